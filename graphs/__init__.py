@@ -1,0 +1,1 @@
+"""The LangGraph machines that decide what a run does next."""

@@ -1,0 +1,132 @@
+"""Linear constraints, read from text by a small parser. Nothing is evaluated as code."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal, NoReturn
+
+from simwright.core.errors import InputError
+
+MAX_NESTING = 50
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+        (?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<name>[^\W\d]\w*(?:\.\w+)*)
+      | `(?P<quoted>[^`]+)`
+      | (?P<sign><=|>=|==|[-+*/()<>=])
+    )""",
+    re.VERBOSE,
+)
+_TYPOGRAPHY = str.maketrans({"\u2264": "<=", "\u2265": ">=", "\u2212": "-", "\u00d7": "*"})
+_COMPARISONS = ("<=", ">=", "==", "=", "<", ">")
+
+# A linear form: the coefficient of each name, with the constant under the empty name.
+_Form = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """`sum(coefficient * name) sense bound`, and the text that it came from."""
+
+    text: str
+    terms: Mapping[str, float]
+    sense: Literal["<=", "<", "=="]
+    bound: float
+
+    def excess(self, values: Mapping[str, float]) -> float:
+        """How far the left side is above the bound. Zero or less meets a limit."""
+        return math.fsum(weight * values[name] for name, weight in self.terms.items()) - self.bound
+
+
+def parse_constraint(text: str) -> list[Constraint]:
+    """The constraints in `text`: one, or two for a chain such as `2 <= a + b <= 5`."""
+    return _Parser(text).comparisons()
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens: list[tuple[str, str]] = []
+        source, at = text.translate(_TYPOGRAPHY).rstrip(), 0
+        while at < len(source):
+            match = _TOKEN.match(source, at)
+            if not match or not match.lastgroup:
+                self.refuse(f"cannot read {source[at:].strip()[:20]!r}")
+            self.tokens.append((match.lastgroup, match[match.lastgroup]))
+            at = match.end()
+        self.tokens.reverse()
+
+    def refuse(self, cause: str) -> NoReturn:
+        raise InputError(
+            f"constraint {self.text[:200]!r}: {cause}. Write a linear comparison, "
+            'such as "2 * nurses + doctors <= 12".'
+        )
+
+    def take(self, *signs: str) -> str | None:
+        if self.tokens and self.tokens[-1][0] == "sign" and self.tokens[-1][1] in signs:
+            return self.tokens.pop()[1]
+        return None
+
+    def comparisons(self) -> list[Constraint]:
+        sides, signs = [self.sum(0)], []
+        while sign := self.take(*_COMPARISONS):
+            signs.append(sign)
+            sides.append(self.sum(0))
+        if self.tokens:
+            self.refuse(f"{self.tokens[-1][1]!r} cannot stand there")
+        if not signs:
+            self.refuse("it has no <=, >= or ==")
+        return [self.compare(*pair, s) for pair, s in zip(pairwise(sides), signs, strict=True)]
+
+    def compare(self, left: _Form, right: _Form, sign: str) -> Constraint:
+        form = _add(right, left, -1) if sign[0] == ">" else _add(left, right, -1)
+        if not all(map(math.isfinite, form.values())):
+            self.refuse("a number is too large")
+        terms = {name: weight for name, weight in form.items() if name and weight}
+        if not terms:
+            self.refuse("it depends on no variable or output")
+        sense: Literal["<=", "<", "=="] = "==" if sign[0] == "=" else "<=" if sign[1:] else "<"
+        return Constraint(self.text, terms, sense, 0.0 - form.get("", 0.0))
+
+    def sum(self, depth: int) -> _Form:
+        form = self.product(depth)
+        while sign := self.take("+", "-"):
+            form = _add(form, self.product(depth), 1 if sign == "+" else -1)
+        return form
+
+    def product(self, depth: int) -> _Form:
+        form = self.factor(depth)
+        while sign := self.take("*", "/"):
+            other = self.factor(depth)
+            if sign == "*" and set(form) == {""}:
+                form, other = other, form
+            if set(other) != {""}:
+                self.refuse("multiplying or dividing by a name is not linear")
+            if sign == "/" and other[""] == 0:
+                self.refuse("it divides by zero")
+            form = _add({}, form, other[""] if sign == "*" else 1 / other[""])
+        return form
+
+    def factor(self, depth: int) -> _Form:
+        if depth > MAX_NESTING:
+            self.refuse(f"it is nested more than {MAX_NESTING} deep")
+        if sign := self.take("+", "-"):
+            return _add({}, self.factor(depth + 1), 1 if sign == "+" else -1)
+        if self.take("("):
+            form = self.sum(depth + 1)
+            if not self.take(")"):
+                self.refuse("a bracket is not closed")
+            return form
+        if not self.tokens:
+            self.refuse("it ends too soon")
+        kind, token = self.tokens.pop()
+        if kind == "sign":
+            self.refuse(f"{token!r} cannot stand there")
+        return {"": float(token.replace("_", ""))} if kind == "number" else {token: 1.0}
+
+
+def _add(form: _Form, other: _Form, factor: float) -> _Form:
+    return form | {name: form.get(name, 0.0) + factor * weight for name, weight in other.items()}

@@ -1,0 +1,75 @@
+"""What is to be optimised, and a simulator that comes with its own problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from simwright.core.arrays import Floats
+from simwright.core.constraints import Constraint
+from simwright.core.contract import Result, Simulator
+from simwright.core.space import Space
+from simwright.core.variables import Variable
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A space, an objective, and `limits`: the constraints on expected outputs.
+
+    It holds no simulator, so an optimiser that is given one cannot evade the budget. `outputs`
+    describes the outputs known beforehand, and `causes` is a skeleton that the user gave.
+    """
+
+    space: Space
+    objective: str
+    maximize: bool = False
+    limits: Sequence[Constraint] = ()
+    description: str = ""
+    outputs: Mapping[str, str] = field(default_factory=dict)
+    causes: Mapping[str, Sequence[str]] | None = None
+    deterministic: bool = False
+
+    @property
+    def sign(self) -> float:
+        """The objective times this is a loss, to be minimised."""
+        return -1.0 if self.maximize else 1.0
+
+    @cached_property
+    def targets(self) -> tuple[str, ...]:
+        """The outputs that every replication must give: the objective, then the limited ones."""
+        named = (name for limit in self.limits for name in limit.terms)
+        limited = (name for name in named if name not in self.space.columns)
+        return tuple(dict.fromkeys([self.objective, *limited]))
+
+    def scores(self, points: Floats, targets: Floats) -> Floats:
+        """The loss, then each limit's excess: [..., 1 + limits], from `targets` [..., targets]."""
+        columns = [self.sign * targets[..., 0]]
+        for limit in self.limits:
+            weights = np.array([limit.terms.get(name, 0.0) for name in self.targets])
+            own = self.space.to_values(points) @ self.space.coefficients(limit.terms)
+            columns.append(targets[..., weights != 0] @ weights[weights != 0] + own - limit.bound)
+        return np.stack(columns, axis=-1)
+
+    def table(self, results: Sequence[Result]) -> tuple[Floats, dict[str, Floats]]:
+        """The points [n, d] of the results that succeeded, and each output [n], NaN if absent."""
+        done = [result for result in results if result.ok]
+        given = (name for result in done for name in result.values)
+        return self.space.encode([result.request.design for result in done]), {
+            name: np.array([result.values.get(name, np.nan) for result in done], dtype=float)
+            for name in dict.fromkeys([*self.targets, *given])
+            if name not in self.space.columns and name not in self.space.variables
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Builtin:
+    """A simulator with its own variables, objective and description, for `builtin = NAME`."""
+
+    simulate: Simulator
+    variables: Mapping[str, Variable]
+    objective: str
+    maximize: bool = False
+    constraints: Sequence[str] = ()
+    description: str = ""
+    outputs: Mapping[str, str] = field(default_factory=dict)

@@ -1,0 +1,285 @@
+"""The designs that may be simulated, and the unit cube in which methods search for them.
+
+A *point* is a design as a vector in [0, 1]. A real or an integer has one coordinate, shares have
+one per part, and a choice has one per value (one-hot). Each integer owns an equal cell of [0, 1].
+"""
+
+import dataclasses
+import itertools
+import math
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from simwright.core.arrays import Flags, Floats
+from simwright.core.constraints import Constraint
+from simwright.core.errors import InputError, suggest
+from simwright.core.region import Region
+from simwright.core.variables import Choice, Design, Integer, Real, Shares, Variable
+
+MAX_LISTED_DESIGNS = 20_000
+
+
+class Space:
+    """Variables, and the linear constraints that hold for every simulated design."""
+
+    def __init__(
+        self, variables: Mapping[str, Variable], constraints: Sequence[Constraint] = ()
+    ) -> None:
+        self.variables = dict(variables)
+        self.constraints = tuple(constraints)
+        self.slices: dict[str, slice] = {}
+        axes: list[tuple[float, float, bool, bool]] = []
+        for name, variable in self.variables.items():
+            own = _axes(variable)
+            self.slices[name] = slice(len(axes), len(axes) + len(own))
+            axes += own
+        self.dimension = len(axes)
+        low, high, whole, self._log = (np.array(column) for column in zip(*axes, strict=True))
+        cell = np.zeros(self.dimension)
+        for columns in self.slices_of(Integer):
+            cell[columns] = 0.5
+        self._origin = self._warp(low - cell)
+        self._width = np.where(high + cell > low, self._warp(high + cell) - self._origin, 1.0)
+        self.region = self._region(low, high, whole)
+        if self.constraints and self.region.nearest((low + high) / 2) is None:
+            raise InputError(self._contradiction())
+
+    def slices_of(self, *kinds: type) -> list[slice]:
+        """The coordinates of each variable of the given kinds."""
+        return [self.slices[n] for n, v in self.variables.items() if isinstance(v, kinds)]
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """A design's columns in a table. Shares have one per part, such as `rooms.adult`."""
+        return table_columns(self.variables)
+
+    def flatten(self, design: Design) -> dict[str, Any]:
+        """A design by table column."""
+        flat: dict[str, Any] = {}
+        for name, variable in self.variables.items():
+            if isinstance(variable, Shares):
+                flat |= {f"{name}.{part}": design[name][part] for part in variable.parts}
+            else:
+                flat[name] = design[name]
+        return flat
+
+    def encode(self, designs: Sequence[Design]) -> Floats:
+        """Designs as points [n, d]. A design out of bounds falls outside the cube."""
+        return self.to_points(self._values(designs))
+
+    def decode(self, point: Floats) -> Design:
+        """The design at a valid point [d]."""
+        values = np.clip(self.to_values(point), self.region.low, self.region.high)
+        design: Design = {}
+        for name, variable in self.variables.items():
+            own = values[self.slices[name]]
+            if isinstance(variable, Choice):
+                design[name] = variable.values[int(own.argmax())]
+            elif isinstance(variable, Shares):
+                design[name] = dict(zip(variable.parts, own.tolist(), strict=True))
+            else:
+                design[name] = round(own[0]) if isinstance(variable, Integer) else float(own[0])
+        return design
+
+    def to_values(self, points: Floats) -> Floats:
+        """Points [..., d] in the variables' own units."""
+        values = self._origin + points * self._width
+        values[..., self._log] = np.exp(values[..., self._log])
+        return values
+
+    def to_points(self, values: Floats) -> Floats:
+        """The inverse of `to_values`."""
+        return np.asarray((self._warp(values) - self._origin) / self._width)
+
+    def repair(self, points: Floats) -> tuple[Floats, Flags]:
+        """Valid points near `points` [..., d], found in bulk, and for which that worked."""
+        flat = np.clip(points, 0, 1).reshape(-1, self.dimension)
+        values, met = self.region.repair(self.to_values(flat))
+        return self.to_points(values).reshape(points.shape), met.reshape(points.shape[:-1])
+
+    def snap(self, points: Floats) -> Floats:
+        """Valid points near `points` [..., d], without fail."""
+        repaired, met = self.repair(points)
+        for index in map(tuple, np.argwhere(~met)):
+            nearest = self.region.nearest(self.to_values(np.clip(points[index], 0, 1)))
+            repaired[index] = self._anchors[0] if nearest is None else self.to_points(nearest)
+        return repaired
+
+    def spread(self, uniform: Floats, rng: np.random.Generator) -> Floats:
+        """Uniform draws [..., d] as points spread over the region, still to be repaired.
+
+        Shares become flat Dirichlet draws. Repair alone would leave every draw that breaks a
+        constraint on the boundary, so those are drawn inwards as in a uniform cone.
+        """
+        points = uniform.copy()
+        for columns in self.slices_of(Shares):
+            gaps = -np.log(np.clip(points[..., columns], 1e-12, 1 - 1e-12))
+            points[..., columns] = gaps / gaps.sum(axis=-1, keepdims=True)
+        if not self.constraints:
+            return points
+        outside = ~self.region.contains(self.to_values(points))
+        edge = self.to_values(self.repair(points[outside])[0])
+        pulled = self.region.rows.any(axis=0)
+        for columns in self.slices_of(Choice):
+            pulled[columns] = False
+        depth = rng.random((len(edge), 1)) ** (1 / max(1, pulled.sum()))
+        centre = self.to_values(self._anchors).mean(axis=0)
+        points[outside] = self.to_points(np.where(pulled, centre + depth * (edge - centre), edge))
+        return points
+
+    def sample(self, rng: np.random.Generator, *shape: int) -> Floats:
+        """Valid points [*shape, d], drawn at random."""
+        return self.snap(self.spread(rng.random((*shape, self.dimension)), rng))
+
+    def allows(self, designs: Sequence[Design]) -> Flags:
+        """Which well-formed designs are within the bounds and meet the constraints."""
+        values = self._values(designs)
+        inside = ((values >= self.region.low) & (values <= self.region.high)).all(axis=1)
+        return np.asarray(inside & self.region.contains(values))
+
+    def checked(self, design: Mapping[str, Any]) -> Design:
+        """A design from outside, in its proper types. Raises `InputError` if it is not allowed."""
+        for name in design:
+            if name not in self.variables:
+                raise InputError(f"{name!r} is no variable. {suggest(name, self.variables)}")
+        if missing := [name for name in self.variables if name not in design]:
+            raise InputError(f"it has no value for {', '.join(missing)}. Give every variable.")
+        clean = {name: _checked(name, v, design[name]) for name, v in self.variables.items()}
+        broken = self.region.violations(self._values([clean]))[0]
+        if broken.any():
+            raise InputError(f"it breaks {self.constraints[int(broken.argmax())].text!r}.")
+        return clean
+
+    @cached_property
+    def grid(self) -> Floats | None:
+        """Every valid point, if the variables are all discrete and few enough to list."""
+        levels: list[Sequence[Any]] = []
+        for variable in self.variables.values():
+            if isinstance(variable, Choice):
+                levels.append(variable.values)
+            elif isinstance(variable, Integer):
+                levels.append(range(variable.low, variable.high + 1))
+            elif isinstance(variable, Real) and variable.low == variable.high:
+                levels.append([variable.low])
+            else:
+                return None
+        if math.prod(map(len, levels)) > MAX_LISTED_DESIGNS:
+            return None
+        designs = [dict(zip(self.variables, v, strict=True)) for v in itertools.product(*levels)]
+        return self.encode(designs)[self.allows(designs)]
+
+    def coefficients(self, terms: Mapping[str, float]) -> Floats:
+        """A linear form in table columns, as a row [d] over the coordinates' own units."""
+        row = np.zeros(self.dimension)
+        for name, variable in self.variables.items():
+            if isinstance(variable, Shares):
+                row[self.slices[name]] = [terms.get(f"{name}.{p}", 0.0) for p in variable.parts]
+            elif name in terms and isinstance(variable, Choice):
+                if any(isinstance(value, str) for value in variable.values):
+                    raise InputError(
+                        f"a constraint uses {name!r}, whose values are text. "
+                        "Only numbers can be added and compared."
+                    )
+                row[self.slices[name]] = terms[name] * np.array(variable.values, dtype=float)
+            else:
+                row[self.slices[name]] = terms.get(name, 0.0)
+        return row
+
+    @cached_property
+    def _anchors(self) -> Floats:
+        """Some valid points, whose mean lies inside the region."""
+        draws = np.random.default_rng(0).random((64, self.dimension))
+        points, met = self.repair(draws)
+        middle = self.region.nearest((self.region.low + self.region.high) / 2)
+        return points[met] if middle is None else np.vstack([self.to_points(middle), points[met]])
+
+    def _warp(self, values: Floats) -> Floats:
+        warped = np.array(values, dtype=float)
+        warped[..., self._log] = np.log(np.maximum(warped[..., self._log], 1e-300))
+        return warped
+
+    def _values(self, designs: Sequence[Design]) -> Floats:
+        rows = [list(self._coordinates(design)) for design in designs]
+        return np.array(rows, dtype=float).reshape(len(designs), self.dimension)
+
+    def _coordinates(self, design: Design) -> Iterator[float]:
+        for name, variable in self.variables.items():
+            if isinstance(variable, Choice):
+                yield from (value == design[name] for value in variable.values)
+            elif isinstance(variable, Shares):
+                yield from (design[name][part] for part in variable.parts)
+            else:
+                yield design[name]
+
+    def _region(self, low: Floats, high: Floats, whole: Flags) -> Region:
+        rows = np.array([self.coefficients(c.terms) for c in self.constraints])
+        rows = rows.reshape(len(self.constraints), self.dimension)
+        bounds = np.array([c.bound for c in self.constraints], dtype=float)
+        strict = np.array([c.sense == "<" for c in self.constraints], dtype=bool)
+        # A strict bound becomes a plain one a little inside, by more than solvers' tolerance.
+        bounds -= strict * 1e-5 * np.abs(rows * np.where(whole, 1, high - low)).sum(axis=1)
+        equal = np.array([c.sense == "==" for c in self.constraints], dtype=bool)
+        shares, choices = self.slices_of(Shares), self.slices_of(Choice)
+        return Region(low, high, whole, shares, choices, rows, bounds, equal)
+
+    def _contradiction(self) -> str:
+        """Name a smallest set of constraints that no design can meet."""
+        whole, kept = self.region, list(range(len(self.constraints)))
+        for index in list(kept):
+            rest = [other for other in kept if other != index]
+            part = dataclasses.replace(
+                whole, rows=whole.rows[rest], bounds=whole.bounds[rest], equal=whole.equal[rest]
+            )
+            if rest and part.nearest(whole.low) is None:
+                kept = rest
+        texts = " and ".join(dict.fromkeys(repr(self.constraints[index].text) for index in kept))
+        return (
+            f"constraints: no design within the variables' bounds meets {texts}. "
+            "Loosen a constraint or widen a bound."
+        )
+
+
+def table_columns(variables: Mapping[str, Variable]) -> list[str]:
+    """The names by which tables and constraints refer to these variables."""
+    return [
+        column
+        for name, v in variables.items()
+        for column in ([f"{name}.{part}" for part in v.parts] if isinstance(v, Shares) else [name])
+    ]
+
+
+def _axes(variable: Variable) -> list[tuple[float, float, bool, bool]]:
+    """The low, high, wholeness and log scale of each of a variable's coordinates."""
+    if isinstance(variable, Choice):
+        return [(0.0, 1.0, True, False)] * len(variable.values)
+    if isinstance(variable, Shares):
+        return [(0.0, 1.0, False, False)] * len(variable.parts)
+    whole = isinstance(variable, Integer)
+    return [(float(variable.low), float(variable.high), whole, variable.log)]
+
+
+def _checked(name: str, variable: Variable, value: Any) -> Any:
+    if isinstance(variable, Choice):
+        if value not in variable.values:
+            raise InputError(f"{name} is {value!r}. Use one of {list(variable.values)}.")
+        return variable.values[variable.values.index(value)]
+    if isinstance(variable, Shares):
+        if not isinstance(value, Mapping) or set(value) != set(variable.parts):
+            raise InputError(f"{name} needs a share for each of {', '.join(variable.parts)}.")
+        shares = {p: _checked(f"{name}.{p}", Real(0, 1), value[p]) for p in variable.parts}
+        total = sum(shares.values())
+        if abs(total - 1) > 1e-6:
+            raise InputError(f"the shares of {name} sum to {total:g}. They must sum to 1.")
+        return shares if abs(total - 1) < 1e-12 else {p: s / total for p, s in shares.items()}
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} is {value!r}. Give a number.")
+    number = float(value)
+    if not variable.low <= number <= variable.high:
+        raise InputError(f"{name} is {value}, outside {variable.low} to {variable.high}.")
+    if isinstance(variable, Integer) and not number.is_integer():
+        raise InputError(f"{name} is {value}. Give a whole number.")
+    return int(number) if isinstance(variable, Integer) else number

@@ -1,0 +1,1 @@
+"""Study files, history, the journal, and the driver that spends the budget."""

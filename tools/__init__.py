@@ -1,0 +1,1 @@
+"""Numerical methods, by family, and the typed tools that reach them."""
