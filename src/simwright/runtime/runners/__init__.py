@@ -1,0 +1,1 @@
+"""Everything that executes one replication: here, in worker processes, or on a cluster."""

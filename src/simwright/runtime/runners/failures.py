@@ -1,0 +1,66 @@
+"""The wording of a failed replication: a short cause, then a bounded amount of detail."""
+
+import re
+import signal
+import traceback
+from pathlib import Path
+
+MAX_CAUSE = 200
+MAX_DETAIL = 4000
+
+_TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f]")
+
+
+class ReplicationError(Exception):
+    """A failure that is already worded, so that no traceback is added to it."""
+
+    def __init__(self, cause: str, detail: str = "") -> None:
+        super().__init__(failure_text(cause, detail))
+
+
+class ReplicationLost(ReplicationError):
+    """A replication ended by something outside it, which deserves another try."""
+
+
+def failure_text(cause: str, detail: str = "") -> str:
+    """The cause on one line, then the end of the detail, as printable UTF-8."""
+    cause = " ".join(_printable(cause[: 2 * MAX_CAUSE]).split())
+    if len(cause) > MAX_CAUSE:
+        cause = cause[: MAX_CAUSE - 3] + "..."
+    detail = detail.rstrip()
+    if len(detail) > MAX_DETAIL:
+        detail = "..." + detail[-MAX_DETAIL:]
+    return f"{cause}\n{_printable(detail)}".rstrip()
+
+
+def describe_exception(error: BaseException) -> str:
+    """The failure text of an exception, with only the user's frames in its traceback."""
+    if isinstance(error, ReplicationError):
+        return str(error)
+    report = traceback.TracebackException.from_exception(error)
+    ours = str(Path(__file__).parent)
+    report.stack[:] = [
+        frame for frame in report.stack if not frame.filename.startswith((ours, "<frozen import"))
+    ]
+    # A huge message must not push the frames out of the bounded detail.
+    parts = (part if len(part) <= 1000 else part[:1000] + "...\n" for part in report.format())
+    if isinstance(error, SystemExit):
+        cause = f"the simulator called sys.exit({error.code!r})"
+    else:
+        message = str(report).strip().partition("\n")[0]
+        cause = type(error).__name__ + (f": {message}" if message else "")
+    return failure_text(cause, "".join(parts))
+
+
+def describe_exit(status: int) -> str:
+    """The cause for a process's return code, which is negative if a signal ended it."""
+    if status >= 0:
+        return f"exit status {status}"
+    try:
+        return f"killed by {signal.Signals(-status).name}"
+    except ValueError:
+        return f"killed by signal {-status}"
+
+
+def _printable(text: str) -> str:
+    return _TERMINAL_CODES.sub("", text.encode("utf-8", "replace").decode("utf-8"))

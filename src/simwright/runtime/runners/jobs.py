@@ -1,0 +1,37 @@
+"""What the driver hands to a runner, and what it gets back."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from simwright.core.variables import Design
+
+
+@dataclass(frozen=True)
+class Job:
+    """One replication to run. `position` is its place in the run."""
+
+    position: int
+    design: Design
+    seed: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a job gave: finite `values`, or an `error` and no values.
+
+    The error's first line is a short cause, fit for grouping. Further lines hold the user's
+    traceback or the end of the error output.
+    """
+
+    position: int
+    values: dict[str, float]
+    error: str | None
+    seconds: float
+
+
+class Runner(Protocol):
+    """Runs replications of one simulator."""
+
+    def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
+        """Exactly one outcome for each job, yielded as each completes."""

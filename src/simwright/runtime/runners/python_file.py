@@ -1,0 +1,112 @@
+"""A simulator that is a function in the user's Python file."""
+
+import contextlib
+import inspect
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from simwright.core.contract import Simulator
+from simwright.core.errors import InputError, suggest
+from simwright.core.variables import Design
+from simwright.runtime.runners.failures import describe_exception
+from simwright.runtime.runners.printing import PrintsToStderr
+from simwright.runtime.runners.siblings import Siblings
+
+
+class PythonFunction:
+    """The function `name` in the file at `path`, imported once in each process that calls it.
+
+    The import and every call have `folder` (by default the file's own) as the working
+    directory, so that the simulator finds its data files wherever the run was started.
+    """
+
+    def __init__(self, path: Path, name: str, folder: Path | None = None) -> None:
+        self.path = Path(path).absolute()
+        self.name = name
+        self.folder = self.path.parent if folder is None else Path(folder).absolute()
+        self._siblings = Siblings(self.path.parent)
+        self._function: Simulator | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PythonFunction, (self.path, self.name, self.folder)
+
+    def __repr__(self) -> str:
+        return f"{self.path.name}:{self.name}"
+
+    def __call__(self, design: Design, seed: int) -> Any:
+        """Run one replication."""
+        function = self._loaded()
+        with self._siblings, contextlib.chdir(self.folder):
+            return function(design, seed)
+
+    def check(self) -> None:
+        """Import the file, and raise `InputError` unless the function can be used."""
+        self._loaded()
+
+    def _loaded(self) -> Simulator:
+        if self._function is None:
+            self._function = self._function_in(self._import())
+        return self._function
+
+    def _import(self) -> ModuleType:
+        if not self.path.is_file():
+            nearby = sorted(path.name for path in self.path.parent.glob("*.py"))
+            hint = suggest(self.path.name, nearby) if nearby else "Check the path."
+            raise InputError(f"There is no simulator file {self.path}. {hint}")
+        with self._siblings, contextlib.chdir(self.folder), PrintsToStderr():
+            # Under its own name where that is free, so that a sibling can import it back.
+            name = self.path.stem
+            if name in sys.modules or name in sys.stdlib_module_names or not name.isidentifier():
+                name = "simwright_simulator"
+            module = ModuleType(name)
+            module.__file__ = str(self.path)
+            self._siblings.adopt(module)
+            try:
+                code = compile(self.path.read_bytes(), self.path, "exec", dont_inherit=True)
+                exec(code, vars(module))
+            except (Exception, SystemExit) as error:  # noqa: BLE001
+                sys.modules.pop(name, None)
+                message = f"{self.path} could not be imported: {describe_exception(error)}"
+                if isinstance(error, SystemExit):
+                    message += '\nPut its script part under `if __name__ == "__main__":`.'
+                raise InputError(message) from None
+        return module
+
+    def _function_in(self, module: ModuleType) -> Simulator:
+        if not hasattr(module, self.name):
+            defined = [
+                name
+                for name, value in vars(module).items()
+                if callable(value) and getattr(value, "__module__", None) == module.__name__
+            ]
+            hint = suggest(self.name, defined) if defined else f"Define {self.name}(design, seed)."
+            raise InputError(f"{self.path} has no function {self.name!r}. {hint}")
+        function: Simulator = getattr(module, self.name)
+        check_callable(function, f"{self.name} in {self.path}")
+        return function
+
+
+def check_callable(function: object, label: str) -> None:
+    """Raise `InputError` unless `function(design, seed)` is a call that can give a result."""
+    if not callable(function):
+        raise InputError(
+            f"{label} is of type {type(function).__name__}. Give a function of (design, seed)."
+        )
+    if inspect.iscoroutinefunction(function) or inspect.isgeneratorfunction(function):
+        raise InputError(
+            f"{label} is a generator or an async function. Give a plain function of "
+            "(design, seed) that runs it to its end and returns the outputs."
+        )
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # Compiled functions may have no signature to read.
+    try:
+        signature.bind({}, 0)
+    except TypeError:
+        raise InputError(
+            f"{label} takes ({', '.join(signature.parameters)}), but it is called with "
+            "(design, seed): a dict of the variables' values, and an integer."
+        ) from None
