@@ -1,0 +1,97 @@
+"""Past results as replicas see them: states, scales, and the split of the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simwright.core.arrays import Floats, Indices
+from simwright.core.contract import Result
+from simwright.core.problem import Problem
+from simwright.core.variables import Choice
+from simwright.tools.replicas.nodes import States
+from simwright.tools.replicas.packing import Packed
+from simwright.tools.replicas.scales import Scale
+
+MIN_ROWS = 10
+MAX_ROWS = 2000
+# A column with fewer values says too little to fix a node's units, so the node is left latent.
+MIN_CELLS = 5
+TEST_SHARE, FOLDS = 0.2, 5
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The map from points to the input variables' states."""
+
+    spans: dict[str, tuple[int, int]]
+    centre: Packed
+    gain: Packed
+
+    def states(self, points: Floats) -> States:
+        """Each variable's state, for points [n, d]."""
+        centred = (np.clip(points, -10, 11) - self.centre) * self.gain
+        return {name: centred[:, start:stop] for name, (start, stop) in self.spans.items()}
+
+
+@dataclass(frozen=True)
+class History:
+    """The rows to learn from. Rows with equal `designs` are replications of one design."""
+
+    inputs: Inputs
+    targets: tuple[str, ...]
+    scales: dict[str, Scale]
+    states: States
+    designs: Indices
+
+    @classmethod
+    def of(cls, problem: Problem, results: Sequence[Result], rng: np.random.Generator) -> "History":
+        """The successful results, or a sample of them if there are very many."""
+        points, outputs = problem.table(results)
+        rows = np.flatnonzero(np.isfinite(outputs[problem.objective]))
+        if len(rows) < MIN_ROWS:
+            raise ValueError(f"Replicas need {MIN_ROWS} successful rows, and got {len(rows)}.")
+        rows = np.sort(rng.permutation(rows)[:MAX_ROWS])
+        points, space = points[rows], problem.space
+        # Uniform coordinates get variance 1, and a change of choice counts as a long step.
+        gain = np.full(space.dimension, np.sqrt(12))
+        for columns in space.slices_of(Choice):
+            gain[columns] = 1.5
+        spans = {name: (columns.start, columns.stop) for name, columns in space.slices.items()}
+        inputs = Inputs(spans, np.clip(points, -10, 11).mean(axis=0), gain)
+        states, scales = inputs.states(points), {}
+        for name, column in outputs.items():
+            seen = np.isfinite(column[rows])
+            if seen.sum() >= MIN_CELLS or name in problem.targets:
+                states[name] = np.where(seen, column[rows], np.nan)[:, None]
+                scales[name] = Scale.of(column[rows][seen] if seen.any() else np.zeros(1))
+        designs = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+        return cls(inputs, problem.targets, scales, states, designs)
+
+    @property
+    def observed(self) -> Floats:
+        """The targets [n, targets]."""
+        return np.concatenate([self.states[name] for name in self.targets], axis=1)
+
+    def split(self, rng: np.random.Generator) -> tuple[Indices, list[Indices]]:
+        """The test rows, and the others in folds.
+
+        Replications of a design stay together, or a held-out row would test only memory. The
+        designs are dealt out in order of their objective, so that every part gets good and bad.
+        """
+        many = self.designs.max() + 1 >= MIN_ROWS
+        groups = self.designs if many else np.arange(len(self.designs))
+        means = np.bincount(groups, self.observed[:, 0]) / np.bincount(groups)
+        hands = round(1 / TEST_SHARE)
+        part = np.full(len(means), -1)
+        rest = np.argsort(means, kind="stable")
+        rest = rest[_deal(len(rest), hands, rng) > 0]
+        part[rest] = _deal(len(rest), FOLDS, rng)
+        return np.flatnonzero(part[groups] < 0), [
+            np.flatnonzero(part[groups] == fold) for fold in range(FOLDS)
+        ]
+
+
+def _deal(count: int, hands: int, rng: np.random.Generator) -> Indices:
+    """A hand for each of `count` cards, with one card of each run going to each hand."""
+    return np.concatenate([rng.permutation(hands) for _ in range(0, count, hands)])[:count]

@@ -1,0 +1,210 @@
+"""Fitting connected mechanisms to their observed cells: Stage 0, and the M-step's refits.
+
+Algorithm 1 of the SOCRATES paper leaves the optimiser open. With a hundred rows, Levenberg-
+Marquardt reaches in tens of steps what gradient descent does in thousands, and its curvature
+also sets the weight decay of each group of weights, by MacKay's evidence rule. That is what
+switches off an idle parent or latent node. Stage 0 here fits every recorded node and not only
+the objective, with the observed cells clamped.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from simwright.core.arrays import Floats
+from simwright.tools.replicas.nodes import Node, States, held_out_error
+
+STEPS_PER_ROUND = 3
+# How many well-determined weights the usual prior variance is worth.
+HYPERPRIOR = 0.2
+LEAST_NOISE = 1e-7
+# A few validation rows are a rough guide, so a later round is kept unless it is clearly worse.
+TOLERANCE, PATIENCE = 1.2, 3
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """A clamped forward pass. `misses` has one array for each node that has observed cells."""
+
+    nodes: list[Node]
+    states: States
+    features: States
+    responses: States
+    misses: States
+
+    @property
+    def residuals(self) -> Floats:
+        """Every miss, in standard deviations of its node's noise."""
+        heads = (node for node in self.nodes if node.name in self.misses)
+        return np.concatenate([self.misses[node.name] / np.sqrt(node.noise) for node in heads])
+
+    @property
+    def loss(self) -> float:
+        """Twice the negative log posterior, up to a constant."""
+        decay = sum((node.network.theta**2 / node.network.prior).sum() for node in self.nodes)
+        return float((self.residuals**2).sum() + decay)
+
+
+class Trainer:
+    """Levenberg-Marquardt on `nodes`, whose outside parents are complete in `given`."""
+
+    def __init__(self, nodes: Sequence[Node], given: Mapping[str, Floats]) -> None:
+        self._given = given
+        seen = {n.name: ~np.isnan(given[n.name][:, 0]) for n in nodes if n.name in given}
+        self._seen = {name: rows for name, rows in seen.items() if rows.any()}
+        self._wanted = {n.name: n.measure(given[n.name]) for n in nodes if n.name in self._seen}
+        names = {node.name for node in nodes}
+        self._fixed = {n.name: n.features(given) for n in nodes if names.isdisjoint(n.parents)}
+        ends = np.cumsum([0, *(len(node.network.theta) for node in nodes)])
+        self._spans = [slice(ends[i], ends[i + 1]) for i in range(len(nodes))]
+        self._groups = [node.network.groups() for node in nodes]
+        self._damping = 10.0
+        self._now = self._run(list(nodes))
+
+    @property
+    def nodes(self) -> list[Node]:
+        """The nodes so far, each lifted so that its warped fit is unbiased in raw units."""
+        lifted = []
+        for node in self._now.nodes:
+            if node.scale and node.scale.bent and node.name in self._now.misses:
+                spread = node.scale.warped_spread
+                ratios = np.exp(np.minimum(self._now.misses[node.name] * spread, 5))
+                node = replace(node, lift=float(np.log(ratios.mean() + 1e-9) / spread))
+            lifted.append(node)
+        return lifted
+
+    def descend(self, steps: int) -> float:
+        """Take at most `steps` steps, and return how far the loss fell."""
+        if not self._seen:
+            return 0.0
+        first = loss = self._now.loss
+        for _ in range(steps):
+            jacobian, root = self._jacobian()
+            theta = np.concatenate([node.network.theta for node in self._now.nodes])
+            downhill = jacobian.T @ self._now.residuals - theta / root
+            wide = jacobian.shape[0] < jacobian.shape[1]
+            gram = jacobian @ jacobian.T if wide else jacobian.T @ jacobian
+            before = loss
+            for _ in range(8):
+                factor, ridge = _cholesky(gram, 1 + self._damping)
+                step = lapack.dpotrs(factor, jacobian @ downhill if wide else downhill, lower=1)[0]
+                if wide:
+                    step = (downhill - jacobian.T @ step) / ridge
+                trial = self._run(self._with(theta + root * step))
+                if (reached := trial.loss) < loss:
+                    self._now, loss, self._damping = trial, reached, self._damping / 3
+                    break
+                self._damping = 5 * self._damping + 1
+            if before - loss < 0.02:
+                break
+        return first - loss
+
+    def reweigh(self) -> float:
+        """Re-estimate the priors and noises. Return the largest change in a log noise."""
+        if not self._seen:
+            return 0.0
+        jacobian, _ = self._jacobian()
+        if jacobian.shape[0] < jacobian.shape[1]:
+            inverse = _inverse_factor(jacobian @ jacobian.T)
+            determined = ((inverse @ jacobian) ** 2).sum(axis=0)
+            leverage = 1 - (inverse**2).sum(axis=0)
+        else:
+            inverse = _inverse_factor(jacobian.T @ jacobian)
+            determined = 1 - (inverse**2).sum(axis=0)
+            leverage = ((jacobian @ inverse.T) ** 2).sum(axis=1)
+        nodes, at, change = [], 0, 0.0
+        for node, span, (group, usual) in zip(
+            self._now.nodes, self._spans, self._groups, strict=True
+        ):
+            size = np.bincount(group, node.network.theta**2)[group] + HYPERPRIOR * usual
+            count = np.bincount(group, np.maximum(determined[span], 0))[group] + HYPERPRIOR
+            prior, noise = np.where(group == 0, usual, size / count), node.noise
+            if (misses := self._now.misses.get(node.name)) is not None:
+                free = len(misses) - leverage[at : (at := at + len(misses))].sum()
+                # Lowering the noise gradually fits the broad shape before the detail.
+                noise = max((misses**2).sum() / max(free, 0.5), node.noise / 4, LEAST_NOISE)
+                change = max(change, abs(np.log(noise / node.noise)))
+            network = replace(node.network, prior=prior)
+            nodes.append(replace(node, mechanism=network, noise=float(noise)))
+        self._now = replace(self._now, nodes=nodes)
+        return change
+
+    def _with(self, theta: Floats) -> list[Node]:
+        return [
+            replace(node, mechanism=replace(node.network, theta=theta[span]))
+            for node, span in zip(self._now.nodes, self._spans, strict=True)
+        ]
+
+    def _run(self, nodes: list[Node]) -> _Pass:
+        now = _Pass(nodes, dict(self._given), dict(self._fixed), {}, {})
+        for node in nodes:
+            name = node.name
+            if name not in self._fixed:
+                now.features[name] = node.features(now.states)
+            now.states[name] = now.responses[name] = response = node.respond(now.features[name])
+            if (seen := self._seen.get(name)) is not None:
+                now.misses[name] = (self._wanted[name] - node.measure(response))[seen].ravel("F")
+                now.states[name] = np.where(seen[:, None], self._given[name], response)
+        return now
+
+    def _jacobian(self) -> tuple[Floats, Floats]:
+        """The residuals' slopes [cells, weights] per prior deviation, and those deviations."""
+        now = self._now
+        root = np.sqrt(np.concatenate([node.network.prior for node in now.nodes]))
+        blocks = []
+        for head in (node for node in now.nodes if node.name in self._seen):
+            slope = head.slope(now.responses[head.name]) / np.sqrt(head.noise)
+            for column in np.eye(slope.shape[1]):
+                blocks.append(self._pull_back(head.name, slope * column)[self._seen[head.name]])
+        return np.concatenate(blocks) * root, root
+
+    def _pull_back(self, head: str, pull: Floats) -> Floats:
+        now, pulls = self._now, {head: pull}
+        block = np.zeros((len(pull), self._spans[-1].stop))
+        for node, span in zip(now.nodes[::-1], self._spans[::-1], strict=True):
+            name = node.name
+            if name not in pulls:
+                continue
+            if name != head and name in self._seen:
+                if self._seen[name].all():
+                    continue
+                pulls[name] = pulls[name] * ~self._seen[name][:, None]
+            block[:, span], onward = node.backward(
+                now.states, now.features[name], now.responses[name], pulls[name]
+            )
+            for parent, own in onward.items():
+                pulls[parent] = pulls[parent] + own if parent in pulls else own
+        return block
+
+
+def stage_zero(
+    nodes: Sequence[Node], training: States, validation: States, rounds: int
+) -> tuple[list[Node], float]:
+    """Fit end to end with early stopping. Return the checkpoint and its validation error."""
+    trainer, least, strikes = Trainer(nodes, training), np.inf, 0
+    kept = list(nodes), np.inf
+    for _ in range(rounds):
+        fall = trainer.descend(STEPS_PER_ROUND)
+        change = trainer.reweigh()
+        checkpoint = trainer.nodes
+        error = held_out_error(checkpoint, validation)
+        least, strikes = min(least, error), strikes + 1
+        if error <= TOLERANCE * least:
+            kept, strikes = (checkpoint, error), 0
+        if strikes >= PATIENCE or (fall < 0.5 and change < 0.03):
+            break
+    return kept
+
+
+def _cholesky(gram: Floats, ridge: float) -> tuple[Floats, float]:
+    """The lower factor of gram + ridge I, with the ridge raised above the rounding error."""
+    ridge = max(ridge, 1e-13 * float(gram.trace()))
+    shifted = gram.copy()
+    shifted.flat[:: len(gram) + 1] += ridge
+    return lapack.dpotrf(shifted.T, lower=1, overwrite_a=1)[0], ridge
+
+
+def _inverse_factor(gram: Floats) -> Floats:
+    return np.asarray(lapack.dtrtri(_cholesky(gram, 1.0)[0], lower=1, overwrite_c=1)[0])
