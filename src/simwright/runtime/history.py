@@ -1,0 +1,165 @@
+"""Results that come from tables: a study's history, and the answers in ask and tell."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Protocol, runtime_checkable
+
+from simwright.core.contract import Request, Result
+from simwright.core.errors import InputError
+from simwright.core.problem import Problem
+from simwright.core.variables import Choice, Design
+from simwright.runtime.tables.designs import DesignReader, Unusable
+from simwright.runtime.tables.footers import labelled_summaries, summary_rows
+from simwright.runtime.tables.numerals import is_no_value, is_number
+from simwright.runtime.tables.outputs import bookkeeping, known_outputs, read_outputs, says_failed
+from simwright.runtime.tables.reader import read_table, table_of
+from simwright.runtime.tables.table import Table
+
+
+@runtime_checkable
+class Frame(Protocol):
+    """A data frame, such as those of pandas."""
+
+    def to_dict(self, orient: Literal["records"], /) -> Any:
+        """Its rows, each as a mapping."""
+
+
+@dataclass(frozen=True)
+class History:
+    """Past results, and a note on each row or column that was not taken as it stood."""
+
+    results: list[Result]
+    notes: list[str]
+
+
+def read_history(
+    source: Path | str | Iterable[Mapping[str, Any]] | Frame, problem: Problem
+) -> History:
+    """The results in a file, in mappings or in a data frame.
+
+    Some may be out of bounds or break a constraint: `Space.allows` tells which.
+    """
+    table = _history_table(source, problem)
+    reader = DesignReader(table, problem.space.variables)
+    summaries, status = summary_rows(table, problem), bookkeeping(table).get("status")
+    designs: dict[int, Design] = {}
+    skipped = defaultdict(list)
+    for index in range(len(table)):
+        try:
+            if index in summaries:
+                raise Unusable("a total or a summary of other rows")
+            if status and says_failed(table.text(index, status)):
+                raise Unusable("the replication failed")
+            if table.numbers(problem.objective)[index] is None and _is_remark(table, index):
+                raise Unusable("it holds no number")
+            if table.number(index, problem.objective) is None:
+                raise Unusable(f"{problem.objective} has no value")
+            designs[index] = reader.design(index)
+        except Unusable as cause:
+            skipped[str(cause)].append(index)
+    for reason, indices in skipped.items():
+        table.note(f"skipped, as {reason}.", indices)
+    if not designs:
+        if table.rows or isinstance(source, str | os.PathLike):
+            raise InputError(_nothing_usable(table, problem))
+        return History([], [])
+    for name in problem.targets[1:]:
+        if name not in table.columns:
+            table.note(f"there is no column for {name}, so the history says nothing of its limit.")
+    outputs = read_outputs(table, problem, list(designs))
+    allowed = problem.space.allows(list(designs.values()))
+    table.note(
+        "out of bounds or against a constraint. Such a row informs the search but is never picked.",
+        [index for index, inside in zip(designs, allowed, strict=True) if not inside],
+    )
+    pairs = zip(designs.values(), outputs, strict=True)
+    return History([Result(Request(d), values=values) for d, values in pairs], table.notes)
+
+
+def read_told(path: Path, problem: Problem) -> tuple[dict[int, dict[str, float] | str], list[str]]:
+    """Each finished replication's outputs, or the cause of its failure, by its id; and notes."""
+    others = [*problem.space.columns, *known_outputs(problem)]
+    key = "run.replication" if "replication" in others else "replication"
+    table = read_table(path, [key, *problem.targets], others, labels=_labels(problem))
+    books = bookkeeping(table)
+    outcomes: dict[int, dict[str, float] | str] = {}
+    done: list[int] = []
+    skipped = defaultdict(list)
+    summaries = labelled_summaries(table, problem)
+    for index in range(len(table)):
+        empty = [name for name in problem.targets if not table.text(index, name)]
+        if table.numbers(key)[index] is None and (index in summaries or _is_remark(table, index)):
+            skipped["a total or a remark"].append(index)
+        elif cause := _failure(table, index, problem, books):
+            outcomes[index] = cause
+        elif empty:
+            skipped[f"not yet done: {', '.join(empty)} empty"].append(index)
+        else:
+            done.append(index)
+    for reason, indices in skipped.items():
+        table.note(f"skipped, as {reason}.", indices)
+    outputs = read_outputs(table, problem, done, ignore=list(books.values()))
+    outcomes |= zip(done, outputs, strict=True)
+    first: dict[int, int] = {}
+    for index in sorted(outcomes):
+        number = table.numbers(key)[index]
+        if number is None or not number.is_integer():
+            raise table.error(index, key, "Give the whole number that came with the design.")
+        earlier = first.setdefault(int(number), index)
+        if outcomes[earlier] != outcomes[index]:
+            fix = f"So is that of row {table.rows[earlier]}, with another result. Remove one."
+            raise table.error(index, key, fix)
+    table.note("skipped, as a repeat of an earlier row.", sorted({*outcomes} - {*first.values()}))
+    return {number: outcomes[index] for number, index in first.items()}, table.notes
+
+
+def _history_table(source: object, problem: Problem) -> Table:
+    required, optional = [*problem.space.columns, problem.objective], known_outputs(problem)
+    if isinstance(source, str | os.PathLike):
+        return read_table(Path(source), required, optional, labels=_labels(problem))
+    records = source.to_dict("records") if isinstance(source, Frame) else source
+    if isinstance(records, Mapping) or not isinstance(records, Iterable):
+        raise InputError(
+            f"history is of type {type(source).__name__}. "
+            "Give a file's path, a data frame, or a list with a mapping for each row."
+        )
+    return table_of("history", records, required, optional, labels=_labels(problem))
+
+
+def _labels(problem: Problem) -> list[str]:
+    return [
+        name
+        for name, variable in problem.space.variables.items()
+        if isinstance(variable, Choice) and any(isinstance(v, str) for v in variable.values)
+    ]
+
+
+def _is_remark(table: Table, index: int) -> bool:
+    """Whether a row is a line of text, such as a footnote, with no number anywhere in it."""
+    return not any(is_number(cells[index]) for cells in table.columns.values())
+
+
+def _nothing_usable(table: Table, problem: Problem) -> str:
+    if not table.rows:
+        return f"{table.source} has a header but no rows. Add results, or leave the history out."
+    causes = " ".join(note.removeprefix(table.source).lstrip(",: ") for note in table.notes)
+    fix = f"Each row needs every variable and a number for {problem.objective}."
+    if ".xls" in table.source.casefold():
+        fix += " A formula has a value only once a spreadsheet program has saved the file."
+    return f"{table.source} has no usable row: {causes} {fix}"
+
+
+def _failure(table: Table, index: int, problem: Problem, books: Mapping[str, str]) -> str | None:
+    status, error = (table.text(index, books[n]) if n in books else "" for n in ("status", "error"))
+    # Programs write NA or NaN in a text column that they leave empty.
+    if error and (says_failed(error) or not is_no_value(error)):
+        return error
+    if says_failed(status):
+        return f"its status is {status!r}"
+    for name in problem.targets:
+        if table.text(index, name) and is_no_value(table.columns[name][index]):
+            return f"{name} is {table.text(index, name)!r}"
+    return None

@@ -1,0 +1,1 @@
+"""Tables as people save them: one reader for every kind, and a writer that it reads back."""
