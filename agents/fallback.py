@@ -1,0 +1,28 @@
+"""Lets a role's rule answer when its model cannot, and records that it did."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from simwright.agents.client import UnusableReply
+from simwright.core.contract import CallContext, Records, Role
+
+View = TypeVar("View")
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class WithFallback(Generic[View, Answer]):
+    """A role's model form, backed by its rule form. An outage or a cap still pauses the run."""
+
+    role: str
+    model_form: Role[View, Answer]
+    rule_form: Role[View, Answer]
+    records: Records
+
+    def __call__(self, view: View, context: CallContext) -> Answer:
+        """The model's answer if it can be used, and otherwise the rule's."""
+        try:
+            return self.model_form(view, context)
+        except UnusableReply as error:
+            self.records.put("fallback", context.key, {"part": self.role, "reason": str(error)})
+            return self.rule_form(view, context)

@@ -1,0 +1,86 @@
+"""Names each way in which an endpoint can fail to answer."""
+
+import re
+import time
+from email.utils import parsedate_to_datetime
+from enum import StrEnum
+
+from simwright.core.errors import SimwrightError
+
+
+class Fault(StrEnum):
+    """Why there is no reply."""
+
+    UNREACHABLE = "unreachable"
+    DEADLINE = "deadline"
+    RATE_LIMIT = "rate_limit"
+    SERVER_ERROR = "server_error"
+    EMPTY_CHOICES = "empty_choices"
+    MALFORMED = "malformed"
+    KEY_REFUSED = "key_refused"
+    NO_QUOTA = "no_quota"
+    NOT_FOUND = "not_found"
+    BAD_REQUEST = "bad_request"
+    SCHEMA_REJECTED = "schema_rejected"
+    PROMPT_TOO_LONG = "prompt_too_long"
+    PROMPT_FILTERED = "prompt_filtered"
+
+
+TRANSIENT = frozenset(
+    {
+        Fault.UNREACHABLE,
+        Fault.DEADLINE,
+        Fault.RATE_LIMIT,
+        Fault.SERVER_ERROR,
+        Fault.EMPTY_CHOICES,
+        Fault.MALFORMED,
+    }
+)
+
+_TOO_LONG = re.compile(
+    r"context[ _]?(length|size|window)|(prompt|input) is too long|maximum (model|prompt) length"
+    r"|input token.{0,30}exceed",
+    re.IGNORECASE,
+)
+_SCHEMA = re.compile(r"response.?format|schema|grammar|structured.output", re.IGNORECASE)
+
+
+class EndpointError(SimwrightError):
+    """A request that gave no reply. `retry_after` is the wait that the server asked for."""
+
+    def __init__(self, fault: Fault, detail: str, retry_after: float | None = None) -> None:
+        super().__init__(detail)
+        self.fault, self.retry_after = fault, retry_after
+
+
+def classify(status: int, message: str, sent_schema: bool) -> Fault:
+    """The fault behind an error. Servers disagree on statuses, so the wording counts too."""
+    if status == 402 or "insufficient_quota" in message:
+        return Fault.NO_QUOTA
+    if status in (401, 403):
+        return Fault.KEY_REFUSED
+    if status == 429:
+        return Fault.RATE_LIMIT
+    if status == 413 or _TOO_LONG.search(message):
+        return Fault.PROMPT_TOO_LONG
+    if "content_filter" in message:
+        return Fault.PROMPT_FILTERED
+    if sent_schema and _SCHEMA.search(message):
+        return Fault.SCHEMA_REJECTED
+    if status in (404, 405) or 300 <= status < 400:
+        return Fault.NOT_FOUND
+    if 400 <= status < 500 and status not in (408, 409):
+        return Fault.BAD_REQUEST
+    return Fault.SERVER_ERROR
+
+
+def seconds_to_wait(retry_after: str | None) -> float | None:
+    """A Retry-After header, which holds either seconds or a date."""
+    if retry_after is None:
+        return None
+    if re.fullmatch(r"\d+(\.\d+)?", retry_after):
+        return float(retry_after)
+    try:
+        return max(0.0, parsedate_to_datetime(retry_after).timestamp() - time.time())
+    except ValueError:
+        return None

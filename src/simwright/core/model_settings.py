@@ -1,0 +1,121 @@
+"""The `[model]` table: which endpoint to call, how, and how much may be spent there."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any, Literal
+from urllib.parse import urlsplit
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from simwright.core.errors import InputError
+
+_HIDDEN = "<hidden>"
+_EXAMPLE_URL = "http://127.0.0.1:8080/v1"
+
+
+class ModelSettings(BaseModel):
+    """An OpenAI-compatible chat endpoint. It holds no secret, so it may be journalled.
+
+    `max_calls` and `max_tokens` cap the whole run. `timeout` is the total seconds that one request
+    may take. `retries` counts requests repeated after an outage, the first after `retry_wait`
+    seconds, and `repairs` counts questions put again after an unusable reply.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    name: str = Field(min_length=1)
+    base_url: str
+    api_key_env: str | None = None
+    max_calls: int = Field(default=500, ge=0)
+    max_tokens: int | None = Field(default=None, ge=0)
+    reply_tokens: int = Field(default=2000, ge=1)
+    reply_tokens_parameter: Literal["max_completion_tokens", "max_tokens"] = "max_completion_tokens"
+    temperature: float | None = Field(default=None, ge=0)
+    top_p: float | None = Field(default=None, gt=0, le=1)
+    send_seed: bool = False
+    send_schema: bool = True
+    timeout: float = Field(default=120, gt=0)
+    retries: int = Field(default=4, ge=0, le=20)
+    retry_wait: float = Field(default=1, ge=0)
+    repairs: int = Field(default=2, ge=0, le=10)
+    context_chars: int = Field(default=6000, ge=200)
+
+    def read_key(self) -> str | None:
+        """The key, if a variable was named for it. Raises `InputError` if that holds none."""
+        if self.api_key_env is None:
+            return None
+        key = os.environ.get(self.api_key_env, "").strip()
+        if not key:
+            raise InputError(
+                f"model.api_key_env names {self.api_key_env}, which is not set. Export it, "
+                "or remove api_key_env if the endpoint needs no key."
+            )
+        if not re.fullmatch(r"[!-~]+", key):
+            raise InputError(
+                f"{self.api_key_env} holds a space or a character that no key has. Set it again."
+            )
+        return key
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_literal_key(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and "api_key" in given:
+            raise ValueError(
+                "api_key is not accepted, because a study is copied and shared. Put the key in an "
+                'environment variable and name that, as in api_key_env = "MY_KEY".'
+            )
+        return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _hide_secrets(cls, given: Any) -> Any:
+        """A validation error quotes its input. Being defined last, this runs before the rest."""
+        if not isinstance(given, Mapping):
+            return given
+        return {key: _HIDDEN if _is_secret(key, value) else value for key, value in given.items()}
+
+    @field_validator("api_key_env")
+    @classmethod
+    def _check_variable_name(cls, name: str | None) -> str | None:
+        if name == _HIDDEN:
+            raise ValueError(
+                "this is not the name of an environment variable, and may be the key itself. "
+                'Export the key, and give the name of its variable, such as "MY_KEY".'
+            )
+        return name
+
+    @field_validator("base_url")
+    @classmethod
+    def _check_url(cls, url: str) -> str:
+        if url == _HIDDEN:
+            raise ValueError(
+                "the address holds a user, a password or a query, which would be written to the "
+                "run's folder. Remove it, and name a variable for the key in api_key_env."
+            )
+        try:
+            parts = urlsplit(url)
+            usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        except ValueError:
+            usable = False
+        if not usable or re.search(r"[\s\x00-\x1f]", url):
+            raise ValueError(f"{url!r} is no http or https address. Write it as {_EXAMPLE_URL!r}.")
+        if url.rstrip("/").endswith("/chat/completions"):
+            raise ValueError("leave /chat/completions off the address: it is added to each call.")
+        return url.rstrip("/")
+
+
+def _is_secret(key: object, value: object) -> bool:
+    if key == "base_url":
+        return re.search(r"^[^/]*(//)?[^/]*@|[?#]", str(value)) is not None
+    if key == "api_key_env":
+        return value is not None and not _is_variable_name(str(value))
+    return key not in ModelSettings.model_fields
+
+
+def _is_variable_name(text: str) -> bool:
+    """Many keys are valid identifiers, but they run on where a name breaks into words."""
+    return re.fullmatch(r"[A-Za-z_]\w*", text, re.ASCII) is not None and not any(
+        len(word) >= 24 or (len(word) >= 14 and re.search(r"\d\D", word))
+        for word in text.split("_")
+    )

@@ -1,0 +1,163 @@
+"""An OpenAI-compatible server on 127.0.0.1 that says what a test tells it to.
+
+    with ScriptedServer([rate_limited(), {"answer": 1}]) as server:
+        client = ModelClient(server.settings(), records)
+
+The script is a list of replies, or a function from a request's body to a reply. A reply is text,
+a dict to be sent as JSON text, or a `Response` from one of the functions below.
+"""
+
+import json
+import threading
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from simwright.core.model_settings import ModelSettings
+
+
+@dataclass(frozen=True)
+class Response:
+    body: dict | str
+    status: int = 200
+    headers: dict = field(default_factory=dict)
+    seconds_per_byte: float = 0.0
+
+
+def completion(content, finish_reason="stop", usage=(10, 5)):
+    text = json.dumps(content) if isinstance(content, dict) else content
+    message = {"role": "assistant", "content": text}
+    body = {
+        "id": "scripted",
+        "object": "chat.completion",
+        "model": "scripted",
+        "choices": [{"index": 0, "message": message, "finish_reason": finish_reason}],
+    }
+    if usage:
+        body["usage"] = {
+            "prompt_tokens": usage[0],
+            "completion_tokens": usage[1],
+            "total_tokens": sum(usage),
+        }
+    return Response(body)
+
+
+def error(status, message, code=None, headers=None):
+    return Response({"error": {"message": message, "code": code}}, status, headers or {})
+
+
+def rate_limited(retry_after=0):
+    return error(429, "Too many requests", headers={"Retry-After": str(retry_after)})
+
+
+def server_error():
+    return error(500, "Something broke")
+
+
+def unauthorised(message="Wrong key"):
+    return error(401, message, "invalid_api_key")
+
+
+def insufficient_quota():
+    return error(429, "No credit is left", "insufficient_quota")
+
+
+def error_with_status_200():
+    return error(200, "The upstream provider failed")
+
+
+def empty_choices():
+    return Response(completion("").body | {"choices": []})
+
+
+def missing_usage(content):
+    return completion(content, usage=None)
+
+
+def trickle(content, seconds_per_byte=0.05):
+    return replace(completion(content), seconds_per_byte=seconds_per_byte)
+
+
+def cut_reply(content):
+    return completion(content, finish_reason="length")
+
+
+def schema_rejected():
+    return error(400, "response_format of type json_schema is unavailable")
+
+
+def prompt_too_long():
+    return error(400, "The request exceeds the available context size", "context_length_exceeded")
+
+
+def prompt_of(body):
+    return body["messages"][-1]["content"]
+
+
+def schema_of(body):
+    """The name of the reply's pydantic class, or None if no schema was sent."""
+    return body.get("response_format", {}).get("json_schema", {}).get("name")
+
+
+class ScriptedServer:
+    """`requests` holds each request's body, and `headers` its headers, in lower case."""
+
+    def __init__(self, script):
+        self.script = script if callable(script) else list(script)
+        self.requests, self.headers = [], []
+        self.stopping = threading.Event()
+
+    def __enter__(self):
+        self._http = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
+        self._http.scripted = self
+        self.url = f"http://127.0.0.1:{self._http.server_port}/v1"
+        self._thread = threading.Thread(target=self._http.serve_forever, args=(0.01,), daemon=True)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception):
+        self.stopping.set()
+        self._http.shutdown()
+        self._http.server_close()
+        self._thread.join()
+
+    def settings(self, **changes):
+        given = {"name": "scripted", "base_url": self.url, "retry_wait": 0}
+        return ModelSettings(**given | changes)
+
+    def respond(self, body, headers):
+        self.requests.append(body)
+        self.headers.append({name.lower(): value for name, value in headers.items()})
+        if callable(self.script):
+            reply = self.script(body)
+        else:
+            reply = self.script.pop(0) if self.script else error(400, "The script has run out")
+        return reply if isinstance(reply, Response) else completion(reply)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def do_POST(self):
+        scripted = self.server.scripted
+        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        if self.path == "/v1/chat/completions":
+            response = scripted.respond(body, self.headers)
+        else:
+            response = error(404, f"Nothing at {self.path}")
+        is_json = isinstance(response.body, dict)
+        payload = (json.dumps(response.body) if is_json else response.body).encode()
+        # A client that has reached its deadline hangs up.
+        with suppress(ConnectionError):
+            self.send_response(response.status)
+            self.send_header("Content-Type", "application/json" if is_json else "text/html")
+            self.send_header("Content-Length", str(len(payload)))
+            for name, value in response.headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            step = 1 if response.seconds_per_byte else max(1, len(payload))
+            for start in range(0, len(payload), step):
+                self.wfile.write(payload[start : start + step])
+                if scripted.stopping.wait(response.seconds_per_byte):
+                    break
+
+    def log_message(self, *arguments):
+        """Keep the tests' output clean."""
