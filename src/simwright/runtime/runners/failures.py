@@ -8,6 +8,7 @@ from pathlib import Path
 MAX_CAUSE = 200
 MAX_DETAIL = 4000
 
+_OUTSIDE_SIGNALS = (1, 2, 9, 15)  # SIGHUP, SIGINT, SIGKILL and SIGTERM, on every POSIX system
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f]")
 
 
@@ -60,6 +61,17 @@ def describe_exit(status: int) -> str:
         return f"killed by {signal.Signals(-status).name}"
     except ValueError:
         return f"killed by signal {-status}"
+
+
+def came_from_outside(status: int) -> bool:
+    """Whether a return code shows a signal that people, batch systems and kernels send."""
+    return -status in _OUTSIDE_SIGNALS
+
+
+def users_lines(dump: str) -> str:
+    """A stack dump from `faulthandler`, without our frames or its list of modules."""
+    ours = (str(Path(__file__).parent), '  File "<string>"', '  File "<frozen', "Extension modules")
+    return "\n".join(line for line in dump.splitlines() if not any(mark in line for mark in ours))
 
 
 def _printable(text: str) -> str:

@@ -1,31 +1,51 @@
 """Running replications in this process. Workers run theirs with the same function."""
 
 import copy
+import signal
+import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from types import FrameType
+from typing import Self
 
 from simwright.core.contract import Simulator
-from simwright.runtime.runners.failures import ReplicationLost, describe_exception
+from simwright.core.errors import RunPaused
+from simwright.runtime.runners.failures import ReplicationLost, describe_exception, failure_text
 from simwright.runtime.runners.jobs import Job, Outcome
 from simwright.runtime.runners.outputs import read_outputs
 from simwright.runtime.runners.printing import PrintsToStderr
 
+ATTEMPTS = 3
+
 
 def replicate(simulator: Simulator, targets: Sequence[str], job: Job) -> Outcome:
-    """Call the simulator once. Whatever it raises is a failure, except an interruption."""
+    """Call the simulator once. Whatever it raises is a failure, unless it stops the run."""
     design = copy.deepcopy(job.design)
     values: dict[str, float] = {}
     failure = None
     started = time.perf_counter()
     try:
         values = read_outputs(simulator(design, job.seed), targets)
-    except ReplicationLost:
+    except (ReplicationLost, RunPaused):
         raise
     except BaseException as error:  # noqa: BLE001
         if interruption := _interruption(error):
             raise interruption from None
         failure = describe_exception(error)
     return Outcome(job.position, values, failure, time.perf_counter() - started)
+
+
+def with_retries(job: Job, attempt: Callable[[Job], Outcome]) -> Outcome:
+    """Try the same job again if it is killed from outside. Only repeated loss is a failure."""
+    for _attempt in range(ATTEMPTS):
+        started = time.perf_counter()
+        try:
+            return attempt(job)
+        except ReplicationLost as loss:
+            cause, _, detail = str(loss).partition("\n")
+    note = f"It was killed in each of {ATTEMPTS} attempts. It may be running out of memory."
+    failure = failure_text(cause, f"{detail}\n{note}".lstrip())
+    return Outcome(job.position, {}, failure, time.perf_counter() - started)
 
 
 def _interruption(error: BaseException | None) -> KeyboardInterrupt | None:
@@ -44,15 +64,47 @@ def _interruption(error: BaseException | None) -> KeyboardInterrupt | None:
 
 
 class InProcessRunner:
-    """Calls the simulator directly, one job after another."""
+    """Calls the simulator directly, one job after another.
+
+    Within `with`, it notices an interruption even if the simulator swallows it with a bare
+    `except`, since whatever the simulator then returns is no true result.
+    """
 
     def __init__(self, simulator: Simulator, targets: Sequence[str]) -> None:
         self._simulator = simulator
         self._targets = tuple(targets)
+        self._handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
+        self._interrupted: KeyboardInterrupt | None = None
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if callable(handler := signal.getsignal(number)):
+                    self._handlers[number] = handler
+                    signal.signal(number, self._notice)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            if signal.getsignal(number) == self._notice:
+                signal.signal(number, handler)
 
     def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
         """One outcome for each job, in order."""
         for job in jobs:
+            self._interrupted = None
             with PrintsToStderr():
-                outcome = replicate(self._simulator, self._targets, job)
+                outcome = with_retries(job, self._attempt)
+            if self._interrupted is not None:
+                raise self._interrupted
             yield outcome
+
+    def _attempt(self, job: Job) -> Outcome:
+        return replicate(self._simulator, self._targets, job)
+
+    def _notice(self, number: int, frame: FrameType | None) -> None:
+        try:
+            self._handlers[number](number, frame)
+        except KeyboardInterrupt as interruption:
+            self._interrupted = interruption
+            raise

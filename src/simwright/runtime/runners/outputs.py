@@ -79,13 +79,12 @@ def _required(name: str, value: Any) -> float:
         raise ReplicationError(f"{name} is {'NaN' if math.isnan(number) else 'infinite'}")
     if value is None:
         raise ReplicationError(f"{name} is None", "Check that every path returns a number.")
-    shown = reprlib.repr(value)
     if isinstance(value, str):
-        raise ReplicationError(f"{name} is the text {shown}, not a number")
+        raise ReplicationError(f"{name} is the text {reprlib.repr(str(value))}, not a number")
     kind = "an array" if getattr(value, "ndim", 0) else f"a {type(value).__name__}"
     raise ReplicationError(
         f"{name} is {kind}, not a number",
-        f"Found {shown}. One call is one replication, and gives one number for each output.",
+        f"Found {reprlib.repr(value)}. One call gives one number for each output.",
     )
 
 

@@ -4,31 +4,33 @@ The program runs with no shell. It gets the design through its arguments and as 
 input, and its last line of output is a number or a JSON object.
 """
 
+import errno
 import json
 import os
 import re
 import shutil
-import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from simwright.core.errors import InputError, suggest
+from simwright.core.errors import InputError, RunPaused, suggest
 from simwright.core.variables import Design
+from simwright.runtime.runners.capture import MAX_LINE, Ended, capture
 from simwright.runtime.runners.failures import (
     MAX_DETAIL,
     ReplicationError,
     ReplicationLost,
+    came_from_outside,
     describe_exit,
 )
-
-MAX_LINE = 2**20
+from simwright.runtime.runners.keeper import LAST_WORDS
 
 # `{{name}}` stands for the text `{name}`, and `${name}` is left for the program to read.
 _BRACES = re.compile(r"\{\{([^{}]+)\}\}|\{([^{}]+)\}")
 _NAME = re.compile(r"[^\W\d][\w.\-\[\]]*([:!][\w.<>]+)?")
-_SIGKILLED = -9
+# A full disk, or no memory or descriptors left, says nothing about the design.
+_SHORTAGES = (errno.ENOSPC, errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE)
 
 
 class Program:
@@ -42,6 +44,8 @@ class Program:
             )
         self.command = tuple(command)
         self.folder = Path(folder).absolute()
+        # A worker's own folder, which is removed even if the worker is killed.
+        self.workspace: Path | None = None
 
     def __repr__(self) -> str:
         return " ".join(self.command)
@@ -65,45 +69,47 @@ class Program:
                         f"command has the unknown placeholder {{{name}}}. {suggest(name, known)} "
                         f"For the text itself, write {{{{{name}}}}}."
                     )
-        if not any(match[2] in known for match in _BRACES.finditer(self.command[0])):
-            self._check_executable(_fill(self.command[0], {}))
+        self.check_executable()
+
+    def check_executable(self) -> None:
+        """Raise `InputError` if the program cannot be run, unless the design chooses it."""
+        name = self.command[0]
+        if " " in name or not any(match[2] for match in _BRACES.finditer(name)):
+            self._check_found(_fill(name, {}))
 
     def __call__(self, design: Design, seed: int) -> Any:
         """Run one replication, and return the number or object on its last line of output."""
-        # Files in place of pipes: a program may ignore its input, print without end, or leave
-        # a child behind that holds its output open, and none of that can block the reading.
-        with (
-            tempfile.TemporaryDirectory(prefix="scratch-", ignore_cleanup_errors=True) as scratch,
-            tempfile.TemporaryFile() as given,
-            tempfile.TemporaryFile() as printed,
-            tempfile.TemporaryFile() as errors,
-        ):
-            given.write(json.dumps({"design": design, "seed": seed}).encode() + b"\n")
-            given.seek(0)
+        try:
+            ended = self._run(design, seed)
+        except OSError as error:
+            cause = f"cannot run {self.command[0]}: {error.strerror}"
+            if error.errno in _SHORTAGES:
+                raise RunPaused(f"This machine {cause}.") from None
+            hint = "A script needs a first line such as #!/bin/sh."
+            raise ReplicationError(cause, hint if error.errno == errno.ENOEXEC else "") from None
+        errors = ended.errors.decode("utf-8", "replace")
+        if ended.status:
+            kind = ReplicationLost if came_from_outside(ended.status) else ReplicationError
+            shown = errors or ended.output[-MAX_DETAIL:].decode("utf-8", "replace")
+            raise kind(describe_exit(ended.status), shown)
+        return _read_last_line(ended.output, errors)
+
+    def _run(self, design: Design, seed: int) -> Ended:
+        with tempfile.TemporaryDirectory(
+            prefix="scratch-", dir=self.workspace, ignore_cleanup_errors=True
+        ) as scratch:
             texts = _texts(design) | {"seed": str(seed), "scratch": scratch}
             name, *arguments = (_fill(argument, texts) for argument in self.command)
-            try:
-                status = subprocess.call(
-                    [self._locate(name), *arguments],
-                    cwd=self.folder,
-                    stdin=given,
-                    stdout=printed,
-                    stderr=errors,
-                )
-            except OSError as error:
-                raise ReplicationError(f"cannot run {name}: {error.strerror}") from None
-            detail = _tail(errors, MAX_DETAIL).decode("utf-8", "replace")
-            if status:
-                kind = ReplicationLost if status == _SIGKILLED else ReplicationError
-                shown = detail or _tail(printed, MAX_DETAIL).decode("utf-8", "replace")
-                raise kind(describe_exit(status), shown)
-            return _read_last_line(_tail(printed, 2 * MAX_LINE), detail)
+            given = json.dumps({"design": design, "seed": seed}).encode() + b"\n"
+            mirror = self.workspace / LAST_WORDS if self.workspace else None
+            return capture([self._locate(name), *arguments], self.folder, given, mirror)
 
     def _locate(self, name: str) -> str:
         return str(self.folder / name) if "/" in name or os.sep in name else name
 
-    def _check_executable(self, name: str) -> None:
-        if shutil.which(self._locate(name)):
+    def _check_found(self, name: str) -> None:
+        if found := shutil.which(self._locate(name)):
+            _check_interpreter(Path(found))
             return
         path = self.folder / name
         if path.is_file() and os.access(path, os.X_OK):
@@ -117,6 +123,21 @@ class Program:
         else:
             advice = f"was not found at {path}. Paths are relative to the study file."
         raise InputError(f"The program {name!r} {advice}")
+
+
+def _check_interpreter(script: Path) -> None:
+    try:
+        with script.open("rb") as file:
+            line = file.readline(256)
+    except OSError:
+        return  # A program may be executable without being readable.
+    if os.name != "posix" or not line.startswith(b"#!") or not line[2:].split():
+        return
+    if line.endswith(b"\r\n"):
+        raise InputError(f"{script} has Windows line ends. Save it with Unix line ends.")
+    interpreter = os.fsdecode(line[2:].split()[0])
+    if interpreter.startswith("/") and not shutil.which(interpreter):
+        raise InputError(f"{script} asks for {interpreter} on its first line, which was not found.")
 
 
 def _texts(design: Design) -> dict[str, str]:
@@ -136,11 +157,6 @@ def _fill(argument: str, texts: Mapping[str, str]) -> str:
         return texts.get(match[2], match[0])
 
     return _BRACES.sub(replace, argument)
-
-
-def _tail(file: IO[bytes], size: int) -> bytes:
-    file.seek(max(0, file.seek(0, os.SEEK_END) - size))
-    return file.read(size)
 
 
 def _read_last_line(output: bytes, errors: str) -> Any:

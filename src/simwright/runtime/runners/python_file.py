@@ -28,9 +28,11 @@ class PythonFunction:
         self.folder = self.path.parent if folder is None else Path(folder).absolute()
         self._siblings = Siblings(self.path.parent)
         self._function: Simulator | None = None
+        self._source: bytes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PythonFunction, (self.path, self.name, self.folder)
+        # With the source, so that a worker which starts after an edit runs the same code.
+        return PythonFunction, (self.path, self.name, self.folder), {"_source": self._source}
 
     def __repr__(self) -> str:
         return f"{self.path.name}:{self.name}"
@@ -45,16 +47,26 @@ class PythonFunction:
         """Import the file, and raise `InputError` unless the function can be used."""
         self._loaded()
 
+    def source(self) -> bytes:
+        """The file's content when it was first read."""
+        if self._source is None:
+            if not self.path.is_file():
+                nearby = sorted(path.name for path in self.path.parent.glob("*.py"))
+                hint = suggest(self.path.name, nearby) if nearby else "Check the path."
+                raise InputError(f"There is no simulator file {self.path}. {hint}")
+            try:
+                self._source = self.path.read_bytes()
+            except OSError as error:
+                raise InputError(f"{self.path} cannot be read: {error.strerror}.") from None
+        return self._source
+
     def _loaded(self) -> Simulator:
         if self._function is None:
             self._function = self._function_in(self._import())
         return self._function
 
     def _import(self) -> ModuleType:
-        if not self.path.is_file():
-            nearby = sorted(path.name for path in self.path.parent.glob("*.py"))
-            hint = suggest(self.path.name, nearby) if nearby else "Check the path."
-            raise InputError(f"There is no simulator file {self.path}. {hint}")
+        source = self.source()
         with self._siblings, contextlib.chdir(self.folder), PrintsToStderr():
             # Under its own name where that is free, so that a sibling can import it back.
             name = self.path.stem
@@ -64,7 +76,7 @@ class PythonFunction:
             module.__file__ = str(self.path)
             self._siblings.adopt(module)
             try:
-                code = compile(self.path.read_bytes(), self.path, "exec", dont_inherit=True)
+                code = compile(source, self.path, "exec", dont_inherit=True)
                 exec(code, vars(module))
             except (Exception, SystemExit) as error:  # noqa: BLE001
                 sys.modules.pop(name, None)
