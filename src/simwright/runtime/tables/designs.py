@@ -150,7 +150,7 @@ def _matching(cell: Cell, values: Sequence[Option]) -> list[Option]:
         or [v for v in values if str(v) == str(cell).strip()]
         or [v for v in values if _loose(v) == text]
         or [v for v in values if not isinstance(v, str) and (v in numbers or v is truth)]
-        or [v for v in values if isinstance(v, str) and readings(v).point in numbers]
+        or [v for v in values if isinstance(v, str) and readings(v)[0] in numbers]
         or [v for v in values if isinstance(v, float) and _near_any(v, numbers)]
     )
 

@@ -29,7 +29,8 @@ def match_headers(headers: Sequence[str], names: Sequence[str]) -> dict[str, lis
             if name not in found:
                 wanted[fold(name) if key is _without_unit else key(name)].append(name)
         for position, header in enumerate(headers):
-            if position not in taken and header and len(own := wanted.get(key(header), ())) == 1:
+            own = wanted.get(key(header), [])
+            if len(own) == 1 and position not in taken:
                 found.setdefault(own[0], []).append(position)
     return found
 

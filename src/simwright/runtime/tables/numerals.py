@@ -4,7 +4,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import NamedTuple
 
 # A workbook's or a program's numbers arrive as numbers. Everything else is text.
 Cell = str | float | int
@@ -25,6 +24,8 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u00a0\u2007\u2009\u202f", " ")
     | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
     | {"\u2019": "'"}
+    # The full-width digits and signs of East Asian keyboards.
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
 )
 # Groups of three, or the Indian groups of two that end in one of three.
 _WHOLE = r"[0-9]*|[1-9][0-9]{0,2}(?:[X' _][0-9]{3})+|[1-9][0-9]?(?:X[0-9]{2})+X[0-9]{3}"
@@ -40,29 +41,25 @@ _NO_VALUE = re.compile(
 _LONGEST_NUMBER = 400
 
 
-class Readings(NamedTuple):
-    """A cell's value if the decimal mark is a point, and if it is a comma. None if it has none."""
+def readings(cell: Cell) -> tuple[float | None, float | None]:
+    """A cell's value if the decimal mark is a point, and if it is a comma. None if it has none.
 
-    point: float | None
-    comma: float | None
-
-
-def readings(cell: Cell) -> Readings:
-    """What a cell may mean. A percentage is a fraction, and a currency sign is dropped."""
+    A percentage is a fraction, and a currency sign is dropped.
+    """
     if not isinstance(cell, str):
-        return Readings(float(cell), float(cell))
+        return float(cell), float(cell)
     if plain := _PLAIN.fullmatch(cell):
         value = float(cell)
-        return Readings(value, None if plain[1] else value)
+        return value, None if plain[1] else value
     text = cell.translate(_TYPOGRAPHY).strip().removeprefix("'")
     if len(text) > _LONGEST_NUMBER:
-        return Readings(None, None)
+        return None, None
     if bracketed := text[:1] == "(" and text[-1:] == ")":
         text = text[1:-1].strip()
     match = _DRESSED.fullmatch(text)
     signs = "-" * bracketed + match["sign"] + match["inner"] + match["after"] if match else ""
     if not match or signs not in ("", "+", "-", "()"):
-        return Readings(None, None)
+        return None, None
     sign = "" if signs in ("", "+") else "-"
     power = int(match["power"] or 0) - 2 * bool(match["percent"])
     values: list[float | None] = []
@@ -74,7 +71,7 @@ def readings(cell: Cell) -> Readings:
             values.append(float(f"{sign}{whole}.{parts[2] or 0}e{power}"))
         else:
             values.append(None)
-    return Readings(*values)
+    return values[0], values[1]
 
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:

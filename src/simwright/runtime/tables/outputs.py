@@ -32,8 +32,8 @@ def known_outputs(problem: Problem) -> list[str]:
 
 def bookkeeping(table: Table) -> dict[str, str]:
     """The spare column for each bookkeeping name. With `run.seed` there, `seed` is the study's."""
-    spare = {fold(column): column for column in reversed(table.spare)}
-    found = {name: spare.get(f"run{name}") or spare.get(name) for name in BOOKKEEPING}
+    spare = {fold(column): column for column in table.spare} | {c: c for c in table.spare}
+    found = {name: spare.get(f"run.{name}") or spare.get(name) for name in BOOKKEEPING}
     return {name: column for name, column in found.items() if column}
 
 

@@ -61,7 +61,7 @@ class Table:
             for index, cell in enumerate(self.columns[column]):
                 point, comma = readings(cell)
                 value = comma if point is None else point
-                if point is not None and comma is not None and point != comma and point == point:
+                if isinstance(cell, str) and point != comma and None not in (point, comma):
                     value = point if self._decimal_mark(index, column) == "." else comma
                 values.append(value if value is not None and math.isfinite(value) else None)
             self._numbers[column] = values
@@ -71,8 +71,12 @@ class Table:
         """Whether a column has numbers, and no more text than numbers."""
         numbers = texts = 0
         for cell in self.columns[column]:
-            if not is_no_value(cell):
-                numbers, texts = (numbers + 1, texts) if is_number(cell) else (numbers, texts + 1)
+            if is_number(cell):
+                numbers += 1
+            elif not is_no_value(cell):
+                texts += 1
+            if 2 * max(numbers, texts) > len(self):
+                break
         return numbers >= max(texts, 1)
 
     def error(self, index: int, column: str, fix: str) -> InputError:
