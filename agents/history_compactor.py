@@ -1,0 +1,47 @@
+"""The role that shortens the history of discovery, so that prompts stay within a set size."""
+
+from dataclasses import dataclass
+
+from pydantic import BaseModel
+
+from simwright.agents.client import ModelClient
+from simwright.core.contract import CallContext
+from simwright.prompts.loader import render
+
+ROLE = "history_compactor"
+
+
+@dataclass(frozen=True)
+class HistoryView:
+    """The history, one finding to a line, and the most characters that it may keep."""
+
+    history: str
+    limit: int
+
+
+class Summary(BaseModel):
+    """A model's reply."""
+
+    summary: str
+
+
+@dataclass(frozen=True)
+class ModelCompactor:
+    """Has the model summarise."""
+
+    client: ModelClient
+
+    def __call__(self, view: HistoryView, context: CallContext) -> str:
+        """A summary within the limit."""
+
+        def check(reply: Summary) -> None:
+            if not 0 < (length := len(reply.summary.strip())) <= view.limit:
+                raise ValueError(f"the summary has {length} characters, not 1 to {view.limit}.")
+
+        prompt = render("compact_history", view=view)
+        return self.client.ask(prompt, Summary, context, role=ROLE, check=check).summary.strip()
+
+
+def compact_by_rule(view: HistoryView, context: CallContext) -> str:
+    """The newest whole lines that fit. The graph's checks still know every edge."""
+    return f"\n{view.history}"[-view.limit - 1 :].partition("\n")[2]
