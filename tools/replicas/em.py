@@ -25,7 +25,8 @@ PATIENCE = 1
 
 def row_losses(nodes: Sequence[Node], states: Mapping[str, Floats]) -> Floats:
     """Each row's term [n] of L_E: the fit of the recorded nodes plus mechanism consistency."""
-    return np.sum([(_misses(n, states) ** 2).sum(axis=1) / n.noise for n in nodes], axis=0)
+    terms = [(_misses(node, states) ** 2).sum(axis=1) / node.noise for node in nodes]
+    return np.asarray(np.sum(terms, axis=0))
 
 
 def e_step(nodes: Sequence[Node], given: Mapping[str, Floats], states: States) -> States:

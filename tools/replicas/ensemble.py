@@ -15,6 +15,7 @@ from simwright.core.arrays import Floats
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
 from simwright.core.replica_fit import ReplicaFit
+from simwright.tools.replicas.doubt import Doubt
 from simwright.tools.replicas.history import Inputs
 from simwright.tools.replicas.nodes import Node, forward
 from simwright.tools.replicas.noise import Noise
@@ -39,10 +40,15 @@ def outputs(nodes: Sequence[Node], inputs: Mapping[str, Floats], targets: Sequen
     return np.concatenate([states[name] for name in targets], axis=1)
 
 
+def warped_misses(predicted: Floats, observed: Floats, scales: Sequence[Scale]) -> Floats:
+    """The residuals [n, targets] in warped units."""
+    misses = [s.encode(observed[:, i]) - s.encode(predicted[:, i]) for i, s in enumerate(scales)]
+    return np.stack(misses, axis=1)
+
+
 def warped_error(predicted: Floats, observed: Floats, scales: Sequence[Scale]) -> float:
     """The mean squared error over the observed cells of [n, targets], in warped units."""
-    misses = [s.encode(predicted[:, i]) - s.encode(observed[:, i]) for i, s in enumerate(scales)]
-    return float(np.nanmean(np.square(misses)))
+    return float(np.nanmean(warped_misses(predicted, observed, scales) ** 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +59,7 @@ class Replicas:
     targets: tuple[str, ...]
     scales: list[Scale]
     noises: list[Noise]
+    doubt: Doubt
     members: list[list[Node]]
     errors: Packed
     scored_rows: int
@@ -70,7 +77,8 @@ class Replicas:
     def expected(self, points: Floats) -> Floats:
         """`predict` for NumPy arrays."""
         states = self.inputs.states(points)
-        return np.stack([outputs(member, states, self.targets) for member in self.members])
+        predicted = np.stack([outputs(member, states, self.targets) for member in self.members])
+        return self.doubt.temper(points, predicted, self.scales)
 
     def noise(self, means: "torch.Tensor") -> "torch.Tensor":
         """The standard deviation of one replication, for expected targets [..., targets]."""

@@ -41,17 +41,18 @@ class History:
     inputs: Inputs
     targets: tuple[str, ...]
     scales: dict[str, Scale]
+    points: Floats
     states: States
     designs: Indices
 
     @classmethod
     def of(cls, problem: Problem, results: Sequence[Result], rng: np.random.Generator) -> "History":
-        """The successful results, or a sample of them if there are very many."""
+        """The successful results, shuffled, or a sample of them if there are very many."""
         points, outputs = problem.table(results)
         rows = np.flatnonzero(np.isfinite(outputs[problem.objective]))
         if len(rows) < MIN_ROWS:
             raise ValueError(f"Replicas need {MIN_ROWS} successful rows, and got {len(rows)}.")
-        rows = np.sort(rng.permutation(rows)[:MAX_ROWS])
+        rows = rng.permutation(rows)[:MAX_ROWS]
         points, space = points[rows], problem.space
         # Uniform coordinates get variance 1, and a change of choice counts as a long step.
         gain = np.full(space.dimension, np.sqrt(12))
@@ -66,12 +67,17 @@ class History:
                 states[name] = np.where(seen, column[rows], np.nan)[:, None]
                 scales[name] = Scale.of(column[rows][seen] if seen.any() else np.zeros(1))
         designs = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-        return cls(inputs, problem.targets, scales, states, designs)
+        return cls(inputs, problem.targets, scales, points, states, designs)
 
     @property
     def observed(self) -> Floats:
         """The targets [n, targets]."""
         return np.concatenate([self.states[name] for name in self.targets], axis=1)
+
+    @property
+    def target_scales(self) -> list[Scale]:
+        """The targets' scales."""
+        return [self.scales[name] for name in self.targets]
 
     def split(self, rng: np.random.Generator) -> tuple[Indices, list[Indices]]:
         """The test rows, and the others in folds.

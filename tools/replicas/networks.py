@@ -12,11 +12,11 @@ from typing import Literal
 
 import numpy as np
 
-from simwright.core.arrays import Floats, Indices
+from simwright.core.arrays import Flags, Floats, Indices
 from simwright.tools.replicas.packing import Packed
 
 Smooth = Literal["linear", "network", "monotone"]
-ROUNDING = 0.25
+ROUNDING = 0.05
 SIGN_ROUNDING = 1e-3
 
 
@@ -44,16 +44,22 @@ class Network:
         hidden: int,
         outputs: int,
         rising: Floats,
+        latent: Flags,
         rng: np.random.Generator,
     ) -> "Network":
-        """Random weights. A monotone network follows the signs of `rising` [features]."""
+        """Random weights. A monotone network follows the signs of `rising` [features].
+
+        The hidden units' kinks are spread over the inputs' range. Features that are `latent` start
+        with a full weight, or their own mechanisms would get no gradient to learn from.
+        """
         features, hidden = sum(widths), 0 if family == "linear" else hidden
         inner = rng.normal(size=(features, hidden))
         inner *= 2 / np.sqrt((inner**2).sum(axis=0) + 1e-12)
         kinks = rng.permutation((np.arange(hidden) + rng.random(hidden)) / max(hidden, 1))
         direct = rng.normal(size=(features, outputs)) * 0.1
+        direct[latent, 0] = 1 / np.sqrt(max(features, 1))
         outer = rng.normal(size=(hidden, outputs)) * 0.03
-        parts = [direct, np.zeros(outputs), inner, 6 * (kinks - 0.5), outer]
+        parts = [direct, np.zeros(outputs), inner, 7.5 * (kinks - 0.5), outer]
         signs = [np.zeros_like(part) for part in parts]
         if family == "monotone":
             signs[0][:] = signs[2][:] = np.where(rising < 0, -1.0, 1.0)[:, None]
@@ -76,7 +82,7 @@ class Network:
             (np.zeros(self.outputs, dtype=int), 9.0),
             (np.repeat(1 + count + parent, self.hidden), 4 / features),
             (np.zeros(self.hidden, dtype=int), 9.0),
-            (np.full(self.hidden * self.outputs, 1 + 2 * count), 0.25 / max(self.hidden, 1)),
+            (np.full(self.hidden * self.outputs, 1 + 2 * count), 2 / max(self.hidden, 1)),
         ]
         usual = np.concatenate([np.full(len(group), variance) for group, variance in parts])
         return np.concatenate([group for group, _ in parts]), usual
@@ -85,7 +91,7 @@ class Network:
         """The states."""
         direct, inner, outer = self._weights
         states = features @ direct[:-1] + direct[-1]
-        return states + self._units(features @ inner[:-1] + inner[-1])[0] @ outer
+        return np.asarray(states + self._units(features @ inner[:-1] + inner[-1])[0] @ outer)
 
     def backward(self, features: Floats, pull: Floats) -> tuple[Floats, Floats]:
         """Each row's derivatives of states · `pull` [n, outputs]: by `theta`, and by feature."""

@@ -8,7 +8,7 @@ cannot invent an optimum out of a negative queue.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -37,7 +37,7 @@ class Node:
     scale: Scale | None
     parent_scales: tuple[Scale | None, ...]
     warped: bool = False
-    noise: float = 0.1
+    noise: float = 0.02
     lift: float = 0.0
     reach: float | None = None
 
@@ -71,6 +71,14 @@ class Node:
         if self.scale and self.reach is not None:
             state = self.scale.confine(state, self.reach)
         return state
+
+    def lifted(self, misses: Floats) -> "Node":
+        """The node with the lift that its warped residuals call for (Duan's smearing)."""
+        if not (self.scale and self.scale.bent):
+            return self
+        spread = self.scale.warped_spread
+        ratios = np.exp(np.clip(misses * spread, -20, 5))
+        return replace(self, lift=float(np.log(ratios.mean()) / spread))
 
     def measure(self, state: Floats) -> Floats:
         """A state of this node in the units of its errors."""

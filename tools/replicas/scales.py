@@ -47,7 +47,7 @@ class Scale:
         edge = side * float((side * standard).min())
         gaps = side * (standard - edge)
         # A knee inside the crowd at the edge would magnify what is mostly noise.
-        least = float(np.quantile(gaps, 0.05))
+        least = float(np.quantile(gaps, 0.03))
         best, most = cls(centre, spread, low, median, high), WARP_GAIN
         for knee in (max(share * float(gaps.mean()), least) for share in KNEES):
             logs = np.log1p(gaps / knee)
@@ -69,7 +69,7 @@ class Scale:
             return standard
         gaps = (standard - self.edge) / self.knee
         logs = np.log1p(np.maximum(gaps, 0)) + np.minimum(gaps, 0)
-        return (logs - self.warped_centre) / self.warped_spread
+        return np.asarray((logs - self.warped_centre) / self.warped_spread)
 
     def decode(self, units: Floats, warped: bool = True) -> Floats:
         """The inverse of `encode`."""
@@ -83,13 +83,23 @@ class Scale:
         if not (warped and self.bent):
             return np.full_like(values, 1 / self.spread)
         gaps = ((values - self.centre) / self.spread - self.edge) / self.knee
-        return 1 / ((1 + np.maximum(gaps, 0)) * (self.spread * self.knee * self.warped_spread))
+        steepest = 1 / (self.spread * self.knee * self.warped_spread)
+        return np.asarray(steepest / (1 + np.maximum(gaps, 0)))
 
     def limits(self, reach: float) -> tuple[float, float]:
         """The observed range, each half stretched by `reach` times its length but not past zero."""
         low = self.low - reach * (self.median - self.low)
         high = self.high + reach * (self.high - self.median)
         return max(low, 0.0) if self.low >= 0 else low, min(high, 0.0) if self.high <= 0 else high
+
+    def keep_sign(self, adjusted: Floats, values: Floats) -> Floats:
+        """`adjusted`, stopped short of zero where `values` have the one sign ever observed."""
+        if self.low < 0 < self.high:
+            return adjusted
+        side = 1 if self.low >= 0 else -1
+        return np.where(
+            (side * values >= 0) & (side * adjusted < side * values / 2), values / 2, adjusted
+        )
 
     def confine(self, values: Floats, reach: float) -> Floats:
         """Values squeezed into `limits`. Their order is kept, so no plateau hides an optimum."""

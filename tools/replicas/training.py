@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from simwright.core.arrays import Floats
 from simwright.tools.replicas.nodes import Node, States, held_out_error
 
-STEPS_PER_ROUND = 3
+STEPS_PER_ROUND = 4
 # How many well-determined weights the usual prior variance is worth.
 HYPERPRIOR = 0.2
 LEAST_NOISE = 1e-7
@@ -61,19 +61,14 @@ class Trainer:
         self._spans = [slice(ends[i], ends[i + 1]) for i in range(len(nodes))]
         self._groups = [node.network.groups() for node in nodes]
         self._damping = 10.0
+        self.left_out_error = 1.0
         self._now = self._run(list(nodes))
 
     @property
     def nodes(self) -> list[Node]:
         """The nodes so far, each lifted so that its warped fit is unbiased in raw units."""
-        lifted = []
-        for node in self._now.nodes:
-            if node.scale and node.scale.bent and node.name in self._now.misses:
-                spread = node.scale.warped_spread
-                ratios = np.exp(np.minimum(self._now.misses[node.name] * spread, 5))
-                node = replace(node, lift=float(np.log(ratios.mean() + 1e-9) / spread))
-            lifted.append(node)
-        return lifted
+        misses = self._now.misses
+        return [n.lifted(misses[n.name]) if n.name in misses else n for n in self._now.nodes]
 
     def descend(self, steps: int) -> float:
         """Take at most `steps` steps, and return how far the loss fell."""
@@ -102,7 +97,10 @@ class Trainer:
         return first - loss
 
     def reweigh(self) -> float:
-        """Re-estimate the priors and noises. Return the largest change in a log noise."""
+        """Re-estimate the priors and noises. Return the largest change in a log noise.
+
+        It also sets `left_out_error`, the leave-one-out error of the linearised fit.
+        """
         if not self._seen:
             return 0.0
         jacobian, _ = self._jacobian()
@@ -114,7 +112,7 @@ class Trainer:
             inverse = _inverse_factor(jacobian.T @ jacobian)
             determined = 1 - (inverse**2).sum(axis=0)
             leverage = ((jacobian @ inverse.T) ** 2).sum(axis=1)
-        nodes, at, change = [], 0, 0.0
+        nodes, at, change, logs = [], 0, 0.0, []
         for node, span, (group, usual) in zip(
             self._now.nodes, self._spans, self._groups, strict=True
         ):
@@ -122,13 +120,16 @@ class Trainer:
             count = np.bincount(group, np.maximum(determined[span], 0))[group] + HYPERPRIOR
             prior, noise = np.where(group == 0, usual, size / count), node.noise
             if (misses := self._now.misses.get(node.name)) is not None:
-                free = len(misses) - leverage[at : (at := at + len(misses))].sum()
+                spare = np.maximum(1 - leverage[at : (at := at + len(misses))], 1e-3)
+                free = spare.sum()
+                logs.append(np.log(np.mean((misses / spare) ** 2) + 1e-12))
                 # Lowering the noise gradually fits the broad shape before the detail.
                 noise = max((misses**2).sum() / max(free, 0.5), node.noise / 4, LEAST_NOISE)
                 change = max(change, abs(np.log(noise / node.noise)))
             network = replace(node.network, prior=prior)
             nodes.append(replace(node, mechanism=network, noise=float(noise)))
         self._now = replace(self._now, nodes=nodes)
+        self.left_out_error = float(np.exp(np.mean(logs)))
         return change
 
     def _with(self, theta: Floats) -> list[Node]:
@@ -182,14 +183,17 @@ class Trainer:
 def stage_zero(
     nodes: Sequence[Node], training: States, validation: States, rounds: int
 ) -> tuple[list[Node], float]:
-    """Fit end to end with early stopping. Return the checkpoint and its validation error."""
+    """Fit end to end with early stopping. Return the checkpoint and its validation error.
+
+    That error is averaged with the training rows' leave-one-out error, since a fold is small.
+    """
     trainer, least, strikes = Trainer(nodes, training), np.inf, 0
     kept = list(nodes), np.inf
     for _ in range(rounds):
         fall = trainer.descend(STEPS_PER_ROUND)
         change = trainer.reweigh()
         checkpoint = trainer.nodes
-        error = held_out_error(checkpoint, validation)
+        error = (held_out_error(checkpoint, validation) + trainer.left_out_error) / 2
         least, strikes = min(least, error), strikes + 1
         if error <= TOLERANCE * least:
             kept, strikes = (checkpoint, error), 0
