@@ -231,3 +231,28 @@ def test_awkward_histories_give_finite_replicas(case):
 def test_too_few_rows_are_refused():
     with pytest.raises(ValueError, match="need 10 successful rows, and got 9"):
         fit(rows(bowl, MIN_ROWS - 1), DIRECT)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("recorded", [0, 1, 6])
+def test_a_limited_output_that_the_history_mostly_lacks(recorded):
+    problem = replace(PLANE, limits=parse_constraint("wait <= 2"))
+    results = rows(lambda a, b, e: {"y": bowl(a, b, e), "wait": 1 + a}, recorded) + rows(bowl, 30)
+    replicas = fit(results, {"wait": ["a"]} | DIRECT, problem=problem)
+    predicted = replicas.predict(torch.tensor(GRID))
+    assert predicted.isfinite().all()
+    assert replicas.noise(predicted).isfinite().all()
+    assert rmse(replicas, bowl) < 0.3
+
+
+def test_a_tangled_skeleton_with_causeless_and_shared_nodes():
+    causes = {
+        "weather": [],
+        "demand": [],
+        "load": ["a", "weather"],
+        "inner": ["load", "demand"],
+        "strain": ["inner", "b"],
+        "y": ["load", "strain"],
+    }
+    results = rows(lambda a, b, e: {"demand": e, "inner": a + 0.1 * e, "y": bowl(a, b, e)})
+    assert rmse(fit(results, causes), bowl) < 0.2

@@ -19,7 +19,7 @@ from simwright.tools.replicas.packing import Packed
 from simwright.tools.replicas.scales import Scale
 
 # Rows this dense leave little to doubt between them, and each one slows every prediction.
-MOST_POINTS = 500
+MOST_POINTS = 300
 # How fast a row's leftover fades, per usual distance.
 FADING = 4.0
 

@@ -21,5 +21,5 @@ class ReplicaEffort:
     work: float
 
 
-QUICK = ReplicaEffort(replicas=5, kept=4, starts=1, rounds=12, em_rounds=3, hidden=6, work=3e7)
-THOROUGH = ReplicaEffort(replicas=12, kept=8, starts=2, rounds=20, em_rounds=8, hidden=8, work=1e8)
+QUICK = ReplicaEffort(replicas=5, kept=4, starts=1, rounds=16, em_rounds=3, hidden=6, work=3e7)
+THOROUGH = ReplicaEffort(replicas=15, kept=8, starts=2, rounds=24, em_rounds=8, hidden=8, work=1e8)

@@ -37,6 +37,8 @@ from simwright.tools.replicas.trees import STAGES, Trees
 # Trees are flat between their steps, which hides optima, so they must win clearly. One tree is a
 # cheap test of whether boosting stands a chance.
 TREE_MARGIN, ONE_TREE_MARGIN = 0.5, 1.5
+# The last fit is one among dozens, so it can afford more rows.
+REFIT_WORK = 8
 
 
 class Learner:
@@ -95,7 +97,7 @@ class Learner:
             if isinstance(own[0].mechanism, Trees):
                 nodes |= _named([_with_trees(own[0], states, STAGES)])
             else:
-                trainer = Trainer(own, capped(own, states, self._effort.work))
+                trainer = Trainer(own, capped(own, states, REFIT_WORK * self._effort.work))
                 trainer.descend(self._effort.rounds)
                 nodes |= _named(trainer.nodes)
         return list(nodes.values())
