@@ -36,9 +36,13 @@ class Constraint:
     sense: Literal["<=", "<", "=="]
     bound: float
 
-    def excess(self, values: Mapping[str, float]) -> float:
-        """How far the left side is above the bound. Zero or less meets a limit."""
-        return math.fsum(weight * values[name] for name, weight in self.terms.items()) - self.bound
+    def total(self, values: Mapping[str, float]) -> float:
+        """The left side."""
+        return math.fsum(weight * values[name] for name, weight in self.terms.items())
+
+    def admits(self, total: float) -> bool:
+        """Whether a left side of `total` meets this inequality."""
+        return total < self.bound or (total == self.bound and self.sense != "<")
 
 
 def parse_constraint(text: str) -> list[Constraint]:

@@ -5,7 +5,6 @@ The system is that of appendix B.2 of the SOCRATES paper, which gives no paramet
 
 import numpy as np
 
-from simwright.core.errors import InputError
 from simwright.core.problem import Builtin
 from simwright.core.variables import Design, Integer, Real, Shares, Variable
 
@@ -56,10 +55,8 @@ def simulate(design: Design, seed: int) -> dict[str, float]:
     return {name: float(v) for name, v in {"cost": sum(parts.values()), **parts, **uses}.items()}
 
 
-def queue_network(**given: object) -> Builtin:
-    """The problem. It has no options."""
-    if given:
-        raise InputError(f"the queue network takes no options. Remove {', '.join(given)}.")
+def queue_network() -> Builtin:
+    """The problem."""
     variables: dict[str, Variable] = {}
     variables |= {f"servers_{s}": Integer(1, 15, description=f"servers at {s}") for s in ROUTES}
     variables |= {f"speed_{s}": Real(1, 2, description=f"rate multiplier at {s}") for s in ROUTES}

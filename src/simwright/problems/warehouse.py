@@ -36,9 +36,9 @@ class Options(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    capacity: int | None = Field(None, ge=0)
-    capacity_mode: Literal["hard", "soft"] = "hard"
-    penalty: float = Field(0.05, ge=0)
+    capacity: int | None = Field(ge=0)
+    capacity_mode: Literal["hard", "soft"]
+    penalty: float = Field(ge=0)
 
     @property
     def soft(self) -> bool:
@@ -78,9 +78,13 @@ def expected_cost(design: Design, options: Options | None = None) -> float:
     return float(total) + (options.overflow_cost(design) if options else 0.0)
 
 
-def warehouse(**given: object) -> Builtin:
-    """The problem, for the keys of `Options`."""
-    options = Options.model_validate(given)
+def warehouse(
+    capacity: int | None = None,
+    capacity_mode: Literal["hard", "soft"] = "hard",
+    penalty: float = 0.05,
+) -> Builtin:
+    """The problem, with the given `Options`."""
+    options = Options(capacity=capacity, capacity_mode=capacity_mode, penalty=penalty)
     description, constraints = DESCRIPTION, []
     outputs = {f"cost_{p}": f"daily holding and backorder cost of product {p}" for p in PRODUCTS}
     if options.soft:

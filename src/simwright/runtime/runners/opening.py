@@ -40,7 +40,9 @@ def open_runner(
     opened: AbstractContextManager[Runner]
     if scheduler is not None:
         if importlib.util.find_spec("distributed") is None:
-            raise InputError('A scheduler needs Dask. Run: pip install "simwright[dask]"')
+            raise InputError(
+                'A scheduler needs Dask. In the Simwright clone, run: pip install ".[dask]"'
+            )
         from simwright.runtime.runners.cluster import open_cluster
 
         opened = open_cluster(simulator, targets, timeout, scheduler)

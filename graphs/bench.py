@@ -1,0 +1,78 @@
+"""The test bench that one round of planning uses: ensembles, their split, and the rehearsal tool."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from simwright.core.arrays import Indices
+from simwright.core.contract import Json, Result
+from simwright.core.findings import METRICS, MetricWeights, Trial
+from simwright.core.schedule import Stage, describe, rescaled
+from simwright.core.seeds import generator
+from simwright.graphs.run import Run
+from simwright.tools.rehearsal.dataset import draw_ensembles
+from simwright.tools.rehearsal.landscape import Landscapes
+from simwright.tools.rehearsal.rehearse import Rehearsal, Rehearsed, rehearsable
+from simwright.tools.replicas.ensemble import Replicas
+from simwright.tools.typed import rehearsal_tool
+
+TRAIN, VALIDATION, TEST = 0.70, 0.15, 0.15
+
+
+class Bench:
+    """Rehearses schedules of `total` replications that start from `results`. Each is journalled."""
+
+    def __init__(
+        self, run: Run, key: str, replicas: Replicas, results: Sequence[Result], total: int
+    ) -> None:
+        self.key, self.results, self.total, self.size = key, results, total, run.effort.ensembles
+        self.methods = rehearsable()
+        self.tool = rehearsal_tool(self.methods, self._rehearse)
+        self._run, self._replicas, self._seed = run, replicas, run.context("bench", key).seed
+        rng = generator(self._seed, "ensembles")
+        self._ensembles = draw_ensembles(replicas.weights, replicas.errors, self.size, rng)
+        everyone = np.arange(self.size)
+        self._rest, self.test = self._ensembles.split(everyone, [TRAIN + VALIDATION, TEST], rng)
+
+    def split(self, run: int) -> list[Indices]:
+        """That outer run's training and validation ensembles."""
+        shares = [share / (TRAIN + VALIDATION) for share in (TRAIN, VALIDATION)]
+        return self._ensembles.split(self._rest, shares, generator(self._seed, "split", run))
+
+    def trial(self, arguments: Json, among: Indices, weights: MetricWeights) -> Trial:
+        """Call the rehearsal tool, and sum up its outcome over some of the ensembles."""
+        stages, outcome = self.tool(arguments)
+        metrics, curves = np.array(outcome.metrics), np.array(outcome.improvement)
+        means = self._ensembles.mean(metrics, among)
+        tenths = np.ceil(np.arange(1, 11) * curves.shape[1] / 10).astype(int) - 1
+        return Trial(
+            stages=stages,
+            score=float(means @ weights.shares),
+            metrics=dict(zip(METRICS, means.tolist(), strict=True)),
+            progress=self._ensembles.mean(curves[:, tenths], among).tolist(),
+            spread=float(metrics[among, 0].std()),
+        )
+
+    def _rehearse(self, proposed: list[Stage]) -> tuple[list[Stage], Rehearsed]:
+        # Models are poor at sums, so counts are taken as proportions.
+        stages = rescaled(proposed, self.total)
+
+        def compute() -> Rehearsed:
+            self._run.progress.phase(f"Rehearsing {describe(stages)}")
+            return self._rehearsal.run(stages)
+
+        key = f"{self.key}/{describe(stages)}"
+        return stages, self._run.once("rehearsal", key, Rehearsed, compute)
+
+    @cached_property
+    def _rehearsal(self) -> Rehearsal:
+        run = self._run
+        return Rehearsal(
+            Landscapes(run.problem, self._replicas, self._ensembles.mixtures, self.results),
+            self.total,
+            self._seed,
+            steps=run.effort.steps,
+            batch=run.spec.batch or 1,
+            settings=run.setup.settings,
+        )

@@ -1,0 +1,78 @@
+"""What a study is going to spend, worked out before it spends anything."""
+
+from simwright.core.problem import Problem
+from simwright.graphs.effort import EFFORTS
+from simwright.runtime.setup import Setup
+
+# Replicas need rows to learn from, and a plan needs replications left to spend.
+LEAST_ROWS, LEAST_TO_PLAN = 15, 10
+# A typical prompt without the description, and a typical reply.
+TOKENS_PER_CALL = 700
+
+
+def exploration(problem: Problem, rows: int, search: int) -> int:
+    """How many of `search` replications fill the space, given that `rows` are known."""
+    wanted = min(max(search * 3 // 10, LEAST_ROWS), max(40, 8 * problem.space.dimension))
+    return max(0, min(wanted - rows, search // 2))
+
+
+def will_plan(problem: Problem, rows: int, search: int) -> bool:
+    """Whether the budget, and the space, are large enough for replicas and rehearsal."""
+    explored, grid = exploration(problem, rows, search), problem.space.grid
+    if problem.deterministic and grid is not None and len(grid) <= search + rows:
+        return False
+    return rows + explored >= LEAST_ROWS and search - explored >= LEAST_TO_PLAN
+
+
+def expected_calls(setup: Setup) -> int:
+    """The model calls of a run in which every reply is usable and every check is a surprise."""
+    spec, rows = setup.spec, len(setup.history)
+    if spec.model is None or not _plans(setup):
+        return 0
+    from simwright.graphs.discovery import estimate_discovery_calls
+
+    effort = EFFORTS[spec.planning]
+    plan, revise = effort.plan, effort.revise
+    return (
+        effort.skeletons * estimate_discovery_calls(setup.problem, setup.history[: min(rows, 500)])
+        + effort.pairs * (spec.metric_weights == "learned")
+        + plan.runs * (2 + plan.epochs * plan.revisions)
+        + effort.checks * revise.runs * revise.epochs * revise.revisions
+    )
+
+
+def describe_plan(setup: Setup) -> list[str]:
+    """The study and its costs, a sentence to a line."""
+    spec, problem, budget = setup.spec, setup.problem, setup.budget(setup.spec.budget)
+    shares = [(budget.search, "to search"), (budget.race, "to race the finalists")]
+    shares += [(budget.confirm, "to estimate the winner"), (budget.baseline, "for the baseline")]
+    limits = " and ".join(dict.fromkeys(limit.text for limit in problem.limits))
+    lines = [
+        f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective} over "
+        f"{len(problem.space.variables)} variable(s)"
+        + (f", with {limits} on average." if limits else "."),
+        f"Budget {spec.budget}: {', '.join(f'{count} {use}' for count, use in shares if count)}.",
+    ]
+    if setup.history:
+        lines.append(f"History: {len(setup.history)} rows.")
+    calls = expected_calls(setup)
+    if spec.method != "auto":
+        lines.append(f"Method: {spec.method}." + " It needs no model." * bool(spec.model))
+    elif not spec.model or not calls:
+        why = "this study is not rehearsed" if spec.model else "no model is configured"
+        lines.append(f"Method: auto, planning {spec.planning}, by rules ({why}).")
+    else:
+        tokens = round(calls * (TOKENS_PER_CALL + len(problem.description) // 4), -3)
+        lines.append(
+            f"Method: auto, planning {spec.planning}, by {spec.model.name}. Estimate: about {calls} "
+            f"model calls and {tokens:,} tokens, with a cap of {spec.model.max_calls} calls."
+        )
+        if calls > spec.model.max_calls or tokens > (spec.model.max_tokens or tokens):
+            lines.append("That is above the cap. The run will pause there, and can be resumed.")
+    return [*lines, *setup.notes]
+
+
+def _plans(setup: Setup) -> bool:
+    spec, search = setup.spec, setup.budget(setup.spec.budget).search
+    planned = spec.method == "auto" and spec.planning != "off"
+    return planned and will_plan(setup.problem, len(setup.history), search)

@@ -1,0 +1,142 @@
+"""The steps of SOCRATES that work on replicas. Each is journalled under the position it ran at.
+
+Torch is imported inside them, so that a run which needs none of this starts sooner.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from simwright.core.contract import Json, Result
+from simwright.core.findings import Check, MetricWeights, Plan
+from simwright.core.replica_fit import ReplicaFit
+from simwright.core.schedule import Schedule
+from simwright.core.seeds import generator
+from simwright.core.skeleton import Skeleton
+from simwright.core.variables import Design
+from simwright.graphs.run import Run
+from simwright.tools.threads import single_threaded
+
+if TYPE_CHECKING:
+    from simwright.tools.replicas.ensemble import Replicas
+
+# Replicas are learned again once the rows have grown by this factor, and reweighted before that.
+REFIT_GROWTH = 1.5
+
+
+def can_learn(rows: int) -> bool:
+    """Whether so many successful rows are enough to fit replicas."""
+    from simwright.tools.replicas.fitting import MIN_ROWS
+
+    return rows >= MIN_ROWS
+
+
+def skeletons(run: Run, position: int) -> list[Skeleton]:
+    """The skeletons. A model is asked once in a run; the rules look again at each refit."""
+    from simwright.graphs.discovery import discover
+
+    client = run.client if run.problem.causes is None else None
+    if client and (earlier := run.journal.all("skeletons")):
+        return [Skeleton.model_validate(own) for own in next(iter(earlier.values()))["value"]]
+
+    def compute() -> list[Skeleton]:
+        run.progress.phase("Discovering the causal skeleton")
+        return [
+            discover(run.problem, _known(run, position), client, run.journal, run.context("discover", position, index))
+            for index in range(run.effort.skeletons if client else 1)
+        ]
+
+    return run.once("skeletons", str(position), list[Skeleton], compute)
+
+
+def replicas(run: Run, fitted: int, position: int) -> "Replicas":
+    """The replicas learned at position `fitted`, reweighted on the rows from there to `position`."""
+    from simwright.tools.replicas.effort import QUICK, THOROUGH
+    from simwright.tools.replicas.ensemble import Replicas
+    from simwright.tools.replicas.fitting import fit_replicas
+
+    def learn() -> Json:
+        found = skeletons(run, fitted)
+        run.progress.phase("Learning replicas")
+        effort = THOROUGH if run.spec.planning == "thorough" else QUICK
+        seed = run.context("replicas", fitted).seed
+        with single_threaded():
+            return fit_replicas(run.problem, found, _known(run, fitted), effort, seed).to_json()
+
+    learned = Replicas.from_json(run.once("replicas", str(fitted), Json, learn))
+    if fresh := list(run.driver.own(fitted, position).values()):
+        learned = learned.reweighted(run.problem, fresh)
+    run.once("fit", str(position), ReplicaFit, lambda: learned.fit)
+    return learned
+
+
+def plan(run: Run, round_: int, fitted: int, position: int, running: Schedule) -> Plan:
+    """The schedule for the rest of the search. After the first round, `running` is revised."""
+
+    def compute() -> Plan:
+        from simwright.graphs.bench import Bench
+        from simwright.graphs.planning import Planning, plan_schedule
+
+        current, left = replicas(run, fitted, position), run.search_end - position
+        bench = Bench(run, str(round_), current, _known(run, position), left)
+        if not round_:
+            given = run.spec.metric_weights
+            weights = given if isinstance(given, MetricWeights) else None
+            return plan_schedule(Planning(run, bench, run.effort.plan, weights))
+        first = run.recall("plan", "0", Plan)
+        return plan_schedule(Planning(run, bench, run.effort.revise, first.weights, running, first.rivals))
+
+    return run.once("plan", str(round_), Plan, compute)
+
+
+def opening(run: Run, fitted: int, position: int) -> list[Design]:
+    """The replicas' own optima that the run has not tried, for up to a tenth of what is left."""
+
+    def compute() -> list[Design]:
+        from simwright.tools.rehearsal.landscape import replica_optima
+
+        run.progress.phase("Optimising the replicas")
+        current, count = replicas(run, fitted, position), max(1, (run.search_end - position) // 10)
+        rng = generator(run.context("opening", position).seed)
+        optima = replica_optima(run.problem, current, _known(run, position), count, rng)
+        tried = [result.request.design for result in run.driver.own(end=position).values()]
+        return [design for design in optima if design not in tried]
+
+    return run.once("opening", str(position), list[Design], compute)
+
+
+def forecast(run: Run, fitted: int, position: int, schedule: Schedule) -> None:
+    """Rehearse the schedule from where the real run stands, and journal the band of its losses."""
+
+    def compute() -> list[tuple[float, float]]:
+        from simwright.graphs.bench import Bench
+
+        current, left = replicas(run, fitted, position), run.search_end - position
+        bench = Bench(run, f"forecast {position}", current, _known(run, position), left)
+        losses = np.array(bench.tool({"stages": schedule})[1].losses)
+        return list(zip(losses.min(axis=0).tolist(), losses.max(axis=0).tolist(), strict=True))
+
+    run.once("band", str(position), list[tuple[float, float]], compute)
+
+
+def check(run: Run, begun: int, position: int) -> Check:
+    """The real best-so-far, and the forecast's band widened by the doubt in measuring it."""
+
+    def compute() -> Check:
+        from simwright.tools.confirmation.finalists import finalists
+
+        band = run.recall("band", str(begun), list[tuple[float, float]])
+        step = (position - begun) * len(band) // (run.search_end - begun)
+        low, high = band[max(step - 1, 0)]
+        leaders = finalists(run.problem, _known(run, position), 1)
+        value, doubt = (leaders[0].means[0], leaders[0].doubts[0]) if leaders else (high, 0.0)
+        margin = 2 * doubt + 0.01 * abs(value)
+        sign = run.problem.sign
+        low, high = sorted((sign * (low - margin), sign * (high + margin)))
+        return Check(position=position, value=sign * value, low=low, high=high)
+
+    return run.once("check", str(position), Check, compute)
+
+
+def _known(run: Run, position: int) -> list[Result]:
+    return [*run.setup.history, *run.driver.own(end=position).values()]

@@ -1,0 +1,86 @@
+"""What every node of a run's graphs works with. Graph state holds only positions and schedules."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from pydantic import TypeAdapter
+
+from simwright.core.contract import CallContext, Optimizer
+from simwright.core.seeds import derive_seed
+from simwright.graphs.effort import EFFORTS
+from simwright.runtime.driver import Driver, Turn
+from simwright.runtime.progress import Progress
+from simwright.runtime.record import RunRecord
+from simwright.runtime.setup import Setup
+from simwright.tools.typed import method_tool
+
+if TYPE_CHECKING:
+    from simwright.agents.client import ModelClient
+
+Value = TypeVar("Value")
+# The search of `auto` when there is nothing to rehearse on.
+DEFAULT_METHOD = "bo-ei"
+
+
+class Run:
+    """One leg of a run: its study, budget, journal, driver and model."""
+
+    def __init__(self, setup: Setup, record: RunRecord, driver: Driver, progress: Progress) -> None:
+        self.setup, self.spec, self.problem = setup, setup.spec, setup.problem
+        self.journal, self.leg = record.journal, record.leg
+        self.driver, self.progress = driver, progress
+        self.budget = setup.budget(self.leg.size)
+        self.search_end = self.leg.start + self.budget.search
+        self.effort = EFFORTS.get(self.spec.planning, EFFORTS["quick"])
+
+    @cached_property
+    def client(self) -> "ModelClient | None":
+        """The model, if the study names one."""
+        from simwright.agents.client import ModelClient
+
+        return ModelClient(self.spec.model, self.journal) if self.spec.model else None
+
+    def rebind(self, record: RunRecord) -> None:
+        """Go on with the same leg through a journal that was opened anew."""
+        self.journal = record.journal
+        self.driver.rebind(record)
+        vars(self).pop("client", None)
+
+    def context(self, *path: str | int) -> CallContext:
+        """The key and the seed of a place in this leg."""
+        key = "/".join(map(str, (self.leg.index, *path)))
+        return CallContext(key, derive_seed(self.spec.seed, key))
+
+    def keep(self, kind: str, key: str, value: dict[str, Any]) -> None:
+        """Journal something for the report."""
+        self.journal.put(kind, self.context(key).key, value)
+
+    def once(self, kind: str, key: str, form: type[Value], compute: Callable[[], Value]) -> Value:
+        """The journalled value, which is computed only if it is not there.
+
+        It is always read back from JSON, so a resumed run sees what an unbroken one does.
+        """
+        if self.journal.get(kind, self.context(key).key) is None:
+            self.keep(kind, key, {"value": TypeAdapter(form).dump_python(compute(), mode="json")})
+        return self.recall(kind, key, form)
+
+    def recall(self, kind: str, key: str, form: type[Value]) -> Value:
+        """A value that `once` has journalled."""
+        stored = self.journal.get(kind, self.context(key).key) or {}
+        return TypeAdapter(form).validate_python(stored["value"])
+
+    def note(self, key: str, text: str) -> None:
+        """Tell the user now, and again with the answer."""
+        if self.journal.get("note", self.context(key).key) is None:
+            self.progress.say(text)
+            self.keep("note", key, {"text": text})
+
+    def search(self, key: str, phase: str, method: str, start: int, until: int) -> int:
+        """Take a method's turn from `start` to `until` through its typed tool."""
+
+        def spend(build: Callable[[], Optimizer], evaluations: int) -> int:
+            return self.driver.advance(Turn(key, phase, method, build), start + evaluations)
+
+        tool = method_tool(method, self.problem, self.context("search").seed, spend)
+        return tool({**self.spec.settings.get(method, {}), "evaluations": until - start})

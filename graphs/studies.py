@@ -1,0 +1,146 @@
+"""Starting and resuming whole studies, and leaving their folders in order however they end."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from simwright.core.answer import Answer
+from simwright.core.contract import Simulator
+from simwright.core.errors import InputError, RunPaused, SimulatorError
+from simwright.graphs.forecast import describe_plan
+from simwright.graphs.run import Run
+from simwright.runtime.driver import SimulatorDriver
+from simwright.runtime.folder import RESULT, check_unused, new_journal, own_journal, write_whole
+from simwright.runtime.journal import Journal
+from simwright.runtime.progress import Progress
+from simwright.runtime.record import RunRecord, begin_run
+from simwright.runtime.resuming import next_leg, reopen
+from simwright.runtime.runners.jobs import Runner
+from simwright.runtime.runners.opening import open_runner
+from simwright.runtime.setup import Setup
+from simwright.runtime.simulators import require
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, once the run has paused. `answer` says how to go on."""
+
+    def __init__(self, answer: Answer) -> None:
+        super().__init__(answer.message)
+        self.answer = answer
+
+
+def start_study(
+    setup: Setup, folder: Path | None, progress: Progress, scheduler: Any = None
+) -> Answer:
+    """Run a new study. With no folder, nothing is written."""
+    require(setup.simulator)
+    if folder:
+        check_unused(folder)
+    for line in describe_plan(setup):
+        progress.say(line)
+    with (
+        _runner(setup, scheduler) as runner,
+        new_journal(folder, lambda draft: begin_run(draft, setup, folder)) as journal,
+    ):
+        return _drive(setup, journal, folder, runner, progress)
+
+
+def resume_study(
+    folder: Path,
+    overrides: Mapping[str, Any],
+    progress: Progress,
+    *,
+    simulator: Simulator | None = None,
+    scheduler: Any = None,
+    accept_changes: bool = False,
+) -> Answer:
+    """Carry a run on. A finished one is left as it is, unless its budget is raised."""
+    with own_journal(folder) as journal:
+        record = RunRecord(journal)
+        if record.study["told"]:
+            raise InputError(f"{folder} is driven by ask and tell. Run `simwright ask {folder}`.")
+        if record.answer().status == "finished" and overrides.get("budget") in (
+            None,
+            record.leg.budget,
+        ):
+            return publish(record, folder)
+        setup, study, told = reopen(
+            record, folder, overrides, simulator, accept_changes=accept_changes
+        )
+        if setup.simulator is None:
+            raise InputError(
+                f"{folder} was started from Python, which alone has its simulator. "
+                f"Call simwright.resume({str(folder)!r}, simulate) there."
+            )
+        leg = next_leg(record, setup)
+        for line in told:
+            progress.say(line)
+        with _runner(setup, scheduler) as runner:
+            with journal.together():
+                journal.put("study", "", study)
+                if leg:
+                    journal.put("leg", str(leg.index), leg.model_dump())
+                journal.put("answer", f"{(leg or record.leg).index}/", {})
+            return _drive(setup, journal, folder, runner, progress)
+
+
+def publish(record: RunRecord, folder: Path | None) -> Answer:
+    """The answer so far, also written to the folder with its report."""
+    answer = record.answer(folder)
+    if folder:
+        from simwright.report.page import write_report
+
+        try:
+            write_whole(folder / RESULT, answer.model_dump_json(indent=2) + "\n")
+            write_report(record, folder)
+        except OSError as error:
+            note = f"The result and report could not be written to {folder}: {error.strerror}."
+            return answer.model_copy(update={"notes": [*answer.notes, note]})
+    return answer
+
+
+@contextlib.contextmanager
+def _runner(setup: Setup, scheduler: Any) -> Iterator[Runner]:
+    spec = setup.spec
+    with open_runner(
+        require(setup.simulator),
+        setup.problem.targets,
+        workers=spec.workers,
+        timeout=spec.simulator.timeout,
+        scheduler=scheduler,
+    ) as runner:
+        yield runner
+
+
+def _drive(
+    setup: Setup, journal: Journal, folder: Path | None, runner: Runner, progress: Progress
+) -> Answer:
+    record = RunRecord(journal)
+    record.problem, record.history = setup.problem, setup.history
+    try:
+        from simwright.graphs.socrates import run_graph
+
+        driver = SimulatorDriver(record, progress, runner, setup.spec.batch or 1)
+        run_graph(Run(setup, record, driver, progress))
+        progress.phase("Writing the report" if folder else "Done")
+    except SimulatorError as error:
+        return _stop(record, folder, "failed", str(error))
+    except RunPaused as error:
+        return _stop(record, folder, "paused", str(error))
+    except KeyboardInterrupt:
+        if folder is None:
+            raise
+        message = "The run was interrupted. To go on, run `simwright resume DIR`."
+        raise Interrupted(_stop(record, folder, "paused", message)) from None
+    return publish(record, folder)
+
+
+def _stop(record: RunRecord, folder: Path | None, status: str, message: str) -> Answer:
+    record.stopped = {"status": status, "message": message}
+    # The journal may be the very thing that failed, and without this record it reads as paused.
+    with contextlib.suppress(RunPaused):
+        record.journal.put("answer", f"{record.leg.index}/", record.stopped)
+    # An interrupt can fall between a row's write and the driver's note of it.
+    record.evaluations = record.journal.evaluations()
+    return publish(record, folder)

@@ -1,0 +1,177 @@
+"""Simwright from Python."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from simwright.core.answer import Answer
+from simwright.core.contract import Recommendation
+from simwright.core.errors import InputError, SimulatorError
+from simwright.core.variables import Design, Variable
+from simwright.graphs.asking import ToldStudy
+from simwright.graphs.studies import resume_study, start_study
+from simwright.runtime.journal import Evaluation
+from simwright.runtime.progress import Progress, show_progress
+from simwright.runtime.runners.failures import ReplicationError
+from simwright.runtime.runners.outputs import read_outputs
+from simwright.runtime.runners.python_file import check_callable
+from simwright.runtime.setup import load_study, merged, prepare
+
+Location = str | PathLike[str]
+
+
+def optimize(
+    simulate: Callable[[Design, int], Any],
+    variables: Mapping[str, Variable],
+    *,
+    out: Location | None = None,
+    scheduler: Any = None,
+    progress: bool = False,
+    **study: Any,
+) -> Answer:
+    """Find the best design for `simulate(design, seed)`, and say how sure that is.
+
+    Give `minimize` or `maximize`, `budget`, and any other key of a study file as keywords, with
+    `timeout` and `deterministic` among them. `history` may be a path, rows or a data frame.
+    Nothing is written unless `out` names a folder, and only such a run can be resumed.
+
+    Raises `InputError` before anything is spent, and `SimulatorError` if the run fails.
+    """
+    check_callable(simulate, "simulate")
+    setup = prepare(merged({"variables": variables}, study), simulate)
+    with show_progress(progress) as shown:
+        return _unless_failed(start_study(setup, _folder(out), shown, scheduler))
+
+
+def run(
+    path: Location,
+    *,
+    out: Location | None = None,
+    scheduler: Any = None,
+    progress: bool = False,
+    **changes: Any,
+) -> Answer:
+    """Run a study file, as `optimize` runs a function. Keywords replace the file's keys."""
+    setup = load_study(Path(path), changes)
+    with show_progress(progress) as shown:
+        return _unless_failed(start_study(setup, _folder(out), shown, scheduler))
+
+
+def resume(
+    folder: Location,
+    simulate: Callable[[Design, int], Any] | None = None,
+    *,
+    budget: int | None = None,
+    workers: int | None = None,
+    model: Mapping[str, Any] | None = None,
+    scheduler: Any = None,
+    accept_changes: bool = False,
+    progress: bool = False,
+) -> Answer:
+    """Carry on a run. One that `optimize` started needs its `simulate` again.
+
+    A higher `budget` extends even a finished run. `model` changes keys such as `max_calls`.
+    """
+    changes = {"budget": budget, "workers": workers, "model": model}
+    with show_progress(progress) as shown:
+        answer = resume_study(
+            Path(folder),
+            changes,
+            shown,
+            simulator=simulate,
+            scheduler=scheduler,
+            accept_changes=accept_changes,
+        )
+    return _unless_failed(answer)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A replication to carry out. Trials with equal `seed` should share random numbers."""
+
+    replication: int
+    design: Design
+    seed: int
+
+
+class Study:
+    """Ask and tell, for trials that Simwright cannot run itself.
+
+    It takes the keywords of `optimize`. With `out`, `Study.open` picks it up in any later process.
+    """
+
+    def __init__(
+        self, variables: Mapping[str, Variable], *, out: Location | None = None, **study: Any
+    ) -> None:
+        setup = prepare(merged({"variables": variables}, study))
+        self._study = ToldStudy(_folder(out), Progress(), setup)
+
+    @classmethod
+    def open(cls, folder: Location) -> "Study":
+        """The study that was started with `out=folder`, or by `simwright ask`."""
+        study = cls.__new__(cls)
+        study._study = ToldStudy(Path(folder).absolute(), Progress())
+        with study._study.opened():
+            return study
+
+    def ask(self, count: int = 1) -> list[Trial]:
+        """Up to `count` new trials. None if the study is over, or must first hear of pending ones."""
+        if isinstance(count, bool) or not isinstance(count, int) or count < 1:
+            raise InputError(f"count is {count!r}. Give a whole number, 1 or more.")
+        return [_trial(row) for row in self._study.ask(count)]
+
+    def tell(self, trial: Trial | int, outputs: Any = None, *, error: str | None = None) -> None:
+        """Report a trial's outputs, as a simulator would return them, or the `error` that spoilt it."""
+        number = trial.replication if isinstance(trial, Trial) else trial
+        with self._study.opened() as record:
+            targets = record.problem.targets
+        self._study.tell({number: str(error) if error else _told(outputs, targets)})
+
+    def pending(self) -> list[Trial]:
+        """The trials that were asked for and have not been told."""
+        with self._study.opened() as record:
+            return [_trial(row) for row in record.evaluations.values() if row.status == "pending"]
+
+    def recommend(self) -> Recommendation | None:
+        """The best design so far by a model of all results. Its value is not confirmed."""
+        from simwright.tools.confirmation.finalists import finalists
+
+        with self._study.opened() as record:
+            told = [row.result for row in record.evaluations.values() if row.status != "pending"]
+            best = finalists(record.problem, [*record.history, *told], 1)
+            return (
+                Recommendation(best[0].design, record.problem.sign * best[0].means[0])
+                if best
+                else None
+            )
+
+    def result(self) -> Answer:
+        """The answer, whose status is "paused" until the last trial has been told."""
+        return _unless_failed(self._study.answer())
+
+
+def _told(outputs: Any, targets: tuple[str, ...]) -> dict[str, float] | str:
+    try:
+        return read_outputs(outputs, targets)
+    except ReplicationError as error:
+        # A slip can still be put right here, so only a result that is not a number is a failure.
+        if str(error).endswith((" is NaN", " is infinite")):
+            return str(error)
+        raise InputError(f"{error}. For a trial that was spoilt, give error=.") from None
+
+
+def _trial(row: Evaluation) -> Trial:
+    return Trial(row.position + 1, row.design, row.seed)
+
+
+def _folder(out: Location | None) -> Path | None:
+    # Absolute, since a simulator may change the working directory.
+    return None if out is None else Path(out).absolute()
+
+
+def _unless_failed(answer: Answer) -> Answer:
+    if answer.status == "failed":
+        raise SimulatorError(answer.message)
+    return answer

@@ -1,0 +1,57 @@
+"""`simwright ask`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from simwright.cli import options
+from simwright.cli.export import print_table
+from simwright.core.errors import InputError
+from simwright.runtime.progress import printable, show_progress
+
+
+def ask(
+    source: Annotated[
+        Path, typer.Argument(metavar="STUDY|DIR", help="A study file to start, or a run's folder.")
+    ],
+    count: Annotated[int, typer.Option("--count", "-n", min=1, help="Trials to ask for.")] = 1,
+    out: options.Out = None,
+    budget: options.Budget = None,
+    max_calls: options.MaxCalls = None,
+    max_tokens: options.MaxTokens = None,
+    pending: Annotated[
+        bool, typer.Option("--pending", help="Print the trials not yet told, and ask for none.")
+    ] = False,
+) -> None:
+    """Print trials to carry out yourself, as CSV to fill in and tell."""
+    from simwright.graphs.asking import ToldStudy
+    from simwright.runtime.folder import free_folder
+    from simwright.runtime.setup import load_study
+
+    changes = {
+        "budget": budget,
+        "model": options.model_keys(max_calls=max_calls, max_tokens=max_tokens),
+    }
+    if source.is_dir() and out:
+        raise InputError(f"--out is for starting a study, and {source} is a run. Leave it out.")
+    with show_progress(True) as progress:
+        if source.is_dir():
+            folder, study = source, ToldStudy(source, progress)
+        else:
+            folder = out or free_folder(source.stem)
+            study = ToldStudy(folder, progress, load_study(source, changes))
+        given = [] if pending else study.ask(count, changes)
+    with study.opened() as record:
+        waiting = [row for row in record.evaluations.values() if row.status == "pending"]
+        answer = record.answer(folder)
+    print_table(record.problem, waiting if pending else given)
+    if waiting:
+        short = "No more can be chosen until they are told. " * (len(given) < count and not pending)
+        advice = f"Fill in the outputs, then run `simwright tell {folder} FILE`."
+        print(f"{len(waiting)} trial(s) are pending. {short}{advice}", file=sys.stderr)
+    elif answer.status != "paused":
+        study.answer()
+        print(printable(answer.message or f"The study is finished: see {folder}."), file=sys.stderr)
+        raise typer.Exit(answer.status == "failed")

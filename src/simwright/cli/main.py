@@ -1,0 +1,64 @@
+"""The `simwright` command. Commands import what they need when they run, so `--help` is quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from simwright.cli import ask, check, demo, export, init, report, resume, run, tell
+from simwright.core.errors import InputError, SimwrightError
+from simwright.runtime.progress import printable
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    # Typer's own tracebacks show local variables, and one of those may hold a key.
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    demo.demo,
+    init.init,
+    check.check,
+    run.run,
+    resume.resume,
+    report.report,
+    export.export,
+    ask.ask,
+    tell.tell,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"simwright {version('simwright')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Find the best settings of a noisy, expensive simulator, and how sure that is."""
+
+
+def main() -> None:
+    """Exit with 0 on success, 2 for bad input, and 1 for a run that is paused or has failed."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="simwright")
+    except SimwrightError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        # The reader, such as `head`, has what it wanted. Python must not flush to it again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,38 @@
+"""`simwright resume`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from simwright.cli import options
+from simwright.cli.outcome import conclude
+
+
+def resume(
+    folder: options.RunFolder,
+    budget: options.Budget = None,
+    max_calls: options.MaxCalls = None,
+    max_tokens: options.MaxTokens = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    model: options.Model = None,
+    base_url: options.BaseUrl = None,
+    accept_changes: Annotated[
+        bool, Option("--accept-changes", help="Go on although the simulator's files have changed.")
+    ] = False,
+    json: options.Json = False,
+) -> None:
+    """Carry on a run that stopped, or extend one with a higher budget."""
+    from simwright.graphs.studies import resume_study
+
+    endpoint = options.model_keys(
+        name=model, base_url=base_url, max_calls=max_calls, max_tokens=max_tokens
+    )
+    changes = {"budget": budget, "workers": workers, "model": endpoint}
+    conclude(
+        lambda progress: resume_study(
+            folder, changes, progress, scheduler=scheduler, accept_changes=accept_changes
+        ),
+        folder,
+        as_json=json,
+    )

@@ -1,0 +1,34 @@
+"""`simwright tell`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from simwright.cli import options
+from simwright.cli.outcome import show
+from simwright.runtime.progress import printable, show_progress
+
+
+def tell(
+    folder: options.RunFolder,
+    results: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The table from ask, with its outputs filled in.")
+    ],
+    json: options.Json = False,
+) -> None:
+    """Give a run the results of trials that you carried out."""
+    from simwright.graphs.asking import ToldStudy
+    from simwright.runtime.history import read_told
+
+    with show_progress(True) as progress:
+        study = ToldStudy(folder, progress)
+        with study.opened() as record:
+            outcomes, notes = read_told(results, record.problem)
+        count = study.tell(outcomes)
+        for line in [*notes, f"Recorded {count} new result(s)."]:
+            print(printable(line), file=sys.stderr)
+        answer = study.answer()
+    show(answer, folder, as_json=json)
+    raise typer.Exit(answer.status == "failed")

@@ -1,0 +1,63 @@
+"""A run's answer: what `optimize` returns, `--json` prints and `result.json` holds."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from simwright.core.variables import Design
+
+
+class Estimate(BaseModel):
+    """A mean and its interval, from replications that played no part in choosing the design."""
+
+    model_config = ConfigDict(frozen=True)
+
+    mean: float
+    low: float
+    high: float
+    confidence: float
+    replications: int
+
+
+class Verdict(BaseModel):
+    """Whether a constraint on outputs holds for the design.
+
+    `estimate` is of the `quantity` that the constraint bounds by `bound`.
+    """
+
+    model_config = ConfigDict(frozen=True)
+
+    constraint: str
+    verdict: Literal["met", "broken", "undecided"]
+    quantity: str
+    bound: float
+    estimate: Estimate
+
+
+class Answer(BaseModel):
+    """The design to use, and how sure that is. Only a finished run has a design.
+
+    `gain` is how much better than the baseline the design is, so above zero is good whether the
+    study minimises or maximises. `feasible` is None where a limit is left undecided.
+    """
+
+    model_config = ConfigDict(frozen=True)
+
+    status: Literal["finished", "paused", "failed"]
+    design: Design | None = None
+    feasible: bool | None = None
+    estimate: Estimate | None = None
+    evaluations: int = 0
+    failures: int = 0
+    planner: str | None = None
+    model_calls: int = 0
+    objective: str = ""
+    direction: Literal["minimize", "maximize"] = "minimize"
+    constraints: list[Verdict] = []
+    baseline: Estimate | None = None
+    gain: Estimate | None = None
+    schedule: str = ""
+    fallbacks: int = 0
+    message: str = ""
+    notes: list[str] = []
+    format: int = 1

@@ -1,0 +1,70 @@
+"""The one place where names become methods and problems. Nothing is imported until it is named.
+
+Other packages add to it through the entry-point groups `simwright.methods` and
+`simwright.problems`; a script or a simulator file calls `register`.
+"""
+
+import re
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from pkgutil import resolve_name
+from typing import Any, Literal
+
+from simwright.core.errors import InputError, suggest
+from simwright.core.method import Method
+from simwright.core.problem import Builtin
+
+Kind = Literal["method", "problem"]
+
+_BUILT_IN: dict[str, dict[str, str]] = {
+    "method": {
+        name: f"simwright.tools.search.methods:{name.upper().replace('-', '_')}"
+        for name in ("bo-ei", "bo-ucb", "bo-pi", "ga", "pso", "cma-es", "sobol", "random")
+    },
+    "problem": {
+        "warehouse": "simwright.problems.warehouse:warehouse",
+        "queue": "simwright.problems.queue_network:queue_network",
+    },
+}
+_registered: dict[str, dict[str, Any]] = {kind: {} for kind in _BUILT_IN}
+
+
+def register(kind: Kind, name: str, entry: Method | Callable[..., Builtin]) -> None:
+    """Make a `Method`, or a function from options to a `Builtin` problem, known by `name`."""
+    if kind not in _BUILT_IN:
+        raise InputError(f"{kind!r} cannot be registered. {suggest(kind, _BUILT_IN)}")
+    if not re.fullmatch(r"[a-z][a-z0-9_-]*", name) or name in (*_BUILT_IN[kind], "auto"):
+        raise InputError(f"{name!r} is taken or malformed. Use a new lower-case name.")
+    if not (isinstance(entry, Method) if kind == "method" else callable(entry)):
+        wanted = "a simwright.Method" if kind == "method" else "a function that returns a Builtin"
+        raise InputError(f"{name!r} must be {wanted}, not {type(entry).__name__}.")
+    _registered[kind][name] = entry
+
+
+def names(kind: Kind) -> list[str]:
+    """Every name of that kind, the built-in ones first."""
+    installed = sorted(entry_points(group=f"simwright.{kind}s").names)
+    return list(dict.fromkeys([*_BUILT_IN[kind], *_registered[kind], *installed]))
+
+
+def find_method(name: str) -> Method:
+    """The method of that name."""
+    method: Method = _find("method", name)
+    return method
+
+
+def find_problem(name: str) -> Callable[..., Builtin]:
+    """The function that builds the problem of that name from its options."""
+    build: Callable[..., Builtin] = _find("problem", name)
+    return build
+
+
+def _find(kind: Kind, name: str) -> Any:
+    if name in _BUILT_IN[kind]:
+        return resolve_name(_BUILT_IN[kind][name])
+    if name in _registered[kind]:
+        return _registered[kind][name]
+    for point in entry_points(group=f"simwright.{kind}s", name=name):
+        return point.load()
+    known = names(kind) + (["auto"] if kind == "method" else [])
+    raise InputError(f"there is no {kind} {name!r}. {suggest(name, known)}")

@@ -1,0 +1,5 @@
+"""The report."""
+
+
+def write_report(record, folder):
+    pass

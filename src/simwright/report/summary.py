@@ -1,0 +1,100 @@
+"""The answer in plain words, for the terminal and for the top of the report."""
+
+import math
+from typing import Any
+
+from simwright.core.answer import Answer, Estimate, Verdict
+
+
+def number(value: float, within: float = 0.0) -> str:
+    """The value to four digits, or to as many as an interval `within` wide needs."""
+    if not value or not math.isfinite(value):
+        return f"{value + 0.0:g}"
+    size = math.floor(math.log10(abs(value)))
+    places = 1 - math.floor(math.log10(within)) if 0 < within < math.inf else 3 - size
+    if not -6 <= size < 15 and not (within and places <= 8 and size < 15):
+        return f"{value:.{min(max(places + size, 1), 14)}e}"
+    text = f"{round(value, max(places, 0)) + 0.0:,.{min(max(places, 0), 14)}f}"
+    return text if within or "." not in text else text.rstrip("0").rstrip(".")
+
+
+def interval(estimate: Estimate) -> str:
+    """Such as `41.2 (95% interval 40.1 to 42.3)`."""
+    width = estimate.high - estimate.low
+    mean, low, high = (number(v, width) for v in (estimate.mean, estimate.low, estimate.high))
+    return f"{mean} ({estimate.confidence:.0%} interval {low} to {high})" if width else mean
+
+
+def setting(value: Any) -> str:
+    """One variable's value."""
+    if isinstance(value, dict):
+        return ", ".join(f"{part} {share:.1%}" for part, share in value.items())
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def verdict_line(verdict: Verdict) -> str:
+    """Such as `wait <= 20 is met: wait is 17.1 (...)`."""
+    return (
+        f"{verdict.constraint} is {verdict.verdict}: {verdict.quantity} is "
+        f"{interval(verdict.estimate)}."
+    )
+
+
+def feasibility_line(answer: Answer) -> str:
+    """What the user should make of the limits, if they are not simply met."""
+    if answer.feasible is False:
+        return "No design was found that meets every limit. This one came closest."
+    if answer.feasible is None and answer.constraints:
+        return (
+            "The replications leave a limit undecided. More of them, or a margin, would settle it."
+        )
+    return ""
+
+
+def gain_line(answer: Answer) -> str:
+    """The gain over the baseline, if the study gave one."""
+    if not answer.gain or not answer.baseline:
+        return ""
+    gain = answer.gain
+    if gain.low == gain.high == 0:
+        return "The design does no better and no worse than the baseline."
+    sense = "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
+    return (
+        f"Gain over the baseline: {interval(gain)}, so the design is {sense}. "
+        f"The baseline's {answer.objective} is {interval(answer.baseline)}."
+    )
+
+
+def planner_line(answer: Answer) -> str:
+    """Who planned the search, and what ran."""
+    who = {None: "Fixed method", "rules": "Planned by rules, with no language model"}.get(
+        answer.planner, f"Planned by {answer.planner}, in {answer.model_calls} model calls"
+    )
+    fallbacks = f" {answer.fallbacks} step(s) fell back on a rule." * bool(answer.fallbacks)
+    return (
+        f"{who}{': ' + answer.schedule.replace(',', ', ') if answer.schedule else ''}.{fallbacks}"
+    )
+
+
+def summarise(answer: Answer) -> str:
+    """The whole answer, a fact to a line."""
+    lines = [f"The run is {answer.status}." if answer.status == "paused" else "The run failed."]
+    if answer.design is not None and answer.estimate:
+        width = max(map(len, answer.design))
+        count = answer.estimate.replications
+        basis = (
+            f"from {count} fresh replications" if count > 1 else "from a deterministic simulator"
+        )
+        lines = [
+            "Use this design:" if answer.feasible is not False else "The closest design:",
+            *(f"  {name:<{width}}  {setting(value)}" for name, value in answer.design.items()),
+            f"Expected {answer.objective}: {interval(answer.estimate)}, {basis}.",
+            *map(verdict_line, answer.constraints),
+            feasibility_line(answer),
+            gain_line(answer),
+        ]
+    failed = f", of which {answer.failures} failed" * bool(answer.failures)
+    lines += [f"Spent {answer.evaluations} replications{failed}.", planner_line(answer)]
+    return "\n".join(filter(None, [*lines, *(f"Note: {note}" for note in answer.notes)]))

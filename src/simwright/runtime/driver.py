@@ -1,0 +1,165 @@
+"""The driver: the only code that spends the budget. It looks in the journal before it pays."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from simwright.core.contract import Optimizer, Request, Result
+from simwright.core.errors import InputError, RunPaused, SimulatorError
+from simwright.core.seeds import replication_seed
+from simwright.runtime.journal import Evaluation
+from simwright.runtime.progress import Progress
+from simwright.runtime.record import RunRecord
+from simwright.runtime.runners.jobs import Job, Runner
+
+# Streams from here on belong to the race and the confirmation, so no method can search on them.
+RESERVED_STREAMS = 2**29
+# The run stops if so many replications fail before any works. Errors of the kinds below are
+# mistakes in the code and not in the design, so fewer are needed.
+HOPELESS, HOPELESS_MISTAKES = 8, 3
+_MISTAKES = ("NameError", "TypeError", "KeyError", "AttributeError", "ModuleNotFound", "no output")
+# So many failures in a row, after successes, point to an outage such as a lapsed licence.
+OUTAGE = 50
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One optimiser's turn. `key` tells it from every other turn in the leg."""
+
+    key: str
+    phase: str
+    method: str
+    build: Callable[[], Optimizer]
+
+
+class Driver(ABC):
+    """Advances optimisers to absolute positions, so that doing it twice is harmless."""
+
+    def __init__(self, record: RunRecord, progress: Progress) -> None:
+        self.rows, self.position = record.evaluations, record.leg.start
+        self.optimizer: Optimizer | None = None
+        self._record, self._journal, self._progress = record, record.journal, progress
+        self._turn = ""
+        self._reached: dict[tuple[str, int], int] = {}
+        earlier = [row for row in self.rows.values() if row.position < self.position]
+        # A leg in which nothing worked tells of a broken simulator, not of bad designs.
+        self._first = 0 if any(row.status == "ok" for row in earlier) else self.position
+        progress.spent(len(self.rows), record.leg.budget)
+
+    def rebind(self, record: RunRecord) -> None:
+        """Go on through a journal that was opened anew, and may have been told more."""
+        self._journal, self.rows = record.journal, record.evaluations
+
+    def own(self, start: int = 0, end: int | None = None) -> dict[int, Result]:
+        """The run's results by position, from `start` up to `end` or to where the run stands."""
+        positions = range(max(start, self._first), self.position if end is None else end)
+        rows = (self.rows[position] for position in positions if position in self.rows)
+        return {row.position: row.result for row in rows if row.status != "pending"}
+
+    def results(self) -> list[Result]:
+        """All that is known: the history, then the run's own results."""
+        return [*self._record.history, *self.own().values()]
+
+    def advance(self, turn: Turn, until: int) -> int:
+        """Run the turn up to position `until`. Returns less if its optimiser finishes sooner."""
+        if (turn.key, until) not in self._reached:
+            if self.optimizer is None or turn.key != self._turn:
+                self._turn, self.optimizer = turn.key, turn.build()
+                self.optimizer.tell(self.results())
+            self._run(turn, self.optimizer, until)
+            self._reached[turn.key, until] = self.position
+            for index, (reason, count) in enumerate(
+                getattr(self.optimizer, "fallbacks", {}).items()
+            ):
+                self._journal.put(
+                    "fallback",
+                    f"{self._record.leg.index}/{turn.key}/{index}",
+                    {"part": "Gaussian process", "reason": f"{reason}, in {count} step(s)"},
+                )
+        return self._reached[turn.key, until]
+
+    def first_failure(self) -> str:
+        """The first error of this leg, with its traceback."""
+        errors = (result.error for result in self.own(self._record.leg.start).values())
+        return next(filter(None, errors), "")
+
+    @abstractmethod
+    def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:
+        """Ask, evaluate and tell until the position is reached or nothing more is asked for."""
+
+    def _ask(
+        self, turn: Turn, optimizer: Optimizer, limit: int
+    ) -> list[tuple[Request, Evaluation]]:
+        """The next replications, each beside its request. The journal's own take precedence."""
+        asked: list[tuple[Request, Evaluation]] = []
+        for request in optimizer.ask(limit):
+            try:
+                design = self._record.problem.space.checked(request.design)
+            except InputError as error:
+                raise SimulatorError(f"{turn.method} asked for a design, but {error}") from None
+            for index in range(min(request.n, limit - len(asked))):
+                stream = None if request.stream is None else request.stream + index
+                if stream is not None and turn.phase == "search":
+                    stream %= RESERVED_STREAMS
+                seed = replication_seed(self._record.spec.seed, self.position, stream)
+                row = Evaluation(self.position, turn.phase, turn.method, design, seed, stream)
+                asked.append((request, self.rows.get(self.position, row)))
+                self.position += 1
+        return asked
+
+    def _tell(self, optimizer: Optimizer, asked: Sequence[tuple[Request, Evaluation]]) -> None:
+        results = [self.rows[row.position].result for _, row in asked]
+        optimizer.tell(
+            [
+                replace(result, request=request) if request.design == row.design else result
+                for result, (request, row) in zip(results, asked, strict=True)
+            ]
+        )
+
+
+class SimulatorDriver(Driver):
+    """Calls the simulator, a batch at a time. Results are told in order of position."""
+
+    def __init__(self, record: RunRecord, progress: Progress, runner: Runner, width: int) -> None:
+        super().__init__(record, progress)
+        self._runner, self._width = runner, width
+        self._worked, self._streak = False, 0
+
+    def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:
+        while self.position < until:
+            asked = self._ask(turn, optimizer, min(self._width, until - self.position))
+            if not asked:
+                return
+            rows = {row.position: row for _, row in asked if row.status == "pending"}
+            for outcome in self._runner.run([Job(p, r.design, r.seed) for p, r in rows.items()]):
+                row = replace(
+                    rows[outcome.position],
+                    status="ok" if outcome.error is None else "failed",
+                    outputs=outcome.values,
+                    error=outcome.error,
+                    seconds=outcome.seconds,
+                )
+                self._journal.keep(row)
+                self.rows[row.position] = row
+                self._progress.spent(len(self.rows), self._record.leg.budget)
+            self._watch([self.rows[row.position] for _, row in asked], paid=bool(rows))
+            self._tell(optimizer, asked)
+
+    def _watch(self, rows: Sequence[Evaluation], *, paid: bool) -> None:
+        for row in rows:
+            self._worked |= row.status == "ok"
+            self._streak = 0 if row.status == "ok" else self._streak + 1
+        cause = rows[-1].error or ""
+        hopeless = HOPELESS_MISTAKES if cause.startswith(_MISTAKES) else HOPELESS
+        if not self._worked and self._streak >= hopeless:
+            raise SimulatorError(
+                f"The first {self._streak} replications all failed, so the run stopped. "
+                f"The first error:\n{self.first_failure()}"
+            )
+        if self._streak >= OUTAGE:
+            self._streak = 0
+            if paid:
+                raise RunPaused(
+                    f"The last {OUTAGE} replications all failed. When the cause is mended, run "
+                    f"`simwright resume DIR`. The last error:\n{cause}"
+                )

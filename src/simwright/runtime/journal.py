@@ -1,0 +1,165 @@
+"""The SQLite journal: every paid effect of a run, under a key made from its place in the run.
+
+It is the run's only state. A resume walks the same graph again and finds here what was already
+paid for. Each write is one committed statement, so a kill at any moment leaves it whole.
+"""
+
+import contextlib
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from simwright.core.contract import Json, Request, Result
+from simwright.core.errors import InputError, RunPaused
+from simwright.core.variables import Design
+
+JOURNAL_FORMAT = 1
+_APPLICATION_ID = 0x53696D77
+
+_SCHEMA = f"""
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {JOURNAL_FORMAT};
+CREATE TABLE evaluations (
+    position INTEGER PRIMARY KEY, phase TEXT NOT NULL, method TEXT NOT NULL, design TEXT NOT NULL,
+    seed INTEGER NOT NULL, stream INTEGER, status TEXT NOT NULL, outputs TEXT NOT NULL, error TEXT,
+    seconds REAL NOT NULL
+);
+CREATE TABLE records (
+    id INTEGER PRIMARY KEY, kind TEXT NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL,
+    UNIQUE (kind, key)
+);
+"""
+
+
+@dataclass(frozen=True, slots=True)
+class Evaluation:
+    """One replication. It is `pending` only while someone who was asked for it has yet to tell."""
+
+    position: int
+    phase: str
+    method: str
+    design: Design
+    seed: int
+    stream: int | None
+    status: Literal["ok", "failed", "pending"] = "pending"
+    outputs: dict[str, float] = field(default_factory=dict)
+    error: str | None = None
+    seconds: float = 0.0
+
+    @property
+    def result(self) -> Result:
+        """As an optimiser is told of it."""
+        return Result(
+            Request(self.design, stream=self.stream),
+            "ok" if self.status == "ok" else "failed",
+            self.outputs,
+            cost=self.seconds,
+            error=self.error,
+        )
+
+
+class Journal:
+    """A journal in a file or, with no path, in memory. Only the coordinator writes."""
+
+    def __init__(self, path: Path | None = None, *, create: bool = False, write: bool = True):
+        self._path, self._writing = path, write
+        mode = "rwc" if create else "rw" if write else "ro"
+        address = f"{path.absolute().as_uri()}?mode={mode}" if path else "file::memory:"
+        try:
+            self._db = sqlite3.connect(
+                address, uri=True, timeout=30, isolation_level=None, check_same_thread=False
+            )
+            if create or not path:
+                self._db.executescript(_SCHEMA)
+            self._check_format()
+            if write and not create:
+                # Write-ahead logging lets `report` and `export` read while the run goes on.
+                self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
+            if not write:
+                self._db.execute("BEGIN")
+        except sqlite3.Error as error:
+            raise InputError(f"{path} cannot be opened as a journal: {error}.") from None
+
+    def __enter__(self) -> "Journal":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._writing:
+            # Back to one file, which copies whole and opens on a read-only disk.
+            with contextlib.suppress(sqlite3.Error):
+                self._db.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = DELETE;")
+        self._db.close()
+
+    def get(self, kind: str, key: str) -> Json | None:
+        """The record, if it was made."""
+        rows = self._read("SELECT value FROM records WHERE kind = ? AND key = ?", kind, key)
+        return next((json.loads(value) for (value,) in rows), None)
+
+    def put(self, kind: str, key: str, value: Json) -> None:
+        """Keep the record, in place of any with the same kind and key."""
+        self._write(
+            "INSERT INTO records (kind, key, value) VALUES (?, ?, ?) "
+            "ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value",
+            (kind, key, json.dumps(value)),
+        )
+
+    def all(self, kind: str) -> dict[str, Json]:
+        """Every record of a kind by its key, oldest first."""
+        rows = self._read("SELECT key, value FROM records WHERE kind = ? ORDER BY id", kind)
+        return {key: json.loads(value) for key, value in rows}
+
+    def evaluations(self) -> dict[int, Evaluation]:
+        """Every replication by its position, in order."""
+        return {
+            r[0]: Evaluation(
+                r[0], r[1], r[2], json.loads(r[3]), r[4], r[5], r[6], json.loads(r[7]), r[8], r[9]
+            )
+            for r in self._read("SELECT * FROM evaluations ORDER BY position")
+        }
+
+    def keep(self, row: Evaluation) -> None:
+        """Keep a replication, in place of any at its position."""
+        design, outputs = json.dumps(row.design), json.dumps(row.outputs)
+        asked = (row.position, row.phase, row.method, design, row.seed, row.stream)
+        self._write(
+            "INSERT OR REPLACE INTO evaluations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (*asked, row.status, outputs, row.error, row.seconds),
+        )
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Keep all of the writes within, or none."""
+        self._write("BEGIN IMMEDIATE", ())
+        try:
+            yield
+            self._write("COMMIT", ())
+        finally:
+            if self._db.in_transaction:
+                self._db.rollback()
+
+    def _check_format(self) -> None:
+        if self._db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+            raise InputError(f"{self._path} is not a Simwright journal.")
+        if (found := self._db.execute("PRAGMA user_version").fetchone()[0]) > JOURNAL_FORMAT:
+            raise InputError(
+                f"{self._path} has format {found}, and this Simwright reads up to "
+                f"{JOURNAL_FORMAT}. Upgrade Simwright."
+            )
+
+    def _read(self, query: str, *values: object) -> Iterator[Any]:
+        try:
+            yield from self._db.execute(query, values)
+        except sqlite3.Error as error:
+            raise InputError(f"{self._path} is damaged: {error}.") from None
+
+    def _write(self, statement: str, values: Sequence[object]) -> None:
+        try:
+            self._db.execute(statement, values)
+        except sqlite3.OperationalError as error:
+            raise RunPaused(
+                f"The journal cannot be written: {error}. Free some disk space, then run "
+                "`simwright resume DIR`."
+            ) from None

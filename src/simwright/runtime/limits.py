@@ -1,0 +1,9 @@
+"""The largest study that is accepted. Each limit is well above real use; see `docs/limits.md`."""
+
+STUDY_BYTES = 2_000_000
+STUDY_NESTING = 20
+DESCRIPTION_CHARS = 100_000
+COORDINATES = 1_000
+CONSTRAINTS = 1_000
+BUDGET = 10_000_000
+BATCH = 10_000

@@ -1,0 +1,109 @@
+"""Turns a study's settings into the problem that they state."""
+
+from collections.abc import Collection
+
+from simwright.core.causes import check_causes
+from simwright.core.constraints import Constraint, parse_constraint
+from simwright.core.errors import InputError, closest
+from simwright.core.problem import Problem
+from simwright.core.space import Space, table_columns
+from simwright.core.variables import Choice, Shares, Variable
+from simwright.runtime import limits
+from simwright.runtime.spec import StudySpec, read_variable
+
+
+def problem_of(spec: StudySpec) -> Problem:
+    """The problem. A constraint that names anything but variables is a limit on outputs."""
+    objective = spec.minimize or spec.maximize
+    if objective is None or (spec.minimize and spec.maximize):
+        raise InputError('give one of minimize and maximize, as in minimize = "cost".')
+    variables = {name: read_variable(name, given) for name, given in spec.variables.items()}
+    columns = _columns(variables)
+    if objective in columns or objective in variables:
+        raise InputError(
+            f"the objective {objective!r} is a variable. Have the simulator return it under "
+            "another name, and use that."
+        )
+    parsed = [constraint for text in spec.constraints for constraint in parse_constraint(text)]
+    on_outputs = [c for c in parsed if not columns.issuperset(c.terms)]
+    space = Space(variables, [c for c in parsed if columns.issuperset(c.terms)])
+    for limit in on_outputs:
+        _check_limit(limit, space)
+    return Problem(
+        space,
+        objective,
+        maximize=spec.maximize is not None,
+        limits=on_outputs,
+        description=spec.description,
+        outputs=spec.outputs,
+        causes=spec.causes,
+        deterministic=spec.simulator.deterministic,
+    )
+
+
+def check_names(problem: Problem, recorded: Collection[str], *, complete: bool) -> None:
+    """Refuse names that are surely slips, given the outputs that the history has `recorded`.
+
+    A simulator's outputs are unknown until it runs, unless they are `complete`, as a built-in
+    problem's are. So otherwise a strange name is refused only if it is close to a known one.
+    """
+    outputs = [*problem.outputs, *recorded, *(problem.causes or ()), problem.objective]
+    columns = problem.space.columns
+    for limit in problem.limits:
+        for name in limit.terms:
+            if name in columns or name in outputs:
+                continue
+            # Beside other variables, a near miss is all the more likely to be one.
+            among_variables = any(other in columns for other in limit.terms)
+            match = closest(
+                name, [*columns, *outputs], 0.6 if complete else 0.8 if among_variables else 0.88
+            )
+            if match or complete:
+                guess = f"Did you mean {match!r}? " if match else ""
+                raise InputError(
+                    f"constraint {limit.text!r}: {name!r} is no variable and no known output. "
+                    f'{guess}If the simulator does return it, say so with outputs = ["{name}"].'
+                )
+    if problem.causes is not None:
+        known = [*problem.targets, *problem.outputs, *recorded]
+        check_causes(problem.causes, list(problem.space.variables), problem.objective, known)
+
+
+def _columns(variables: dict[str, Variable]) -> set[str]:
+    if not variables:
+        raise InputError(
+            "the study has no variables. Add a [variables] table with a line such as "
+            'x = { type = "real", low = 0, high = 1 }.'
+        )
+    columns = table_columns(variables)
+    size = len(columns) + sum(
+        len(v.values) - 1 for v in variables.values() if isinstance(v, Choice)
+    )
+    if size > limits.COORDINATES:
+        raise InputError(
+            f"variables: there are {size:,}, counting each share and each choice's values. "
+            f"The limit is {limits.COORDINATES:,}."
+        )
+    if len(set(columns)) < len(columns):
+        twice = next(column for column in columns if columns.count(column) > 1)
+        raise InputError(f"variables: {twice!r} names a variable and a share. Rename one.")
+    return set(columns)
+
+
+def _check_limit(limit: Constraint, space: Space) -> None:
+    space.coefficients(limit.terms)
+    for name in limit.terms:
+        if isinstance(variable := space.variables.get(name), Shares):
+            raise InputError(
+                f"constraint {limit.text!r}: {name!r} is a set of shares. Name one of its parts, "
+                f"such as {name}.{variable.parts[0]}."
+            )
+    if limit.sense == "==":
+        name = next(name for name in limit.terms if name not in space.columns)
+        match = closest(name, space.columns)
+        raise InputError(
+            f"constraint {limit.text!r}: {name!r} is no variable"
+            + (f" (did you mean {match!r}?)" if match else "")
+            + ", and an output cannot be shown to equal a value. Give it a range, "
+            f'as in "9 <= {name} <= 11".'
+        )

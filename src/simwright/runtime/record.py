@@ -1,0 +1,131 @@
+"""What a journal says about its run: the study, its legs, and the answer so far.
+
+A *leg* takes a run from some position to a confirmed answer. A run has one, and gains another
+whenever its budget changes or it starts again after failing. Keys of records begin with their leg.
+"""
+
+import json
+import os
+import shlex
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from simwright.core.answer import Answer
+from simwright.core.contract import Json, Request, Result
+from simwright.core.problem import Problem
+from simwright.core.usage import model_usage
+from simwright.runtime.journal import Evaluation, Journal
+from simwright.runtime.problem_spec import problem_of
+from simwright.runtime.setup import Setup
+from simwright.runtime.simulators import fingerprints
+from simwright.runtime.spec import StudySpec
+
+# Raised whenever the graphs or the methods would take other steps from the same journal. A leg
+# that was begun under another version is then not replayed: a new leg starts from its results.
+GRAPH_VERSION = 1
+
+
+class Leg(BaseModel):
+    """It may spend `size` replications from position `start`, to reach `budget` in all."""
+
+    index: int
+    start: int
+    size: int
+    budget: int
+    graph_version: int = GRAPH_VERSION
+
+
+def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool = False) -> None:
+    """Write what a resume or a report needs, so that neither depends on the user's files."""
+    study: Json = {"spec": setup.spec.model_dump(mode="json"), "notes": setup.notes, "told": told}
+    if setup.path and folder:
+        try:
+            relative = os.path.relpath(setup.path, folder.absolute())
+        except ValueError:  # They are on different drives.
+            relative = str(setup.path)
+        study |= {
+            "paths": [relative, str(setup.path)],
+            "source": json.loads(json.dumps(setup.source, default=str)),
+            "files": fingerprints(setup.spec.simulator, setup.path.parent),
+        }
+    journal.put("study", "", study)
+    journal.put("history", "", {"rows": [[r.request.design, r.values] for r in setup.history]})
+    leg = Leg(index=0, start=0, size=setup.spec.budget, budget=setup.spec.budget)
+    journal.put("leg", "0", leg.model_dump())
+
+
+class RunRecord:
+    """A reader of one journal. What it has read once, it does not read again."""
+
+    def __init__(self, journal: Journal) -> None:
+        self.journal = journal
+        self.study = journal.get("study", "") or {}
+        self.spec = StudySpec.model_validate(self.study["spec"])
+        self.legs = [Leg.model_validate(leg) for leg in journal.all("leg").values()]
+        self.leg = self.legs[-1]
+        self.stopped: Json | None = None
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem that the run solves."""
+        return problem_of(self.spec)
+
+    @cached_property
+    def history(self) -> list[Result]:
+        """The rows that the run was given."""
+        rows = (self.journal.get("history", "") or {})["rows"]
+        return [Result(Request(design), values=values) for design, values in rows]
+
+    @cached_property
+    def evaluations(self) -> dict[int, Evaluation]:
+        """The run's own replications, by position."""
+        return self.journal.evaluations()
+
+    def of_leg(self, kind: str) -> dict[str, Json]:
+        """The current leg's records of a kind, by the rest of their keys, oldest first."""
+        prefix, records = f"{self.leg.index}/", self.journal.all(kind)
+        return {k.removeprefix(prefix): v for k, v in records.items() if k.startswith(prefix)}
+
+    def answer(self, folder: Path | None = None) -> Answer:
+        """The answer, with counts as they stand. A run that left none is taken as paused."""
+        spec, calls = self.spec, model_usage(self.journal).calls
+        stated: Json = (
+            self.stopped
+            or self.of_leg("answer").get("")
+            or {
+                "status": "paused",
+                "message": "The run has not finished. If it is no longer running, continue it with "
+                "`simwright resume DIR`.",
+            }
+        )
+        if folder and "message" in stated:
+            command = f"simwright resume {shlex.quote(str(folder))}"
+            stated = stated | {
+                "message": stated["message"].replace("simwright resume DIR", command)
+            }
+        planner = "rules" if spec.method == "auto" else None
+        asked = calls or (stated["status"] != "finished" and spec.planning != "off")
+        if planner and spec.model and asked:
+            planner = spec.model.name
+        done = [row for row in self.evaluations.values() if row.status != "pending"]
+        turns: list[list[Any]] = []
+        for row in done:
+            if row.phase in ("explore", "search") and row.position >= self.leg.start:
+                turns += [] if turns and turns[-1][0] == row.method else [[row.method, 0]]
+                turns[-1][1] += 1
+        notes = [*self.study["notes"], *(note["text"] for note in self.of_leg("note").values())]
+        return Answer(
+            **stated,
+            evaluations=len(done),
+            failures=sum(row.status == "failed" for row in done),
+            planner=planner,
+            model_calls=calls,
+            objective=spec.minimize or spec.maximize or "",
+            direction="maximize" if spec.maximize else "minimize",
+            schedule=",".join(f"{method}:{count}" for method, count in turns),
+            fallbacks=len(self.journal.all("fallback")),
+            notes=notes,
+        )

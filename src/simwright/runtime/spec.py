@@ -1,0 +1,161 @@
+"""A study's settings, as a study file or `optimize` gives them and as the journal keeps them."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from simwright.core.errors import InputError, suggest
+from simwright.core.findings import MetricWeights
+from simwright.core.model_settings import ModelSettings
+from simwright.core.variables import Choice, Integer, Real, Shares, Variable
+from simwright.runtime import limits
+
+STUDY_FORMAT = 1
+SOURCES = ("python", "command", "builtin", "simopt")
+VARIABLE_TYPES: dict[str, type[Variable]] = {
+    "real": Real,
+    "integer": Integer,
+    "choice": Choice,
+    "shares": Shares,
+}
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def _not_a_flag(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"it is {str(value).lower()}. Give a number.")
+    return value
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+Count = Annotated[int, BeforeValidator(_not_a_flag)]
+Texts = Annotated[list[str], BeforeValidator(_listed)]
+
+
+class SimulatorSpec(BaseModel):
+    """The `[simulator]` table. Its other keys are a built-in or SimOpt problem's options."""
+
+    model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False)
+
+    python: str | None = None
+    command: list[str] | None = None
+    builtin: str | None = None
+    simopt: str | None = None
+    timeout: Annotated[float, BeforeValidator(_not_a_flag)] | None = Field(default=None, gt=0)
+    deterministic: bool = False
+
+    @property
+    def sources(self) -> list[str]:
+        """The ways of naming a simulator that are in use. There should be one at most."""
+        return [key for key in SOURCES if getattr(self, key) is not None]
+
+
+class StudySpec(BaseModel):
+    """Every key of a study file. `docs/study-file.md` says what each means."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    format: Count = STUDY_FORMAT
+    description: str = Field(default="", max_length=limits.DESCRIPTION_CHARS)
+    minimize: str | None = Field(default=None, min_length=1)
+    maximize: str | None = Field(default=None, min_length=1)
+    budget: Count = Field(le=limits.BUDGET)
+    constraints: Texts = Field(default=[], max_length=limits.CONSTRAINTS)
+    history: str | None = None
+    method: str = "auto"
+    planning: Literal["off", "quick", "thorough"] = "quick"
+    seed: Count = 0
+    workers: Count = Field(default=1, ge=1)
+    batch: Count | None = Field(default=None, ge=1, le=limits.BATCH)
+    confirm: Count | None = Field(default=None, ge=2)
+    baseline: dict[str, Any] | None = None
+    outputs: Annotated[
+        dict[str, str],
+        BeforeValidator(lambda v: dict.fromkeys(map(str, v), "") if isinstance(v, list) else v),
+    ] = {}
+    metric_weights: MetricWeights | Literal["learned"] = MetricWeights()
+    simulator: SimulatorSpec = SimulatorSpec()
+    variables: dict[str, Any] = {}
+    causes: dict[str, Texts] | None = None
+    settings: dict[str, dict[str, Any]] = {}
+    model: ModelSettings | None = None
+
+
+def validated(model: type[Model], given: Mapping[str, Any], at: str = "") -> Model:
+    """`given` as the model, or an `InputError` with a line for each key at fault."""
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        raise InputError(explain(error, model, at)) from None
+
+
+def explain(error: ValidationError, model: type[BaseModel] | None, at: str = "") -> str:
+    """Pydantic's findings in the study's own terms. Values of unknown keys are never quoted."""
+    lines: dict[str, str] = {}
+    for fault in error.errors():
+        # A union's members appear in the location under their type's name.
+        path = [str(p) for p in fault["loc"] if not any(mark in str(p) for mark in "[(")]
+        path = [part for part in path if part != "MetricWeights"]
+        key, message = ".".join(filter(None, [at, *path])), fault["msg"]
+        if fault["type"] == "extra_forbidden":
+            known = _keys_at(model, path[:-1])
+            line = f"unknown key {key!r}. {suggest(path[-1], known) if known else 'Remove it.'}"
+        elif fault["type"] == "missing":
+            line = f"{key} is missing. Add it."
+        elif fault["type"] == "value_error":
+            line = f"{key}: {message.removeprefix('Value error, ')}"
+        else:
+            found = repr(fault["input"])
+            found = found if len(found) < 60 else f"{found[:57]}..."
+            line = f"{key} is {found}. {message.replace('Input should', 'It should')}."
+        if not any(other.startswith(f"{key}.") for other in lines):
+            lines.setdefault(key, line)
+    return "\n".join(sorted(lines.values(), key=lambda line: not line.startswith("unknown"))[:10])
+
+
+def read_variable(name: str, given: Any) -> Variable:
+    """A variable from its table, such as `{ type = "real", low = 0, high = 1 }`."""
+    if not name.strip() or not name.isprintable():
+        raise InputError(f"variables: {name!r} cannot be a name. Use printable text.")
+    if isinstance(given, Variable):
+        return given
+    if not isinstance(given, Mapping) or not isinstance(given.get("type"), str):
+        raise InputError(
+            f"variables.{name} has no type. In a study file write "
+            '{ type = "real", low = 0, high = 1 }, and in Python simwright.Real(0, 1). '
+            f"The types are {', '.join(VARIABLE_TYPES)}."
+        )
+    keys = {key: value for key, value in given.items() if key != "type"}
+    if (kind := VARIABLE_TYPES.get(given["type"])) is None:
+        hint = suggest(given["type"], VARIABLE_TYPES)
+        raise InputError(f"variables.{name}.type is {given['type']!r}. {hint}")
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    for key in keys:
+        if key not in fields:
+            raise InputError(f"unknown key 'variables.{name}.{key}'. {suggest(key, fields)}")
+    for key, field in fields.items():
+        if key not in keys and field.default is dataclasses.MISSING:
+            raise InputError(f"variables.{name}.{key} is missing. Add it.")
+    try:
+        return kind(**keys)
+    except InputError as error:
+        raise InputError(f"variables.{name}: {error}") from None
+
+
+def write_variable(variable: Variable) -> dict[str, Any]:
+    """The table that `read_variable` reads."""
+    kind = next(name for name, own in VARIABLE_TYPES.items() if isinstance(variable, own))
+    return {"type": kind, **dataclasses.asdict(variable)}
+
+
+def _keys_at(model: type[BaseModel] | None, path: list[str]) -> list[str]:
+    for key in path:
+        annotation = model.model_fields[key].annotation if model else None
+        options = (o for o in (annotation, *get_args(annotation)) if isinstance(o, type))
+        model = next((option for option in options if issubclass(option, BaseModel)), None)
+    return list(model.model_fields) if model else []

@@ -1,0 +1,1 @@
+"""Choosing among the finalists, and estimating the winner honestly."""

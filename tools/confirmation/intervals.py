@@ -1,0 +1,43 @@
+"""An interval for a mean that keeps its promise when the noise is skewed.
+
+With skewed noise, a t interval misses mostly on the side of the long tail. The Cornish-Fisher
+expansion moves the t quantile by `skew * (2 t^2 + 1) / (6 sqrt(n))` (Johnson, 1978). Here that
+only ever lengthens a side. A small sample understates its skew, above all when it has missed the
+tail, so each side takes twice the measured skew plus a margin for its error. The whole is kept
+below one and a half t intervals. `benchmarks/coverage.py` measures the coverage.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import stdtrit
+
+from simwright.core.answer import Estimate
+
+CONFIDENCE = 0.95
+MOST_WIDENING = 1.48
+
+
+def estimate_mean(sample: Sequence[float]) -> Estimate:
+    """The mean of independent replications, with its interval. One value has no width."""
+    values, n = np.asarray(sample, dtype=float), len(sample)
+    if values.min() == values.max():
+        mean, below, above = float(values[0]), 0.0, 0.0
+    else:
+        # In units of the largest value, so that no cube overflows.
+        unit = float(np.abs(values).max())
+        mean, deviation = float((values / unit).mean()), float((values / unit).std(ddof=1))
+        t = float(stdtrit(n - 1, (1 + CONFIDENCE) / 2))
+        extra = np.zeros(2)
+        if n > 2:
+            skew = n / ((n - 1) * (n - 2)) * (((values / unit - mean) / deviation) ** 3).sum()
+            error = math.sqrt(6 * n * (n - 1) / ((n - 2) * (n + 1) * (n + 3)))
+            plausible = np.maximum(2 * skew * np.array([-1, 1]) + 1.25 * error, 0)
+            extra = plausible * (2 * t * t + 1) / (6 * math.sqrt(n) * t)
+            extra *= min(1, 2 * (MOST_WIDENING - 1) / extra.sum())
+        below, above = (1 + extra) * t * deviation * unit / math.sqrt(n)
+        mean *= unit
+    return Estimate(
+        mean=mean, low=mean - below, high=mean + above, confidence=CONFIDENCE, replications=n
+    )

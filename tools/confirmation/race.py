@@ -1,0 +1,127 @@
+"""The finalists' race: rounds on common seeds, given to those who could still win.
+
+Each replication is a design's mean, plus an effect of the seed that all designs share, plus the
+rest. Comparing within seeds removes the shared part. The search's model gives each mean a prior,
+so that a short race corrects the search without forgetting it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtr, stdtr
+
+from simwright.core.arrays import Floats, Indices
+from simwright.core.contract import Recommendation, Request, Result
+from simwright.core.findings import Finalist
+from simwright.core.problem import Problem
+
+# The chance of meeting every limit that a winner needs, if any finalist has it.
+SAFE = 0.95
+# The finalists were picked for looking good to the model, so its doubts are taken as too small.
+DISTRUST = 1.5
+FULL_ROUNDS = 2
+
+
+def finalist_count(budget: int) -> int:
+    """How many designs a race of `budget` replications can tell apart."""
+    return int(np.clip(round(budget**0.55), 2, 16)) if budget else 1
+
+
+class Race:
+    """An optimiser over a few designs. Round i runs them on stream `first_stream + i`."""
+
+    def __init__(self, problem: Problem, finalists: Sequence[Finalist], first_stream: int) -> None:
+        self._problem, self._finalists, self._first_stream = problem, finalists, first_stream
+        self._points = problem.space.encode([finalist.design for finalist in finalists])
+        means, doubts, noises = np.array(
+            [[f.means, f.doubts, f.noises] for f in finalists]
+        ).transpose(1, 0, 2)
+        self._unit = np.maximum((doubts + noises).mean(axis=0), 1e-12 * np.abs(means).max(axis=0))
+        self._unit[self._unit == 0] = 1.0
+        self._means, self._noises = means / self._unit, np.maximum(noises / self._unit, 1e-4)
+        self._doubts = np.maximum(DISTRUST * doubts / self._unit, 1e-4)
+        self._scores = np.zeros((0, *means.shape))
+        self._tries = np.zeros(len(finalists))
+        self._queue: list[Request] = []
+        self._out = 0
+
+    def ask(self, limit: int) -> Sequence[Request]:
+        """The rest of this round. The next is planned once every result is in."""
+        if not self._queue and not self._out and len(self._finalists) > 1:
+            runners = self._contenders()
+            for _ in range(max(1, limit // len(runners))):
+                stream = self._first_stream + len(self._scores)
+                self._queue += [Request(self._finalists[i].design, stream=stream) for i in runners]
+                self._scores = np.vstack([self._scores, np.full((1, *self._means.shape), np.nan)])
+        asked, self._queue = self._queue[:limit], self._queue[limit:]
+        self._out += len(asked)
+        return asked
+
+    def tell(self, results: Sequence[Result]) -> None:
+        """Take in this race's results. Earlier ones are in the priors already."""
+        designs = [finalist.design for finalist in self._finalists]
+        for result in results:
+            if result.request.stream is None or result.request.stream < self._first_stream:
+                continue
+            index, row = designs.index(result.request.design), result.request.stream
+            self._out, self._tries[index] = self._out - 1, self._tries[index] + 1
+            if result.ok:
+                targets = np.array([result.values[name] for name in self._problem.targets])
+                scores = self._problem.scores(self._points[index], targets)
+                self._scores[row - self._first_stream, index] = scores / self._unit
+
+    def recommend(self) -> Recommendation:
+        """The best of the safe finalists or, if none is safe, the safest."""
+        means, _ = self._losses()
+        leader = self._leader(means, self._chances())
+        value = self._problem.sign * means[leader] * self._unit[0]
+        return Recommendation(self._finalists[leader].design, float(value))
+
+    def _leader(self, means: Floats, chances: Floats) -> int:
+        return int(np.lexsort((means, np.maximum(SAFE - chances, 0)))[0])
+
+    def _contenders(self) -> Indices:
+        """Everyone at first; then the leader, and those with a real chance to replace it."""
+        if len(self._scores) < FULL_ROUNDS:
+            return np.arange(len(self._finalists))
+        (means, covariance), chances = self._losses(), self._chances()
+        leader = self._leader(means, chances)
+        variance = covariance.diagonal() + covariance[leader, leader] - 2 * covariance[leader]
+        ahead = ndtr((means[leader] - means) / np.sqrt(np.maximum(variance, 1e-18)))
+        threat = chances * (1 - chances[leader] * (1 - ahead))
+        threat[leader] = np.inf
+        order = (-threat).argsort(kind="stable")
+        return order[: max(2, int((threat > 0.3 * threat[order[1]]).sum()))]
+
+    def _losses(self) -> tuple[Floats, Floats]:
+        """The posterior mean and covariance of the finalists' losses."""
+        seen = ~np.isnan(self._scores[..., 0])
+        # Taking each round's own mean away leaves only paired differences.
+        losses = np.where(seen, self._scores[..., 0] - self._means[:, 0].mean(), 0.0)
+        size = np.maximum(seen.sum(axis=1, keepdims=True), 1)
+        centred = (losses - losses.sum(axis=1, keepdims=True) / size) * seen
+        information = np.diag(seen.sum(axis=0)) - (seen / size).T @ seen
+        totals = centred.sum(axis=0)
+        fitted, _, rank, _ = np.linalg.lstsq(information, totals, rcond=1e-9)
+        squares = max(np.square(centred).sum() - fitted @ totals, 0.0)
+        freedom = seen.sum() - seen.any(axis=1).sum() - rank
+        variance = (squares + 0.5 * np.square(self._noises[:, 0]).mean()) / (freedom + 0.5)
+        prior = 1 / np.square(self._doubts[:, 0])
+        covariance = np.linalg.inv(np.diag(prior) + information / variance)
+        level = self._means[:, 0].mean()
+        shift = covariance @ (prior * (self._means[:, 0] - level) + totals / variance)
+        return level + shift, covariance
+
+    def _chances(self) -> Floats:
+        """Each finalist's chance of meeting every limit. One that mostly fails has next to none."""
+        excess = self._scores[..., 1:]
+        count = (~np.isnan(excess)).sum(axis=0)
+        mean = np.nansum(excess, axis=0) / np.maximum(count, 1)
+        squares = np.nansum(np.square(excess - mean), axis=0)
+        variance = (squares + 2 * np.square(self._noises[:, 1:])) / (np.maximum(count - 1, 0) + 2)
+        prior = 1 / np.square(self._doubts[:, 1:])
+        precision = prior + count / variance
+        expected = (prior * self._means[:, 1:] + count * mean / variance) / precision
+        chances = stdtr(count + 4, -expected * np.sqrt(precision)).prod(axis=1)
+        worked = (~np.isnan(self._scores[..., 0])).sum(axis=0)
+        return np.where(2 * worked < self._tries, 0.0, np.maximum(chances, 1e-15))

@@ -1,0 +1,1 @@
+"""Trying schedules on replicas before any is trusted with the real simulator."""

@@ -1,0 +1,119 @@
+"""Bayesian optimisation with BoTorch's analytic acquisition functions.
+
+Improvement is measured from the best modelled mean, not from a lucky observation. Limits and
+failures weight the acquisition by the chance of being feasible (Gardner et al., 2014). A batch is
+chosen one design at a time, each believed to give its prediction (Ginsbourger et al., 2010).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from botorch.acquisition.analytic import (
+    LogExpectedImprovement,
+    LogProbabilityOfImprovement,
+    UpperConfidenceBound,
+)
+from torch import Tensor
+
+from simwright.core.arrays import Floats
+from simwright.tools.search.engine import Search, Strategy
+from simwright.tools.search.maximise import maximise
+from simwright.tools.search.sampling import SobolSearch
+from simwright.tools.search.settings import BayesianSettings, PiSettings, UcbSettings
+from simwright.tools.surrogate.beliefs import Beliefs
+from simwright.tools.surrogate.process import GaussianProcess
+from simwright.tools.threads import single_threaded
+
+# Points [m, runs, 1, d] to the logarithm of their worth [m, runs].
+Acquisition = Callable[[Tensor], Tensor]
+STARTS = 5
+
+
+class ExpectedImprovement(Strategy):
+    """Try the design with the highest expected improvement."""
+
+    def __init__(self, search: Search, settings: BayesianSettings) -> None:
+        super().__init__(search)
+        self._initial = settings.initial or min(20, max(5, len(self.space.variables) + 2))
+        self._sobol = SobolSearch(search, settings)
+
+    def acquisition(self, process: GaussianProcess, best: Tensor) -> Acquisition:
+        """The worth of a design, given the lowest modelled loss so far [runs, 1]."""
+        return LogExpectedImprovement(process, best, maximize=False)
+
+    @single_threaded()
+    def propose(self, count: int, rng: np.random.Generator) -> Floats:
+        """Fill the space until there is enough to model, then follow the acquisition."""
+        beliefs = self.search.beliefs() if self.evidence.size >= self._initial else None
+        if beliefs is None:
+            return self._sobol.propose(count, rng)
+        process, runs = beliefs.loss.process, np.arange(self.search.runs)
+        starts = self.evidence.points_at(beliefs.leaders(STARTS, likely=0.5))
+        taken = list(self.search.pending.transpose(1, 0, 2))
+        for point in taken:
+            process = process.believing(torch.from_numpy(point))
+        candidates, rounds = (48, 3) if self.search.light else (256, 5)
+        for index in range(count):
+            worth = self._worth(beliefs, process)
+            # Rehearsal searches once per batch, and then only scores the same candidates again.
+            if index == 0 or not self.search.light:
+                points, values = maximise(
+                    worth, self.space, starts, rng, candidates=candidates, rounds=rounds
+                )
+            else:
+                values = np.where(np.isinf(values), values, worth(points))
+            for point in taken:
+                values[(np.abs(points - point[:, None]) < 1e-9).all(axis=-1)] -= 1e6
+            taken.append(points[runs, values.argmax(axis=1)])
+            if index < count - 1:
+                process = process.believing(torch.from_numpy(taken[-1]))
+        return np.stack(taken[-count:], axis=1)
+
+    def _worth(self, beliefs: Beliefs, process: GaussianProcess) -> Callable[[Floats], Floats]:
+        loss, log_chance, pickable = beliefs.tried
+        feasible = pickable & (log_chance >= np.log(0.5))
+        # With nothing feasible yet, any feasible design improves on the worst one.
+        best = np.where(feasible, loss, loss.max(axis=1, keepdims=True)).min(axis=1, keepdims=True)
+        acquisition = self.acquisition(process, torch.from_numpy(best))
+
+        def worth(points: Floats) -> Floats:
+            tensor = torch.from_numpy(points)
+            gain = acquisition(tensor.transpose(0, 1).unsqueeze(-2)).T
+            values = gain + beliefs.log_feasible(tensor)
+            if beliefs.failure:
+                # The loss stays unknown where designs fail, which would draw the search for ever.
+                values -= 100 * (beliefs.failure.log_chance_within(tensor) < np.log(0.5))
+            return values.numpy()
+
+        return worth
+
+
+class ProbabilityOfImprovement(ExpectedImprovement):
+    """Try the design most likely to improve by a margin."""
+
+    def __init__(self, search: Search, settings: PiSettings) -> None:
+        super().__init__(search, settings)
+        self._margin = settings.margin
+
+    def acquisition(self, process: GaussianProcess, best: Tensor) -> Acquisition:
+        """The log of the chance of improving."""
+        return LogProbabilityOfImprovement(process, best - self._margin, maximize=False)
+
+
+class ConfidenceBound(ExpectedImprovement):
+    """Try the design with the best optimistic bound."""
+
+    def __init__(self, search: Search, settings: UcbSettings) -> None:
+        super().__init__(search, settings)
+        self._beta = settings.beta
+
+    def acquisition(self, process: GaussianProcess, best: Tensor) -> Acquisition:
+        """The bound's gain over the best, kept positive so that a chance can weight it."""
+        bound = UpperConfidenceBound(process, self._beta, maximize=False)
+
+        def gain(points: Tensor) -> Tensor:
+            lead = bound(points) + best[:, 0]
+            return torch.as_tensor(torch.asinh(lead / 0.01))
+
+        return gain

@@ -1,0 +1,107 @@
+"""The one engine behind rehearsal and the real run: a batch of searches that move in lock step."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from simwright.core.arrays import Floats, Indices
+from simwright.core.problem import Problem
+from simwright.core.seeds import generator
+from simwright.tools.search.moves import mutate
+from simwright.tools.surrogate.evidence import Evidence, point_key
+
+if TYPE_CHECKING:
+    from simwright.tools.surrogate.beliefs import Beliefs, Surrogate
+
+
+class Search:
+    """What the stages of a schedule share: the evidence and the model of it.
+
+    A `light` search refits less often and scores fewer candidates, as rehearsal must.
+    """
+
+    def __init__(self, problem: Problem, seed: int, runs: int = 1, *, light: bool = False) -> None:
+        self.problem, self.space, self.seed = problem, problem.space, seed
+        self.runs, self.light = runs, light
+        self.evidence = Evidence(problem, runs)
+        self.pending = np.zeros((runs, 0, self.space.dimension))
+        self.surrogate: Surrogate | None = None
+        self.fallbacks: Counter[str] = Counter()
+        self._modelled: tuple[int, Beliefs | None] = (0, None)
+
+    def beliefs(self) -> "Beliefs | None":
+        """The model of all results, or None, with the cause counted, if there can be none."""
+        from simwright.tools.surrogate.beliefs import ModelFailed, Surrogate
+
+        self.surrogate = self.surrogate or Surrogate(refit_every=8 if self.light else 2)
+        if self._modelled[0] != self.evidence.size:
+            try:
+                self._modelled = self.evidence.size, self.surrogate.beliefs(self.evidence)
+            except ModelFailed as error:
+                self.fallbacks[str(error)] += 1
+                self._modelled = self.evidence.size, None
+        return self._modelled[1]
+
+    def leaders(self, count: int) -> Indices:
+        """The rows [runs, count] that each run would recommend now, best first."""
+        evidence = self.evidence
+        if not self.problem.deterministic and (beliefs := self.beliefs()):
+            return beliefs.leaders(count)
+        ranked = evidence.ranked(evidence.rows())
+        barred = ~np.take_along_axis(evidence.allowed, ranked, axis=1)
+        return np.take_along_axis(ranked, barred.argsort(axis=1, kind="stable"), axis=1)[:, :count]
+
+    def propose(self, strategy: "Strategy", count: int) -> tuple[Floats, Floats]:
+        """The strategy's next proposals [runs, count, d], and the valid points to simulate.
+
+        A deterministic simulator is never given a design twice, so fewer come back once a
+        finite space runs out.
+        """
+        rng = generator(self.seed, "propose", self.evidence.size + self.pending.shape[1])
+        proposals = strategy.propose(count, rng)
+        points = self.space.snap(proposals)
+        if self.problem.deterministic:
+            count = min(self._make_new(run, own, rng) for run, own in enumerate(points))
+        return proposals[:, :count], points[:, :count]
+
+    def _make_new(self, run: int, points: Floats, rng: np.random.Generator) -> int:
+        """Replace repeats in place, and say how many of the points are then new."""
+        taken = {point_key(point) for point in self.pending[run]}
+
+        def first_new(options: Floats) -> Floats | None:
+            new = (
+                p for p in options if point_key(p) not in taken and not self.evidence.has(run, p)
+            )
+            return next(new, None)
+
+        for index, point in enumerate(points):
+            found = first_new(point[None])
+            if found is None and self.space.grid is not None:
+                gaps = np.square(self.space.grid - point).sum(axis=1)
+                found = first_new(self.space.grid[gaps.argsort(kind="stable")])
+            elif found is None:
+                steps = np.geomspace(0.01, 1, 200)[:, None]
+                moved = mutate(self.space, np.tile(point, (len(steps), 1)), rng, steps, steps)
+                repaired, valid = self.space.repair(moved)
+                found = first_new(repaired[valid])
+            if found is None:
+                return index
+            points[index] = found
+            taken.add(point_key(found))
+        return len(points)
+
+
+class Strategy(ABC):
+    """A search method for a batch of runs. It starts warm from the evidence that it finds."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.space, self.evidence = search, search.space, search.evidence
+
+    @abstractmethod
+    def propose(self, count: int, rng: np.random.Generator) -> Floats:
+        """Points [runs, count, d] to try. The engine makes them valid."""
+
+    def observe(self, ticket: int, proposal: Floats, row: int) -> None:  # noqa: B027
+        """Hear that proposal number `ticket` [runs, d] became `row` of the evidence."""

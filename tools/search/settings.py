@@ -1,0 +1,49 @@
+"""Each search method's settings. They stand apart so that a study is checked without torch."""
+
+from pydantic import Field
+
+from simwright.core.method import MethodSettings
+
+
+class BayesianSettings(MethodSettings):
+    """Settings of `bo-ei`."""
+
+    initial: int | None = Field(None, ge=2, description="results needed before the model leads")
+
+
+class UcbSettings(BayesianSettings):
+    """Settings of `bo-ucb`."""
+
+    beta: float = Field(2.0, gt=0, description="the bound lies sqrt(beta) deviations from the mean")
+
+
+class PiSettings(BayesianSettings):
+    """Settings of `bo-pi`."""
+
+    margin: float = Field(0.01, ge=0, description="the least gain, in deviations of the results")
+
+
+class GeneticSettings(MethodSettings):
+    """Settings of `ga`."""
+
+    population: int = Field(10, ge=2, description="designs in a generation")
+    tournament: int = Field(3, ge=1, description="designs that compete to be a parent")
+    crossover: float = Field(0.7, ge=0, le=1, description="chance that a child has two parents")
+    mutation: float = Field(0.2, ge=0, le=1, description="chance that a variable changes")
+    step: float = Field(0.1, gt=0, description="deviation of a change, as a share of the range")
+
+
+class SwarmSettings(MethodSettings):
+    """Settings of `pso`."""
+
+    particles: int = Field(5, ge=2, description="size of the swarm")
+    inertia: float = Field(0.7298, ge=0, le=1, description="share of its velocity that is kept")
+    cognitive: float = Field(1.4962, ge=0, description="pull to the particle's own best")
+    social: float = Field(1.4962, ge=0, description="pull to the swarm's best")
+
+
+class EvolutionSettings(MethodSettings):
+    """Settings of `cma-es`."""
+
+    population: int | None = Field(None, ge=4, description="designs in a generation")
+    step: float = Field(0.25, gt=0, le=1, description="first deviation, as a share of the range")

@@ -1,0 +1,125 @@
+"""The results of several runs of equal length, as arrays with the run first."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from simwright.core.arrays import Flags, Floats, Indices
+from simwright.core.contract import Result
+from simwright.core.problem import Problem
+
+
+def point_key(point: Floats) -> bytes:
+    """A key that two points share if they are the same design."""
+    return (point.round(13) + 0.0).tobytes()
+
+
+class Evidence:
+    """Rows of points and scores. A score is the loss, then each limit's excess.
+
+    A failed row has a NaN loss. A row that is not `allowed` lies outside the space: it informs
+    the model, and is never picked.
+    """
+
+    def __init__(self, problem: Problem, runs: int = 1) -> None:
+        self.problem, self.runs, self.size = problem, runs, 0
+        width = 1 + len(problem.limits)
+        self._points = np.zeros((runs, 0, problem.space.dimension))
+        self._scores, self._sums, self._counts = np.zeros((3, runs, 0, width))
+        self._allowed = np.zeros((runs, 0), dtype=bool)
+        self._group = np.zeros((runs, 0), dtype=np.intp)
+        self._first: list[dict[bytes, int]] = [{} for _ in range(runs)]
+        self._run = np.arange(runs)[:, None]
+
+    @property
+    def points(self) -> Floats:
+        """[runs, rows, d]."""
+        return self._points[:, : self.size]
+
+    @property
+    def scores(self) -> Floats:
+        """[runs, rows, 1 + limits]."""
+        return self._scores[:, : self.size]
+
+    @property
+    def allowed(self) -> Flags:
+        """[runs, rows]."""
+        return self._allowed[:, : self.size]
+
+    @property
+    def group(self) -> Indices:
+        """For each row, the first row of the same design: [runs, rows]."""
+        return self._group[:, : self.size]
+
+    def rows(self, start: int = 0) -> Indices:
+        """The indices from `start` on, for each run."""
+        return np.tile(np.arange(start, self.size), (self.runs, 1))
+
+    def has(self, run: int, point: Floats) -> bool:
+        """Whether that run has tried the design."""
+        return point_key(point) in self._first[run]
+
+    def add(self, points: Floats, scores: Floats, allowed: Flags | bool = True) -> None:
+        """Append rows [runs, q, ...]."""
+        new = slice(self.size, self.size + points.shape[1])
+        if new.stop > self._points.shape[1]:
+            for name in ("_points", "_scores", "_sums", "_counts", "_allowed", "_group"):
+                held = getattr(self, name)
+                room = np.zeros((self.runs, new.stop, *held.shape[2:]), dtype=held.dtype)
+                setattr(self, name, np.concatenate([held, room], axis=1))
+        self._points[:, new], self._scores[:, new], self._allowed[:, new] = points, scores, allowed
+        self._group[:, new] = [
+            [first.setdefault(point_key(point), row) for row, point in enumerate(own, new.start)]
+            for first, own in zip(self._first, points, strict=True)
+        ]
+        known = ~np.isnan(scores)
+        np.add.at(self._sums, (self._run, self._group[:, new]), np.where(known, scores, 0.0))
+        np.add.at(self._counts, (self._run, self._group[:, new]), known)
+        self.size = new.stop
+
+    def add_results(self, results: Sequence[Result]) -> None:
+        """Append real results to the evidence of a single run."""
+        if not results:
+            return
+        problem, designs = self.problem, [result.request.design for result in results]
+        points = problem.space.encode(designs)
+        targets = np.array(
+            [
+                [r.values.get(n, np.nan) if r.ok else np.nan for n in problem.targets]
+                for r in results
+            ]
+        )
+        scores = problem.scores(points, targets)
+        self.add(points[None], scores[None], problem.space.allows(designs)[None])
+
+    def means(self, rows: Indices) -> Floats:
+        """The scores at `rows` [runs, k], each averaged over its design's replications."""
+        at = (self._run, self._group[self._run, rows])
+        counts = self._counts[at]
+        return np.where(counts > 0, self._sums[at] / np.maximum(counts, 1), np.nan)
+
+    def ranked(self, rows: Indices) -> Indices:
+        """`rows` [runs, k] from best to worst by their means, with repeated designs last.
+
+        Designs that meet the limits lead, by loss. The rest follow by how far they miss (Deb's
+        rule, which needs no penalty weight), and failures come after them.
+        """
+        means = self.means(rows)
+        excess = np.nan_to_num(means[..., 1:])
+        scale = np.abs(excess).mean(axis=1, keepdims=True) + 1e-300
+        miss = (np.maximum(excess, 0) / scale).sum(axis=-1)
+        miss[np.isnan(means[..., 0])] = np.inf
+        order = np.lexsort((means[..., 0], miss, self.repeats(rows)), axis=-1)
+        return np.take_along_axis(rows, order, axis=1)
+
+    def repeats(self, rows: Indices) -> Flags:
+        """Which of `rows` [runs, k] repeat a design that stands earlier among them."""
+        groups = self._group[self._run, rows]
+        order = groups.argsort(axis=1, kind="stable")
+        repeated = np.zeros(rows.shape, dtype=bool)
+        repeated[self._run, order[:, 1:]] = np.diff(groups[self._run, order], axis=1) == 0
+        return repeated
+
+    def points_at(self, rows: Indices) -> Floats:
+        """The points at `rows` [runs, k]."""
+        return self._points[self._run, rows]
