@@ -1,4 +1,4 @@
-"""The test bench that one round of planning uses: ensembles, their split, and the rehearsal tool."""
+"""The test bench of one round of planning: ensembles, their split, and the rehearsal tool."""
 
 from collections.abc import Sequence
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""The end of a run: the finalists race on common seeds, and the winner is estimated on fresh ones."""
+"""The end of a run: finalists race on common seeds, and the winner is estimated on fresh ones."""
 
 from collections.abc import Sequence
 
@@ -104,7 +104,7 @@ def _fresh(run: Run, start: int, winner: Design) -> tuple[int, list[Result], lis
 
 
 def _exact(run: Run, start: int, winner: Design) -> tuple[int, list[Result], list[Result]]:
-    """For a deterministic simulator, one result each. A winner from the history is run to check it."""
+    """With no noise, one result each. A winner from the history is run, to check it."""
     from simwright.tools.confirmation.finalists import finalists
 
     def results_of(design: Design | None, end: int) -> list[Result]:

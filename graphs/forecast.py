@@ -64,8 +64,8 @@ def describe_plan(setup: Setup) -> list[str]:
     else:
         tokens = round(calls * (TOKENS_PER_CALL + len(problem.description) // 4), -3)
         lines.append(
-            f"Method: auto, planning {spec.planning}, by {spec.model.name}. Estimate: about {calls} "
-            f"model calls and {tokens:,} tokens, with a cap of {spec.model.max_calls} calls."
+            f"Method: auto, planning {spec.planning}, by {spec.model.name}. Estimate: about "
+            f"{calls} model calls and {tokens:,} tokens. The cap is {spec.model.max_calls} calls."
         )
         if calls > spec.model.max_calls or tokens > (spec.model.max_tokens or tokens):
             lines.append("That is above the cap. The run will pause there, and can be resumed.")

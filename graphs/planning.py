@@ -19,7 +19,8 @@ from langgraph.graph import END, START, StateGraph
 from simwright.agents import planners, planning_rules
 from simwright.agents.fallback import WithFallback
 from simwright.agents.planners import PlanningView
-from simwright.core.contract import Json, Role
+from simwright.core.arrays import Indices
+from simwright.core.contract import CallContext, Json, Role
 from simwright.core.findings import METRICS, MetricWeights, Plan, Trial
 from simwright.core.schedule import Stage
 from simwright.core.seeds import generator
@@ -31,7 +32,8 @@ from simwright.tools.rehearsal.preferences import learn_weights
 # An epoch is undone if its training and validation scores differ by more than this.
 GENERALISATION_GAP = 0.15
 MOST_BASELINES = 6
-View, Reply = TypeVar("View"), TypeVar("Reply")
+View = TypeVar("View")
+Reply = TypeVar("Reply")
 
 
 class PlanningState(TypedDict, total=False):
@@ -51,7 +53,7 @@ class PlanningState(TypedDict, total=False):
 
 @dataclass
 class Planning:
-    """The nodes. `incumbent` is the schedule now running, and `rivals` the methods to hold it to."""
+    """The nodes. `incumbent` is the running schedule, and `rivals` the methods to hold it to."""
 
     run: Run
     bench: Bench
@@ -190,7 +192,7 @@ class Planning:
             else rule_form
         )
 
-    def _context(self, state: PlanningState, *path: str | int) -> Any:
+    def _context(self, state: PlanningState, *path: str | int) -> CallContext:
         return self.run.context("plan", self.bench.key, state["run"], *path)
 
     def _proposal(self, state: PlanningState, current: Trial | None, origin: str) -> Trial:
@@ -214,7 +216,7 @@ class Planning:
         trial = self.bench.trial(arguments, train, MetricWeights(**state["weights"]))
         return trial.model_copy(update={**labels, "run": state["run"]})
 
-    def _score(self, state: PlanningState, entry: Json, among: Any) -> float:
+    def _score(self, state: PlanningState, entry: Json, among: Indices) -> float:
         weights = MetricWeights(**state["weights"])
         return self.bench.trial({"stages": entry["stages"]}, among, weights).score
 

@@ -41,16 +41,15 @@ def skeletons(run: Run, position: int) -> list[Skeleton]:
 
     def compute() -> list[Skeleton]:
         run.progress.phase("Discovering the causal skeleton")
-        return [
-            discover(run.problem, _known(run, position), client, run.journal, run.context("discover", position, index))
-            for index in range(run.effort.skeletons if client else 1)
-        ]
+        known, count = _known(run, position), run.effort.skeletons if client else 1
+        places = (run.context("discover", position, index) for index in range(count))
+        return [discover(run.problem, known, client, run.journal, place) for place in places]
 
     return run.once("skeletons", str(position), list[Skeleton], compute)
 
 
 def replicas(run: Run, fitted: int, position: int) -> "Replicas":
-    """The replicas learned at position `fitted`, reweighted on the rows from there to `position`."""
+    """The replicas learned at position `fitted`, reweighted on the rows up to `position`."""
     from simwright.tools.replicas.effort import QUICK, THOROUGH
     from simwright.tools.replicas.ensemble import Replicas
     from simwright.tools.replicas.fitting import fit_replicas
@@ -84,7 +83,8 @@ def plan(run: Run, round_: int, fitted: int, position: int, running: Schedule) -
             weights = given if isinstance(given, MetricWeights) else None
             return plan_schedule(Planning(run, bench, run.effort.plan, weights))
         first = run.recall("plan", "0", Plan)
-        return plan_schedule(Planning(run, bench, run.effort.revise, first.weights, running, first.rivals))
+        revision = Planning(run, bench, run.effort.revise, first.weights, running, first.rivals)
+        return plan_schedule(revision)
 
     return run.once("plan", str(round_), Plan, compute)
 

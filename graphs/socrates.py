@@ -53,7 +53,7 @@ class Socrates:
     run: Run
 
     def begin(self, state: RunState) -> RunState:
-        """Try today's design, so that the search must beat it, and set the schedule to fall back on."""
+        """Try today's design, so that the search must beat it, and set the default schedule."""
         run, position = self.run, self.run.leg.start
         if run.spec.baseline and all(
             r.request.design != run.spec.baseline for r in run.driver.own(end=position).values()

@@ -117,13 +117,13 @@ class Study:
             return study
 
     def ask(self, count: int = 1) -> list[Trial]:
-        """Up to `count` new trials. None if the study is over, or must first hear of pending ones."""
+        """Up to `count` new trials: none if the study is over or waits for pending ones."""
         if isinstance(count, bool) or not isinstance(count, int) or count < 1:
             raise InputError(f"count is {count!r}. Give a whole number, 1 or more.")
         return [_trial(row) for row in self._study.ask(count)]
 
     def tell(self, trial: Trial | int, outputs: Any = None, *, error: str | None = None) -> None:
-        """Report a trial's outputs, as a simulator would return them, or the `error` that spoilt it."""
+        """Report a trial's outputs, as a simulator returns them, or the `error` that spoilt it."""
         number = trial.replication if isinstance(trial, Trial) else trial
         with self._study.opened() as record:
             targets = record.problem.targets

@@ -90,7 +90,7 @@ class Race:
         ahead = ndtr((means[leader] - means) / np.sqrt(np.maximum(variance, 1e-18)))
         threat = chances * (1 - chances[leader] * (1 - ahead))
         threat[leader] = np.inf
-        order = (-threat).argsort(kind="stable")
+        order: Indices = (-threat).argsort(kind="stable")
         return order[: max(2, int((threat > 0.3 * threat[order[1]]).sum()))]
 
     def _losses(self) -> tuple[Floats, Floats]:

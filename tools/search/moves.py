@@ -38,7 +38,7 @@ def mutate(
 def neighbours(
     space: Space, centres: Floats, count: int, rng: np.random.Generator, reach: float
 ) -> Floats:
-    """`count` points near each run's centres [runs, k, d], at scales from `reach` / 20 to `reach`."""
+    """`count` points near each run's centres [runs, k, d], at scales of up to `reach`."""
     picked = centres[:, np.arange(count) % centres.shape[1]]
     shape = (*picked.shape[:2], 1)
     rate = rng.random(shape) ** 2 * min(1.0, 20 / len(space.variables))

@@ -68,7 +68,7 @@ class Beliefs:
 
     @cached_property
     def tried(self) -> tuple[Floats, Floats, Flags]:
-        """For each row: its modelled loss, its log chance of being feasible, and if it may be picked."""
+        """For each row: modelled loss, log chance of being feasible, and if it may be picked."""
         points = torch.from_numpy(self.evidence.points_at(self.rows))
         worked = ~np.isnan(self.evidence.means(self.rows)[..., 0])
         allowed = np.take_along_axis(self.evidence.allowed, self.rows, axis=1)
@@ -82,7 +82,7 @@ class Beliefs:
         """Places in `rows`, best first: the likely feasible by modelled loss, then by chance."""
         loss, log_chance, pickable = self.tried
         doubt = np.maximum(np.log(likely) - log_chance, 0)
-        return np.lexsort((loss, doubt, ~pickable), axis=-1)
+        return np.asarray(np.lexsort((loss, doubt, ~pickable), axis=-1))
 
     def leaders(self, count: int, likely: float = LIKELY) -> Indices:
         """The best `count` rows of the evidence, for each run."""
@@ -149,7 +149,7 @@ class Surrogate:
             elif due:
                 parameters = fit_parameters(data, parameters, steps=5, stride=0.08)
             process = GaussianProcess(data, parameters)
-        except torch.linalg.LinAlgError as error:
+        except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
             raise ModelFailed("the covariance matrix is singular") from error
         # A new mapping each time lets a shallow copy serve as a snapshot.
         self.parameters = self.parameters | {column: parameters}

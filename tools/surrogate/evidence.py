@@ -122,4 +122,4 @@ class Evidence:
 
     def points_at(self, rows: Indices) -> Floats:
         """The points at `rows` [runs, k]."""
-        return self._points[self._run, rows]
+        return np.asarray(self._points[self._run, rows])

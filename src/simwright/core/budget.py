@@ -48,9 +48,10 @@ def share_budget(
     if left < LEAST_SEARCH:
         uses = [f"{confirm} to estimate the winner"] * (confirm > 0)
         uses += [f"{paired} for the baseline"] * (paired > 0)
+        needs = ", ".join([*uses, f"{LEAST_SEARCH} to search"])
         raise InputError(
-            f"budget is {total}, but the run needs {', '.join([*uses, f'{LEAST_SEARCH} to search'])}"
-            f". Give a budget of at least {confirm + paired + LEAST_SEARCH}"
+            f"budget is {total}, but the run needs {needs}. "
+            f"Give a budget of at least {confirm + paired + LEAST_SEARCH}"
             + (", or a lower confirm." if confirm > LEAST_CONFIRM else ".")
         )
     race = 0 if deterministic else min(total // (5 if limits else 10), left // 3)

@@ -43,7 +43,7 @@ def parse_schedule(text: str, total: int) -> list[Stage]:
 
 
 def rescaled(schedule: Schedule, total: int) -> list[Stage]:
-    """The stages in the same proportions, spending exactly `total`, with equal neighbours merged."""
+    """The stages in proportion, spending exactly `total`, with equal neighbours merged."""
     whole, done, turns = sum(stage.evaluations for stage in schedule), 0, []
     for stage in schedule:
         count = (done + stage.evaluations) * total // whole - done * total // whole

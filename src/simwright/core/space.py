@@ -87,7 +87,7 @@ class Space:
 
     def to_values(self, points: Floats) -> Floats:
         """Points [..., d] in the variables' own units."""
-        values = self._origin + points * self._width
+        values: Floats = self._origin + points * self._width
         values[..., self._log] = np.exp(values[..., self._log])
         return values
 
@@ -123,7 +123,7 @@ class Space:
             return points
         outside = ~self.region.contains(self.to_values(points))
         edge = self.to_values(self.repair(points[outside])[0])
-        pulled = self.region.rows.any(axis=0)
+        pulled = np.asarray(self.region.rows.any(axis=0))
         for columns in self.slices_of(Choice):
             pulled[columns] = False
         depth = rng.random((len(edge), 1)) ** (1 / max(1, pulled.sum()))

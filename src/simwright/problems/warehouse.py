@@ -32,7 +32,7 @@ cost. The products do not affect one another. The cost is the daily average, sum
 
 
 class Options(BaseModel):
-    """A hard `capacity` limits the sum of the targets. A soft one charges for the squared excess."""
+    """A hard `capacity` limits the sum of the targets. A soft one prices the squared excess."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 

@@ -1,5 +1,9 @@
 """The report."""
 
+from pathlib import Path
 
-def write_report(record, folder):
-    pass
+from simwright.runtime.record import RunRecord
+
+
+def write_report(record: RunRecord, folder: Path) -> None:
+    """Write `report.html` in the folder."""

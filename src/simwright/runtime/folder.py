@@ -38,7 +38,7 @@ def check_unused(folder: Path) -> None:
 
 @contextmanager
 def new_journal(folder: Path | None, begin: Callable[[Journal], None]) -> Iterator[Journal]:
-    """A new run's journal, in memory if there is no folder. It appears once `begin` has filled it."""
+    """A new journal, in memory if there is no folder. It appears once `begin` has filled it."""
     if folder is None:
         with Journal() as journal:
             begin(journal)

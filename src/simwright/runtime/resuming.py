@@ -26,8 +26,8 @@ def reopen(
     accept_changes: bool = False,
 ) -> tuple[Setup, Json, list[str]]:
     """The run's setup, the study record to keep from now on, and what the user should be told."""
-    study, told = dict(record.study), []
-    keys = record.spec.model_dump()
+    study, keys = dict(record.study), record.spec.model_dump()
+    told: list[str] = []
     places = [folder / place for place in study.get("paths", ())]
     path = next((p for p in places if p.exists()), places[-1] if places else None)
     if path and path.exists():
