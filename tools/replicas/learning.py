@@ -83,7 +83,8 @@ class Learner:
         starts = self._starts.candidates(
             causes, [Recipe("network")], 2 * effort.hidden, 2 * effort.starts
         )
-        return self._best(starts, self._training, self._validation)[0]
+        # It is only ever scored, never optimised, so it may as well keep to the observed range.
+        return replace(self._best(starts, self._training, self._validation)[0], reach=0.0)
 
     def refit(self, replica: Sequence[Node]) -> list[Node]:
         """The replica after more steps on all rows, with its families and priors kept."""
