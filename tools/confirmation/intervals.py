@@ -4,7 +4,7 @@ With skewed noise, a t interval misses mostly on the side of the long tail. The 
 expansion moves the t quantile by `skew * (2 t^2 + 1) / (6 sqrt(n))` (Johnson, 1978). Here that
 only ever lengthens a side. A small sample understates its skew, above all when it has missed the
 tail, so each side takes twice the measured skew plus a margin for its error. The whole is kept
-below one and a half t intervals. `benchmarks/coverage.py` measures the coverage.
+below one and a half t intervals. `benchmarks/intervals.py` measures the coverage.
 """
 
 import math

@@ -17,7 +17,7 @@ from simwright.tools.surrogate.evidence import point_key
 from simwright.tools.threads import single_threaded
 
 # Rehearsal starts from at most this many of the real rows.
-KNOWN_ROWS = 160
+KNOWN_ROWS = 120
 
 
 class Landscapes:

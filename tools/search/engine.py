@@ -35,7 +35,7 @@ class Search:
         """The model of all results, or None, with the cause counted, if there can be none."""
         from simwright.tools.surrogate.beliefs import ModelFailed, Surrogate
 
-        self.surrogate = self.surrogate or Surrogate(refit_every=8 if self.light else 2)
+        self.surrogate = self.surrogate or Surrogate(light=self.light)
         if self._modelled[0] != self.evidence.size:
             try:
                 self._modelled = self.evidence.size, self.surrogate.beliefs(self.evidence)

@@ -18,7 +18,7 @@ from simwright.tools.surrogate.process import (
 from simwright.tools.surrogate.scaling import Scaling, scale
 
 # The cost of a model grows with the cube of its rows, so it sees at most this many.
-MAX_ROWS = 320
+MAX_ROWS, MAX_LIGHT_ROWS = 320, 96
 FOCUS_ROWS = 64
 # A design is recommended ahead of cheaper ones once it is this likely to meet the limits.
 LIKELY = 0.8
@@ -95,20 +95,22 @@ class Surrogate:
 
     A `focused` one models the loss from fewer rows, mostly good ones. Many poor rows would set
     the lengthscales and the noise, and hide the gentle slopes near the best designs. Under limits
-    the best rows all lie on one side of the boundary, so there is no focus then.
+    the best rows all lie on one side of the boundary, so there is no focus then. A `light` one
+    sees fewer rows still and refits seldom, since fitting is most of a rehearsal's time.
     """
 
-    refit_every: int = 2
+    light: bool = False
     focused: bool = True
     parameters: dict[int, Tensor] = field(default_factory=dict)
     fitted_at: int = 0
 
     def beliefs(self, evidence: Evidence) -> Beliefs:
         """Model the evidence as it stands. Raises `ModelFailed` if that cannot be done."""
-        rows = broad = informative_rows(evidence, MAX_ROWS)
+        most = MAX_LIGHT_ROWS if self.light else MAX_ROWS
+        rows = broad = informative_rows(evidence, most)
         if self.focused and not evidence.problem.limits:
             wanted = max(FOCUS_ROWS, 4 * evidence.problem.space.dimension, evidence.size // 3)
-            rows = informative_rows(evidence, min(wanted, MAX_ROWS))
+            rows = informative_rows(evidence, min(wanted, most))
         failed = np.isnan(np.take_along_axis(evidence.scores[..., 0], broad, axis=1))
         if failed.all(axis=1).any():
             raise ModelFailed("no replication has succeeded yet")
@@ -132,7 +134,7 @@ class Surrogate:
         return Beliefs(evidence, rows, beliefs[0], beliefs[1:], failure)
 
     def _due(self, size: int) -> bool:
-        return size - self.fitted_at >= max(self.refit_every, size // 50)
+        return size - self.fitted_at >= (max(8, size // 8) if self.light else max(2, size // 50))
 
     def _belief(self, column: int, points: Floats, own: Floats, means: Floats, size: int) -> Belief:
         with np.errstate(all="ignore"):
@@ -143,7 +145,8 @@ class Surrogate:
         parameters, due = self.parameters.get(column), self._due(size)
         try:
             # Parameters from far fewer rows are a poor start, and may sit in a poor optimum.
-            if parameters is None or (due and size.bit_length() > self.fitted_at.bit_length()):
+            doubled = due and size.bit_length() > self.fitted_at.bit_length()
+            if parameters is None or (doubled and not (self.light and size > FOCUS_ROWS)):
                 start = initial_parameters(len(points), points.shape[-1])
                 parameters = fit_parameters(data, start, steps=20, stride=0.3)
             elif due:

@@ -193,6 +193,9 @@ class Space:
     def _anchors(self) -> Floats:
         """Some valid points, whose mean lies inside the region."""
         draws = np.random.default_rng(0).random((64, self.dimension))
+        # Repaired draws may all lie on one face, so every other one leans to a row's slack corner.
+        slack = np.resize(self.region.rows, draws[::2].shape)
+        draws[::2] = np.where(slack == 0, draws[::2], slack < 0)
         points, met = self.repair(draws)
         middle = self.region.nearest((self.region.low + self.region.high) / 2)
         return points[met] if middle is None else np.vstack([self.to_points(middle), points[met]])
@@ -221,7 +224,8 @@ class Space:
         bounds = np.array([c.bound for c in self.constraints], dtype=float)
         strict = np.array([c.sense == "<" for c in self.constraints], dtype=bool)
         # A strict bound becomes a plain one a little inside, by more than solvers' tolerance.
-        bounds -= strict * 1e-5 * np.abs(rows * np.where(whole, 1, high - low)).sum(axis=1)
+        steps = np.abs(rows * np.where(whole, 1, high - low))
+        bounds -= strict * 1e-5 * steps.max(axis=1, initial=0.0)
         equal = np.array([c.sense == "==" for c in self.constraints], dtype=bool)
         shares, choices = self.slices_of(Shares), self.slices_of(Choice)
         return Region(low, high, whole, shares, choices, rows, bounds, equal)
