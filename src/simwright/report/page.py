@@ -1,9 +1,89 @@
-"""The report."""
+"""The report: one HTML file that needs no script and no network, made from the journal alone.
+
+Each section's facts come from a module beside this one, and its words from a template. Every text
+reaches the page through Jinja2's escaping, labels of pictures included.
+"""
 
 from pathlib import Path
+from typing import Any
 
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from simwright.core.findings import Review
+from simwright.core.variables import Design
+from simwright.report import ledger, pick, replicas, summary
+from simwright.report.effects import effects
+from simwright.report.progress import progress
+from simwright.report.scale import Scale
+from simwright.report.schedules import rounds
+from simwright.runtime.folder import REPORT, write_whole
 from simwright.runtime.record import RunRecord
 
 
 def write_report(record: RunRecord, folder: Path) -> None:
-    """Write `report.html` in the folder."""
+    """Write `report.html` in the folder, whatever state the run is in."""
+    answer, problem = record.answer(folder), record.problem
+    review = Review.model_validate(record.of_leg("review").get("", {}).get("value", {}))
+    winner = answer.design
+    page = _templates().get_template("page.jinja")
+    text = page.render(
+        name=folder.absolute().name,
+        record=record,
+        spec=record.spec,
+        problem=problem,
+        answer=answer,
+        objective=_clip(answer.objective, 60),
+        best_run=pick.best_run(record, winner) if winner else None,
+        finalists=pick.finalists(record, winner),
+        progress=progress(record, review),
+        skeletons=replicas.skeletons(record),
+        fit=replicas.replica_fit(record),
+        rounds=rounds(record),
+        effects=effects(problem, review, winner) if winner else None,
+        failures=ledger.failures(record),
+        spending=ledger.spending(record),
+    )
+    write_whole(folder / REPORT, text)
+
+
+def _templates() -> Environment:
+    templates = Environment(
+        loader=PackageLoader("simwright.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        "clip": _clip,
+        "count": _count,
+        "differences": _differences,
+        "duration": _duration,
+        "interval": summary.interval,
+        "number": lambda value, within=0.0: (
+            "n/a" if value is None else summary.number(value, within)
+        ),
+        "setting": summary.setting,
+    }
+    templates.globals |= {"scale_over": Scale.over, "summary": summary}
+    return templates
+
+
+def _clip(text: Any, most: int = 120) -> str:
+    text = str(text)
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def _count(count: int, noun: str = "") -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}" if noun else f"{count:,}"
+
+
+def _differences(design: Design, other: Design | None) -> list[str]:
+    return [name for name, value in design.items() if other is None or other.get(name) != value]
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("h", 3600), ("min", 60), ("s", 1)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.2f} s" if seconds >= 0.01 else "< 0.01 s"

@@ -1,0 +1,137 @@
+"""A plot's marks, drawn by Matplotlib as an SVG that stretches to any screen.
+
+The picture holds no text. Labels are laid around it as HTML, so they keep their size on a phone,
+take the reader's fonts for any script, and are escaped like all other text. Every mark but a band
+is a stroke that does not scale, and a dot is a stroke of almost no length.
+"""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_svg import FigureCanvasSVG
+from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from numpy.typing import ArrayLike
+
+from simwright.core.arrays import Floats
+from simwright.report.scale import Tick
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, SKY, PINK, RED = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#56b4e9",
+    "#cc79a7",
+    "#d55e00",
+)
+INK, GREY, RULE = "#1c2733", "#8793a0", "#e4e8ec"
+MOST_DOTS = 1200
+_SIDE = 1000
+_ROOT = (
+    f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {_SIDE} {_SIDE}" '
+    'preserveAspectRatio="none"><style>path{vector-effect:non-scaling-stroke}</style>'
+)
+
+
+@dataclass(frozen=True)
+class Key:
+    """An entry of a legend. `shape` names a class of the style sheet."""
+
+    label: str
+    colour: str
+    shape: str = "dot"
+
+
+@dataclass
+class Chart:
+    """Marks at places from 0 to 1, painted in the order given, and the labels to go round them."""
+
+    x_ticks: Sequence[Tick]
+    y_ticks: Sequence[Tick]
+    keys: list[Key] = field(default_factory=list)
+    _marks: list[PathPatch] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        levels = np.array([percent / 100 for percent, _ in self.y_ticks])
+        self.strokes(0, levels, 1, levels, RULE, 1)
+
+    def line(
+        self, x: ArrayLike, y: ArrayLike, colour: str, width: float = 2, *, dashed: bool = False
+    ) -> None:
+        """Join the points in order."""
+        self._stroke(Path(_points(x, y)), colour, width, linestyle="--" if dashed else "-")
+
+    def strokes(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        to_x: ArrayLike,
+        to_y: ArrayLike,
+        colour: str,
+        width: float,
+        alpha: float = 1,
+    ) -> None:
+        """Separate straight lines, each from a point to its partner."""
+        ends = np.hstack(np.broadcast_arrays(_points(x, y), _points(to_x, to_y)))
+        self._segments(np.unique(ends, axis=0), colour, width, alpha=alpha, capstyle="butt")
+
+    def dots(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        colour: str,
+        size: float = 6,
+        alpha: float = 1,
+        most: int = MOST_DOTS,
+    ) -> None:
+        """A dot at each point. Where there are too many, neighbours share one."""
+        points, cell = _points(x, y), 2.0
+        while len(points) > most and cell < _SIDE:
+            cells = (points // cell) @ [_SIDE + 1, 1]
+            points, cell = points[np.unique(cells, return_index=True)[1]], cell * 1.25
+        ends = np.hstack([points, points + np.array([0.1, 0])])
+        self._segments(ends, colour, size, alpha=alpha, capstyle="round")
+
+    def band(
+        self, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str, alpha: float
+    ) -> None:
+        """Fill between two lines."""
+        outline = np.vstack([_points(x, low), _points(x, high)[::-1]])
+        self._marks.append(PathPatch(Path(outline), facecolor=colour, alpha=alpha, linewidth=0))
+
+    @property
+    def uri(self) -> str:
+        """The picture as a data URI."""
+        figure = Figure(figsize=(_SIDE / 72, _SIDE / 72), dpi=72, frameon=False, layout="none")
+        for mark in self._marks:
+            mark.set(transform=None, clip_on=False, sketch_params=None, path_effects=[])
+            figure.add_artist(mark)
+        text = io.StringIO()
+        FigureCanvasSVG(figure).print_svg(text)  # type: ignore[no-untyped-call]
+        drawn = text.getvalue()
+        svg = _ROOT + " ".join(drawn[drawn.index("<g ") :].split())
+        return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+
+    def _segments(self, ends: Floats, colour: str, width: float, **style: Any) -> None:
+        if len(ends):
+            path = Path(ends.reshape(-1, 2), [Path.MOVETO, Path.LINETO] * len(ends))
+            self._stroke(path, colour, width, **style)
+
+    def _stroke(self, path: Path, colour: str, width: float, **style: Any) -> None:
+        path.should_simplify = False
+        self._marks.append(
+            PathPatch(
+                path, fill=False, edgecolor=colour, linewidth=width, joinstyle="round", **style
+            )
+        )
+
+
+def _points(x: ArrayLike, y: ArrayLike) -> Floats:
+    places = np.column_stack(np.broadcast_arrays(np.atleast_1d(x), np.atleast_1d(y)))
+    return np.asarray(np.round(np.clip(np.nan_to_num(places), 0, 1) * _SIDE, 1), dtype=float)

@@ -1,0 +1,171 @@
+"""Lays a skeleton out in layers from left to right, after Sugiyama's method.
+
+An edge that skips layers runs through a lane in each, so it never passes behind a node. Departure:
+the edges from one cause share their lanes, which keeps a dense skeleton readable.
+"""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import pairwise
+
+import networkx as nx
+
+from simwright.core.skeleton import Skeleton
+
+MOST_INPUTS, MOST_INNER = 24, 32
+LINE_WIDTH = 18
+_CHARACTER, _GAP, _LANE, _PAD = 7.0, 46, 9, 6
+# A place in a layer, which holds either the named node or a lane for its edges.
+Slot = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Node:
+    """A box, with the SVG paths of the edges that point at it. `y` is its middle."""
+
+    name: str
+    kind: str
+    lines: list[str]
+    x: float
+    y: float
+    width: float
+    height: float
+    edges: list[str]
+
+
+@dataclass(frozen=True)
+class Diagram:
+    """The nodes that are drawn, and how many there was no room for."""
+
+    nodes: list[Node]
+    width: float
+    height: float
+    left_out: int
+
+
+def lay_out(skeleton: Skeleton, observed: Collection[str]) -> Diagram:
+    """The diagram. Nodes that are neither inputs nor `observed` are latent."""
+    whole: nx.DiGraph[str] = nx.DiGraph()
+    whole.add_nodes_from([*skeleton.inputs, *skeleton.causes, skeleton.objective])
+    whole.add_edges_from(skeleton.edges)
+    graph = _nearest(whole, skeleton)
+    depth = _depths(graph, skeleton)
+    routes = {
+        (cause, effect): [(cause, at) for at in range(depth[cause], depth[effect])]
+        + [(effect, depth[effect])]
+        for cause, effect in graph.edges
+    }
+    slots: nx.DiGraph[Slot] = nx.DiGraph()
+    slots.add_nodes_from(depth.items())
+    slots.add_edges_from(step for route in routes.values() for step in pairwise(route))
+    layers = [[slot for slot in slots if slot[1] == at] for at in range(max(depth.values()) + 1)]
+    lines = {name: _wrapped(name, 24 if len(layers) < 5 else 12) for name in graph}
+    heights = {name: 12.0 + 15 * len(own) for name, own in lines.items()}
+    room = {s: heights[s[0]] + 12 if depth[s[0]] == s[1] else _LANE for s in slots}
+    y = _heights(slots, layers, room)
+
+    widths = [0.0] * len(layers)
+    for name, own in lines.items():
+        widths[depth[name]] = max(widths[depth[name]], 18 + _CHARACTER * max(map(_width, own)))
+    gap = min(max((880 - sum(widths)) / max(len(layers) - 1, 1), _GAP), 190)
+    lefts = [round(_PAD + sum(widths[:at]) + gap * at, 1) for at in range(len(layers))]
+
+    def path(route: list[Slot]) -> str:
+        steps = [f"M{lefts[route[0][1]] + widths[route[0][1]]:g} {y[route[0]]:g}"]
+        for before, slot in pairwise(route):
+            left, last = lefts[slot[1]], slot == route[-1]
+            bend, end = left - gap / 2 - 3, left - 8 * last
+            steps.append(f"C{bend:g} {y[before]:g} {bend:g} {y[slot]:g} {end:g} {y[slot]:g}")
+            steps += [] if last else [f"h{widths[slot[1]]:g}"]
+        return "".join(steps)
+
+    kinds = dict.fromkeys(observed, "observed") | dict.fromkeys(skeleton.inputs, "input")
+    kinds[skeleton.objective] = "objective"
+    nodes = [
+        Node(
+            name,
+            kinds.get(name, "latent"),
+            lines[name],
+            lefts[at],
+            y[name, at],
+            widths[at],
+            heights[name],
+            [path(routes[cause, name]) for cause in graph.predecessors(name)],
+        )
+        for name, at in sorted(depth.items(), key=lambda item: item[1])
+    ]
+    height = max(y[slot] + room[slot] / 2 for slot in slots) + _PAD
+    return Diagram(nodes, lefts[-1] + widths[-1] + _PAD, height, len(whole) - len(graph))
+
+
+def _nearest(whole: "nx.DiGraph[str]", skeleton: Skeleton) -> "nx.DiGraph[str]":
+    """As much of the graph as fits: the nodes fewest steps from the objective."""
+    steps = nx.single_source_shortest_path_length(whole.reverse(copy=False), skeleton.objective)
+    ranked, inputs = sorted(whole, key=lambda n: steps.get(n, len(whole))), set(skeleton.inputs)
+    inner = [name for name in ranked if name not in inputs][:MOST_INNER]
+    feeding = {cause for name in inner for cause in whole.predecessors(name)}
+    outer = sorted(skeleton.inputs, key=lambda name: name not in feeding)[:MOST_INPUTS]
+    graph, kept = whole.copy(), {*inner, *outer}
+    graph.remove_nodes_from(name for name in whole if name not in kept)
+    return graph
+
+
+def _depths(graph: "nx.DiGraph[str]", skeleton: Skeleton) -> dict[str, int]:
+    depth = {
+        name: at for at, layer in enumerate(nx.topological_generations(graph)) for name in layer
+    }
+    if not graph.out_degree(skeleton.objective):
+        others = (at for name, at in depth.items() if name != skeleton.objective)
+        depth[skeleton.objective] = max(depth[skeleton.objective], *others, 1)
+    return {name: depth[name] for name in graph}
+
+
+def _heights(
+    slots: "nx.DiGraph[Slot]", layers: list[list[Slot]], room: dict[Slot, float]
+) -> dict[Slot, float]:
+    """Each slot's middle. Sweeps back and forth pull it level with its neighbours."""
+    y: dict[Slot, float] = {}
+    for layer in layers:
+        y |= _stacked(dict.fromkeys(layer, 0.0), room)
+    for sweep in range(9):
+        forward = sweep % 2 == 0
+        for layer in layers[1:] if forward else layers[-2::-1]:
+            wanted = {}
+            for slot in layer:
+                near = [y[other] for other in (slots.pred if forward else slots.succ)[slot]]
+                wanted[slot] = sum(near) / len(near) if near else y[slot]
+            y |= _stacked(wanted, room)
+    top = min(y[slot] - room[slot] / 2 for slot in y) - _PAD
+    return {slot: round(at - top, 1) for slot, at in y.items()}
+
+
+def _stacked(wanted: dict[Slot, float], room: dict[Slot, float]) -> dict[Slot, float]:
+    """The middles nearest to those wanted that leave each its room, by pooling those that clash."""
+    offsets, total = {}, 0.0
+    pools: list[list[float]] = []
+    for slot in sorted(wanted, key=wanted.__getitem__):
+        offsets[slot], total = total + room[slot] / 2, total + room[slot]
+        pools.append([wanted[slot] - offsets[slot]])
+        while len(pools) > 1 and sum(pools[-2]) / len(pools[-2]) > sum(pools[-1]) / len(pools[-1]):
+            pools[-2:] = [pools[-2] + pools[-1]]
+    shifts = (sum(pool) / len(pool) for pool in pools for _ in pool)
+    return {slot: at + shift for (slot, at), shift in zip(offsets.items(), shifts, strict=True)}
+
+
+def _wrapped(name: str, width: int) -> list[str]:
+    """The name on up to three lines, broken between its words where it can be."""
+    lines = [""]
+    for word in re.findall(r"[^ _.-]*[ _.-]*", name[: 4 * LINE_WIDTH]):
+        if lines[-1] and word and _width(lines[-1] + word) > width:
+            lines.append("")
+        for character in word:
+            if _width(lines[-1] + character) > max(width, LINE_WIDTH):
+                lines.append("")
+            lines[-1] += character
+    return lines if len(lines) <= 3 else [*lines[:2], lines[2][:-1] + "…"]
+
+
+def _width(text: str) -> int:
+    return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in text)

@@ -1,0 +1,78 @@
+"""What the run paid for: replications, failures, model calls and fallbacks."""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+from simwright.core.usage import MODEL_CALL, Usage, model_usage
+from simwright.report.progress import step_name
+from simwright.runtime.journal import Evaluation
+from simwright.runtime.record import RunRecord
+
+_NUMBER = re.compile(r"(?<![\w.])-?(?:0x[0-9a-f]+|\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Failures of one cause. `varied` says that the numbers in their messages differ."""
+
+    cause: str
+    count: int
+    example: Evaluation
+    varied: bool
+
+
+@dataclass
+class Step:
+    """The finished replications of one phase and method."""
+
+    count: int = 0
+    failures: int = 0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Spending:
+    """`roles` counts each role's calls and tokens, and `fallbacks` each (part, reason)."""
+
+    steps: dict[str, Step]
+    pending: int
+    usage: Usage
+    roles: dict[str, Counter[str]]
+    fallbacks: list[tuple[tuple[str, str], int]]
+
+
+def failures(record: RunRecord) -> list[Failure]:
+    """The causes, commonest first. Messages that differ only in their numbers share a cause."""
+    groups: dict[str, list[Evaluation]] = defaultdict(list)
+    for row in record.evaluations.values():
+        if row.status == "failed":
+            groups[_NUMBER.sub("#", _cause(row))].append(row)
+    return [
+        Failure(_cause(rows[0]), len(rows), rows[0], len(set(map(_cause, rows))) > 1)
+        for rows in sorted(groups.values(), key=len, reverse=True)
+    ]
+
+
+def spending(record: RunRecord) -> Spending:
+    """The totals over every leg."""
+    steps: dict[str, Step] = defaultdict(Step)
+    for row in record.evaluations.values():
+        if row.status != "pending":
+            step = steps[step_name(row)]
+            step.count += 1
+            step.failures += row.status == "failed"
+            step.seconds += row.seconds
+    roles: dict[str, Counter[str]] = defaultdict(Counter)
+    for call in record.journal.all(MODEL_CALL).values():
+        roles[call["role"]].update(
+            calls=1, read=call["input_tokens"] or 0, written=call["output_tokens"] or 0
+        )
+    fallbacks = Counter((f["part"], f["reason"]) for f in record.journal.all("fallback").values())
+    pending = len(record.evaluations) - sum(step.count for step in steps.values())
+    usage = model_usage(record.journal)
+    return Spending(dict(steps), pending, usage, dict(roles), fallbacks.most_common())
+
+
+def _cause(row: Evaluation) -> str:
+    return (row.error or "").strip().partition("\n")[0] or "No cause was given"

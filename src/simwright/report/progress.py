@@ -1,0 +1,157 @@
+"""The picture of the whole run: each replication in order, and the best design so far."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simwright.core.arrays import Floats
+from simwright.core.findings import Check, Review
+from simwright.report.chart import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, SKY, Chart, Key
+from simwright.report.readings import within_limits
+from simwright.report.scale import Scale
+from simwright.runtime.journal import Evaluation
+from simwright.runtime.record import RunRecord
+
+PHASES = {
+    "opening": "Opening",
+    "explore": "Exploring",
+    "search": "Search",
+    "race": "Race of finalists",
+    "confirm": "Confirmation",
+}
+_COLOURS = {"opening": "#8c6d31", "explore": SKY, "race": PINK, "confirm": GREEN}
+_SEARCH_COLOURS = (BLUE, ORANGE, "#5e3c99")
+_HISTORY_WIDTH = 0.14
+# The share of the height, at each end, for values that lie off the scale.
+_MARGIN = 0.07
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The chart, and what its caption must say. Each check comes with the adaptation it caused."""
+
+    chart: Chart
+    modelled: bool
+    log: bool
+    beyond: int
+    extreme: float
+    checks: list[tuple[Check, str]]
+
+
+def step_name(row: Evaluation) -> str:
+    """Such as `Search: ga`."""
+    phase = PHASES.get(row.phase, row.phase)
+    return f"{phase}: {row.method}" if row.method else phase
+
+
+def progress(record: RunRecord, review: Review) -> Progress | None:
+    """The run's progress, or None if nothing has given a result."""
+    problem = record.problem
+    rows = [row for row in record.evaluations.values() if row.status == "ok"]
+    if not rows:
+        return None
+    past = [r for r in record.history if problem.objective in r.values]
+    results = [(r.request.design, r.values) for r in past] + [(r.design, r.outputs) for r in rows]
+    values = np.array([outputs[problem.objective] for _, outputs in results], dtype=float)
+    within = np.array([within_limits(problem, *result) for result in results])
+    own = slice(len(past), None)
+    best = review.progress or _best_seen(rows, values[own], within[own], problem.sign)
+    checks = [Check.model_validate(c["value"]) for c in record.journal.all("check").values()]
+
+    y = Scale.over_most(values[own], [value for _, value in best[-1:]])
+    if past:
+        wide = Scale.over_most(values, [y.low, y.high])
+        y = wide if wide.log or not y.log else y
+    above, below = values > y.high, values < y.low
+    y = replace(y, start=0.05 + _MARGIN * below.any(), end=0.97 - _MARGIN * above.any())
+    heights = np.where(above, 0.965, np.where(below, 0.055, y.place(values)))
+    last = max(record.evaluations) + 1
+    x = Scale(1, last, start=0.015 + (_HISTORY_WIDTH + 0.02) * bool(past), end=0.985)
+    chart = Chart(x.ticks(5, whole=True), y.ticks(7))
+    for off, edges, at in ((above, (0.93, 1), 96.5), (below, (0.02, 0.09), 5.5)):
+        if off.any():
+            chart.band([0, 1], *edges, GREY, 0.14)
+            chart.y_ticks = [*chart.y_ticks, (at, "off scale")]
+
+    names = np.array(["History"] * len(past) + [step_name(row) for row in rows])
+    across = np.append(
+        np.linspace(0.01, _HISTORY_WIDTH - 0.01, len(past)), x.place([r.position + 1 for r in rows])
+    )
+    if past:
+        chart.line(_HISTORY_WIDTH, [0, 1], GREY, 1)
+        chart.x_ticks = [(50 * _HISTORY_WIDTH, "history"), *(t for t in chart.x_ticks if t[0] > 22)]
+    size = 7 if len(values) < 150 else 6 if len(values) < 1000 else 3.5
+    colours = ({"History": GREY} if past else {}) | _colours(rows)
+    for name, colour in colours.items():
+        for meets, alpha in ((False, 0.25), (True, 0.9)):
+            chosen = (names == name) & (within == meets)
+            most = 100 + 2500 * int(chosen.sum()) // len(values)
+            chart.dots(across[chosen], heights[chosen], colour, size, alpha, most)
+        chart.keys.append(Key(name, colour))
+    if not within.all():
+        chart.keys.append(Key("Pale: broke a limit that time", "#bfdcec"))
+    if best:
+        _draw_best(chart, x, y, best[:: 1 + len(best) // 500] + best[-1:])
+        label = "Best design so far, modelled" if review.progress else "Best single result so far"
+        chart.keys.append(Key(label, INK, "line"))
+    adaptations = {a["position"]: a for a in record.journal.all("adaptation").values()}
+    _draw_events(chart, x, y, record, checks, list(adaptations))
+    off_scale = values[above | below]
+    return Progress(
+        chart,
+        modelled=bool(review.progress),
+        log=y.log,
+        beyond=len(off_scale),
+        extreme=float(values.max() if above.any() else values.min()),
+        checks=[(check, _response(adaptations.get(check.position))) for check in checks],
+    )
+
+
+def _best_seen(
+    rows: list[Evaluation], values: Floats, within: np.ndarray, sign: float
+) -> list[tuple[int, float]]:
+    losses = np.where(within, sign * values, np.inf)
+    before = np.minimum.accumulate(np.append(np.inf, losses))[:-1]
+    return [(rows[i].position, float(values[i])) for i in np.flatnonzero(losses < before)]
+
+
+def _colours(rows: list[Evaluation]) -> dict[str, str]:
+    phases = {step_name(row): row.phase for row in rows}
+    searches = [name for name, phase in phases.items() if phase not in _COLOURS]
+    return {
+        name: _COLOURS.get(phase) or _SEARCH_COLOURS[searches.index(name) % len(_SEARCH_COLOURS)]
+        for name, phase in phases.items()
+    }
+
+
+def _draw_best(chart: Chart, x: Scale, y: Scale, best: list[tuple[int, float]]) -> None:
+    across = x.place([position + 1 for position, _ in best])
+    heights = np.clip(y.place([value for _, value in best]), 0.03, 0.965)
+    chart.line(np.append(across.repeat(2)[1:], x.end), heights.repeat(2), INK)
+
+
+def _draw_events(
+    chart: Chart, x: Scale, y: Scale, record: RunRecord, checks: list[Check], adapted: list[int]
+) -> None:
+    if failed := [row.position + 1 for row in record.evaluations.values() if row.error]:
+        at = x.place(failed).round(3)
+        chart.strokes(at, 0, at, 0.022, RED, 2)
+        chart.keys.append(Key("Failed", RED, "tick"))
+    for label, colour, positions in (
+        ("Replicas updated", RED, adapted),
+        ("Run extended or restarted", GREY, [leg.start for leg in record.legs[1:]]),
+    ):
+        for position in positions:
+            chart.line(x.place(position + 0.5), [0, 1], colour, 1.25, dashed=True)
+        chart.keys += [Key(label, colour, "dash")] * bool(positions)
+    if checks:
+        at = x.place([check.position + 0.5 for check in checks])
+        low, high = (y.place(ends) for ends in zip(*((c.low, c.high) for c in checks), strict=True))
+        chart.strokes(at, low - 0.004, at, high + 0.004, INK, 9, 0.35)
+        chart.keys.append(Key("Forecast range", "#b0b4b8", "bar"))
+
+
+def _response(adaptation: dict[str, object] | None) -> str:
+    if adaptation is None:
+        return ""
+    return "Replicas learned again" if adaptation["refitted"] else "Replicas reweighted"
