@@ -108,7 +108,8 @@ class Chart:
     @property
     def uri(self) -> str:
         """The picture as a data URI."""
-        figure = Figure(figsize=(_SIDE / 72, _SIDE / 72), dpi=72, frameon=False, layout="none")
+        figure = Figure(figsize=(_SIDE / 72, _SIDE / 72), dpi=72, frameon=False)
+        figure.set_layout_engine("none")
         for mark in self._marks:
             mark.set(transform=None, clip_on=False, sketch_params=None, path_effects=[])
             figure.add_artist(mark)

@@ -61,15 +61,18 @@ def lay_out(skeleton: Skeleton, observed: Collection[str]) -> Diagram:
     slots.add_nodes_from(depth.items())
     slots.add_edges_from(step for route in routes.values() for step in pairwise(route))
     layers = [[slot for slot in slots if slot[1] == at] for at in range(max(depth.values()) + 1)]
-    lines = {name: _wrapped(name, 24 if len(layers) < 5 else 12) for name in graph}
+    lines = {name: _wrapped(name, 24 if len(layers) < 5 else 14) for name in graph}
     heights = {name: 12.0 + 15 * len(own) for name, own in lines.items()}
     room = {s: heights[s[0]] + 12 if depth[s[0]] == s[1] else _LANE for s in slots}
     y = _heights(slots, layers, room)
 
     widths = [0.0] * len(layers)
     for name, own in lines.items():
-        widths[depth[name]] = max(widths[depth[name]], 18 + _CHARACTER * max(map(_width, own)))
-    gap = min(max((880 - sum(widths)) / max(len(layers) - 1, 1), _GAP), 190)
+        bold = 1.15 if name == skeleton.objective else 1
+        widths[depth[name]] = max(
+            widths[depth[name]], 18 + round(_CHARACTER * bold * max(map(_width, own)))
+        )
+    gap = min(max((880 - sum(widths)) / max(len(layers) - 1, 1), _GAP), 90)
     lefts = [round(_PAD + sum(widths[:at]) + gap * at, 1) for at in range(len(layers))]
 
     def path(route: list[Slot]) -> str:
@@ -167,5 +170,8 @@ def _wrapped(name: str, width: int) -> list[str]:
     return lines if len(lines) <= 3 else [*lines[:2], lines[2][:-1] + "…"]
 
 
-def _width(text: str) -> int:
-    return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in text)
+def _width(text: str) -> float:
+    """The text's width in ordinary letters. The reader's font is unknown, so it is a guess."""
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    broad = sum(character.isupper() or character in "mw@%<>=+#&~^" for character in text)
+    return len(text) + wide + 0.7 * broad

@@ -89,7 +89,7 @@ def _chart(problem: Problem, effect: Effect, levels: list[Level], picked: float,
     variable = problem.space.variables.get(effect.column)
     values = np.array(effect.values, dtype=float)
     x = Scale.over(values, log=isinstance(variable, Real | Integer) and variable.log)
-    chart = Chart(x.ticks(4, whole=isinstance(variable, Integer)), y.ticks(4))
+    chart = Chart(x.ticks(3, whole=isinstance(variable, Integer)), y.ticks(4))
     across, means, allowed = x.place(values), y.place(effect.means), np.array(effect.allowed)
     edges = np.concatenate([[0], (across[1:] + across[:-1]) / 2, [1]])
     changes = np.flatnonzero(np.diff(np.concatenate([[0], ~allowed, [0]])))

@@ -5,7 +5,6 @@ reaches the page through Jinja2's escaping, labels of pictures included.
 """
 
 from pathlib import Path
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -69,8 +68,8 @@ def _templates() -> Environment:
     return templates
 
 
-def _clip(text: Any, most: int = 120) -> str:
-    text = str(text)
+def _clip(given: object, most: int = 120) -> str:
+    text = str(given)
     return text if len(text) <= most else text[: most - 1] + "…"
 
 

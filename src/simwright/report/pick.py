@@ -110,7 +110,7 @@ def _showing(problem: Problem, design: Design, results: list[Result]) -> Showing
     for limit in problem.limits:
         totals = (limit_total(problem, limit, design, result.values) for result in results)
         total = average([total for total in totals if total is not None])
-        limits.append(as_written(limit, total))
+        limits.append(None if total is None else as_written(limit, total))
         broken += [limit.text] * (total is not None and not limit.admits(total))
     best = min(values, key=lambda value: problem.sign * value, default=None)
     return Showing(design, len(values), average(values), best, limits, broken)
@@ -136,6 +136,13 @@ def _reason(problem: Problem, pick: Showing, rival: Showing) -> str:
     averages = f"its design averages {theirs} over {rival.count} runs, against the pick's {ours}"
     if problem.sign * rival.mean >= problem.sign * pick.mean:
         return f"That run was a lucky one: {averages} over {pick.count}."
+    for limit, our, their in zip(problem.limits, pick.limits, rival.limits, strict=True):
+        if our is not None and their is not None and as_written(limit, their - our) > 0:
+            return (
+                f"It is more than one lucky run: {averages} over {pick.count}. But it stands "
+                f"closer to breaking {limit.text}, and the race favours designs that very likely "
+                "meet every limit. More replications might show that this one does too."
+            )
     return (
         f"It may be a close call: {averages} over {pick.count}. But plain averages of different "
         "seeds carry luck. The choice also weighed similar designs, the race on shared seeds, "

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simwright.core.arrays import Floats
+from simwright.core.arrays import Flags, Floats
 from simwright.core.findings import Check, Review
+from simwright.core.variables import Design
 from simwright.report.chart import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, SKY, Chart, Key
 from simwright.report.readings import within_limits
 from simwright.report.scale import Scale
@@ -19,7 +20,13 @@ PHASES = {
     "race": "Race of finalists",
     "confirm": "Confirmation",
 }
-_COLOURS = {"opening": "#8c6d31", "explore": SKY, "race": PINK, "confirm": GREEN}
+_COLOURS = {
+    "baseline": "#4d4d4d",
+    "opening": "#8c6d31",
+    "explore": SKY,
+    "race": PINK,
+    "confirm": GREEN,
+}
 _SEARCH_COLOURS = (BLUE, ORANGE, "#5e3c99")
 _HISTORY_WIDTH = 0.14
 # The share of the height, at each end, for values that lie off the scale.
@@ -68,12 +75,13 @@ def progress(record: RunRecord, review: Review) -> Progress | None:
     last = max(record.evaluations) + 1
     x = Scale(1, last, start=0.015 + (_HISTORY_WIDTH + 0.02) * bool(past), end=0.985)
     chart = Chart(x.ticks(5, whole=True), y.ticks(7))
-    for off, edges, at in ((above, (0.93, 1), 96.5), (below, (0.02, 0.09), 5.5)):
+    for off, at in ((above, 0.965), (below, 0.055)):
         if off.any():
-            chart.band([0, 1], *edges, GREY, 0.14)
-            chart.y_ticks = [*chart.y_ticks, (at, "off scale")]
+            chart.band([0, 1], at - _MARGIN / 2, at + _MARGIN / 2, GREY, 0.14)
+            chart.y_ticks = [*chart.y_ticks, (100 * at, "off scale")]
 
-    names = np.array(["History"] * len(past) + [step_name(row) for row in rows])
+    series = [_series(row, record.spec.baseline) for row in rows]
+    names = np.array(["History"] * len(past) + [name for name, _ in series])
     across = np.append(
         np.linspace(0.01, _HISTORY_WIDTH - 0.01, len(past)), x.place([r.position + 1 for r in rows])
     )
@@ -81,7 +89,7 @@ def progress(record: RunRecord, review: Review) -> Progress | None:
         chart.line(_HISTORY_WIDTH, [0, 1], GREY, 1)
         chart.x_ticks = [(50 * _HISTORY_WIDTH, "history"), *(t for t in chart.x_ticks if t[0] > 22)]
     size = 7 if len(values) < 150 else 6 if len(values) < 1000 else 3.5
-    colours = ({"History": GREY} if past else {}) | _colours(rows)
+    colours = ({"History": GREY} if past else {}) | _colours(dict(series))
     for name, colour in colours.items():
         for meets, alpha in ((False, 0.25), (True, 0.9)):
             chosen = (names == name) & (within == meets)
@@ -108,15 +116,21 @@ def progress(record: RunRecord, review: Review) -> Progress | None:
 
 
 def _best_seen(
-    rows: list[Evaluation], values: Floats, within: np.ndarray, sign: float
+    rows: list[Evaluation], values: Floats, within: Flags, sign: float
 ) -> list[tuple[int, float]]:
     losses = np.where(within, sign * values, np.inf)
     before = np.minimum.accumulate(np.append(np.inf, losses))[:-1]
     return [(rows[i].position, float(values[i])) for i in np.flatnonzero(losses < before)]
 
 
-def _colours(rows: list[Evaluation]) -> dict[str, str]:
-    phases = {step_name(row): row.phase for row in rows}
+def _series(row: Evaluation, baseline: Design | None) -> tuple[str, str]:
+    """The replication's name in the legend, and the phase that gives it its colour."""
+    if row.phase in ("opening", "confirm") and row.design == baseline:
+        return "Baseline", "baseline"
+    return step_name(row), row.phase
+
+
+def _colours(phases: dict[str, str]) -> dict[str, str]:
     searches = [name for name, phase in phases.items() if phase not in _COLOURS]
     return {
         name: _COLOURS.get(phase) or _SEARCH_COLOURS[searches.index(name) % len(_SEARCH_COLOURS)]
@@ -133,7 +147,9 @@ def _draw_best(chart: Chart, x: Scale, y: Scale, best: list[tuple[int, float]]) 
 def _draw_events(
     chart: Chart, x: Scale, y: Scale, record: RunRecord, checks: list[Check], adapted: list[int]
 ) -> None:
-    if failed := [row.position + 1 for row in record.evaluations.values() if row.error]:
+    if failed := [
+        row.position + 1 for row in record.evaluations.values() if row.status == "failed"
+    ]:
         at = x.place(failed).round(3)
         chart.strokes(at, 0, at, 0.022, RED, 2)
         chart.keys.append(Key("Failed", RED, "tick"))

@@ -30,6 +30,6 @@ def within_limits(problem: Problem, design: Design, outputs: Mapping[str, float]
     return all(total is None or limit.admits(total) for limit, total in totals)
 
 
-def as_written(limit: Constraint, total: float | None) -> float | None:
+def as_written(limit: Constraint, total: float) -> float:
     """A left side as the user would read it. The parser turns `service >= 0.9` round."""
-    return total if total is None or max(limit.terms.values()) >= 0 else -total
+    return total if max(limit.terms.values()) >= 0 else -total

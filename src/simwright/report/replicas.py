@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simwright.core.replica_fit import ReplicaFit
+from simwright.core.replica_fit import Family, ReplicaFit
 from simwright.core.skeleton import Skeleton
 from simwright.report.chart import BLUE, GREY, Chart, Key
 from simwright.report.diagram import Diagram, lay_out
@@ -21,7 +21,7 @@ class Fit:
     position: int
     chart: Chart | None
     log: bool
-    families: list[list[tuple[str, int]]]
+    families: list[list[tuple[Family, int]]]
 
 
 def skeletons(record: RunRecord) -> list[tuple[Skeleton, Diagram]]:

@@ -18,9 +18,18 @@ def number(value: float, within: float = 0.0) -> str:
     return text if within or "." not in text else text.rstrip("0").rstrip(".")
 
 
-def interval(estimate: Estimate) -> str:
-    """Such as `41.2 (95% interval 40.1 to 42.3)`."""
+def spread(estimate: Estimate, size: float = 0.0) -> float:
+    """The interval's width, or zero if that is only the rounding error of values of `size`.
+
+    Noise that two designs share cancels in their difference, and leaves just such an error.
+    """
     width = estimate.high - estimate.low
+    return width if width > 1e-14 * max(abs(estimate.mean), abs(size)) else 0.0
+
+
+def interval(estimate: Estimate, size: float = 0.0) -> str:
+    """Such as `41.2 (95% interval 40.1 to 42.3)`. For a difference, give its terms' `size`."""
+    width = spread(estimate, size)
     mean, low, high = (number(v, width) for v in (estimate.mean, estimate.low, estimate.high))
     return f"{mean} ({estimate.confidence:.0%} interval {low} to {high})" if width else mean
 
@@ -62,7 +71,8 @@ def gain_line(answer: Answer) -> str:
         return "The design does no better and no worse than the baseline."
     sense = "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
     return (
-        f"Gain over the baseline: {interval(gain)}, so the design is {sense}. "
+        f"Gain over the baseline: {interval(gain, answer.baseline.mean)}, "
+        f"so the design is {sense}. "
         f"The baseline's {answer.objective} is {interval(answer.baseline)}."
     )
 
