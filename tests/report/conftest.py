@@ -1,0 +1,137 @@
+"""Journals written row by row, and a browser that records whatever a page tries to do."""
+
+import os
+import shutil
+from dataclasses import dataclass, field
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+import simwright as sw
+from simwright.report.page import write_report
+from simwright.runtime.folder import REPORT
+from simwright.runtime.journal import Evaluation, Journal
+from simwright.runtime.record import RunRecord, begin_run
+from simwright.runtime.setup import merged, prepare
+
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
+
+
+class Sections(HTMLParser):
+    """The words of each section of a page, by its id."""
+
+    def __init__(self, page):
+        super().__init__()
+        self.words, self._open = {}, None
+        self.feed(page)
+
+    def handle_starttag(self, tag, attributes):
+        if tag == "section":
+            self._open = self.words.setdefault(dict(attributes)["id"], [])
+
+    def handle_endtag(self, tag):
+        if tag == "section":
+            self._open = None
+
+    def handle_data(self, data):
+        if self._open is not None:
+            self._open += data.split()
+
+
+@dataclass
+class Staged:
+    """A run whose journal holds just what a test puts there."""
+
+    journal: Journal
+    folder: Path
+    count: int = 0
+
+    @property
+    def record(self):
+        return RunRecord(self.journal)
+
+    @property
+    def path(self):
+        return self.folder / REPORT
+
+    def add(self, design, *outputs, phase="search", error=None, status="ok"):
+        """A replication for each output. Its seed is its place among them."""
+        method = "ga" if phase == "search" else ""
+        for seed, own in enumerate(outputs or [{}]):
+            values = own if isinstance(own, dict) else {"y": own}
+            state = "failed" if error else status
+            row = Evaluation(self.count, phase, method, design, seed, None, state, values, error, 2)
+            self.journal.keep(row)
+            self.count += 1
+
+    def keep(self, kind, key, value):
+        self.journal.put(kind, key, {"value": value})
+
+    def finish(self, design, mean, half=0.5, leg=0, **more):
+        ends = {"low": mean - half, "high": mean + half}
+        estimate = {"mean": mean, **ends, "confidence": 0.95, "replications": 20}
+        answer = {"status": "finished", "design": design, "feasible": True, "estimate": estimate}
+        self.journal.put("answer", f"{leg}/", answer | more)
+
+    def report(self):
+        write_report(self.record, self.folder)
+        sections = Sections(self.path.read_text(encoding="utf-8")).words
+        return {name: " ".join(words) for name, words in sections.items()}
+
+
+@pytest.fixture
+def stage(tmp_path):
+    with Journal() as journal:
+
+        def begin(variables=None, *, told=False, **keys):
+            goal = {} if "maximize" in keys else {"minimize": "y"}
+            study = {"variables": variables or {"x": sw.Real(0, 1)}, "budget": 200, "method": "ga"}
+            begin_run(journal, prepare(merged(study | goal, keys)), tmp_path, told=told)
+            return Staged(journal, tmp_path)
+
+        yield begin
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = (shutil.which(name) for name in ("chromium", "chromium-browser", "google-chrome"))
+    if not (program := next(filter(None, found), None)):
+        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        stop("No Chromium is on PATH. On Debian, run `apt-get install chromium`.")
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=program, args=QUIET)
+        yield chromium
+        chromium.close()
+
+
+@dataclass
+class Visit:
+    page: object
+    requests: list = field(default_factory=list)
+    complaints: list = field(default_factory=list)
+
+
+@pytest.fixture
+def visit(browser):
+    context = browser.new_context(offline=True)
+
+    def open_page(path, width=1100):
+        page = context.new_page()
+        seen = Visit(page)
+        page.set_viewport_size({"width": width, "height": 800})
+        page.on("request", lambda request: seen.requests.append(request.url))
+        page.on("console", lambda message: seen.complaints.append(message.text))
+        page.on("pageerror", lambda error: seen.complaints.append(str(error)))
+        page.goto(path.as_uri())
+        return seen
+
+    yield open_page
+    context.close()

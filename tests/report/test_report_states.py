@@ -1,0 +1,215 @@
+"""The report of every state that a journal can be in."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import simwright as sw
+from simwright.core.findings import Review
+from simwright.report.progress import progress
+from simwright.runtime.record import Leg
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+A, B = {"x": 0.25}, {"x": 0.75}
+
+
+def effect(column, means):
+    count = len(means)
+    sweep = {"values": np.linspace(0, 1, count).tolist(), "allowed": [True] * count}
+    return {"column": column, "means": means, "doubts": [0.0] * count, "ordered": True, **sweep}
+
+
+def test_a_run_with_no_replication_says_how_to_resume(stage):
+    run = stage()
+    page = run.report()
+    assert list(page) == ["answer", "progress", "spending", "study"]
+    assert f"simwright resume {run.folder}" in page["answer"]
+    assert "No replication has given a result yet" in page["progress"]
+
+
+def test_pending_trials_are_waited_for_and_not_counted_as_spent(stage):
+    run = stage(told=True)
+    run.add(A, 1.0)
+    run.add(B, {}, {}, status="pending")
+    answer = run.report()["answer"]
+    assert "2 replications asked for and not yet told" in answer
+    assert "Spent 1 of 200" in answer
+    assert "simwright resume" not in answer
+
+
+def test_a_failed_run_shows_its_traceback_first(stage):
+    run = stage()
+    run.add(A, error="NameError: typo")
+    run.journal.put("answer", "0/", {"status": "failed", "message": 'File "m.py", line 3\ntypo'})
+    assert run.report()["answer"].startswith("The run failed")
+    assert 'File "m.py", line 3' in run.report()["answer"]
+
+
+def test_pick_differs_from_the_best_run(stage):
+    run = stage()
+    run.add(A, 1.0)
+    run.add(B, *[1.1, 1.3] * 15)
+    run.finish(B, 1.2)
+    why = run.report()["pick"]
+    assert "Replication 1 gave y 1. Its design ran only once" in why
+    assert "Runs, in all phases 30 1 Average y 1.2 1 x 0.75 0.25" in why
+
+
+@pytest.mark.parametrize(("goal", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_a_lucky_run_is_set_against_its_designs_average(stage, goal, sign):
+    run = stage(**{goal: "y"})
+    run.add(A, sign * 2, sign * 8, sign * 5)
+    run.add(B, *[sign * 4] * 3)
+    run.finish(B, sign * 4)
+    assert f"lucky one: its design averages {sign * 5:.1f} over 3 runs" in run.report()["pick"]
+
+
+@pytest.mark.parametrize(
+    ("service", "reason"),
+    [(0.5, "broke service >= 0.9 on average"), (0.91, "closer to breaking service >= 0.9")],
+)
+def test_a_cheaper_design_is_explained_by_its_limit(stage, service, reason):
+    run = stage(constraints=["service >= 0.9"])
+    run.add(A, *[{"y": 1, "service": service}] * 2)
+    run.add(B, *[{"y": 2, "service": 0.99}] * 2)
+    run.finish(B, 2)
+    assert reason in run.report()["pick"]
+
+
+def test_a_best_row_of_history_out_of_bounds_is_named_as_such(stage):
+    run = stage(history=[{"x": 1.3, "y": 0.0}])
+    run.add(B, 2, 3)
+    run.finish(B, 2.5)
+    assert "A row of the history gave y 0. Its design lies outside" in run.report()["pick"]
+
+
+def test_finalists_are_compared_on_the_seeds_that_they_share(stage):
+    run = stage()
+    moments = {"means": [5.0], "doubts": [0.5], "noises": [1.0]}
+    run.keep("finalists", "0/", [{"design": design, **moments} for design in (A, B)])
+    run.add(A, 4, 6, phase="race")
+    run.add(B, 1, 3, 20, phase="race")
+    run.finish(B, 8)
+    why = run.report()["pick"]
+    assert "best single run" not in why
+    assert why.endswith("The pick 5.0 ± 1.0 3 8 x 0.25 5.0 ± 1.0 2 5 +3.0")
+
+
+def test_a_deterministic_answer_has_no_interval(stage):
+    run = stage(deterministic=True)
+    run.add(A, 3.5)
+    run.finish(A, 3.5, half=0)
+    answer = run.report()["answer"]
+    assert "3.5 The simulator is deterministic" in answer
+    assert "95%" not in answer
+
+
+def test_a_broken_limit_is_not_dressed_as_a_recommendation(stage):
+    run = stage(constraints=["wait <= 20"])
+    run.add(A, {"y": 1, "wait": 30})
+    wait = {"mean": 30, "low": 28, "high": 32, "confidence": 0.95, "replications": 20}
+    limit = {"constraint": "wait <= 20", "verdict": "broken", "quantity": "wait", "bound": 20}
+    run.finish(A, 1, feasible=False, constraints=[limit | {"estimate": wait}])
+    answer = run.report()["answer"]
+    assert answer.startswith("The closest design No design was found that meets every limit")
+    assert "wait <= 20 broken wait is 30.0 (95% interval 28.0 to 32.0)" in answer
+
+
+def test_planning_that_was_cut_short_shows_its_trials(stage):
+    run = stage(method="auto")
+    stages = [{"method": "pso", "evaluations": 40}]
+    trial = {"stages": stages, "score": 0.25, "metrics": {}, "progress": [], "spread": 0}
+    run.journal.put("trial", "0/0/0/pso", trial)
+    schedules = run.report()["schedules"]
+    assert "Planning has not finished" in schedules
+    assert "pso 40 Single method 0.250" in schedules
+
+
+def test_an_extended_run_does_not_show_the_earlier_answer(stage):
+    run = stage()
+    run.add(A, 1, 2)
+    run.finish(A, 1.5)
+    run.journal.put("leg", "1", Leg(index=1, start=2, size=298, budget=300).model_dump())
+    run.add(B, 0.5)
+    page = run.report()
+    assert page["answer"].startswith("The run has not finished")
+    assert "Spent 3 of 300" in page["answer"]
+    assert "Run extended" in page["progress"]
+
+
+def test_failures_that_differ_in_their_numbers_share_a_cause(stage):
+    run = stage()
+    run.add(A, error="y is NaN")
+    for size in (0.81, 0.93, 12):
+        run.add(B, error=f"ValueError: x is {size}\nTraceback {size}")
+    failures = run.report()["failures"]
+    assert failures.index("3 times ValueError: x is 0.81") < failures.index("1 time y is NaN")
+    assert failures.count("Traceback") == 1
+
+
+@pytest.mark.parametrize(
+    "values",
+    [[0.0] * 9, [7.0], [1e12 + n for n in range(9)], [1e300, -1e300, 1] * 4, [1e-300, 1e300] * 5],
+    ids=["constant", "single", "large", "vast", "every size"],
+)
+def test_any_finite_values_are_drawn(stage, values):
+    run = stage()
+    run.add(A, *values)
+    run.keep("review", "0/", {"effects": [effect("x", [values[0], values[-1]])]})
+    run.finish(A, values[0])
+    page = run.report()
+    assert not {"nan", "inf", "-inf"} & set(" ".join(page.values()).split())
+    places, labels = zip(*progress(run.record, Review()).chart.y_ticks, strict=True)
+    assert len(set(places)) == len(set(labels)) == len(places)
+    assert all(0 < place < 100 for place in places)
+
+
+def test_a_few_vast_costs_do_not_flatten_the_rest(stage):
+    run = stage()
+    run.add(A, *np.linspace(10, 20, 50), 2000, 3000)
+    assert "2 results far from the rest, out to 3,000" in run.report()["progress"]
+    places = {label: place for place, label in progress(run.record, Review()).chart.y_ticks}
+    assert places["20"] - places["10"] > 75
+
+
+def test_many_replications_make_a_small_file(stage):
+    run = stage(budget=100_000)
+    run.add(A, *np.random.default_rng(0).normal(size=100_000).tolist())
+    assert "Search: ga 100,000 55.6 h" in run.report()["spending"]
+    assert run.path.stat().st_size < 250_000
+
+
+def test_a_thousand_variables_are_all_listed_and_the_strongest_drawn(stage):
+    names = [f"v{index}" for index in range(1000)]
+    run, design = stage(dict.fromkeys(names, sw.Real(0, 1))), dict.fromkeys(names, 0.5)
+    run.add(design, 1, 2)
+    run.keep("skeletons", "0/2", [{"inputs": names, "objective": "y", "causes": {"y": names}}])
+    run.keep("review", "0/", {"effects": [effect(n, [0, i]) for i, n in enumerate(names)]})
+    run.finish(design, 1.5)
+    page = run.report()
+    assert page["answer"].count(" 0.5") == 1000
+    assert "leaves out 976 nodes" in page["skeleton"]
+    assert "v999 Picked" in page["effects"]
+    assert "v0 Picked" not in page["effects"]
+    assert run.path.stat().st_size < 400_000
+
+
+def test_the_report_loads_nothing_heavy_and_leaves_matplotlib_as_it_was(tmp_path):
+    study = sw.Study({"x": sw.Real(0, 1)}, minimize="y", budget=30, method="random", out=tmp_path)
+    study.tell(study.ask()[0], 1.0)
+    program = """
+import pathlib, sys, matplotlib
+from simwright.report.page import write_report
+from simwright.runtime.folder import read_journal
+from simwright.runtime.record import RunRecord
+folder, before = pathlib.Path(sys.argv[1]), matplotlib.rcParams.copy()
+with read_journal(folder) as journal:
+    write_report(RunRecord(journal), folder)
+assert dict.__eq__(before, matplotlib.rcParams)
+print(*{"torch", "langgraph", "matplotlib.pyplot"} & set(sys.modules))
+"""
+    done = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True)
+    assert (done.returncode, done.stdout.strip()) == (0, ""), done.stderr
+    assert "<img" in (tmp_path / "report.html").read_text(encoding="utf-8")
