@@ -177,7 +177,9 @@ def test_a_few_vast_costs_do_not_flatten_the_rest(stage):
 def test_many_replications_make_a_small_file(stage):
     run = stage(budget=100_000)
     run.add(A, *np.random.default_rng(0).normal(size=100_000).tolist())
-    assert "Search: ga 100,000 55.6 h" in run.report()["spending"]
+    page = run.report()
+    assert "Search: ga 100,000 55.6 h" in page["spending"]
+    assert "neighbours share a dot" in page["progress"]
     assert run.path.stat().st_size < 250_000
 
 

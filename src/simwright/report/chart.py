@@ -55,6 +55,7 @@ class Chart:
     x_ticks: Sequence[Tick]
     y_ticks: Sequence[Tick]
     keys: list[Key] = field(default_factory=list)
+    thinned: bool = False
     _marks: list[PathPatch] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -92,6 +93,7 @@ class Chart:
     ) -> None:
         """A dot at each point. Where there are too many, neighbours share one."""
         points, cell = _points(x, y), 2.0
+        self.thinned |= len(points) > most
         while len(points) > most and cell < _SIDE:
             cells = (points // cell) @ [_SIDE + 1, 1]
             points, cell = points[np.unique(cells, return_index=True)[1]], cell * 1.25
