@@ -1,20 +1,25 @@
 """A study whose results the user supplies: the same graph, stopped wherever it needs them."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from simwright.core.answer import Answer
-from simwright.core.errors import InputError, SimulatorError
+from simwright.core.errors import InputError, RunPaused, SimulatorError
+from simwright.core.problem import Problem
 from simwright.graphs.run import Run
 from simwright.graphs.studies import publish
-from simwright.runtime.folder import new_journal, own_journal
+from simwright.runtime.folder import new_journal, own_journal, quoted, read_journal
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord, begin_run
 from simwright.runtime.resuming import next_leg, reopen
 from simwright.runtime.setup import Setup
 from simwright.runtime.told import ToldDriver, Waiting, settle
+
+# How long a call waits for another process's call, which may be planning.
+TURN_SECONDS = 900
 
 
 class ToldStudy:
@@ -23,41 +28,73 @@ class ToldStudy:
     def __init__(self, folder: Path | None, progress: Progress, setup: Setup | None = None) -> None:
         self.folder, self._progress = folder, progress
         self._memory = Journal() if folder is None else None
-        # The run as this process last left it, kept so that each ask need not replay it all.
+        self._turn = threading.RLock()
+        # What this process last knew, kept so that a call need not read and replay it all.
+        self._record: RunRecord | None = None
         self._live: tuple[Run, ToldDriver] | None = None
-        if setup and self._memory:
+        self._settled = 0
+        if self._memory:
+            assert setup, "a study in memory is a new one"
             begin_run(self._memory, setup, None, told=True)
         elif setup:
             with new_journal(folder, lambda draft: begin_run(draft, setup, folder, told=True)):
                 pass
+        elif folder:
+            with read_journal(folder) as journal:
+                if not RunRecord(journal).study["told"]:
+                    raise InputError(
+                        f"{folder} calls its own simulator. "
+                        f"Run `simwright resume {quoted(folder)}`."
+                    )
 
     @contextmanager
     def opened(self) -> Iterator[RunRecord]:
         """The run as the journal has it now."""
-        with self._journal() as journal:
-            record = RunRecord(journal)
-            if not record.study["told"]:
-                raise InputError(
-                    f"{self.folder} calls its own simulator. Run `simwright resume {self.folder}`."
-                )
+        with self._turn, self._journal() as journal:
+            record, fresh = self._record, RunRecord(journal)
+            if record is None or (record.study, record.leg) != (fresh.study, fresh.leg):
+                self._record = record = fresh
+                self._live = None
+            else:
+                # A row that was told never changes, so only those from the first pending one can.
+                record.journal = journal
+                rows = record.evaluations
+                while self._settled in rows and rows[self._settled].status != "pending":
+                    self._settled += 1
+                rows.update(journal.evaluations(self._settled))
             yield record
 
-    def ask(self, count: int, overrides: Mapping[str, object] | None = None) -> list[Evaluation]:
+    def ask(self, count: int, overrides: Mapping[str, object]) -> list[Evaluation]:
         """Up to `count` new replications. Fewer if the run must first hear of pending ones."""
+        changes = {key: value for key, value in overrides.items() if value is not None}
         with self.opened() as record:
-            return self._advance(record, count, overrides or {})
+            if record.status != "paused" and not changes:
+                return []
+            try:
+                given, record = self._advance(record, count, changes)
+            except RunPaused as error:
+                raise RunPaused(record.addressed(str(error), self.folder)) from None
+            if record.status != "paused":
+                publish(record, self.folder)
+            return given
 
-    def tell(self, outcomes: Mapping[int, dict[str, float] | str]) -> int:
-        """Keep results by replication number, and say how many were new."""
+    def tell(self, read: Callable[[Problem], Mapping[int, dict[str, float] | str]]) -> int:
+        """Keep the results that `read` gives by replication number, and say how many were new."""
         with self.opened() as record:
-            return settle(record, outcomes)
+            return settle(record, read(record.problem))
 
     def answer(self) -> Answer:
         """The answer, which is paused until every replication has been told."""
         with self.opened() as record:
-            if all(row.status != "pending" for row in record.evaluations.values()):
-                self._advance(record, 0, {})
-            return publish(RunRecord(record.journal), self.folder)
+            # Anything short of the confirmation is left to `ask`, as it may mean planning.
+            last = record.evaluations.get(len(record.evaluations) - 1)
+            may_end = record.problem.deterministic or (last and last.phase == "confirm")
+            if record.status == "paused" and may_end and not record.pending():
+                with suppress(RunPaused):
+                    record = self._advance(record, 0, {})[1]
+            if record.status == "paused":
+                return record.answer(self.folder)
+            return publish(record, self.folder)
 
     @contextmanager
     def _journal(self) -> Iterator[Journal]:
@@ -65,36 +102,34 @@ class ToldStudy:
             assert self._memory, "a study with no folder is in memory"
             yield self._memory
         else:
-            with own_journal(self.folder) as journal:
+            with own_journal(self.folder, TURN_SECONDS) as journal:
                 yield journal
 
     def _advance(
-        self, record: RunRecord, count: int, overrides: Mapping[str, object]
-    ) -> list[Evaluation]:
+        self, record: RunRecord, count: int, changes: Mapping[str, object]
+    ) -> tuple[list[Evaluation], RunRecord]:
         from simwright.graphs.socrates import run_graph
 
-        overrides = {key: value for key, value in overrides.items() if value is not None}
-        if record.answer().status != "paused" and not overrides:
-            return []
+        # Only a graph that stops to wait leaves its optimiser fit to go on.
         live, self._live = self._live, None
-        if live is None or overrides or live[1].rows.keys() != record.evaluations.keys():
-            live = self._restore(record, overrides)
+        if live is None or changes:
+            setup, record = self._restore(record, changes)
+            driver = ToldDriver(record, self._progress)
+            run = Run(setup, record, driver, self._progress)
         else:
-            live[0].rebind(record)
-        run, driver = live
+            run, driver = live
+            run.rebind(record)
         driver.wanted, driver.given = count, []
         try:
             run_graph(run)
         except Waiting:
-            self._live = live
+            self._live = run, driver
         except SimulatorError as error:
             run.keep("answer", "", {"status": "failed", "message": str(error)})
-        return driver.given
+        return driver.given, record
 
-    def _restore(
-        self, record: RunRecord, overrides: Mapping[str, object]
-    ) -> tuple[Run, ToldDriver]:
-        setup, study, told = reopen(record, self.folder or Path(), overrides)
+    def _restore(self, record: RunRecord, changes: Mapping[str, object]) -> tuple[Setup, RunRecord]:
+        setup, study, told = reopen(record, self.folder or Path(), changes)
         for line in told:
             self._progress.say(line)
         leg = next_leg(record, setup)
@@ -102,6 +137,6 @@ class ToldStudy:
             record.journal.put("study", "", study)
             if leg:
                 record.journal.put("leg", str(leg.index), leg.model_dump())
-        record = RunRecord(record.journal)
-        driver = ToldDriver(record, self._progress)
-        return Run(setup, record, driver, self._progress), driver
+        self._record = RunRecord(record.journal)
+        self._record.problem, self._record.history = setup.problem, setup.history
+        return setup, self._record

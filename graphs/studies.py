@@ -11,7 +11,14 @@ from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.graphs.forecast import describe_plan
 from simwright.graphs.run import Run
 from simwright.runtime.driver import SimulatorDriver
-from simwright.runtime.folder import RESULT, check_unused, new_journal, own_journal, write_whole
+from simwright.runtime.folder import (
+    RESULT,
+    check_unused,
+    new_journal,
+    own_journal,
+    quoted,
+    write_whole,
+)
 from simwright.runtime.journal import Journal
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord, begin_run
@@ -59,11 +66,10 @@ def resume_study(
     with own_journal(folder) as journal:
         record = RunRecord(journal)
         if record.study["told"]:
-            raise InputError(f"{folder} is driven by ask and tell. Run `simwright ask {folder}`.")
-        if record.answer().status == "finished" and overrides.get("budget") in (
-            None,
-            record.leg.budget,
-        ):
+            raise InputError(
+                f"{folder} is driven by ask and tell. Run `simwright ask {quoted(folder)}`."
+            )
+        if record.status == "finished" and overrides.get("budget") in (None, record.leg.budget):
             return publish(record, folder)
         setup, study, told = reopen(
             record, folder, overrides, simulator, accept_changes=accept_changes
@@ -123,6 +129,8 @@ def _drive(
 
         driver = SimulatorDriver(record, progress, runner, setup.spec.batch or 1)
         run_graph(Run(setup, record, driver, progress))
+        # Workers finish in any order, and nothing that is published may show it.
+        record.evaluations = dict(sorted(record.evaluations.items()))
         progress.phase("Writing the report" if folder else "Done")
     except SimulatorError as error:
         return _stop(record, folder, "failed", str(error))

@@ -56,6 +56,11 @@ if not TYPE_CHECKING:
             for home in (*(f"simwright.core.{home}" for home in _HOMES), "simwright.api"):
                 if hasattr(module := import_module(home), name):
                     return getattr(module, name)
+        if name == "select":
+            raise AttributeError(
+                "simwright.select is not available yet. To pick among alternatives, give them to "
+                "simwright.optimize as one simwright.Choice variable."
+            )
         raise AttributeError(f"module 'simwright' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

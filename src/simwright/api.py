@@ -1,5 +1,7 @@
 """Simwright from Python."""
 
+import copy
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from os import PathLike
@@ -54,7 +56,7 @@ def run(
     **changes: Any,
 ) -> Answer:
     """Run a study file, as `optimize` runs a function. Keywords replace the file's keys."""
-    setup = load_study(Path(path), changes)
+    setup = load_study(_path(path, "path"), changes)
     with show_progress(progress) as shown:
         return _unless_failed(start_study(setup, _folder(out), shown, scheduler))
 
@@ -77,7 +79,7 @@ def resume(
     changes = {"budget": budget, "workers": workers, "model": model}
     with show_progress(progress) as shown:
         answer = resume_study(
-            Path(folder),
+            _path(folder, "folder").absolute(),
             changes,
             shown,
             simulator=simulate,
@@ -112,27 +114,31 @@ class Study:
     def open(cls, folder: Location) -> "Study":
         """The study that was started with `out=folder`, or by `simwright ask`."""
         study = cls.__new__(cls)
-        study._study = ToldStudy(Path(folder).absolute(), Progress())
-        with study._study.opened():
-            return study
+        study._study = ToldStudy(_path(folder, "folder").absolute(), Progress())
+        return study
 
-    def ask(self, count: int = 1) -> list[Trial]:
-        """Up to `count` new trials: none if the study is over or waits for pending ones."""
-        if isinstance(count, bool) or not isinstance(count, int) or count < 1:
-            raise InputError(f"count is {count!r}. Give a whole number, 1 or more.")
-        return [_trial(row) for row in self._study.ask(count)]
+    def ask(
+        self, count: int = 1, *, budget: int | None = None, model: Mapping[str, Any] | None = None
+    ) -> list[Trial]:
+        """Up to `count` new trials: none if the study is over or waits for pending ones.
+
+        `budget` and `model` change the study from here on, as in `resume`.
+        """
+        count = _whole(count, "count", "a whole number, 1 or more")
+        return [_trial(row) for row in self._study.ask(count, {"budget": budget, "model": model})]
 
     def tell(self, trial: Trial | int, outputs: Any = None, *, error: str | None = None) -> None:
         """Report a trial's outputs, as a simulator returns them, or the `error` that spoilt it."""
         number = trial.replication if isinstance(trial, Trial) else trial
-        with self._study.opened() as record:
-            targets = record.problem.targets
-        self._study.tell({number: str(error) if error else _told(outputs, targets)})
+        number = _whole(number, "trial", "one trial from `ask`, or its replication number")
+        self._study.tell(
+            lambda problem: {number: str(error) if error else _told(outputs, problem.targets)}
+        )
 
     def pending(self) -> list[Trial]:
         """The trials that were asked for and have not been told."""
         with self._study.opened() as record:
-            return [_trial(row) for row in record.evaluations.values() if row.status == "pending"]
+            return [_trial(row) for row in record.pending()]
 
     def recommend(self) -> Recommendation | None:
         """The best design so far by a model of all results. Its value is not confirmed."""
@@ -141,11 +147,9 @@ class Study:
         with self._study.opened() as record:
             told = [row.result for row in record.evaluations.values() if row.status != "pending"]
             best = finalists(record.problem, [*record.history, *told], 1)
-            return (
-                Recommendation(best[0].design, record.problem.sign * best[0].means[0])
-                if best
-                else None
-            )
+        if not best:
+            return None
+        return Recommendation(copy.deepcopy(best[0].design), record.problem.sign * best[0].means[0])
 
     def result(self) -> Answer:
         """The answer, whose status is "paused" until the last trial has been told."""
@@ -163,12 +167,24 @@ def _told(outputs: Any, targets: tuple[str, ...]) -> dict[str, float] | str:
 
 
 def _trial(row: Evaluation) -> Trial:
-    return Trial(row.position + 1, row.design, row.seed)
+    return Trial(row.position + 1, copy.deepcopy(row.design), row.seed)
+
+
+def _whole(given: Any, name: str, wanted: str) -> int:
+    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < 1:
+        raise InputError(f"{name} is {given!r}. Give {wanted}.")
+    return int(given)
+
+
+def _path(given: Any, name: str) -> Path:
+    if not isinstance(given, str | PathLike):
+        raise InputError(f"{name} is of type {type(given).__name__}. Give a path.")
+    return Path(given)
 
 
 def _folder(out: Location | None) -> Path | None:
     # Absolute, since a simulator may change the working directory.
-    return None if out is None else Path(out).absolute()
+    return None if out is None else _path(out, "out").absolute()
 
 
 def _unless_failed(answer: Answer) -> Answer:

@@ -27,7 +27,7 @@ def ask(
 ) -> None:
     """Print trials to carry out yourself, as CSV to fill in and tell."""
     from simwright.graphs.asking import ToldStudy
-    from simwright.runtime.folder import free_folder
+    from simwright.runtime.folder import chosen_folder, quoted
     from simwright.runtime.setup import load_study
 
     changes = {
@@ -40,18 +40,19 @@ def ask(
         if source.is_dir():
             folder, study = source, ToldStudy(source, progress)
         else:
-            folder = out or free_folder(source.stem)
-            study = ToldStudy(folder, progress, load_study(source, changes))
+            setup = load_study(source, changes)
+            with chosen_folder(out, source.stem) as folder:
+                study = ToldStudy(folder, progress, setup)
+            for line in [*setup.notes, f"Started the study in {folder}."]:
+                progress.say(line)
         given = [] if pending else study.ask(count, changes)
     with study.opened() as record:
-        waiting = [row for row in record.evaluations.values() if row.status == "pending"]
-        answer = record.answer(folder)
+        waiting, answer = record.pending(), record.answer(folder)
     print_table(record.problem, waiting if pending else given)
     if waiting:
         short = "No more can be chosen until they are told. " * (len(given) < count and not pending)
-        advice = f"Fill in the outputs, then run `simwright tell {folder} FILE`."
+        advice = f"Fill in the outputs, then run `simwright tell {quoted(folder)} FILE`."
         print(f"{len(waiting)} trial(s) are pending. {short}{advice}", file=sys.stderr)
     elif answer.status != "paused":
-        study.answer()
         print(printable(answer.message or f"The study is finished: see {folder}."), file=sys.stderr)
-        raise typer.Exit(answer.status == "failed")
+        raise typer.Exit(int(answer.status == "failed"))

@@ -7,11 +7,12 @@ from simwright.runtime.progress import printable
 def check(study: options.StudyFile) -> None:
     """Check a study and show what it would spend, without spending it."""
     from simwright.graphs.forecast import describe_plan
+    from simwright.runtime.folder import quoted
     from simwright.runtime.setup import load_study
 
     setup = load_study(study, {})
     print(printable("\n".join(describe_plan(setup))))
     if setup.simulator is None:
-        print(f"The study names no simulator. Supply its results with `simwright ask {study}`.")
+        print(f"The study names no simulator. Run `simwright ask {quoted(study)}` for trials.")
     else:
-        print(f"The study is ready. Run it with `simwright run {study}`.")
+        print(f"The study is ready. Run it with `simwright run {quoted(study)}`.")

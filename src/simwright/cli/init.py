@@ -1,5 +1,6 @@
 """`simwright init`."""
 
+import shlex
 import shutil
 from pathlib import Path
 from typing import Annotated
@@ -24,4 +25,5 @@ def init(
     except OSError as error:
         raise InputError(f"{folder} cannot be written to: {error.strerror}.") from None
     study, model = (folder / name for name in FILES)
-    print(f"Wrote {study} and {model}. Run them with `simwright run {study}`.")
+    command = f"simwright run {shlex.quote(study.as_posix())}"
+    print(f"Wrote {study} and {model}. Run them with `{command}`.")

@@ -62,3 +62,7 @@ def main() -> None:
     except BrokenPipeError:
         # The reader, such as `head`, has what it wanted. Python must not flush to it again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"Error: {printable(place)}{error.strerror or error}.", file=sys.stderr)
+        sys.exit(1)

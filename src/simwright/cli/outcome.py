@@ -1,6 +1,5 @@
 """Runs a study on behalf of a command, prints how it ended, and sets the exit status."""
 
-import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -15,26 +14,22 @@ if TYPE_CHECKING:
 
 
 def conclude(work: Callable[[Progress], "Answer"], folder: Path, *, as_json: bool) -> None:
-    """Do the work with a progress bar. SIGTERM pauses it as Ctrl-C does."""
+    """Do the work with a progress bar."""
     from simwright.graphs.studies import Interrupted
+    from simwright.runtime.folder import JOURNAL, quoted
 
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with show_progress(True) as progress:
             answer = work(progress)
     except Interrupted as interruption:
         answer = interruption.answer
     except KeyboardInterrupt:
-        from simwright.runtime.folder import JOURNAL
-
-        begun = (folder / JOURNAL).exists()
-        advice = f"To go on, run `simwright resume {folder}`." if begun else "Nothing was spent."
-        print(f"Interrupted. {advice}", file=sys.stderr)
+        if not (folder / JOURNAL).exists():
+            raise
+        print(f"Interrupted. To go on, run `simwright resume {quoted(folder)}`.", file=sys.stderr)
         raise typer.Exit(1) from None
-    finally:
-        signal.signal(signal.SIGTERM, before)
     show(answer, folder, as_json=as_json)
-    raise typer.Exit(answer.status != "finished")
+    raise typer.Exit(int(answer.status != "finished"))
 
 
 def show(answer: "Answer", folder: Path, *, as_json: bool) -> None:

@@ -6,6 +6,7 @@ from typer import Option
 
 from simwright.cli import options
 from simwright.cli.outcome import conclude
+from simwright.cli.signals import interruptible
 
 
 def resume(
@@ -23,16 +24,17 @@ def resume(
     json: options.Json = False,
 ) -> None:
     """Carry on a run that stopped, or extend one with a higher budget."""
-    from simwright.graphs.studies import resume_study
-
     endpoint = options.model_keys(
         name=model, base_url=base_url, max_calls=max_calls, max_tokens=max_tokens
     )
     changes = {"budget": budget, "workers": workers, "model": endpoint}
-    conclude(
-        lambda progress: resume_study(
-            folder, changes, progress, scheduler=scheduler, accept_changes=accept_changes
-        ),
-        folder,
-        as_json=json,
-    )
+    with interruptible():
+        from simwright.graphs.studies import resume_study
+
+        conclude(
+            lambda progress: resume_study(
+                folder, changes, progress, scheduler=scheduler, accept_changes=accept_changes
+            ),
+            folder,
+            as_json=json,
+        )

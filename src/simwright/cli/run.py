@@ -2,6 +2,7 @@
 
 from simwright.cli import options
 from simwright.cli.outcome import conclude
+from simwright.cli.signals import interruptible
 
 
 def run(
@@ -19,20 +20,17 @@ def run(
     json: options.Json = False,
 ) -> None:
     """Run a study to a confirmed answer and a report."""
-    from simwright.graphs.studies import start_study
-    from simwright.runtime.folder import free_folder
-    from simwright.runtime.setup import load_study
-
     changes = {"seed": seed, "budget": budget, "method": method, "planning": planning}
     endpoint = options.model_keys(name=model, base_url=base_url, max_calls=max_calls)
-    folder = out or free_folder(study.stem)
-    conclude(
-        lambda progress: start_study(
-            load_study(study, changes | {"workers": workers, "model": endpoint}),
-            folder,
-            progress,
-            scheduler,
-        ),
-        folder,
-        as_json=json,
-    )
+    with interruptible():
+        from simwright.graphs.studies import start_study
+        from simwright.runtime.folder import chosen_folder
+        from simwright.runtime.setup import load_study
+
+        setup = load_study(study, changes | {"workers": workers, "model": endpoint})
+        with chosen_folder(out, study.stem) as folder:
+            conclude(
+                lambda progress: start_study(setup, folder, progress, scheduler),
+                folder,
+                as_json=json,
+            )

@@ -1,6 +1,5 @@
 """`simwright tell`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +7,7 @@ import typer
 
 from simwright.cli import options
 from simwright.cli.outcome import show
-from simwright.runtime.progress import printable, show_progress
+from simwright.runtime.progress import show_progress
 
 
 def tell(
@@ -26,9 +25,9 @@ def tell(
         study = ToldStudy(folder, progress)
         with study.opened() as record:
             outcomes, notes = read_told(results, record.problem)
-        count = study.tell(outcomes)
+        count = study.tell(lambda _: outcomes)
         for line in [*notes, f"Recorded {count} new result(s)."]:
-            print(printable(line), file=sys.stderr)
+            progress.say(line)
         answer = study.answer()
     show(answer, folder, as_json=json)
-    raise typer.Exit(answer.status == "failed")
+    raise typer.Exit(int(answer.status == "failed"))

@@ -1,5 +1,6 @@
 """The driver: the only code that spends the budget. It looks in the journal before it pays."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -38,17 +39,17 @@ class Driver(ABC):
     def __init__(self, record: RunRecord, progress: Progress) -> None:
         self.rows, self.position = record.evaluations, record.leg.start
         self.optimizer: Optimizer | None = None
-        self._record, self._journal, self._progress = record, record.journal, progress
+        self._record, self._progress = record, progress
         self._turn = ""
         self._reached: dict[tuple[str, int], int] = {}
-        earlier = [row for row in self.rows.values() if row.position < self.position]
         # A leg in which nothing worked tells of a broken simulator, not of bad designs.
-        self._first = 0 if any(row.status == "ok" for row in earlier) else self.position
+        worked = min((p for p, row in self.rows.items() if row.status == "ok"), default=math.inf)
+        self._first = max(leg.start for leg in record.legs if leg.start <= worked)
         progress.spent(len(self.rows), record.leg.budget)
 
     def rebind(self, record: RunRecord) -> None:
         """Go on through a journal that was opened anew, and may have been told more."""
-        self._journal, self.rows = record.journal, record.evaluations
+        self._record, self.rows = record, record.evaluations
 
     def own(self, start: int = 0, end: int | None = None) -> dict[int, Result]:
         """The run's results by position, from `start` up to `end` or to where the run stands."""
@@ -68,10 +69,9 @@ class Driver(ABC):
                 self.optimizer.tell(self.results())
             self._run(turn, self.optimizer, until)
             self._reached[turn.key, until] = self.position
-            for index, (reason, count) in enumerate(
-                getattr(self.optimizer, "fallbacks", {}).items()
-            ):
-                self._journal.put(
+            fallbacks = getattr(self.optimizer, "fallbacks", {})
+            for index, (reason, count) in enumerate(fallbacks.items()):
+                self._record.journal.put(
                     "fallback",
                     f"{self._record.leg.index}/{turn.key}/{index}",
                     {"part": "Gaussian process", "reason": f"{reason}, in {count} step(s)"},
@@ -88,17 +88,20 @@ class Driver(ABC):
         """Ask, evaluate and tell until the position is reached or nothing more is asked for."""
 
     def _ask(
-        self, turn: Turn, optimizer: Optimizer, limit: int
+        self, turn: Turn, optimizer: Optimizer, limit: int, until: int
     ) -> list[tuple[Request, Evaluation]]:
-        """The next replications, each beside its request. The journal's own take precedence."""
+        """The next replications, each beside its request. The journal's own take precedence.
+
+        A method that asks for more than `limit` has them all, but none beyond position `until`.
+        """
         asked: list[tuple[Request, Evaluation]] = []
-        for request in optimizer.ask(limit):
+        for request in optimizer.ask(min(limit, until - self.position)):
             try:
                 design = self._record.problem.space.checked(request.design)
             except InputError as error:
                 raise SimulatorError(f"{turn.method} asked for a design, but {error}") from None
-            for index in range(min(request.n, limit - len(asked))):
-                stream = None if request.stream is None else request.stream + index
+            for index in range(min(request.n, until - self.position)):
+                stream = None if request.stream is None else int(request.stream) + index
                 if stream is not None and turn.phase == "search":
                     stream %= RESERVED_STREAMS
                 seed = replication_seed(self._record.spec.seed, self.position, stream)
@@ -127,7 +130,7 @@ class SimulatorDriver(Driver):
 
     def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:
         while self.position < until:
-            asked = self._ask(turn, optimizer, min(self._width, until - self.position))
+            asked = self._ask(turn, optimizer, self._width, until)
             if not asked:
                 return
             rows = {row.position: row for _, row in asked if row.status == "pending"}
@@ -139,7 +142,7 @@ class SimulatorDriver(Driver):
                     error=outcome.error,
                     seconds=outcome.seconds,
                 )
-                self._journal.keep(row)
+                self._record.journal.keep(row)
                 self.rows[row.position] = row
                 self._progress.spent(len(self.rows), self._record.leg.budget)
             self._watch([self.rows[row.position] for _, row in asked], paid=bool(rows))

@@ -2,38 +2,63 @@
 
 import itertools
 import os
+import shlex
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from simwright.core.errors import InputError
+from simwright.core.errors import InputError, RunPaused
 from simwright.runtime.journal import Journal
 
 JOURNAL, RESULT, REPORT = "journal.sqlite", "result.json", "report.html"
 _LOCK, _DRAFT = ".lock", ".draft"
 
 
-def free_folder(stem: str) -> Path:
-    """The first of `runs/<stem>-1`, `runs/<stem>-2`, ... that does not exist."""
-    folders = (Path("runs", f"{stem}-{number}") for number in itertools.count(1))
-    return next(folder for folder in folders if not folder.exists())
+@contextmanager
+def chosen_folder(out: Path | None, stem: str) -> Iterator[Path]:
+    """`out`, or else the first free one of `runs/<stem>-1`, `runs/<stem>-2`, ...
+
+    That is made at once, so that runs which start together part ways, and removed if left empty.
+    """
+    if out:
+        yield out
+        return
+    with _usable(Path("runs")):
+        Path("runs").mkdir(exist_ok=True)
+        for number in itertools.count(1):
+            with suppress(FileExistsError):
+                (folder := Path("runs", f"{stem}-{number}")).mkdir()
+                break
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):
+            folder.rmdir()
+            folder.parent.rmdir()
 
 
 def check_unused(folder: Path) -> None:
     """Raise `InputError` if starting a run there would touch anything."""
-    if (folder / JOURNAL).exists():
-        raise InputError(
-            f"{folder} already holds a run, which is never overwritten. Continue it with "
-            f"`simwright resume {folder}`, or name another folder."
-        )
-    # What a start leaves behind when it is killed before its journal is whole is not a run.
-    if folder.exists() and (
-        not folder.is_dir() or any(not p.name.startswith((_LOCK, _DRAFT)) for p in folder.iterdir())
-    ):
-        raise InputError(f"{folder} exists and is not an empty folder. Name a new or empty one.")
+    with _usable(folder):
+        if (folder / JOURNAL).exists():
+            raise InputError(
+                f"{folder} already holds a run, which is never overwritten. Continue it with "
+                f"`simwright resume {quoted(folder)}`, or name another folder."
+            )
+        # What a start leaves behind when it is killed before its journal is whole is not a run.
+        if folder.exists() and (
+            not folder.is_dir()
+            or any(not path.name.startswith((_LOCK, _DRAFT)) for path in folder.iterdir())
+        ):
+            raise InputError(f"{folder} exists and is not an empty folder. Name another.")
+
+
+def quoted(path: Path) -> str:
+    """The path as it is typed in a command."""
+    return shlex.quote(path.as_posix())
 
 
 @contextmanager
@@ -45,26 +70,27 @@ def new_journal(folder: Path | None, begin: Callable[[Journal], None]) -> Iterat
             yield journal
         return
     check_unused(folder)
-    try:
+    with _usable(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from None
     with _locked(folder):
         check_unused(folder)
         for stale in folder.glob(f"{_DRAFT}*"):
             stale.unlink()
-        with Journal(folder / _DRAFT, create=True) as draft, draft.together():
-            begin(draft)
+        try:
+            with Journal(folder / _DRAFT, create=True) as draft, draft.together():
+                begin(draft)
+        except RunPaused:
+            raise InputError(f"{folder} has no room for a run. Free some disk space.") from None
         (folder / _DRAFT).rename(folder / JOURNAL)
         with Journal(folder / JOURNAL) as journal:
             yield journal
 
 
 @contextmanager
-def own_journal(folder: Path) -> Iterator[Journal]:
-    """An existing run's journal, for its one coordinator."""
+def own_journal(folder: Path, wait: float = 0) -> Iterator[Journal]:
+    """An existing run's journal, for its one coordinator. Another is given `wait` s to leave."""
     path = _journal_in(folder)
-    with _locked(folder), Journal(path) as journal:
+    with _locked(folder, wait), Journal(path) as journal:
         yield journal
 
 
@@ -82,7 +108,9 @@ def write_whole(path: Path, text: str) -> None:
 
 
 def _journal_in(folder: Path) -> Path:
-    if not (folder / JOURNAL).is_file():
+    with _usable(folder):
+        found = (folder / JOURNAL).is_file()
+    if not found:
         raise InputError(
             f"{folder} holds no run: it has no {JOURNAL}. Name the folder that `simwright run` "
             "printed, or that you gave as --out."
@@ -91,8 +119,16 @@ def _journal_in(folder: Path) -> Path:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    lock = FileLock(os.fspath(folder.absolute() / _LOCK), blocking=False)
+def _usable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{folder} cannot be used as a folder: {error.strerror}.") from None
+
+
+@contextmanager
+def _locked(folder: Path, wait: float = 0) -> Iterator[None]:
+    lock = FileLock(os.fspath(folder.absolute() / _LOCK), timeout=wait)
     try:
         lock.acquire()
     except Timeout:

@@ -69,17 +69,20 @@ class Journal:
         mode = "rwc" if create else "rw" if write else "ro"
         address = f"{path.absolute().as_uri()}?mode={mode}" if path else "file::memory:"
         try:
-            self._db = sqlite3.connect(
-                address, uri=True, timeout=30, isolation_level=None, check_same_thread=False
-            )
-            if create or not path:
-                self._db.executescript(_SCHEMA)
-            self._check_format()
-            if write and not create:
-                # Write-ahead logging lets `report` and `export` read while the run goes on.
-                self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
-            if not write:
-                self._db.execute("BEGIN")
+            with contextlib.ExitStack() as closing:
+                self._db = closing.enter_context(contextlib.closing(_connect(address)))
+                if create or not path:
+                    self._db.executescript(_SCHEMA)
+                self._check_format()
+                if not write:
+                    # A copy, so that a slow reader never keeps a coordinator waiting.
+                    source, self._db = self._db, _connect("file::memory:")
+                    source.backup(self._db)
+                    return
+                if not create:
+                    # Write-ahead logging lets `report` and `export` read while the run goes on.
+                    self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
+                closing.pop_all()
         except sqlite3.Error as error:
             raise InputError(f"{path} cannot be opened as a journal: {error}.") from None
 
@@ -111,13 +114,14 @@ class Journal:
         rows = self._read("SELECT key, value FROM records WHERE kind = ? ORDER BY id", kind)
         return {key: json.loads(value) for key, value in rows}
 
-    def evaluations(self) -> dict[int, Evaluation]:
-        """Every replication by its position, in order."""
+    def evaluations(self, start: int = 0) -> dict[int, Evaluation]:
+        """Every replication from position `start` on, by its position, in order."""
+        query = "SELECT * FROM evaluations WHERE position >= ? ORDER BY position"
         return {
             r[0]: Evaluation(
                 r[0], r[1], r[2], json.loads(r[3]), r[4], r[5], r[6], json.loads(r[7]), r[8], r[9]
             )
-            for r in self._read("SELECT * FROM evaluations ORDER BY position")
+            for r in self._read(query, start)
         }
 
     def keep(self, row: Evaluation) -> None:
@@ -163,3 +167,11 @@ class Journal:
                 f"The journal cannot be written: {error}. Free some disk space, then run "
                 "`simwright resume DIR`."
             ) from None
+        except sqlite3.DatabaseError as error:
+            raise InputError(f"{self._path} is damaged: {error}.") from None
+
+
+def _connect(address: str) -> sqlite3.Connection:
+    return sqlite3.connect(
+        address, uri=True, timeout=30, isolation_level=None, check_same_thread=False
+    )

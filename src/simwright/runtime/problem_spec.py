@@ -1,5 +1,6 @@
 """Turns a study's settings into the problem that they state."""
 
+import math
 from collections.abc import Collection
 
 from simwright.core.causes import check_causes
@@ -24,11 +25,16 @@ def problem_of(spec: StudySpec) -> Problem:
             f"the objective {objective!r} is a variable. Have the simulator return it under "
             "another name, and use that."
         )
+    if any(len(text) > limits.CONSTRAINT_CHARS for text in spec.constraints):
+        raise InputError(
+            f"constraints: one is too long. The limit is {limits.CONSTRAINT_CHARS:,} characters."
+        )
     parsed = [constraint for text in spec.constraints for constraint in parse_constraint(text)]
     on_outputs = [c for c in parsed if not columns.issuperset(c.terms)]
     space = Space(variables, [c for c in parsed if columns.issuperset(c.terms)])
     for limit in on_outputs:
         _check_limit(limit, space)
+    _check_opposed(on_outputs)
     return Problem(
         space,
         objective,
@@ -75,6 +81,12 @@ def _columns(variables: dict[str, Variable]) -> set[str]:
             "the study has no variables. Add a [variables] table with a line such as "
             'x = { type = "real", low = 0, high = 1 }.'
         )
+    for name, variable in variables.items():
+        if isinstance(variable, Choice) and {math.inf, -math.inf} & {*variable.values}:
+            raise InputError(
+                f"variables.{name}: an answer cannot hold an infinite value. "
+                'Use a large number, or text such as "unlimited".'
+            )
     columns = table_columns(variables)
     size = len(columns) + sum(
         len(v.values) - 1 for v in variables.values() if isinstance(v, Choice)
@@ -88,6 +100,20 @@ def _columns(variables: dict[str, Variable]) -> set[str]:
         twice = next(column for column in columns if columns.count(column) > 1)
         raise InputError(f"variables: {twice!r} names a variable and a share. Rename one.")
     return set(columns)
+
+
+def _check_opposed(on_outputs: list[Constraint]) -> None:
+    """Refuse two limits that bound one quantity from both sides, and leave no room between."""
+    tightest: dict[frozenset[tuple[str, float]], tuple[float, str]] = {}
+    for limit in on_outputs:
+        scale = max(map(abs, limit.terms.values()))
+        side = frozenset((name, weight / scale) for name, weight in limit.terms.items())
+        bound = limit.bound / scale
+        other, text = tightest.get(frozenset((n, -w) for n, w in side), (math.inf, ""))
+        if bound < -other:
+            texts = " and ".join(map(repr, dict.fromkeys([text, limit.text])))
+            raise InputError(f"constraints: no result can meet {texts}. Loosen a bound.")
+        tightest[side] = min(tightest.get(side, (math.inf, "")), (bound, limit.text))
 
 
 def _check_limit(limit: Constraint, space: Space) -> None:

@@ -6,7 +6,6 @@ whenever its budget changes or it starts again after failing. Keys of records be
 
 import json
 import os
-import shlex
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from simwright.core.answer import Answer
 from simwright.core.contract import Json, Request, Result
 from simwright.core.problem import Problem
 from simwright.core.usage import model_usage
+from simwright.runtime.folder import quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.problem_spec import problem_of
 from simwright.runtime.setup import Setup
@@ -26,6 +26,7 @@ from simwright.runtime.spec import StudySpec
 # Raised whenever the graphs or the methods would take other steps from the same journal. A leg
 # that was begun under another version is then not replayed: a new leg starts from its results.
 GRAPH_VERSION = 1
+_RESUME = "simwright resume DIR"
 
 
 class Leg(BaseModel):
@@ -43,7 +44,7 @@ def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool
     study: Json = {"spec": setup.spec.model_dump(mode="json"), "notes": setup.notes, "told": told}
     if setup.path and folder:
         try:
-            relative = os.path.relpath(setup.path, folder.absolute())
+            relative = Path(os.path.relpath(setup.path, folder.resolve())).as_posix()
         except ValueError:  # They are on different drives.
             relative = str(setup.path)
         study |= {
@@ -89,23 +90,42 @@ class RunRecord:
         prefix, records = f"{self.leg.index}/", self.journal.all(kind)
         return {k.removeprefix(prefix): v for k, v in records.items() if k.startswith(prefix)}
 
+    @property
+    def status(self) -> str:
+        """`finished`, `failed` or `paused`. A run that left no answer is taken as paused."""
+        return str(self._stated().get("status", "paused"))
+
+    def pending(self) -> list[Evaluation]:
+        """The replications that were asked for and have not been told."""
+        return [row for row in self.evaluations.values() if row.status == "pending"]
+
+    def addressed(self, message: str, folder: Path | None) -> str:
+        """The message, with its advice to `simwright resume DIR` made true of this run."""
+        if _RESUME not in message:
+            return message
+        if folder:
+            command = "ask" if self.study["told"] else "resume"
+            return message.replace(_RESUME, f"simwright {command} {quoted(folder)}")
+        if self.study["told"]:
+            return f"{message}\nFrom Python, call `ask` again instead."
+        return f"{message}\nThis run was given no `out` folder, so it cannot be resumed."
+
+    def _stated(self) -> Json:
+        return self.stopped or self.journal.get("answer", f"{self.leg.index}/") or {}
+
+    def _unfinished(self) -> str:
+        if not self.study["told"]:
+            return f"The run has not finished. If it is no longer running, run `{_RESUME}`."
+        if waiting := len(self.pending()):
+            return f"The study waits to be told of {waiting} pending trial(s)."
+        return "The study has more trials to ask for."
+
     def answer(self, folder: Path | None = None) -> Answer:
-        """The answer, with counts as they stand. A run that left none is taken as paused."""
+        """The answer, with counts as they stand."""
         spec, calls = self.spec, model_usage(self.journal).calls
-        stated: Json = (
-            self.stopped
-            or self.of_leg("answer").get("")
-            or {
-                "status": "paused",
-                "message": "The run has not finished. If it is no longer running, continue it with "
-                "`simwright resume DIR`.",
-            }
-        )
-        if folder and "message" in stated:
-            command = f"simwright resume {shlex.quote(str(folder))}"
-            stated = stated | {
-                "message": stated["message"].replace("simwright resume DIR", command)
-            }
+        stated = self._stated() or {"status": "paused", "message": self._unfinished()}
+        if "message" in stated:
+            stated = stated | {"message": self.addressed(stated["message"], folder)}
         planner = "rules" if spec.method == "auto" else None
         asked = calls or (stated["status"] != "finished" and spec.planning != "off")
         if planner and spec.model and asked:

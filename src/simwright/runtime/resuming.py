@@ -1,5 +1,6 @@
 """Gets a stored run ready to go on: what has changed since, and what the user changes now."""
 
+import contextlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +16,7 @@ from simwright.runtime.study_file import read_study_file
 
 # These say how results are obtained and not what they mean, so a run may take them up midway.
 ADJUSTABLE = ("model", "workers", "simulator.timeout")
+_ENDPOINT = ("model.base_url", "model.api_key_env")
 
 
 def reopen(
@@ -27,20 +29,23 @@ def reopen(
 ) -> tuple[Setup, Json, list[str]]:
     """The run's setup, the study record to keep from now on, and what the user should be told."""
     study, keys = dict(record.study), record.spec.model_dump()
-    told: list[str] = []
     places = [folder / place for place in study.get("paths", ())]
     path = next((p for p in places if p.exists()), places[-1] if places else None)
-    if path and path.exists():
-        keys, told = _take_up_edits(path, study, keys)
+    path = path and path.parent.resolve() / path.name
+    told, taken, ignored = _take_up_edits(path, study, keys) if path else ([], [], [])
     spec = validated(StudySpec, merged(keys, overrides))
-    if not study["told"] and simulator is None:
-        builtin = builtin_of(spec.simulator)
-        simulator = builtin.simulate if builtin else None
-    if not study["told"] and simulator is None and path:
-        path = path.resolve()
+    changed = ""
+    if study["told"]:
+        # It is not called, but its file may register the method.
+        with contextlib.suppress(InputError):
+            if path and spec.simulator.python:
+                simulator_of(spec.simulator, path.parent, record.problem)
+    elif simulator is None and (builtin := builtin_of(spec.simulator)):
+        simulator = builtin.simulate
+    elif simulator is None and path:
         simulator = simulator_of(spec.simulator, path.parent, record.problem)
         now = fingerprints(spec.simulator, path.parent)
-        if changed := ", ".join(name for name in now if now[name] != study["files"].get(name)):
+        if changed := ", ".join(n for n in now if now[n] != study["files"].get(n)):
             if not accept_changes and any(r.status == "ok" for r in record.evaluations.values()):
                 raise InputError(
                     f"{changed} changed since the run began, so old and new results may not be "
@@ -48,7 +53,12 @@ def reopen(
                     "the simulator's results are not affected."
                 )
             told.append(f"{changed} changed since the run began.")
-            study |= {"files": now, "notes": [*study["notes"], _midway(changed, record)]}
+            note = f"{changed} changed after replication {len(record.evaluations)}."
+            study |= {"files": now, "notes": [*study["notes"], note]}
+    mended = changed or taken or accept_changes or study["told"]
+    if record.status == "failed" and {*ignored} - {"budget"} and not mended:
+        # The edit is surely meant as the cure, and going on would pay to fail in the same way.
+        raise InputError(f"{told[-1]} Pass --accept-changes to try again as it was.")
     setup = Setup(spec, record.problem, record.history, simulator, path)
     setup.check_methods()
     if spec.model:
@@ -58,10 +68,15 @@ def reopen(
 
 def next_leg(record: RunRecord, setup: Setup) -> Leg | None:
     """A new leg, if the current one cannot be carried on. Raises if too little budget is left."""
-    leg, budget, status = record.leg, setup.spec.budget, record.answer().status
+    leg, budget, status = record.leg, setup.spec.budget, record.status
     stale = status == "paused" and leg.graph_version != GRAPH_VERSION
     if budget == leg.budget and status != "failed" and not stale:
         return None
+    if waiting := record.pending():
+        raise InputError(
+            f"The budget cannot change while {len(waiting)} trial(s) are pending. Tell them "
+            "first, as failed if they will never be done."
+        )
     spent = len(record.evaluations)
     try:
         setup.budget(budget - spent)
@@ -83,26 +98,31 @@ def _is_enough(setup: Setup, total: int) -> bool:
     return True
 
 
-def _midway(changed: str, record: RunRecord) -> str:
-    return f"{changed} changed after replication {len(record.evaluations)}."
-
-
-def _take_up_edits(path: Path, study: Json, keys: Json) -> tuple[Json, list[str]]:
-    """Apply the adjustable edits of the study file to `keys`, and name all the others."""
+def _take_up_edits(path: Path, study: Json, keys: Json) -> tuple[list[str], list[str], list[str]]:
+    """Apply the study file's adjustable edits. Returns what to say, those keys, and the others."""
+    if not path.exists():
+        return [], [], []
     try:
         source = json.loads(json.dumps(read_study_file(path)[0], default=str))
     except InputError as error:
-        return keys, [f"The run keeps the study that it began with. {error}"]
+        return [f"The run keeps the study that it began with. {error}"], [], []
     before, now = _flat(study["source"]), _flat(source)
     changed = [key for key in {**before, **now} if before.get(key) != now.get(key)]
-    taken = [k for k in changed if k in ADJUSTABLE or k.split(".")[0] in ADJUSTABLE]
+    taken = [key for key in changed if key in ADJUSTABLE or key.split(".")[0] in ADJUSTABLE]
+    # A key is named for one endpoint, so the two are taken up together.
+    paired = _ENDPOINT if "model.base_url" in now and {*taken} & {*_ENDPOINT} else ()
+    for key in (*taken, *paired):
+        outer, _, inner = key.partition(".")
+        if inner and not isinstance(keys.get(outer), dict):
+            keys[outer] = {}
+        table = keys[outer] if inner else keys
+        table.pop(inner or outer, None)
+        table |= {inner or outer: now[key]} if key in now else {}
+    if "model" not in source and any(key.startswith("model") for key in taken):
+        keys["model"] = None
     told = []
     if taken:
         told.append(f"{path.name} changed, and the run takes up its new {', '.join(taken)}.")
-        fresh = validated(StudySpec, {"budget": 1, **_adjustable(source)}).model_dump()
-        for key in {k if k in ADJUSTABLE else "model" for k in taken}:
-            table, _, inner = key.partition(".")
-            keys[table] = {**keys[table], inner: fresh[table][inner]} if inner else fresh[table]
         kept = {key: value for key, value in before.items() if key not in taken}
         study["source"] = kept | {key: now[key] for key in taken if key in now}
     if ignored := [key for key in changed if key not in taken]:
@@ -110,14 +130,7 @@ def _take_up_edits(path: Path, study: Json, keys: Json) -> tuple[Json, list[str]
             f"{path.name} changed: {', '.join(ignored)}. The run keeps the study that it began "
             "with. Give --budget to change the budget, or start a new run for the rest."
         )
-    return keys, told
-
-
-def _adjustable(source: Json) -> Json:
-    timeout = _flat(source).get("simulator.timeout")
-    return {key: source[key] for key in ADJUSTABLE if key in source} | {
-        "simulator": {"timeout": timeout}
-    }
+    return told, taken, ignored
 
 
 def _flat(keys: Json) -> Json:

@@ -1,23 +1,28 @@
 """Everything that a run needs, checked before anything is spent."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import PydanticSerializationError
+
 from simwright.core.budget import Budget, share_budget
 from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError, suggest
 from simwright.core.method import MethodSettings
 from simwright.core.problem import Builtin, Problem
-from simwright.core.registry import find_method
+from simwright.core.registry import find_method, names
 from simwright.core.schedule import parse_schedule
 from simwright.runtime.history import read_history
 from simwright.runtime.problem_spec import check_names, problem_of
 from simwright.runtime.simulators import builtin_of, simulator_of
-from simwright.runtime.spec import STUDY_FORMAT, StudySpec, validated, write_variable
+from simwright.runtime.spec import SOURCES, STUDY_FORMAT, StudySpec, validated, write_variable
 from simwright.runtime.study_file import read_study_file
+
+_LONE = ("timeout", "deterministic")
 
 
 @dataclass(frozen=True)
@@ -56,9 +61,19 @@ class Setup:
 
     def check_methods(self) -> None:
         """Raise `InputError` for a method that is unknown, badly set, or unfit for the problem."""
-        stages = [] if self.spec.method == "auto" else parse_schedule(self.spec.method, 10**14)
-        for name in dict.fromkeys([*self.settings, *(stage.method for stage in stages)]):
-            method = find_method(name)
+        try:
+            stages = [] if self.spec.method == "auto" else parse_schedule(self.spec.method, 10**14)
+        except InputError as error:
+            raise InputError(f"method: {error}") from None
+        places = {name: f"settings.{name}" for name in self.spec.settings}
+        known = names("method")
+        for name, place in (places | {stage.method: "method" for stage in stages}).items():
+            if name == "auto":
+                raise InputError(f"{place}: auto stands alone. Name one of {', '.join(known)}.")
+            try:
+                method = find_method(name)
+            except InputError as error:
+                raise InputError(f"{place}: {error}") from None
             validated(method.settings, self.spec.settings.get(name, {}), f"settings.{name}")
             if method.check:
                 method.check(self.problem)
@@ -79,18 +94,28 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
     for key, value in overrides.items():
         if value is None:
             continue
-        if key in ("timeout", "deterministic"):
-            key, value = "simulator", {key: value}
-        both = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
-        if (
-            both
-            and key == "model"
-            and value.get("base_url") not in (None, result[key].get("base_url"))
-        ):
+        if key == "history":
+            result[key] = Path(value).absolute() if isinstance(value, str | os.PathLike) else value
+            continue
+        key, value = ("simulator", {key: value}) if key in _LONE else (key, value)
+        before, value = result.get(key), _plain(value)
+        if key in ("model", "simulator") and isinstance(before, dict) and isinstance(value, dict):
             # A key is named for one endpoint, and must not follow the run to another.
-            value = {"api_key_env": None, **value}
-        result[key] = {**result[key], **value} if both and key in ("model", "simulator") else value
+            urls = {str(t["base_url"]).rstrip("/") for t in (before, value) if t.get("base_url")}
+            value = before | ({"api_key_env": None} if len(urls) > 1 else {}) | value
+        result[key] = value
     return result
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, series, tuples, paths and NumPy's scalars as what a study file would hold."""
+    if callable(getattr(value, "items", None)):
+        return {_plain(key): _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(inner) for inner in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def prepare(
@@ -104,10 +129,16 @@ def prepare(
     """Check a study's keys. From Python, `history` may also be rows or a data frame."""
     if isinstance(keys.get("format"), int) and keys["format"] > STUDY_FORMAT:
         raise InputError(f"format is {keys['format']}, which needs a newer Simwright. Upgrade it.")
+    _refuse_unbuilt(keys)
     past = keys.get("history")
     named = str(past) if isinstance(past, str | Path) else None
-    spec = validated(StudySpec, {**keys, "history": named} if path is None else keys)
-    folder = path.absolute().parent if path else Path.cwd()
+    spec = validated(StudySpec, {**keys, "history": named})
+    if simulator and spec.simulator.sources:
+        raise InputError(
+            f"simulator.{spec.simulator.sources[0]} names a second simulator. Remove it."
+        )
+    # Resolved, so that a resume finds the same folder however it was reached.
+    folder = path.parent.resolve() if path else Path.cwd()
     builtin = builtin_of(spec.simulator)
     spec = _filled(spec, builtin) if builtin else spec
     problem = problem_of(spec)
@@ -120,7 +151,9 @@ def prepare(
             resolved["baseline"] = problem.space.checked(spec.baseline)
         except InputError as error:
             raise InputError(f"baseline: {error}") from None
-    history = None if past is None else read_history(folder / named if named else past, problem)
+    history = (
+        None if past is None else read_history(past if named is None else folder / named, problem)
+    )
     results = history.results if history else []
     check_names(problem, {name for r in results for name in r.values}, complete=bool(builtin))
     setup = Setup(
@@ -128,7 +161,7 @@ def prepare(
         problem,
         results,
         builtin.simulate if builtin else simulator or simulator_of(spec.simulator, folder, problem),
-        path.absolute() if path else None,
+        folder / path.name if path else None,
         source or {},
         [*(notes or ()), *(history.notes if history else ())],
     )
@@ -136,7 +169,26 @@ def prepare(
     setup.budget(spec.budget)
     if spec.model:
         spec.model.read_key()
+    try:
+        setup.spec.model_dump(mode="json")
+    except (PydanticSerializationError, UnicodeError) as error:
+        raise InputError(
+            f"the study cannot be journalled: {error}. Use text, numbers, lists and dicts."
+        ) from None
     return setup
+
+
+def _refuse_unbuilt(keys: Json) -> None:
+    if "alternatives" in keys:
+        raise InputError(
+            "alternatives: selection among the rows of a table is not available yet. List them "
+            'as one variable instead, as in plan = { type = "choice", values = ["a", "b"] }.'
+        )
+    if "world" in keys or (isinstance(table := keys.get("simulator"), dict) and "world" in table):
+        raise InputError(
+            "simulator.world: worlds of agents are not available yet. "
+            f"Name the simulator with one of {', '.join(SOURCES)}."
+        )
 
 
 def _filled(spec: StudySpec, builtin: Builtin) -> StudySpec:

@@ -1,5 +1,6 @@
 """Finds the simulator that a study's `[simulator]` table names."""
 
+import contextlib
 import hashlib
 import inspect
 import shutil
@@ -18,6 +19,7 @@ from simwright.runtime.spec import SOURCES, SimulatorSpec, explain
 
 # Larger files that a command names are data or databases, and would make every start slow.
 LARGEST_WATCHED = 200_000_000
+_SCRIPTS = ".awk .jar .jl .js .lua .m .nlogo .pl .py .r .rb .sh"
 
 
 def builtin_of(spec: SimulatorSpec) -> Builtin | None:
@@ -76,45 +78,25 @@ def require(simulator: Simulator | None) -> Simulator:
 def fingerprints(spec: SimulatorSpec, folder: Path) -> dict[str, str]:
     """A digest of each file that the simulator is made of, by its name in the study.
 
-    Those are its Python file and the modules beside it that it names, or the files in its command.
+    Those are its Python file or the code in its command, and the modules beside those that they
+    import. Data is not watched, since a file that the simulator writes would differ each time.
     """
-    files: dict[str, Path] = {}
-    if spec.python is not None:
-        queue = [_file_and_function(spec.python, folder)[0]]
-        beside = {path.stem.encode(): path for path in queue[0].parent.glob("*.py")}
-        for path in queue:
-            files[path.name] = path
-            lines = path.read_bytes().splitlines() if path.is_file() else []
-            imports = (line for line in lines if line.lstrip().startswith((b"import ", b"from ")))
-            words = {word for line in imports for word in line.replace(b",", b" ").split()}
-            queue += [own for stem, own in beside.items() if stem in words and own not in queue]
+    from simwright.runtime.runners.packing import imported_by
+
+    named = [_file_and_function(spec.python, folder)[0]] if spec.python else []
     for index, argument in enumerate(spec.command or ()):
-        # A file that the program writes to would differ each time, so only code is watched.
-        if len(argument) < 250 and (not index or _is_code(folder / argument)):
-            files[argument] = folder / argument
-    return {
-        name: hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
-        for name, path in files.items()
-        if path.is_file() and path.stat().st_size <= LARGEST_WATCHED
-    }
-
-
-def _is_code(path: Path) -> bool:
-    scripts = (
-        ".py",
-        ".r",
-        ".jl",
-        ".m",
-        ".js",
-        ".rb",
-        ".pl",
-        ".sh",
-        ".awk",
-        ".jar",
-        ".nlogo",
-        ".lua",
-    )
-    return path.suffix.lower() in scripts or shutil.which(path) is not None
+        path = folder / argument
+        if not index or path.suffix.lower() in _SCRIPTS.split() or shutil.which(path):
+            named.append(path)
+    digests = {}
+    for script in named:
+        for path in imported_by(script)[0] if script.suffix == ".py" else [script]:
+            with contextlib.suppress(OSError, ValueError):
+                if path.is_file() and path.stat().st_size <= LARGEST_WATCHED:
+                    content = path.read_bytes().replace(b"\r\n", b"\n")
+                    name = path.relative_to(folder) if path.is_relative_to(folder) else path
+                    digests[name.as_posix()] = hashlib.sha256(content).hexdigest()
+    return digests
 
 
 def _file_and_function(text: str, folder: Path) -> tuple[Path, str]:

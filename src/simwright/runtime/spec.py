@@ -1,12 +1,13 @@
 """A study's settings, as a study file or `optimize` gives them and as the journal keeps them."""
 
 import dataclasses
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sized
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from simwright.core.errors import InputError, suggest
+from simwright.core.errors import InputError, closest, suggest
 from simwright.core.findings import MetricWeights
 from simwright.core.model_settings import ModelSettings
 from simwright.core.variables import Choice, Integer, Real, Shares, Variable
@@ -21,6 +22,7 @@ VARIABLE_TYPES: dict[str, type[Variable]] = {
     "shares": Shares,
 }
 Model = TypeVar("Model", bound=BaseModel)
+_UNION_MEMBER = re.compile(r"[a-z-]+\[.*\]|MetricWeights")
 
 
 def _not_a_flag(value: object) -> object:
@@ -58,7 +60,7 @@ class SimulatorSpec(BaseModel):
 class StudySpec(BaseModel):
     """Every key of a study file. `docs/study-file.md` says what each means."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, ser_json_inf_nan="constants")
 
     format: Count = STUDY_FORMAT
     description: str = Field(default="", max_length=limits.DESCRIPTION_CHARS)
@@ -70,7 +72,7 @@ class StudySpec(BaseModel):
     method: str = "auto"
     planning: Literal["off", "quick", "thorough"] = "quick"
     seed: Count = 0
-    workers: Count = Field(default=1, ge=1)
+    workers: Count = Field(default=1, ge=1, le=limits.BATCH)
     batch: Count | None = Field(default=None, ge=1, le=limits.BATCH)
     confirm: Count | None = Field(default=None, ge=2)
     baseline: dict[str, Any] | None = None
@@ -97,18 +99,24 @@ def validated(model: type[Model], given: Mapping[str, Any], at: str = "") -> Mod
 def explain(error: ValidationError, model: type[BaseModel] | None, at: str = "") -> str:
     """Pydantic's findings in the study's own terms. Values of unknown keys are never quoted."""
     lines: dict[str, str] = {}
-    for fault in error.errors():
+    for fault in error.errors()[:100]:
         # A union's members appear in the location under their type's name.
-        path = [str(p) for p in fault["loc"] if not any(mark in str(p) for mark in "[(")]
-        path = [part for part in path if part != "MetricWeights"]
-        key, message = ".".join(filter(None, [at, *path])), fault["msg"]
-        if fault["type"] == "extra_forbidden":
-            known = _keys_at(model, path[:-1])
-            line = f"unknown key {key!r}. {suggest(path[-1], known) if known else 'Remove it.'}"
+        path = [str(part) for part in fault["loc"]]
+        unknown = [path.pop()] if fault["type"] == "extra_forbidden" else []
+        path = [part for part in path if not _UNION_MEMBER.fullmatch(part)]
+        key, message = ".".join(filter(None, [at, *path, *unknown])), fault["msg"]
+        if unknown:
+            line = f"unknown key {key!r}. {_advice(unknown[0], _model_at(model, path))}"
         elif fault["type"] == "missing":
             line = f"{key} is missing. Add it."
         elif fault["type"] == "value_error":
-            line = f"{key}: {message.removeprefix('Value error, ')}"
+            line = f"{key or 'study'}: {message.removeprefix('Value error, ')}"
+        elif key == "metric_weights":
+            line = 'metric_weights should be a table of weights, or "learned".'
+        elif fault["type"] in ("model_type", "dict_type"):
+            line = f"{key} should be a table of keys and values, or in Python a dict."
+        elif fault["type"] in ("too_long", "string_too_long"):
+            line = f"{key} is too long. The limit is {fault['ctx']['max_length']:,}."
         else:
             found = repr(fault["input"])
             found = found if len(found) < 60 else f"{found[:57]}..."
@@ -135,9 +143,15 @@ def read_variable(name: str, given: Any) -> Variable:
         hint = suggest(given["type"], VARIABLE_TYPES)
         raise InputError(f"variables.{name}.type is {given['type']!r}. {hint}")
     fields = {field.name: field for field in dataclasses.fields(kind)}
-    for key in keys:
+    for key, value in keys.items():
         if key not in fields:
-            raise InputError(f"unknown key 'variables.{name}.{key}'. {suggest(key, fields)}")
+            raise InputError(f"unknown key 'variables.{name}.{key}'. {suggest(str(key), fields)}")
+        if key == "description" and not isinstance(value, str):
+            raise InputError(f"variables.{name}.description is {value!r}. Give text.")
+        if key != "description" and isinstance(value, Sized) and len(value) > limits.COORDINATES:
+            raise InputError(
+                f"variables.{name}.{key} is too long. The limit is {limits.COORDINATES:,}."
+            )
     for key, field in fields.items():
         if key not in keys and field.default is dataclasses.MISSING:
             raise InputError(f"variables.{name}.{key} is missing. Add it.")
@@ -153,9 +167,19 @@ def write_variable(variable: Variable) -> dict[str, Any]:
     return {"type": kind, **dataclasses.asdict(variable)}
 
 
-def _keys_at(model: type[BaseModel] | None, path: list[str]) -> list[str]:
+def _model_at(model: type[BaseModel] | None, path: list[str]) -> type[BaseModel] | None:
     for key in path:
-        annotation = model.model_fields[key].annotation if model else None
+        annotation = (
+            model.model_fields[key].annotation if model and key in model.model_fields else None
+        )
         options = (o for o in (annotation, *get_args(annotation)) if isinstance(o, type))
         model = next((option for option in options if issubclass(option, BaseModel)), None)
-    return list(model.model_fields) if model else []
+    return model
+
+
+def _advice(key: str, model: type[BaseModel] | None) -> str:
+    if model is None or not model.model_fields:
+        return "Remove it."
+    if model is StudySpec and (match := closest(key, SimulatorSpec.model_fields, 0.8)):
+        return f"Did you mean {match!r}? In a study file, that belongs in the [simulator] table."
+    return suggest(key, model.model_fields)

@@ -1,6 +1,9 @@
 """Reads a study file as people save it, into plain keys and values."""
 
 import codecs
+import contextlib
+import inspect
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -8,16 +11,22 @@ from typing import Any
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
+from simwright.core.registry import find_method, find_problem
 from simwright.runtime import limits
 from simwright.runtime.spec import StudySpec
 
 _TABLES = ("simulator", "variables", "causes", "settings", "model")
+_INLINE = ("baseline", "outputs", "metric_weights")
 _CURLY_QUOTES = "\u201c\u201d\u2018\u2019"
+# The parser takes quadratic time over a key such as a.a.a..., so that is refused beforehand.
+_ENDLESS_KEY = re.compile(r"""(?m)(?:^|[{,\[])[ \t]*+(?:[\w"'-]++[ \t]*+\.[ \t]*+){200}""")
 
 
 def read_study_file(path: Path) -> tuple[Json, list[str]]:
     """The file's keys, and a note for each one that had to be moved out of a table."""
     text = _read_text(path)
+    if _ENDLESS_KEY.search(text):
+        raise InputError(f"{path} is nested more than {limits.STUDY_NESTING} deep.")
     try:
         keys = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -42,8 +51,12 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     if len(data) > limits.STUDY_BYTES:
         raise InputError(f"{path} is over {limits.STUDY_BYTES:,} bytes, the limit for a study.")
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    for encoding in ("utf-16",) if wide else ("utf-8-sig", "cp1252"):
+    encodings = ["utf-8-sig", "cp1252"]
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif 0 in data[:2]:
+        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
+    for encoding in encodings:
         try:
             return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
         except UnicodeDecodeError:
@@ -57,6 +70,8 @@ def _syntax_fault(text: str, error: Exception) -> str:
         return f"it is nested more than {limits.STUDY_NESTING} deep."
     number = str(error).rpartition("(at line ")[2].partition(",")[0]
     line = text.split("\n")[int(number) - 1] if number.isdecimal() else ""
+    if "overwrite" in str(error) or "twice" in str(error):
+        return f"{error}. A key or a table is given twice: keep one."
     if any(quote in line for quote in _CURLY_QUOTES):
         return f'{error}. That line has curly quotes: type " in their place.'
     if "\u00a0" in line:
@@ -95,7 +110,7 @@ def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
     if key not in StudySpec.model_fields or key in _TABLES:
         return False
     if at == ["variables"]:
-        return not (isinstance(value, dict) and "type" in value)
+        return not isinstance(value, dict) or (key in _INLINE and "type" not in value)
     if at == ["causes"]:
         return not isinstance(value, list) or key in ("constraints", "outputs")
     if at == ["baseline"]:
@@ -104,4 +119,12 @@ def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
         return not isinstance(value, str) or key in ("minimize", "maximize", "history", "method")
     if at == ["model"]:
         return key not in ModelSettings.model_fields
+    if at[0] == "settings" and at[1:]:
+        # A method that is not known yet may come from the simulator's file, and own the key.
+        with contextlib.suppress(InputError):
+            return key not in find_method(at[1]).settings.model_fields
+        return False
+    if at == ["simulator"] and isinstance(name := keys["simulator"].get("builtin"), str):
+        with contextlib.suppress(InputError):
+            return key not in inspect.signature(find_problem(name)).parameters
     return not (at[0] == "variables" and key == "description")

@@ -1,20 +1,23 @@
 """A driver for results that the user supplies, late and in any order.
 
-What an optimiser proposes depends on what it had been told by then. So each ask is journalled
-with the results that had come in, and another process replays the same order.
+What an optimiser proposes depends on what it had been told by then. So it hears of results only
+just before an ask, each ask is journalled with those results, and another process replays that.
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
-from simwright.core.contract import Optimizer, Request
+from simwright.core.contract import Json, Optimizer, Request
 from simwright.core.errors import InputError
 from simwright.runtime.driver import Driver, Turn
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord
+from simwright.runtime.runners.failures import failure_text
 
 
 class Waiting(Exception):
@@ -29,39 +32,59 @@ class ToldDriver(Driver):
         self.wanted = 0
         self.given: list[Evaluation] = []
         self._out: dict[int, tuple[Request, Evaluation]] = {}
-        self._heard: list[int] = []
+        self._asks: Counter[str] = Counter()
+        self._dry = False
 
     def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:
-        while True:
-            key = f"{self._record.leg.index}/{turn.key}/{self.position}"
-            past = self._journal.get("ask", key) if self.position < until else None
-            arrived = [p for p in self._out if self.rows[p].status != "pending"]
-            arrived = [p for p in past["heard"] if p in self._out] if past else arrived
-            self._tell(optimizer, [self._out.pop(position) for position in arrived])
-            self._heard += arrived
-            if self.position >= until and not self._out:
-                return
-            replaying = past or self.position in self.rows
-            limit = past["limit"] if past else 1 if replaying else self.wanted
-            limit = min(limit, until - self.position)
-            if not limit:
-                raise Waiting
-            asked = self._ask(turn, optimizer, limit)
-            if not asked:
-                if self._out:
+        while self.position < until:
+            key = f"{self._record.leg.index}/{turn.key}/{self._asks[turn.key]}"
+            past = self._record.journal.get("ask", key)
+            ask = past or {"heard": self._arrived(), "limit": self.wanted}
+            if not past:
+                if len(ask["heard"]) == len(self._out) and self._exhausted(turn):
+                    break
+                if self.wanted <= 0 or (self._dry and not ask["heard"]):
                     raise Waiting
-                return
+            self._hear(optimizer, ask["heard"])
+            asked = self._ask(turn, optimizer, ask["limit"], until)
+            if not past:
+                self._hand_out(key, ask, [row for _, row in asked])
+            self._asks[turn.key] += 1
             self._out |= {row.position: (request, row) for request, row in asked}
-            if not replaying:
-                self._hand_out(key, limit, [row for _, row in asked])
-            self._heard = []
+            self._dry = not asked
+            if not self._out:
+                break
+        if len(self._arrived()) < len(self._out):
+            raise Waiting
+        self._hear(optimizer, list(self._out))
+        self._dry = False
 
-    def _hand_out(self, key: str, limit: int, rows: list[Evaluation]) -> None:
-        with self._journal.together():
-            self._journal.put("ask", key, {"heard": self._heard, "limit": limit})
+    def _arrived(self) -> list[int]:
+        return [position for position in self._out if self.rows[position].status != "pending"]
+
+    def _hear(self, optimizer: Optimizer, positions: list[int]) -> None:
+        if positions:
+            self._tell(optimizer, [self._out.pop(position) for position in positions])
+
+    def _exhausted(self, turn: Turn) -> bool:
+        """Whether a search has no design left, which must be known without asking for one."""
+        problem = self._record.problem
+        if turn.phase != "search" or not problem.deterministic or problem.space.grid is None:
+            return False
+        if self.position + len(self._record.history) < len(problem.space.grid):
+            return False
+        designs = [result.request.design for result in self.results()]
+        tried = compress(designs, problem.space.allows(designs))
+        distinct = {tuple(design[name] for name in problem.space.variables) for design in tried}
+        return len(distinct) >= len(problem.space.grid)
+
+    def _hand_out(self, key: str, ask: Json, rows: list[Evaluation]) -> None:
+        journal = self._record.journal
+        with journal.together():
+            journal.put("ask", key, ask)
             for row in rows:
-                self._journal.keep(row)
-        self.rows |= {row.position: row for row in rows}
+                journal.keep(row)
+        self.rows.update({row.position: row for row in rows})
         self.given += rows
         self.wanted -= len(rows)
 
@@ -77,7 +100,8 @@ def settle(record: RunRecord, outcomes: Mapping[int, dict[str, float] | str]) ->
             raise InputError(f"Replication {number} was never asked for. Check its number.")
         change: dict[str, Any] = {"status": "ok", "outputs": outcome}
         if isinstance(outcome, str):
-            change = {"status": "failed", "error": outcome}
+            cause, _, detail = outcome.strip().partition("\n")
+            change = {"status": "failed", "error": failure_text(cause or "spoilt", detail)}
         if row.status == "pending":
             rows.append(replace(row, **change))
         elif row.status != change["status"] or not all(

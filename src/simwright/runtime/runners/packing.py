@@ -105,7 +105,7 @@ def _luggage(simulator: PythonFunction | Program) -> Luggage:
     wanted = dict.fromkeys(named)
     for script in named:
         if script.suffix == ".py" or isinstance(simulator, PythonFunction):
-            modules, texts = _imported_by(script)
+            modules, texts = imported_by(script)
             wanted |= dict.fromkeys(modules)
             patterns = (glob.escape(text) for text in texts if not Path(text).name.startswith("."))
             wanted |= dict.fromkeys(_files_named(patterns, [folder, script.parent], root))
@@ -145,7 +145,7 @@ def _files_named(patterns: Iterable[str], folders: list[Path], root: Path) -> It
                     yield path
 
 
-def _imported_by(script: Path) -> tuple[list[Path], list[str]]:
+def imported_by(script: Path) -> tuple[list[Path], list[str]]:
     """The modules beside `script` that it imports at any depth, and the texts in all of them.
 
     The source is read, not run, so that an import inside a function is found as well.
