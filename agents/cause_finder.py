@@ -10,7 +10,7 @@ from simwright.agents.variable_extractor import MAX_NAME_CHARS, SystemView, plai
 from simwright.core.contract import CallContext
 from simwright.prompts.loader import render
 
-ROLE = "cause_finder"
+ROLE = "cause finder"
 MAX_UNKNOWN_NAMES = 10
 
 

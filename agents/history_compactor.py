@@ -8,7 +8,7 @@ from simwright.agents.client import ModelClient
 from simwright.core.contract import CallContext
 from simwright.prompts.loader import render
 
-ROLE = "history_compactor"
+ROLE = "history compactor"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from simwright.agents.client import ModelClient
 from simwright.core.contract import CallContext
 from simwright.prompts.loader import render
 
-ROLE = "variable_extractor"
+ROLE = "variable extractor"
 # Each costs a model call, and a mechanism in every replica that must be learned unobserved.
 MAX_NAMED = 12
 MAX_NAME_CHARS = 60

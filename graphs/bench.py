@@ -18,6 +18,8 @@ from simwright.tools.replicas.ensemble import Replicas
 from simwright.tools.typed import rehearsal_tool
 
 TRAIN, VALIDATION, TEST = 0.70, 0.15, 0.15
+# In standard errors of the paired difference. Among ten equal schedules, one would lead by less.
+CLEAR_LEAD = 2.0
 
 
 class Bench:
@@ -53,6 +55,13 @@ class Bench:
             progress=self._ensembles.mean(curves[:, tenths], among).tolist(),
             spread=float(metrics[among, 0].std()),
         )
+
+    def leads(self, arguments: Json, rival: Json, weights: MetricWeights) -> bool:
+        """Whether a schedule outscores its rival by more than the luck of the draw."""
+        ours, theirs = (np.array(self.tool(own)[1].metrics) for own in (arguments, rival))
+        gains = (ours - theirs) @ weights.shares
+        mean = self._ensembles.mean(gains, np.arange(self.size))
+        return bool(mean > CLEAR_LEAD * gains.std(ddof=1) / np.sqrt(self.size))
 
     def _rehearse(self, proposed: list[Stage]) -> tuple[list[Stage], Rehearsed]:
         # Models are poor at sums, so counts are taken as proportions.

@@ -7,23 +7,25 @@ from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.findings import Finalist, Review
 from simwright.core.variables import Design
+from simwright.graphs.replicating import last_optimum
 from simwright.graphs.run import Run
 from simwright.runtime.driver import RESERVED_STREAMS, Turn
 from simwright.tools.confirmation.listed import Listed
 from simwright.tools.search.optimizer import SearchOptimizer
 
 
-def race(run: Run, start: int) -> tuple[int, Design]:
-    """The position after the race, and its winner."""
+def race(run: Run, start: int, *, replicated: bool) -> tuple[int, Design]:
+    """The position after the race, and its winner. A run that has replicas enters their optimum."""
     from simwright.tools.confirmation.finalists import finalists
     from simwright.tools.confirmation.race import Race, finalist_count
 
     problem, driver = run.problem, run.driver
-    run.progress.phase("Racing the finalists")
 
     def choose() -> list[Finalist]:
         count = finalist_count(run.budget.race)
-        if found := finalists(problem, driver.results(), count, _nominee(run)):
+        nominee = last_optimum(run, start) if replicated and count > 2 else _nominee(run)
+        run.progress.phase("Racing the finalists")
+        if found := finalists(problem, driver.results(), count, nominee):
             return found
         raise SimulatorError(
             f"No replication gave a result. The first error:\n{driver.first_failure()}"

@@ -3,13 +3,14 @@
     begin_run -> weigh -> propose -> revise (T times) -> validate (E epochs) -> end_run (R runs)
               -> choose
 
-Departures: the baselines compete in the final choice, and a revision needs a strict gain. When
-a running schedule is revised, it takes the place of the first proposal and is the one to beat.
+Departures: a revision needs a strict gain, and an epoch is not undone for validating too well.
+The baselines compete in the final choice, which leaves the default only for a clear lead. When a
+running schedule is revised, it takes the place of the first proposal and is the one to beat.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any, Literal, TypedDict, TypeVar
 
@@ -29,7 +30,7 @@ from simwright.graphs.effort import Loop
 from simwright.graphs.run import DEFAULT_METHOD, Run
 from simwright.tools.rehearsal.preferences import learn_weights
 
-# An epoch is undone if its training and validation scores differ by more than this.
+# An epoch is undone if its validation score falls this far below its training score.
 GENERALISATION_GAP = 0.15
 MOST_BASELINES = 6
 View = TypeVar("View")
@@ -120,7 +121,7 @@ class Planning:
     def validate(self, state: PlanningState) -> PlanningState:
         """Keep the epoch's schedule unless it does not carry over to unseen ensembles."""
         score = self._score(state, state["current"], self.bench.split(state["run"])[1])
-        holds = abs(state["current"]["score"] - score) <= GENERALISATION_GAP
+        holds = state["current"]["score"] - score <= GENERALISATION_GAP
         self.run.keep(
             "epoch",
             f"{self.bench.key}/{state['run']}/{state['epoch']}",
@@ -141,27 +142,25 @@ class Planning:
         return {"finals": [*state["finals"], *entries], "run": state["run"] + 1}
 
     def choose(self, state: PlanningState) -> PlanningState:
-        """The best schedule on the test split, if it beats the standard there and overall."""
-        everyone, test = np.arange(self.bench.size), self.bench.test
-        if self.incumbent:
-            standard: Json = {"stages": self.incumbent}
-            contenders, name = state["finals"], "the running schedule"
-        else:
-            singles = [entry for entry in state["finals"] if entry["origin"] == "baseline"]
-            standard = max(singles, key=lambda entry: self._score(state, entry, everyone))
-            contenders = [entry for entry in state["finals"] if entry["origin"] != "baseline"]
-            name = f"the best single method, {standard['stages'][0]['method']}"
-        best = max(contenders, key=lambda entry: self._score(state, entry, test))
-        wins = all(
-            self._score(state, best, among) > self._score(state, standard, among)
-            for among in (test, everyone)
-        )
-        chosen = best if wins else standard
+        """Replace the standard only by what clearly beats it: a single method, then a proposal."""
+        weights, test = MetricWeights(**state["weights"]), self.bench.test
+        default = [{"method": DEFAULT_METHOD, "evaluations": self.bench.total}]
+        chosen: Json = {"stages": self.incumbent or default}
+        name = "the running schedule" if self.incumbent else f"the default, {DEFAULT_METHOD}"
+        reason = f"In rehearsal nothing clearly beat {name}."
+        singles = [entry for entry in state["finals"] if entry["origin"] == "baseline"]
+        proposals = [entry for entry in state["finals"] if entry["origin"] != "baseline"]
+        for entries, among in ((singles, np.arange(self.bench.size)), (proposals, test)):
+            best = max(entries, key=partial(self._score, state, among=among))
+            ahead = self._score(state, best, among) > self._score(state, chosen, among)
+            if ahead and self.bench.leads({"stages": best["stages"]}, chosen, weights):
+                chosen, reason = {"stages": best["stages"]}, f"In rehearsal it clearly beat {name}."
+                name = f"the best single method, {best['stages'][0]['method']}"
         plan = Plan(
             stages=chosen["stages"],
-            reason=f"In rehearsal {'it' if wins else 'no proposal'} beat {name}.",
+            reason=reason,
             test_score=self._score(state, chosen, test),
-            weights=MetricWeights(**state["weights"]),
+            weights=weights,
             rivals=self._best_methods(state),
         )
         return {"plan": plan.model_dump()}

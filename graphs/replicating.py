@@ -105,6 +105,16 @@ def opening(run: Run, fitted: int, position: int) -> list[Design]:
     return run.once("opening", str(position), list[Design], compute)
 
 
+def last_optimum(run: Run, position: int) -> Design | None:
+    """The optimum of replicas learned from the whole search, if they are any use."""
+    from simwright.tools.rehearsal.landscape import replica_optima
+
+    if not (learned := replicas(run, position, position)).fit.useful:
+        return None
+    rng = generator(run.context("last optimum").seed)
+    return replica_optima(run.problem, learned, _known(run, position), 1, rng)[0]
+
+
 def forecast(run: Run, fitted: int, position: int, schedule: Schedule) -> None:
     """Rehearse the schedule from where the real run stands, and journal the band of its losses."""
 
@@ -113,8 +123,8 @@ def forecast(run: Run, fitted: int, position: int, schedule: Schedule) -> None:
 
         current, left = replicas(run, fitted, position), run.search_end - position
         bench = Bench(run, f"forecast {position}", current, _known(run, position), left)
-        losses = np.array(bench.tool({"stages": schedule})[1].losses)
-        return list(zip(losses.min(axis=0).tolist(), losses.max(axis=0).tolist(), strict=True))
+        losses = bench.tool({"stages": schedule})[1].losses
+        return list(zip(*np.percentile(losses, [10, 90], axis=0).tolist(), strict=True))
 
     run.once("band", str(position), list[tuple[float, float]], compute)
 
@@ -129,8 +139,10 @@ def check(run: Run, begun: int, position: int) -> Check:
         step = (position - begun) * len(band) // (run.search_end - begun)
         low, high = band[max(step - 1, 0)]
         leaders = finalists(run.problem, _known(run, position), 1)
-        value, doubt = (leaders[0].means[0], leaders[0].doubts[0]) if leaders else (high, 0.0)
-        margin = 2 * doubt + 0.01 * abs(value)
+        value, margin = high, 0.0
+        for leader in leaders:
+            value, margin = leader.means[0], 2 * leader.doubts[0] + leader.noises[0]
+        margin += 0.01 * abs(value)
         sign = run.problem.sign
         low, high = sorted((sign * (low - margin), sign * (high + margin)))
         return Check(position=position, value=sign * value, low=low, high=high)

@@ -6,7 +6,8 @@
 
 A fixed method goes straight from `begin` to `search`, and so does `auto` when it has no replicas
 worth rehearsing on. Departure: replicas are learned again, not only reweighted, when the rows have
-grown by half since they were fitted. Every node may run twice; the journal pays once.
+grown by half since they were fitted, and once more at the end, so that their optimum can join
+the race. Every node may run twice; the journal pays once.
 """
 
 from dataclasses import dataclass
@@ -148,7 +149,7 @@ class Socrates:
 
     def race(self, state: RunState) -> RunState:
         """Choose the winner among the finalists."""
-        position, winner = finishing.race(self.run, state["position"])
+        position, winner = finishing.race(self.run, state["position"], replicated="fitted" in state)
         return {"position": position, "winner": winner}
 
     def confirm(self, state: RunState) -> RunState:

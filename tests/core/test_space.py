@@ -85,10 +85,11 @@ def test_hard_constraints_hold_for_every_sample(constraints):
 def test_every_proposal_is_feasible(rows, seed):
     free = space_of(MIXED)
     witness = free.flatten(designs_of(free, 1, seed)[0])
+    totals = [sum(w * witness[name] for name, w in terms.items()) for terms, _ in rows]
     texts = [
         " + ".join(f"{w} * {name}" for name, w in terms.items())
-        + f" {'==' if equal else '<='} {sum(w * witness[name] for name, w in terms.items()) + (not equal) * 0.1!r}"
-        for terms, equal in rows
+        + f" {'==' if equal else '<='} {total + (not equal) * 0.1!r}"
+        for (terms, equal), total in zip(rows, totals, strict=True)
     ]
     space = space_of(MIXED, *texts)
     wild = np.random.default_rng(seed).normal(0.5, 1, (4, space.dimension))

@@ -141,7 +141,7 @@ def test_one_malformed_answer_falls_back_to_the_data_for_that_node_alone():
         "wait": ["nurses", "rooms", "load"],
         "cost": ["wait"],
     }
-    assert [fallback["part"] for fallback in records.all("fallback").values()] == ["cause_finder"]
+    assert [fallback["part"] for fallback in records.all("fallback").values()] == ["cause finder"]
     assert skeleton.source == "scripted"
 
 

@@ -48,7 +48,7 @@ def test_a_small_problem_goes_through_discovery(live_model):
     skeleton = discover(problem, results, client_of(live_model, records), records, CONTEXT)
     usage = model_usage(records)
     assert skeleton.source == live_model.name
-    assert set(usage.by_role) == {"variable_extractor", "cause_finder"}
+    assert set(usage.by_role) == {"variable extractor", "cause finder"}
     assert (usage.output_tokens > 0, usage.calls_without_usage) == (True, 0)
 
     assert discover(problem, results, client_of(live_model, records), records, CONTEXT) == skeleton

@@ -144,7 +144,12 @@ def test_awkward_text_stays_text_everywhere(stage, visit, capfd):
         "notes": [{"action": "dropped", "cause": text, "reason": text} for text in AWKWARD],
     }
     run.keep("skeletons", "0/4", [skeleton])
-    sweep = {"means": list(range(7)), "doubts": [1] * 7, "allowed": [False] + [True] * 6}
+    sweep = {
+        "means": list(range(7)),
+        "lows": [-2] * 7,
+        "highs": [8] * 7,
+        "allowed": [False] + [True] * 6,
+    }
     line = {"values": [step / 6 for step in range(7)], "ordered": True, **sweep}
     choice = {"column": "kind", "values": AWKWARD, "ordered": False, **sweep}
     run.keep("review", "0/", {"effects": [choice, *({"column": n, **line} for n in AWKWARD)]})

@@ -18,7 +18,14 @@ A, B = {"x": 0.25}, {"x": 0.75}
 def effect(column, means):
     count = len(means)
     sweep = {"values": np.linspace(0, 1, count).tolist(), "allowed": [True] * count}
-    return {"column": column, "means": means, "doubts": [0.0] * count, "ordered": True, **sweep}
+    return {
+        "column": column,
+        "means": means,
+        "lows": means,
+        "highs": means,
+        "ordered": True,
+        **sweep,
+    }
 
 
 def test_a_run_with_no_replication_says_how_to_resume(stage):

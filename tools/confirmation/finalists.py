@@ -31,7 +31,7 @@ def finalists(
 ) -> list[Finalist]:
     """Up to `count` distinct allowed designs that have given a result, the favourite first.
 
-    A `nominee`, which a method of the user's own recommends, is always among them.
+    A `nominee`, from the replicas or a method of the user's own, joins them if there is a model.
     """
     search = modelled(problem, results)
     evidence = search.evidence

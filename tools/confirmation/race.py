@@ -14,6 +14,7 @@ from simwright.core.arrays import Floats, Indices
 from simwright.core.contract import Recommendation, Request, Result
 from simwright.core.findings import Finalist
 from simwright.core.problem import Problem
+from simwright.tools.surrogate.beliefs import HOPELESS
 
 # The chance of meeting every limit that a winner needs, if any finalist has it.
 SAFE = 0.95
@@ -105,7 +106,8 @@ class Race:
         fitted, _, rank, _ = np.linalg.lstsq(information, totals, rcond=1e-9)
         squares = max(np.square(centred).sum() - fitted @ totals, 0.0)
         freedom = seen.sum() - seen.any(axis=1).sum() - rank
-        variance = (squares + 0.5 * np.square(self._noises[:, 0]).mean()) / (freedom + 0.5)
+        # Common seeds may remove nearly all of the noise, so the search's figure counts for little.
+        variance = (squares + 0.1 * np.square(self._noises[:, 0]).mean()) / (freedom + 0.1)
         prior = 1 / np.square(self._doubts[:, 0])
         covariance = np.linalg.inv(np.diag(prior) + information / variance)
         level = self._means[:, 0].mean()
@@ -123,5 +125,9 @@ class Race:
         precision = prior + count / variance
         expected = (prior * self._means[:, 1:] + count * mean / variance) / precision
         chances = stdtr(count + 4, -expected * np.sqrt(precision)).prod(axis=1)
+        # Among the hopeless a higher chance only means that less is known, so the least miss leads.
+        by_miss = HOPELESS / (1 + np.maximum(expected, 0).sum(axis=1))
         worked = (~np.isnan(self._scores[..., 0])).sum(axis=0)
-        return np.where(2 * worked < self._tries, 0.0, np.maximum(chances, 1e-15))
+        return np.where(
+            2 * worked < self._tries, 0.0, np.where(chances < HOPELESS, by_miss, chances)
+        )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import torch
 
+from simwright.core.arrays import Flags, Floats
 from simwright.core.contract import Result
 from simwright.core.findings import Effect, Review
 from simwright.core.problem import Problem
@@ -29,14 +30,17 @@ def review(
     for name, variable in problem.space.variables.items():
         for column, values, settings in _sweeps(name, variable, winner):
             designs = [winner | {name: setting} for setting in settings]
-            means, doubts, _ = beliefs.loss.estimate(problem.space.encode(designs)[None])
+            points = problem.space.encode(designs)[None]
+            band = problem.sign * beliefs.loss.band(points)[:, 0]
+            lows, means, highs = np.sort(band, axis=0).tolist()
             effects.append(
                 Effect(
                     column=column,
                     values=values,
-                    means=(problem.sign * means[0]).tolist(),
-                    doubts=doubts[0].tolist(),
-                    allowed=problem.space.allows(designs).tolist(),
+                    means=means,
+                    lows=lows,
+                    highs=highs,
+                    allowed=(problem.space.allows(designs) & _likely(beliefs, points)).tolist(),
                     ordered=not isinstance(variable, Choice),
                 )
             )
@@ -66,6 +70,10 @@ def _sweeps(
         yield name, values, values
 
 
+def _likely(beliefs: Beliefs, points: Floats) -> Flags:
+    return np.asarray(beliefs.log_feasible(torch.from_numpy(points))[0].numpy() >= np.log(0.5))
+
+
 def _progress(
     problem: Problem, beliefs: Beliefs, own: Mapping[int, Result]
 ) -> list[tuple[int, float]]:
@@ -73,6 +81,6 @@ def _progress(
     done = done[:: 1 + len(done) // MOST_POINTS]
     points = problem.space.encode([own[position].request.design for position in done])[None]
     losses = beliefs.loss.estimate(points)[0][0]
-    losses[beliefs.log_feasible(torch.from_numpy(points))[0].numpy() < np.log(0.5)] = np.inf
+    losses[~_likely(beliefs, points)] = np.inf
     before = np.minimum.accumulate(np.append(np.inf, losses))[:-1]
     return [(done[i], problem.sign * float(losses[i])) for i in np.flatnonzero(losses < before)]

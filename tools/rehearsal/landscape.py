@@ -35,6 +35,10 @@ class Landscapes:
         self._best = np.tile(evidence.points[:, rows[:4]], (self.runs, 1, 1))
         self.known = np.tile(evidence.points[:, np.sort(rows)], (self.runs, 1, 1))
         self.allowed = evidence.allowed[0, np.sort(rows)]
+        seen = problem.table(results)[1]
+        self._signs = np.array(
+            [int(not (seen[t] <= 0).any()) - int(not (seen[t] >= 0).any()) for t in problem.targets]
+        )
         # Missing a limit by as much as the nearer designs do costs twice the spread of the loss.
         scores = np.nan_to_num(evidence.scores[0, rows])
         spread = np.subtract(*np.percentile(scores[:, 0], [75, 25]))
@@ -50,6 +54,17 @@ class Landscapes:
     def noise(self, outputs: Floats) -> Floats:
         """The deviation of one replication around those outputs."""
         return self._replicas.noise(torch.from_numpy(outputs)).numpy()
+
+    def replicate(self, outputs: Floats, rng: np.random.Generator) -> Floats:
+        """One noisy replication. An output that has only ever had one sign keeps it."""
+        draws, noise = rng.standard_normal(outputs.shape), self.noise(outputs)
+        kept = outputs * self._signs > 0
+        spread = np.sqrt(
+            np.log1p(np.square(np.minimum(noise / np.abs(np.where(kept, outputs, np.inf)), 10)))
+        )
+        return np.where(
+            kept, outputs * np.exp(spread * (draws - spread / 2)), outputs + draws * noise
+        )
 
     def worth(self, points: Floats, outputs: Floats) -> Floats:
         """The loss plus a price on any excess over a limit: [M, q]."""

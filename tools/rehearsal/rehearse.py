@@ -115,8 +115,7 @@ class Rehearsal:
     def _simulate(self, points: Floats, position: int) -> tuple[Floats, Floats]:
         """Noisy scores, and the true worth, of points [M, q, d]."""
         outputs = self._landscapes.outputs(points)
-        draws = generator(self._seed, "noise", position).standard_normal(outputs.shape)
-        noisy = outputs + draws * self._landscapes.noise(outputs)
+        noisy = self._landscapes.replicate(outputs, generator(self._seed, "noise", position))
         return self._landscapes.problem.scores(points, noisy), self._landscapes.worth(
             points, outputs
         )

@@ -83,8 +83,10 @@ class ExpectedImprovement(Strategy):
             values = gain + beliefs.log_feasible(tensor)
             if beliefs.failure:
                 # The loss stays unknown where designs fail, which would draw the search for ever.
-                values -= 100 * (beliefs.failure.log_chance_within(tensor) < np.log(0.5))
-            return values.numpy()
+                works = beliefs.failure.log_chance_within(tensor)
+                values += 4 * works - 100 * (works < np.log(0.5))
+            # The model is too sure of a design that it has often seen, and would ask for no other.
+            return np.asarray(values.numpy() - 2 * np.log1p(self.evidence.tries(points)))
 
         return worth
 

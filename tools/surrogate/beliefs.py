@@ -22,6 +22,7 @@ MAX_ROWS, MAX_LIGHT_ROWS = 320, 96
 FOCUS_ROWS = 64
 # A design is recommended ahead of cheaper ones once it is this likely to meet the limits.
 LIKELY = 0.8
+HOPELESS = 0.02
 
 
 class ModelFailed(Exception):
@@ -40,6 +41,11 @@ class Belief:
         mean, variance = (m.numpy() for m in self.process.moments(torch.from_numpy(points)))
         slope, noise = self.scaling.slope(mean), self.process.noise.sqrt().numpy()[:, None]
         return self.scaling.backward(mean), slope * np.sqrt(variance), slope * noise
+
+    def band(self, points: Floats) -> Floats:
+        """The mean at points [runs, k, d], between two deviations either side: [3, runs, k]."""
+        mean, variance = (m.numpy() for m in self.process.moments(torch.from_numpy(points)))
+        return np.stack([self.scaling.backward(mean + z * np.sqrt(variance)) for z in (-2, 0, 2)])
 
     def log_chance_within(self, points: Tensor) -> Tensor:
         """The log of the chance that the expected score is at most zero: [runs, k]."""
@@ -82,6 +88,12 @@ class Beliefs:
         """Places in `rows`, best first: the likely feasible by modelled loss, then by chance."""
         loss, log_chance, pickable = self.tried
         doubt = np.maximum(np.log(likely) - log_chance, 0)
+        if self.limits and (hopeless := log_chance < np.log(HOPELESS)).any():
+            # Among these a higher chance only means that less is known, so the least miss leads.
+            points = self.evidence.points_at(self.rows)
+            excess = np.array([limit.estimate(points)[0] for limit in self.limits])
+            misses = np.maximum(excess, 0) / (np.abs(excess).mean(axis=-1, keepdims=True) + 1e-300)
+            doubt = np.where(hopeless, -np.log(HOPELESS) + misses.sum(axis=0), doubt)
         return np.asarray(np.lexsort((loss, doubt, ~pickable), axis=-1))
 
     def leaders(self, count: int, likely: float = LIKELY) -> Indices:

@@ -8,6 +8,8 @@ from simwright.core.arrays import Flags, Floats, Indices
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
 
+RECENT = 200
+
 
 def point_key(point: Floats) -> bytes:
     """A key that two points share if they are the same design."""
@@ -58,6 +60,13 @@ class Evidence:
     def has(self, run: int, point: Floats) -> bool:
         """Whether that run has tried the design."""
         return point_key(point) in self._first[run]
+
+    def tries(self, points: Floats) -> Floats:
+        """How often each of the points [runs, k, d] is among its run's latest rows."""
+        # No small whole multiples of these weights cancel, so equal sums mean equal points.
+        mix = np.sin(np.arange(1, points.shape[-1] + 1))
+        gaps = (points @ mix)[..., None] - (self.points[:, -RECENT:] @ mix)[:, None]
+        return np.asarray((np.abs(gaps) < 1e-11).sum(axis=-1), dtype=float)
 
     def add(self, points: Floats, scores: Floats, allowed: Flags | bool = True) -> None:
         """Append rows [runs, q, ...]."""

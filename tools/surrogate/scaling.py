@@ -12,7 +12,7 @@ import numpy as np
 from simwright.core.arrays import Floats
 
 # The share of the designs that fall in the linear part.
-LINEAR_SHARE = 0.5
+LINEAR_SHARE = 0.25
 
 
 @dataclass(frozen=True)

@@ -89,12 +89,16 @@ class Finalist(BaseModel):
 
 
 class Effect(BaseModel):
-    """The modelled objective as one column moves and the rest of the winner stays."""
+    """The modelled objective as one column moves and the rest of the winner stays.
+
+    A value is not `allowed` if it breaks a constraint, or more likely than not a limit.
+    """
 
     column: str
     values: list[Option]
     means: list[float]
-    doubts: list[float]
+    lows: list[float]
+    highs: list[float]
     allowed: list[bool]
     ordered: bool
 

@@ -12,6 +12,9 @@ from simwright.core.contract import Result, Simulator
 from simwright.core.space import Space
 from simwright.core.variables import Variable
 
+# Simulators mark a hopeless design with the largest float, whose square would overflow a model.
+LARGEST = 1e70
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -44,6 +47,7 @@ class Problem:
 
     def scores(self, points: Floats, targets: Floats) -> Floats:
         """The loss, then each limit's excess: [..., 1 + limits], from `targets` [..., targets]."""
+        targets = targets.clip(-LARGEST, LARGEST)
         columns = [self.sign * targets[..., 0]]
         for limit in self.limits:
             weights = np.array([limit.terms.get(name, 0.0) for name in self.targets])
@@ -56,7 +60,9 @@ class Problem:
         done = [result for result in results if result.ok]
         given = (name for result in done for name in result.values)
         return self.space.encode([result.request.design for result in done]), {
-            name: np.array([result.values.get(name, np.nan) for result in done], dtype=float)
+            name: np.array([result.values.get(name, np.nan) for result in done], dtype=float).clip(
+                -LARGEST, LARGEST
+            )
             for name in dict.fromkeys([*self.targets, *given])
             if name not in self.space.columns and name not in self.space.variables
         }

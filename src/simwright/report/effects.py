@@ -54,7 +54,8 @@ def effects(problem: Problem, review: Review, winner: Design) -> Effects | None:
     levels = [_levels(effect) for effect in shown]
     means = Scale.over([level.mean for own in levels for level in own])
     # A vast doubt far from any result must not flatten every line.
-    reach = max(means.high - means.low, min(min(effect.doubts) for effect in shown) * 4) / 2
+    narrowest = min(level.high - level.low for own in levels for level in own)
+    reach = max(means.high - means.low, narrowest) / 2
     ends = [end for own in levels for level in own for end in (level.low, level.high)]
     y = Scale.over(np.clip(ends, means.low - reach, means.high + reach))
     picks, panels = problem.space.flatten(winner), []
@@ -78,11 +79,8 @@ def _swing(effect: Effect) -> float:
 
 
 def _levels(effect: Effect) -> list[Level]:
-    columns = zip(effect.values, effect.means, effect.doubts, effect.allowed, strict=True)
-    return [
-        Level(value, mean, mean - 2 * doubt, mean + 2 * doubt, allowed)
-        for value, mean, doubt, allowed in columns
-    ]
+    columns = (effect.values, effect.means, effect.lows, effect.highs, effect.allowed)
+    return [Level(*row) for row in zip(*columns, strict=True)]
 
 
 def _chart(problem: Problem, effect: Effect, levels: list[Level], picked: float, y: Scale) -> Chart:

@@ -1,0 +1,39 @@
+# Each target sets up what it needs in .venv, at the versions in constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: install demo test test-live lint format
+
+install: .venv/.base
+
+demo: .venv/.base
+	$(BIN)/simwright demo
+
+test: .venv/.extra-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-live: .venv/.extra-test .venv/.extra-live
+	tests/live/setup.sh
+	$(BIN)/pytest -m live tests/live
+
+lint: .venv/.extra-test .venv/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy src/simwright
+	$(BIN)/lint-imports
+
+format: .venv/.extra-lint
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+# Torch goes first and alone, so that no other package's range chooses its build.
+.venv/.base: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.extra-%: .venv/.base
+	$(INSTALL) --editable '.[$*]'
+	touch $@
