@@ -41,6 +41,7 @@ class Driver(ABC):
         self.optimizer: Optimizer | None = None
         self._record, self._progress = record, progress
         self._turn = ""
+        self._results: dict[int, Result] = {}
         self._reached: dict[tuple[str, int], int] = {}
         # A leg in which nothing worked tells of a broken simulator, not of bad designs.
         worked = min((p for p, row in self.rows.items() if row.status == "ok"), default=math.inf)
@@ -54,8 +55,11 @@ class Driver(ABC):
     def own(self, start: int = 0, end: int | None = None) -> dict[int, Result]:
         """The run's results by position, from `start` up to `end` or to where the run stands."""
         positions = range(max(start, self._first), self.position if end is None else end)
-        rows = (self.rows[position] for position in positions if position in self.rows)
-        return {row.position: row.result for row in rows if row.status != "pending"}
+        # A result never changes, and making them all anew for each node slows a long run.
+        for position in positions:
+            if position not in self._results and (row := self.rows.get(position)):
+                self._results |= {} if row.status == "pending" else {position: row.result}
+        return {p: self._results[p] for p in positions if p in self._results}
 
     def results(self) -> list[Result]:
         """All that is known: the history, then the run's own results."""
