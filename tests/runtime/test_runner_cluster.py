@@ -223,7 +223,7 @@ def test_bytecode_is_never_run_by_another_python(tmp_path):
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with (
-        pytest.raises(InputError, match=r"simwright\[dask\]"),
+        pytest.raises(InputError, match=r"pip install .*\[dask\]"),
         open_runner(max, ["cost"], scheduler=object()),
     ):
         pass
