@@ -1,7 +1,7 @@
 """The clinic example over 20 seeds: are its plans truly feasible, and how near the best?
 
 The truth is each plan's mean over 1,000 replications that no run used. The best feasible plan is
-found by racing every plan that costs no more than the cheapest feasible pick.
+found by screening every plan whose wages are below the cost of one that is known to be feasible.
 """
 
 import itertools
@@ -34,34 +34,34 @@ def truth(plan):
     return measured("clinic-truth", [{"plan": list(plan)}], measure)[0]
 
 
-def surely_infeasible(plan):
-    """Whether the mean wait lies five standard errors above the limit within 60 replications."""
-    waits = []
-    for seed in range(60):
-        waits.append(outcomes(plan, [seed])[0]["wait"])
-        if len(waits) > 3:
-            error = statistics.stdev(waits) / len(waits) ** 0.5
-            if statistics.fmean(waits) - 5 * error > LIMIT:
-                return True
-    return False
+def screen(plan, to_beat):
+    """The output that lies five standard errors above its bound within 200 replications, if any."""
+    runs = []
+    for seed in range(200):
+        runs += outcomes(plan, [seed])
+        for key, bound in (("wait", LIMIT), ("cost", to_beat)) if len(runs) > 3 else ():
+            values = [run[key] for run in runs]
+            if statistics.fmean(values) - 5 * statistics.stdev(values) / len(runs) ** 0.5 > bound:
+                return key
+    return None
 
 
-def best_plan():
-    """Go down from the dearest plan that could be best. Fewer staff never shorten the wait."""
+def best_plan(start):
+    """Go down from a feasible plan's cost. Fewer staff are taken never to shorten the wait."""
 
     def wages(plan):
         return clinic.wages(dict(zip(STAFF, plan, strict=True)))
 
-    best, refused = truth([3, 4, 2, 2, 4, 2]), []
+    best, refused = truth(start), []
     assert best["wait"] <= LIMIT
     plans = [plan for plan in itertools.product(range(1, 7), repeat=6) if sum(plan) <= TOTAL]
     for plan in sorted(plans, key=wages, reverse=True):
         if wages(plan) >= best["cost"] or any(all(map(int.__le__, plan, r)) for r in refused):
             continue
-        if surely_infeasible(plan) or (found := truth(plan))["wait"] > LIMIT:
+        if (fault := screen(plan, best["cost"])) == "wait":
             refused.append(plan)
-        elif found["cost"] < best["cost"]:
-            best = found
+        elif not fault and (found := truth(plan))["wait"] <= LIMIT:
+            best = min(best, found, key=lambda row: row["cost"])
     return best
 
 
@@ -76,7 +76,7 @@ def measure(seed, **changes):
 
 
 def main():
-    best = measured("clinic-best", [{}], best_plan)[0]
+    best = measured("clinic-best", [{"start": [2, 4, 2, 2, 4, 2]}], best_plan)[0]
     rows = measured("clinic", [{"seed": seed} for seed in range(1, 21)], measure)
     rows = [row | truth(row["plan"]) for row in rows]
     feasible = [row for row in rows if row["wait"] <= LIMIT]

@@ -18,8 +18,9 @@ from simwright.tools.replicas.ensemble import Replicas
 from simwright.tools.typed import rehearsal_tool
 
 TRAIN, VALIDATION, TEST = 0.70, 0.15, 0.15
-# In standard errors of the paired difference. Among ten equal schedules, one would lead by less.
-CLEAR_LEAD = 2.0
+# A clear lead is so many standard errors of the paired difference, and some score besides: a
+# method that merely stands still gains a little on stability, and does so on every ensemble.
+CLEAR_LEAD, LEAST_LEAD = 2.0, 0.02
 
 
 class Bench:
@@ -61,7 +62,7 @@ class Bench:
         ours, theirs = (np.array(self.tool(own)[1].metrics) for own in (arguments, rival))
         gains = (ours - theirs) @ weights.shares
         mean = self._ensembles.mean(gains, np.arange(self.size))
-        return bool(mean > CLEAR_LEAD * gains.std(ddof=1) / np.sqrt(self.size))
+        return bool(mean > LEAST_LEAD + CLEAR_LEAD * gains.std(ddof=1) / np.sqrt(self.size))
 
     def _rehearse(self, proposed: list[Stage]) -> tuple[list[Stage], Rehearsed]:
         # Models are poor at sums, so counts are taken as proportions.

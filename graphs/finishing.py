@@ -54,7 +54,7 @@ def confirm(run: Run, start: int, winner: Design) -> int:
     gather = _exact if problem.deterministic else _fresh
     end, ours, theirs = gather(run, start, winner)
     worked = [result for result in ours if result.ok]
-    if len(worked) < max(1 if problem.deterministic else 2, len(ours) / 2):
+    if len(worked) < (1 if problem.deterministic else 2):
         cause = next((result.error for result in ours if result.error), driver.first_failure())
         raise SimulatorError(
             f"The best design failed in {len(ours) - len(worked)} of its {len(ours)} confirming "

@@ -12,7 +12,7 @@ TOKENS_PER_CALL = 700
 
 def exploration(problem: Problem, rows: int, search: int) -> int:
     """How many of `search` replications fill the space, given that `rows` are known."""
-    wanted = min(max(search * 3 // 10, LEAST_ROWS), max(40, 8 * problem.space.dimension))
+    wanted = min(max(search * 3 // 10, LEAST_ROWS + 5), max(40, 8 * problem.space.dimension))
     return max(0, min(wanted - rows, search // 2))
 
 

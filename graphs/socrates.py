@@ -88,7 +88,7 @@ class Socrates:
         if not replicating.replicas(self.run, state["fitted"], state["position"]).fit.useful:
             self.run.note(
                 "useless replicas",
-                "The replicas predict no better than the plain mean, so rehearsal is skipped and "
+                "The replicas do not clearly beat the plain mean, so rehearsal is skipped and "
                 f"the search uses {DEFAULT_METHOD}.",
             )
         return {}

@@ -36,7 +36,7 @@ def test_the_lucky_winner():
 
 def test_pure_noise_skips_rehearsal_and_says_so(tmp_path):
     answer = sw.optimize(lambda d, seed: noise(seed), UNIT, minimize="y", budget=60, out=tmp_path)
-    assert any("no better than the plain mean" in note for note in answer.notes)
+    assert any("do not clearly beat the plain mean" in note for note in answer.notes)
     assert not records(tmp_path, "rehearsal")
     assert (answer.planner, answer.evaluations) == ("rules", 60)
 

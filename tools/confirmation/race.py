@@ -5,6 +5,7 @@ rest. Comparing within seeds removes the shared part. The search's model gives e
 so that a short race corrects the search without forgetting it.
 """
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -43,18 +44,23 @@ class Race:
         self._doubts = np.maximum(DISTRUST * doubts / self._unit, 1e-4)
         self._scores = np.zeros((0, *means.shape))
         self._tries = np.zeros(len(finalists))
-        self._queue: list[Request] = []
+        self._queue: deque[Request] = deque()
         self._out = 0
 
     def ask(self, limit: int) -> Sequence[Request]:
         """The rest of this round. The next is planned once every result is in."""
         if not self._queue and not self._out and len(self._finalists) > 1:
             runners = self._contenders()
-            for _ in range(max(1, limit // len(runners))):
-                stream = self._first_stream + len(self._scores)
-                self._queue += [Request(self._finalists[i].design, stream=stream) for i in runners]
-                self._scores = np.vstack([self._scores, np.full((1, *self._means.shape), np.nan)])
-        asked, self._queue = self._queue[:limit], self._queue[limit:]
+            # A long race looks at the results less and less often, to keep its cost linear.
+            rounds = max(1, limit // len(runners), len(self._scores) // 8)
+            first = self._first_stream + len(self._scores)
+            self._queue.extend(
+                Request(self._finalists[runner].design, stream=stream)
+                for stream in range(first, first + rounds)
+                for runner in runners
+            )
+            self._scores = np.vstack([self._scores, np.full((rounds, *self._means.shape), np.nan)])
+        asked = [self._queue.popleft() for _ in range(min(limit, len(self._queue)))]
         self._out += len(asked)
         return asked
 
