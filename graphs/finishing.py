@@ -7,7 +7,7 @@ from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.findings import Finalist, Review
 from simwright.core.variables import Design
-from simwright.graphs.replicating import last_optimum
+from simwright.graphs.replicating import last_optimum, latest_replicas
 from simwright.graphs.run import Run
 from simwright.runtime.driver import RESERVED_STREAMS, Turn
 from simwright.tools.confirmation.listed import Listed
@@ -71,7 +71,8 @@ def confirm(run: Run, start: int, winner: Design) -> int:
     gain = paired_gain(problem, ours, theirs) if theirs else None
     if run.spec.baseline and not gain:
         run.note("failed baseline", "The baseline failed too often for a gain to be measured.")
-    run.once("review", "", Review, lambda: review(problem, run.setup.history, driver.own(), winner))
+    known = run.setup.history, driver.own()
+    run.once("review", "", Review, lambda: review(problem, *known, winner, latest_replicas(run)))
     answer: Json = {
         "status": "finished",
         "design": winner,

@@ -69,6 +69,15 @@ def replicas(run: Run, fitted: int, position: int) -> "Replicas":
     return learned
 
 
+def latest_replicas(run: Run) -> "Replicas | None":
+    """The replicas that the run learned last, if it learned any."""
+    for stored in reversed(run.journal.all("replicas").values()):
+        from simwright.tools.replicas.ensemble import Replicas
+
+        return Replicas.from_json(stored["value"])
+    return None
+
+
 def plan(run: Run, round_: int, fitted: int, position: int, running: Schedule) -> Plan:
     """The schedule for the rest of the search. After the first round, `running` is revised."""
 

@@ -1,11 +1,16 @@
-"""A last look through the model of all results: each variable's effect, and the run's progress."""
+"""A last look through the models of all results: each variable's effect, and the run's progress.
+
+Effects come from the replicas where those fit well, since they know the system's structure and
+can speak for designs far from any result. The Gaussian process cannot, so its curves stop short.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
-from simwright.core.arrays import Flags, Floats
+from simwright.core.arrays import Flags, Floats, Indices
 from simwright.core.contract import Result
 from simwright.core.findings import Effect, Review
 from simwright.core.problem import Problem
@@ -14,37 +19,72 @@ from simwright.tools.confirmation.finalists import modelled
 from simwright.tools.surrogate.beliefs import Beliefs
 from simwright.tools.threads import single_threaded
 
+if TYPE_CHECKING:
+    from simwright.tools.replicas.ensemble import Replicas
+
 STEPS = 25
 MOST_POINTS = 4000
+# Replicas fit well if their held-out error is below this share of the plain mean's.
+GOOD_FIT = 0.25
+# The process speaks for a design once the results have cut its variance to this share.
+INFORMED = 0.2
 
 
 @single_threaded()
 def review(
-    problem: Problem, history: Sequence[Result], own: Mapping[int, Result], winner: Design
+    problem: Problem,
+    history: Sequence[Result],
+    own: Mapping[int, Result],
+    winner: Design,
+    replicas: "Replicas | None" = None,
 ) -> Review:
     """Review the run's `own` results, given by position. Empty if they cannot be modelled."""
     beliefs = modelled(problem, [*history, *own.values()]).beliefs()
     if beliefs is None:
         return Review()
+    fit = replicas.fit.targets.get(problem.objective) if replicas else None
+    error = fit.ensemble / fit.mean if fit and fit.mean else 1.0
     effects = []
     for name, variable in problem.space.variables.items():
         for column, values, settings in _sweeps(name, variable, winner):
             designs = [winner | {name: setting} for setting in settings]
-            points = problem.space.encode(designs)[None]
-            band = problem.sign * beliefs.loss.band(points)[:, 0]
-            lows, means, highs = np.sort(band, axis=0).tolist()
+            points, ordered = problem.space.encode(designs), not isinstance(variable, Choice)
+            shown = np.arange(len(designs))
+            if replicas and error < GOOD_FIT:
+                band = _replica_band(replicas, problem.space.encode([winner]), points, error)
+            else:
+                band = np.sort(problem.sign * beliefs.loss.band(points[None])[:, 0], axis=0)
+                shown = _informed(beliefs, points) if ordered else shown
+            allowed = problem.space.allows(designs) & _likely(beliefs, points[None])
+            lows, means, highs = band[:, shown].tolist()
             effects.append(
                 Effect(
                     column=column,
-                    values=values,
+                    values=[values[index] for index in shown],
                     means=means,
                     lows=lows,
                     highs=highs,
-                    allowed=(problem.space.allows(designs) & _likely(beliefs, points)).tolist(),
-                    ordered=not isinstance(variable, Choice),
+                    allowed=allowed[shown].tolist(),
+                    ordered=ordered,
                 )
             )
     return Review(effects=effects, progress=_progress(problem, beliefs, own))
+
+
+def _replica_band(replicas: "Replicas", centre: Floats, points: Floats, error: float) -> Floats:
+    """Low, mean and high [3, k], from the members' spread and the relative error of any change."""
+    each = replicas.expected(np.vstack([centre, points]))[..., 0]
+    mean = replicas.weights @ each
+    doubt = np.hypot(np.sqrt(replicas.weights @ np.square(each - mean)), error * (mean - mean[0]))
+    return np.stack([mean - 2 * doubt, mean, mean + 2 * doubt])[:, 1:]
+
+
+def _informed(beliefs: Beliefs, points: Floats) -> Indices:
+    """The stretch of a sweep that the process knows something about, or all if that is a speck."""
+    process = beliefs.loss.process
+    left = (process.moments(torch.from_numpy(points[None]))[1][0] / process.signal).numpy()
+    known = np.flatnonzero(left < max(INFORMED, 2 * left.min()))
+    return np.arange(known[0], known[-1] + 1) if len(known) > 2 else np.arange(len(points))
 
 
 def _sweeps(
