@@ -11,7 +11,8 @@ from simwright.core.variables import Real
 
 # Progress has stalled once it has this share of all that it will reach.
 STALLED = 0.9
-MOST_STAGES = 4
+# More stages than this would leave each too short to learn anything.
+RULE_STAGES = 4
 
 
 def pick_baselines(view: PlanningView, context: CallContext) -> Baselines:
@@ -40,7 +41,7 @@ def plan_schedule(view: PlanningView, context: CallContext) -> Proposal:
         edits = []
         for stages, reason in kind(view, view.current):
             fitted = rescaled([Stage(method=m, evaluations=n) for m, n in stages if n], view.budget)
-            if describe(fitted) not in tried and len(fitted) <= MOST_STAGES:
+            if describe(fitted) not in tried and len(fitted) <= RULE_STAGES:
                 edits.append(Proposal(stages=fitted, reason=reason))
         if edits:
             return edits[0]

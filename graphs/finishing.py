@@ -1,8 +1,7 @@
 """The end of a run: finalists race on common seeds, and the winner is estimated on fresh ones."""
 
-from collections.abc import Sequence
+from functools import partial
 
-from simwright.core.answer import Estimate
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.findings import Finalist, Review
@@ -47,7 +46,12 @@ def race(run: Run, start: int, *, replicated: bool) -> tuple[int, Design]:
 def confirm(run: Run, start: int, winner: Design) -> int:
     """Journal the answer, and return the position at which the leg ends."""
     from simwright.tools.confirmation.review import review
-    from simwright.tools.confirmation.verdicts import feasibility, judge_limit, paired_gain
+    from simwright.tools.confirmation.verdicts import (
+        estimate_of,
+        feasibility,
+        judge_limit,
+        paired_gain,
+    )
 
     problem, driver = run.problem, run.driver
     run.progress.phase("Estimating the winner")
@@ -67,7 +71,9 @@ def confirm(run: Run, start: int, winner: Design) -> int:
             "failed. The estimate holds for the replications that work.",
         )
     winner = worked[0].request.design
-    verdicts = [judge_limit(problem, limit, worked) for limit in problem.limits]
+    others, objective = list(driver.own().values()), {problem.objective: 1.0}
+    verdicts = [judge_limit(problem, limit, ours, others) for limit in problem.limits]
+    feasible = feasibility(verdicts)
     gain = paired_gain(problem, ours, theirs) if theirs else None
     if run.spec.baseline and not gain:
         run.note("failed baseline", "The baseline failed too often for a gain to be measured.")
@@ -76,14 +82,16 @@ def confirm(run: Run, start: int, winner: Design) -> int:
     answer: Json = {
         "status": "finished",
         "design": winner,
-        "feasible": feasibility(verdicts),
-        "estimate": _estimate(run, ours).model_dump(),
+        # A design that fails more often than not is never vouched for.
+        "feasible": None if feasible and 2 * len(worked) < len(ours) else feasible,
+        "estimate": estimate_of(problem, objective, ours, others).model_dump(),
         "constraints": [verdict.model_dump() for verdict in verdicts],
     }
     if gain:
-        answer |= {"gain": gain.model_dump(), "baseline": _estimate(run, theirs).model_dump()}
+        today = estimate_of(problem, objective, theirs, others)
+        answer |= {"gain": gain.model_dump(), "baseline": today.model_dump()}
         for limit in problem.limits:
-            if judge_limit(problem, limit, [r for r in theirs if r.ok]).verdict == "broken":
+            if judge_limit(problem, limit, theirs, others).verdict == "broken":
                 run.note(f"baseline {limit.text}", f"The baseline itself breaks {limit.text}.")
     run.keep("answer", "", answer)
     return end
@@ -107,28 +115,23 @@ def _fresh(run: Run, start: int, winner: Design) -> tuple[int, list[Result], lis
 
 
 def _exact(run: Run, start: int, winner: Design) -> tuple[int, list[Result], list[Result]]:
-    """With no noise, one result each. A winner from the history is run, to check it."""
+    """With no noise, one result each. Leaders from the history are run, until one holds up."""
     from simwright.tools.confirmation.finalists import finalists
 
-    def results_of(design: Design | None, end: int) -> list[Result]:
-        return [r for r in run.driver.own(end=end).values() if r.request.design == design][:1]
+    end, own = start, list(run.driver.own(end=start).values())
 
-    end = start
-    if not results_of(winner, start):
-        turn = Turn("confirm", "confirm", "", lambda: Listed([Request(winner)]))
-        end = run.driver.advance(turn, start + run.budget.confirm)
-    best = finalists(run.problem, list(run.driver.own(end=end).values()), 1)
-    return (
-        end,
-        results_of(best[0].design if best else winner, end),
-        results_of(run.spec.baseline, end),
-    )
+    def results_of(design: Design | None) -> list[Result]:
+        return [result for result in own if result.request.design == design][:1]
 
-
-def _estimate(run: Run, results: Sequence[Result]) -> Estimate:
-    from simwright.tools.confirmation.intervals import estimate_mean
-
-    return estimate_mean([result.values[run.problem.objective] for result in results if result.ok])
+    while not results_of(winner) and end < run.leg.start + run.leg.size:
+        turn = Turn(f"confirm {end}", "confirm", "", partial(Listed, [Request(winner)]))
+        end = run.driver.advance(turn, end + 1)
+        own = list(run.driver.own(end=end).values())
+        tried = {str(result.request.design) for result in own}
+        unchecked = [row for row in run.setup.history if str(row.request.design) not in tried]
+        winner = next((f.design for f in finalists(run.problem, [*own, *unchecked], 1)), winner)
+    winner = next((found.design for found in finalists(run.problem, own, 1)), winner)
+    return end, results_of(winner), results_of(run.spec.baseline)
 
 
 def _nominee(run: Run) -> Design | None:

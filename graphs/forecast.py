@@ -26,7 +26,7 @@ def will_plan(problem: Problem, rows: int, search: int) -> bool:
 
 def expected_calls(setup: Setup) -> int:
     """The model calls of a run in which every reply is usable and every check is a surprise."""
-    spec, rows = setup.spec, len(setup.history)
+    spec = setup.spec
     if spec.model is None or not _plans(setup):
         return 0
     from simwright.graphs.discovery import estimate_discovery_calls
@@ -34,7 +34,7 @@ def expected_calls(setup: Setup) -> int:
     effort = EFFORTS[spec.planning]
     plan, revise = effort.plan, effort.revise
     return (
-        effort.skeletons * estimate_discovery_calls(setup.problem, setup.history[: min(rows, 500)])
+        effort.skeletons * estimate_discovery_calls(setup.problem, setup.history[:500])
         + effort.pairs * (spec.metric_weights == "learned")
         + plan.runs * (2 + plan.epochs * plan.revisions)
         + effort.checks * revise.runs * revise.epochs * revise.revisions
@@ -75,4 +75,4 @@ def describe_plan(setup: Setup) -> list[str]:
 def _plans(setup: Setup) -> bool:
     spec, search = setup.spec, setup.budget(setup.spec.budget).search
     planned = spec.method == "auto" and spec.planning != "off"
-    return planned and will_plan(setup.problem, len(setup.history), search)
+    return planned and will_plan(setup.problem, setup.complete_rows, search)

@@ -24,13 +24,6 @@ if TYPE_CHECKING:
 REFIT_GROWTH = 1.5
 
 
-def can_learn(rows: int) -> bool:
-    """Whether so many successful rows are enough to fit replicas."""
-    from simwright.tools.replicas.fitting import MIN_ROWS
-
-    return rows >= MIN_ROWS
-
-
 def skeletons(run: Run, position: int) -> list[Skeleton]:
     """The skeletons. A model is asked once in a run; the rules look again at each refit."""
     from simwright.graphs.discovery import discover

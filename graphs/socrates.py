@@ -20,7 +20,7 @@ from simwright.core.contract import Json, Request
 from simwright.core.schedule import Schedule, Stage, after, parse_schedule, rescaled
 from simwright.core.variables import Design
 from simwright.graphs import finishing, replicating
-from simwright.graphs.forecast import exploration, will_plan
+from simwright.graphs.forecast import LEAST_ROWS, exploration, will_plan
 from simwright.graphs.run import DEFAULT_METHOD, Run
 from simwright.runtime.driver import Turn
 from simwright.tools.confirmation.listed import Listed
@@ -170,7 +170,7 @@ class Socrates:
 
     def after_explore(self, state: RunState) -> Literal["discover", "search"]:
         """Failures may have left too few rows to learn from."""
-        if replicating.can_learn(self._rows(state["position"])) and state["schedule"]:
+        if self._rows(state["position"]) >= LEAST_ROWS and state["schedule"]:
             return "discover"
         self.run.note(
             "few", f"Too few replications worked to rehearse, so the search uses {DEFAULT_METHOD}."
@@ -194,7 +194,7 @@ class Socrates:
 
     def _rows(self, position: int) -> int:
         own = self.run.driver.own(end=position).values()
-        return len(self.run.setup.history) + sum(result.ok for result in own)
+        return self.run.setup.complete_rows + sum(result.ok for result in own)
 
     def _try(self, label: str, designs: list[Design], start: int) -> int:
         self.run.progress.phase(f"Trying the {label}")

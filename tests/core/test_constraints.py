@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from simwright.core.constraints import parse_constraint
 from simwright.core.errors import InputError
+from support.samples import left_side
 
 
 @pytest.mark.parametrize(
@@ -64,7 +65,7 @@ def test_a_parsed_constraint_agrees_with_its_arithmetic(pairs, bound):
     total = sum(weight * value for weight, value in pairs)
     for sign, holds in (("<=", total <= bound), (">", total > bound), (">=", total >= bound)):
         (constraint,) = parse_constraint(f"{text} {sign} {bound}")
-        assert constraint.admits(constraint.total(values)) == holds
+        assert constraint.admits(left_side(constraint, values)) == holds
 
 
 @given(st.text("ab12.e_ +-*/()<>=`", max_size=14))

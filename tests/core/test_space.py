@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simwright import Choice, InputError, Integer, Real, Shares
-from support.samples import space_of
+from support.samples import left_side, space_of
 
 MIXED = {
     "n": Integer(1, 8),
@@ -60,7 +60,7 @@ def test_hard_constraints_hold_for_every_sample(constraints):
     designs = designs_of(space, 60)
     for design in designs:
         for constraint in space.constraints:
-            total = constraint.total(space.flatten(design))
+            total = left_side(constraint, space.flatten(design))
             equal = constraint.sense == "=="
             assert (
                 total == pytest.approx(constraint.bound, abs=1e-8)
@@ -97,7 +97,7 @@ def test_every_proposal_is_feasible(rows, seed):
         assert space.allows([design])[0]
         assert sum(design["mix"].values()) == pytest.approx(1, abs=1e-12)
         for constraint in space.constraints:
-            excess = constraint.total(space.flatten(design)) - constraint.bound
+            excess = left_side(constraint, space.flatten(design)) - constraint.bound
             assert (abs(excess) if constraint.sense == "==" else excess) <= 1e-8
 
 
@@ -150,3 +150,34 @@ def test_extreme_scales_and_fixed_variables():
 def test_bad_variables_are_refused(build, cause):
     with pytest.raises(InputError, match=cause):
         build()
+
+
+@pytest.mark.parametrize(
+    ("variables", "constraint", "holds"),
+    [
+        ({"a": Integer(0, 10**8), "b": Integer(0, 10**8)}, "a < b", lambda a, b: a < b),
+        ({n: Integer(1, 10**12, log=True) for n in "ab"}, "a == b", lambda a, b: a == b),
+        (
+            {n: Real(1e-6, 1e6, log=True) for n in "ab"},
+            "a == 2 * b",
+            lambda a, b: abs(a / b - 2) < 1e-9,
+        ),
+        ({"a": Real(1e-3, 1e6, log=True)}, "a < 5", lambda a: a < 5),
+        ({"a": Real(0, 1), "b": Real(0, 1)}, "a < b", lambda a, b: a < b),
+        (
+            {"a": Integer(0, 9), "b": Integer(0, 9)},
+            "0.1 * a + 0.2 * b < 0.3",
+            lambda a, b: a + 2 * b < 3,
+        ),
+        ({"a": Integer(3, 10**7), "b": Integer(0, 1)}, "a <= 10000000 * b", lambda a, b: b == 1),
+    ],
+)
+def test_constraints_hold_on_wide_ranges(variables, constraint, holds):
+    space = space_of(variables, constraint)
+    for design in designs_of(space, 100):
+        assert holds(**space.checked(design))
+
+
+def test_a_strict_bound_loses_no_whole_solution():
+    space = space_of({"a": Integer(0, 1), "b": Integer(0, 9)}, "500000 * a + b < 500008")
+    assert space.allows([{"a": 1, "b": 7}, {"a": 1, "b": 8}]).tolist() == [True, False]

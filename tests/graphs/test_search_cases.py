@@ -172,3 +172,89 @@ def test_a_flattering_history_does_not_decide_a_deterministic_study():
         deterministic=True,
     )
     assert answer.estimate.mean == answer.design["x"] < 0.2
+
+
+@pytest.mark.parametrize("method", ["auto", "ga", "pso"])
+@pytest.mark.parametrize("shift", [0, -20])
+def test_a_history_that_lacks_the_limit_does_not_capture_the_search(method, shift):
+    def simulate(design, seed):
+        a, b = design.values()
+        return {"gain": -a - b + 0.05 * noise(seed), "w": 20 - a - 2 * b + 0.05 * noise(seed + 1)}
+
+    rng, square = random.Random(0), {name: sw.Real(0, 10) for name in "ab"}
+    past = [{name: shift + rng.uniform(0, 10) for name in square} for _ in range(60)]
+    answer = sw.optimize(
+        simulate,
+        square,
+        maximize="gain",
+        constraints=["w <= 5"],
+        history=[design | {"gain": simulate(design, i)["gain"]} for i, design in enumerate(past)],
+        budget=60 if method == "auto" else 300,
+        method=method,
+    )
+    assert simulate(answer.design, 0)["w"] < 5.2
+    assert answer.estimate.mean > (-8 if method == "auto" else -11)
+
+
+def counted(design, seed):
+    return {"cost": design["n"] + 0.1 * noise(seed), "short": 10 - design["n"]}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"method": "sobol"},
+        {"method": "bo-ei"},
+        {"deterministic": True, "history": [{"n": n, "cost": n} for n in range(1, 10)]},
+        {"deterministic": True, "history": [{"n": n, "cost": n, "short": 0} for n in range(1, 10)]},
+    ],
+)
+def test_a_design_exactly_on_a_noiseless_limit_wins(keys):
+    staff = {"n": sw.Integer(1, 9)}
+    answer = sw.optimize(
+        counted, staff, minimize="cost", constraints=["short <= 5"], budget=60, **keys
+    )
+    assert (answer.design, answer.feasible) == ({"n": 5}, True)
+
+
+def test_a_rare_event_that_the_confirmation_misses_is_not_ruled_out():
+    def simulate(design, seed):
+        return {"cost": design["n"], "late": random.Random(seed).random() < 0.15}
+
+    keys = {"constraints": ["late <= 0.01"], "budget": 50, "method": "random"}
+    staff = {"n": sw.Integer(1, 3)}
+    answers = [sw.optimize(simulate, staff, minimize="cost", seed=s, **keys) for s in range(6)]
+    assert any(answer.constraints[0].estimate.mean == 0 for answer in answers)
+    assert not any(answer.feasible for answer in answers)
+    assert all(answer.estimate.low == answer.estimate.high for answer in answers)
+
+
+def test_a_design_that_mostly_fails_is_not_called_feasible():
+    def simulate(design, seed):
+        return design["x"] if random.Random(seed).random() < 0.3 else math.nan
+
+    answer = sw.optimize(
+        simulate, UNIT, minimize="y", budget=100, confirm=60, method="random", seed=1
+    )
+    assert (answer.status, answer.feasible) == ("finished", None)
+    assert "confirming replications failed" in answer.notes[0]
+
+
+def test_a_deterministic_search_exhausts_a_small_corner_of_a_large_box():
+    variables = {name: sw.Integer(0, 10) for name in "abcde"}
+    keys = {"constraints": ["a + b + c + d + e == 3"], "deterministic": True, "method": "ga"}
+    assert (
+        sw.optimize(lambda d, s: d["a"], variables, minimize="y", budget=50, **keys).evaluations
+        == 35
+    )
+
+
+def test_the_largest_floats_still_get_a_finite_interval():
+    def simulate(design, seed):
+        return dict.fromkeys(["y", "w", "u"], sys.float_info.max if seed % 2 else 1.0)
+
+    answer = sw.optimize(
+        simulate, UNIT, minimize="y", constraints=["w + u <= 5"], budget=20, confirm=10
+    )
+    assert math.isfinite(answer.estimate.high - answer.estimate.low)
+    assert not answer.feasible

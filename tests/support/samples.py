@@ -12,6 +12,10 @@ def space_of(variables, *constraints):
     return Space(variables, [c for text in constraints for c in parse_constraint(text)])
 
 
+def left_side(constraint, values):
+    return sum(weight * values[name] for name, weight in constraint.terms.items())
+
+
 def problem_of(builtin):
     space = space_of(builtin.variables, *builtin.constraints)
     return Problem(

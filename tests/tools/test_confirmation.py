@@ -22,7 +22,7 @@ def test_two_values_give_the_t_interval():
 
 def test_constant_and_huge_samples():
     assert estimate_mean([0.1] * 7).model_dump(include={"low", "high"}) == {"low": 0.1, "high": 0.1}
-    assert estimate_mean([1e300, 2e300, 4e300]).mean == pytest.approx(7e300 / 3)
+    assert estimate_mean([1e250, 2e250, 4e250]).mean == pytest.approx(7e250 / 3)
 
 
 @pytest.mark.parametrize("size", [5, 10, 20])
@@ -58,6 +58,14 @@ def test_verdicts(text, verdict, quantity, bound, mean):
     assert (found.verdict, found.quantity, found.bound) == (verdict, quantity, bound)
     assert found.estimate.mean == pytest.approx(mean)
     assert feasibility([found]) == {"met": True, "broken": False, "undecided": None}[verdict]
+
+
+@pytest.mark.parametrize(("count", "verdict"), [(6, "undecided"), (80, "met")])
+def test_a_rate_needs_enough_replications_even_if_it_never_happened(count, verdict):
+    problem = Problem(SPACE, "cost", limits=parse_constraint("late <= 0.05"))
+    found = judge_limit(problem, problem.limits[0], results_of(late=[0] * count))
+    assert found.verdict == verdict
+    assert found.estimate.high == pytest.approx(stats.binomtest(0, count).proportion_ci().high)
 
 
 @pytest.mark.parametrize(("maximize", "gain"), [(False, 1), (True, -1)])

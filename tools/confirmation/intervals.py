@@ -8,7 +8,7 @@ below one and a half t intervals. `benchmarks/intervals.py` measures the coverag
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.special import stdtrit
@@ -17,11 +17,13 @@ from simwright.core.answer import Estimate
 
 CONFIDENCE = 0.95
 MOST_WIDENING = 1.48
+# Simulators mark a hopeless design with the largest float, around which no interval would fit.
+CEILING = 1e290
 
 
 def estimate_mean(sample: Sequence[float]) -> Estimate:
     """The mean of independent replications, with its interval. One value has no width."""
-    values, n = np.asarray(sample, dtype=float), len(sample)
+    values, n = np.clip(np.asarray(sample, dtype=float), -CEILING, CEILING), len(sample)
     if values.min() == values.max():
         mean, below, above = float(values[0]), 0.0, 0.0
     else:
@@ -41,3 +43,18 @@ def estimate_mean(sample: Sequence[float]) -> Estimate:
     return Estimate(
         mean=mean, low=mean - below, high=mean + above, confidence=CONFIDENCE, replications=n
     )
+
+
+def allow_for_unseen(estimate: Estimate, repeats: Iterable[Sequence[float]]) -> Estimate:
+    """Widen a constant sample's interval, if the `repeats` of some designs show the output to vary.
+
+    An event that n replications all missed may still have a chance of 1 - 0.025^(1/n) (Clopper and
+    Pearson). It is taken to move the output as far as it typically moved within those designs.
+    """
+    if estimate.low < estimate.high or not (varied := [r for r in repeats if min(r) < max(r)]):
+        return estimate
+    chance = 1 - ((1 - CONFIDENCE) / 2) ** (1 / estimate.replications)
+    reach = chance * float(np.median([max(own) - min(own) for own in varied]))
+    below = reach * (min(map(min, varied)) < estimate.mean)
+    above = reach * (max(map(max, varied)) > estimate.mean)
+    return estimate.model_copy(update={"low": estimate.mean - below, "high": estimate.mean + above})

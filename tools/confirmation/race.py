@@ -130,7 +130,12 @@ class Race:
         prior = 1 / np.square(self._doubts[:, 1:])
         precision = prior + count / variance
         expected = (prior * self._means[:, 1:] + count * mean / variance) / precision
-        chances = stdtr(count + 4, -expected * np.sqrt(precision)).prod(axis=1)
+        # An output that only ever sits on its bound meets it, which no normal model would say.
+        inclusive = np.array([limit.sense == "<=" for limit in self._problem.limits], dtype=bool)
+        on_bound = (count > 1) & (mean == 0) & (squares == 0) & inclusive
+        chances = np.where(on_bound, 1, stdtr(count + 4, -expected * np.sqrt(precision))).prod(
+            axis=1
+        )
         # Among the hopeless a higher chance only means that less is known, so the least miss leads.
         by_miss = HOPELESS / (1 + np.maximum(expected, 0).sum(axis=1))
         worked = (~np.isnan(self._scores[..., 0])).sum(axis=0)

@@ -1,29 +1,59 @@
 """What the winner's fresh replications say about its limits and its gain over the baseline."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal
 
 from simwright.core.answer import Estimate, Verdict
 from simwright.core.constraints import Constraint
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
-from simwright.tools.confirmation.intervals import estimate_mean
+from simwright.tools.confirmation.intervals import CEILING, allow_for_unseen, estimate_mean
 
 
-def judge_limit(problem: Problem, limit: Constraint, results: Sequence[Result]) -> Verdict:
+def estimate_of(
+    problem: Problem,
+    terms: Mapping[str, float],
+    results: Sequence[Result],
+    others: Sequence[Result] = (),
+) -> Estimate:
+    """The mean of a linear form in outputs and variables, over the results that worked.
+
+    The run's `others` show whether a sample that never varies means an output without noise.
+    """
+
+    def value(result: Result) -> float:
+        known = {**result.values, **problem.space.flatten(result.request.design)}
+        return math.fsum(w * min(max(known[name], -CEILING), CEILING) for name, w in terms.items())
+
+    def repeats() -> Iterator[list[float]]:
+        by_design: dict[str, list[float]] = {}
+        for result in others:
+            if result.ok:
+                by_design.setdefault(str(result.request.design), []).append(value(result))
+        yield from by_design.values()
+
+    return allow_for_unseen(estimate_mean([value(r) for r in results if r.ok]), repeats())
+
+
+def judge_limit(
+    problem: Problem, limit: Constraint, results: Sequence[Result], others: Sequence[Result] = ()
+) -> Verdict:
     """Met if the whole interval is within the bound, broken if none of it is, else undecided."""
     # The parser turns `service >= 0.9` round. It is shown the way that the user wrote it.
     flip = -1.0 if max(limit.terms.values()) < 0 else 1.0
-    design = problem.space.flatten(results[0].request.design)
-    estimate = estimate_mean([flip * limit.total({**r.values, **design}) for r in results])
+    terms = {name: flip * weight for name, weight in limit.terms.items()}
+    estimate = estimate_of(problem, terms, results, others)
+    if 0 < flip * limit.bound < 1 and estimate.mean in (0, 1):
+        # A yes or no that is limited to a fraction is a rate, even if it never happened to vary.
+        estimate = allow_for_unseen(estimate, [(0, 1)])
     best, worst = sorted((flip * estimate.low, flip * estimate.high))
     verdict: Literal["met", "broken", "undecided"] = "undecided"
     if limit.admits(worst):
         verdict = "met"
     elif not limit.admits(best):
         verdict = "broken"
-    terms = [(flip * weight, name) for name, weight in limit.terms.items()]
-    quantity = " + ".join(name if w == 1 else f"{w:g} * {name}" for w, name in terms)
+    quantity = " + ".join(name if w == 1 else f"{w:g} * {name}" for name, w in terms.items())
     return Verdict(
         constraint=limit.text,
         verdict=verdict,

@@ -85,7 +85,9 @@ class Landscapes:
             return values
 
         space = self.problem.space
-        found, _ = maximise(merit, space, space.snap(self._best), rng, candidates=128, rounds=14)
+        found, _ = maximise(
+            merit, space, space.snap(self._best, quick=True), rng, candidates=128, rounds=14
+        )
         return space.snap(found[:, 0])
 
 

@@ -49,9 +49,7 @@ class Search:
         evidence = self.evidence
         if not self.problem.deterministic and (beliefs := self.beliefs()):
             return beliefs.leaders(count)
-        ranked = evidence.ranked(evidence.rows())
-        barred = ~np.take_along_axis(evidence.allowed, ranked, axis=1)
-        return np.take_along_axis(ranked, barred.argsort(axis=1, kind="stable"), axis=1)[:, :count]
+        return evidence.ranked(evidence.rows())[:, :count]
 
     def propose(self, strategy: "Strategy", count: int) -> tuple[Floats, Floats]:
         """The strategy's next proposals [runs, count, d], and the valid points to simulate.
@@ -61,7 +59,7 @@ class Search:
         """
         rng = generator(self.seed, "propose", self.evidence.size + self.pending.shape[1])
         proposals = strategy.propose(count, rng)
-        points = self.space.snap(proposals)
+        points = self.space.snap(proposals, quick=self.light)
         if self.problem.deterministic:
             count = min(self._make_new(run, own, rng) for run, own in enumerate(points))
         return proposals[:, :count], points[:, :count]
@@ -84,7 +82,8 @@ class Search:
             elif found is None:
                 steps = np.geomspace(0.01, 1, 200)[:, None]
                 moved = mutate(self.space, np.tile(point, (len(steps), 1)), rng, steps, steps)
-                repaired, valid = self.space.repair(moved)
+                anywhere = self.space.spread(rng.random((2000, len(point))), rng)
+                repaired, valid = self.space.repair(np.vstack([moved, anywhere]))
                 found = first_new(repaired[valid])
             if found is None:
                 return index

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from simwright.core.arrays import Flags, Floats, Indices
+from simwright.core.problem import Problem
 from simwright.tools.surrogate.evidence import Evidence
 from simwright.tools.surrogate.process import (
     GaussianProcess,
@@ -130,7 +131,10 @@ class Surrogate:
             np.take_along_axis(evidence.scores, rows[..., None], 1),
             evidence.means(rows),
         )
-        columns = [(rows, scores[..., c], means[..., c]) for c in range(scores.shape[-1])]
+        room = _room_at_bounds(evidence.problem, scores)
+        columns = [
+            (rows, (scores - room)[..., c], (means - room)[..., c]) for c in range(room.shape[-1])
+        ]
         if len(columns) == 1 and not np.ptp(scores):
             raise ModelFailed("every result is the same")
         if failed.any():
@@ -169,6 +173,17 @@ class Surrogate:
         # A new mapping each time lets a shallow copy serve as a snapshot.
         self.parameters = self.parameters | {column: parameters}
         return Belief(process, scaling)
+
+
+def _room_at_bounds(problem: Problem, scores: Floats) -> Floats:
+    """Half the step to the next value, for a limit whose output lands exactly on its bound.
+
+    Such an output counts things. To a smooth model, sitting on the bound would look a toss-up.
+    """
+    step = np.where(scores > 0, scores, np.inf).min(axis=1, keepdims=True)
+    inclusive = np.array([False, *(limit.sense == "<=" for limit in problem.limits)])
+    on_bound = (scores == 0).any(axis=1, keepdims=True) & inclusive
+    return np.where(on_bound, np.where(np.isfinite(step), step / 2, 1.0), 0.0)
 
 
 def informative_rows(evidence: Evidence, most: int) -> Indices:

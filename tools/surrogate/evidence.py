@@ -58,8 +58,11 @@ class Evidence:
         return np.tile(np.arange(start, self.size), (self.runs, 1))
 
     def has(self, run: int, point: Floats) -> bool:
-        """Whether that run has tried the design."""
-        return point_key(point) in self._first[run]
+        """Whether that run has tried the design, and knows its every score or that it fails."""
+        row = self._first[run].get(point_key(point))
+        return row is not None and bool(
+            self._counts[run, row].all() or not self._counts[run, row, 0]
+        )
 
     def tries(self, points: Floats) -> Floats:
         """How often each of the points [runs, k, d] is among its run's latest rows."""
@@ -110,15 +113,16 @@ class Evidence:
     def ranked(self, rows: Indices) -> Indices:
         """`rows` [runs, k] from best to worst by their means, with repeated designs last.
 
-        Designs that meet the limits lead, by loss. The rest follow by how far they miss (Deb's
-        rule, which needs no penalty weight), and failures come after them.
+        Designs that meet the limits lead, by loss, and the rest follow by how far they miss (Deb's
+        rule, which needs no penalty weight). Then come past rows that cannot be taken at their
+        word, as a limit is unknown or the design is not allowed, and then failures.
         """
         means = self.means(rows)
         excess = np.nan_to_num(means[..., 1:])
         scale = np.abs(excess).mean(axis=1, keepdims=True) + 1e-300
         miss = (np.maximum(excess, 0) / scale).sum(axis=-1)
-        miss[np.isnan(means[..., 0])] = np.inf
-        order = np.lexsort((means[..., 0], miss, self.repeats(rows)), axis=-1)
+        tiers = [np.isnan(means).any(-1), ~self._allowed[self._run, rows], np.isnan(means[..., 0])]
+        order = np.lexsort((means[..., 0], miss, *tiers, self.repeats(rows)), axis=-1)
         return np.take_along_axis(rows, order, axis=1)
 
     def repeats(self, rows: Indices) -> Flags:

@@ -36,10 +36,6 @@ class Constraint:
     sense: Literal["<=", "<", "=="]
     bound: float
 
-    def total(self, values: Mapping[str, float]) -> float:
-        """The left side."""
-        return math.fsum(weight * values[name] for name, weight in self.terms.items())
-
     def admits(self, total: float) -> bool:
         """Whether a left side of `total` meets this inequality."""
         return total < self.bound or (total == self.bound and self.sense != "<")

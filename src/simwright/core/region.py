@@ -13,8 +13,10 @@ from simwright.core.arrays import Flags, Floats
 
 _PROJECTIONS = 30
 _INTEGER_MOVES = 30
-# Relative to a row's size: the rounding error forgiven, and the room left inside an inequality
-# so that a user who adds the same numbers in another order still finds it met.
+# The solver stops after so many branches: a limit in seconds would make runs unrepeatable.
+_BRANCHES = 30
+# Relative to the size of a row's terms: the rounding error forgiven, and the room left inside an
+# inequality so that a user who adds the same numbers in another order still finds it met.
 _TOLERANCE = 1e-13
 _MARGIN = 1e-11
 
@@ -29,6 +31,7 @@ class Region:
     low: Floats
     high: Floats
     whole: Flags
+    log: Flags
     simplices: Sequence[slice]
     one_hots: Sequence[slice]
     rows: Floats
@@ -41,9 +44,18 @@ class Region:
         return np.where(self.high > self.low, self.high - self.low, 1.0)
 
     @cached_property
-    def _size(self) -> Floats:
-        reach = np.maximum(np.abs(self.low), np.abs(self.high))
-        return np.asarray(np.abs(self.rows) @ reach + 1e-300)
+    def exact(self) -> Flags:
+        """Which rows are whole multiples of whole numbers, and so have no rounding error."""
+        return np.asarray(((self.rows == 0) | (self.whole & (self.rows % 1 == 0))).all(axis=1))
+
+    def _size(self, values: Floats) -> Floats:
+        """The size of each row's terms [n, rows]. A linear scale also rounds by its whole range."""
+        reach = np.maximum(np.abs(self.low), np.abs(self.high)) * ~(self.log | self.whole)
+        return np.asarray((np.abs(values) + reach / 100) @ np.abs(self.rows).T)
+
+    def _allowance(self, values: Floats) -> Floats:
+        tolerance = np.where(self.equal, 100 * _TOLERANCE, _TOLERANCE)
+        return np.asarray(self._size(values) * tolerance * ~self.exact)
 
     @cached_property
     def _movable(self) -> Flags:
@@ -67,10 +79,9 @@ class Region:
 
     def violations(self, values: Floats) -> Floats:
         """By how much each point [n, d] breaks each constraint: [n, rows], zero where met."""
-        return self._beyond(values @ self.rows.T - self.bounds)
+        return self._beyond(values @ self.rows.T - self.bounds, self._allowance(values))
 
-    def _beyond(self, excess: Floats) -> Floats:
-        allowed = self._size * np.where(self.equal, 100 * _TOLERANCE, _TOLERANCE)
+    def _beyond(self, excess: Floats, allowed: Floats) -> Floats:
         excess = np.where(self.equal, np.abs(excess), excess)
         return np.where(excess > allowed, excess, 0.0)
 
@@ -93,8 +104,11 @@ class Region:
         values[~met] = self._normalise(moved)
         return values, self.contains(values)
 
-    def nearest(self, value: Floats) -> Floats | None:
-        """The valid point closest to `value` [d], by an integer program. None if there is none."""
+    def nearest(self, value: Floats, *, surely: bool = False) -> Floats | None:
+        """A valid point close to `value` [d], by an integer program, or None if it finds none.
+
+        With `surely` it settles for any point, and gives up only if there is none.
+        """
         from scipy.optimize import Bounds, LinearConstraint, milp
 
         rows, bounds, equal = self._system
@@ -116,16 +130,17 @@ class Region:
                 LinearConstraint(np.hstack([eye, -eye]), -np.inf, target),
                 LinearConstraint(np.hstack([eye, eye]), target, np.inf),
             ],
-            options={"mip_rel_gap": 0.05},
+            options={"mip_rel_gap": 1} if surely else {"mip_rel_gap": 0.3, "node_limit": _BRANCHES},
         )
         if found.x is None:
             return None
         solved = np.clip(self.low + found.x[: len(value)] * unit, self.low, self.high)
-        solved = np.where(self.whole, np.round(solved), solved)[None]
-        for polished in (self._project(solved, self._movable & ~self.whole), solved):
-            if self.contains(point := self._normalise(polished))[0]:
-                return np.asarray(point[0])
-        return None
+        # The solver's tolerances are far looser than ours, and may hide a whole step.
+        rounded = np.where(self.whole, np.round(solved), solved)
+        polished = self._project(rounded[None], self._movable & ~self.whole)[0]
+        upward = np.where(self.whole, np.ceil(solved - 1e-12), solved)
+        repaired, met = self.repair(np.stack([polished, rounded, upward]))
+        return np.asarray(repaired[met][0]) if met.any() else None
 
     def _normalise(self, values: Floats) -> Floats:
         values = values.copy()
@@ -146,7 +161,7 @@ class Region:
         used = norms > 0
         if not used[: len(self.rows)].any():
             return values
-        size = np.append(self._size, np.ones(len(rows) - len(self.rows)))[used] / norms[used]
+        groups = np.ones((len(values), len(rows) - len(self.rows)))
         rows, scaled = rows[used] / norms[used, None], scaled[used] / norms[used, None]
         bounds, equal = bounds[used] / norms[used], equal[used]
         values, todo = values.copy(), np.arange(len(values))
@@ -154,9 +169,10 @@ class Region:
         active = np.tile(equal, (len(values), 1))
         for _ in range(_PROJECTIONS):
             excess = values[todo] @ rows.T - bounds
+            size = np.hstack([self._size(values[todo]), groups[todo]])[:, used] / norms[used]
             broken = np.where(equal, np.abs(excess), excess) > _TOLERANCE * size
             active[todo] |= broken
-            todo, excess = todo[broken.any(axis=1)], excess[broken.any(axis=1)]
+            todo, excess, size = (own[broken.any(axis=1)] for own in (todo, excess, size))
             if not len(todo):
                 break
             basis = scaled * active[todo, :, None] * free[todo, None, :]
@@ -181,12 +197,13 @@ class Region:
             if not len(todo):
                 break
             excess = values[todo] @ self.rows.T - self.bounds
-            after = self._beyond(excess[:, None, :] + effects) @ weights
+            allowed = self._allowance(values[todo])
+            after = self._beyond(excess[:, None] + effects, allowed[:, None]) @ weights
             stepped = values[todo][:, columns] + signs
             after[(stepped < self.low[columns]) | (stepped > self.high[columns])] = np.inf
             best = (after + 1e-6 * np.abs(stepped - relaxed[todo][:, columns])).argmin(axis=1)
             left = after[np.arange(len(todo)), best]
-            helps = left < self._beyond(excess) @ weights
+            helps = left < self._beyond(excess, allowed) @ weights
             values[todo[helps], columns[best[helps]]] += signs[best[helps]]
             todo = todo[helps & (left > 0)]
         return values

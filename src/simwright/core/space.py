@@ -45,7 +45,7 @@ class Space:
         self._origin = self._warp(low - cell)
         self._width = np.where(high + cell > low, self._warp(high + cell) - self._origin, 1.0)
         self.region = self._region(low, high, whole)
-        if self.constraints and self.region.nearest((low + high) / 2) is None:
+        if self.constraints and not len(self._anchors):
             raise InputError(self._contradiction())
 
     def slices_of(self, *kinds: type) -> list[slice]:
@@ -101,12 +101,16 @@ class Space:
         values, met = self.region.repair(self.to_values(flat))
         return self.to_points(values).reshape(points.shape), met.reshape(points.shape[:-1])
 
-    def snap(self, points: Floats) -> Floats:
-        """Valid points near `points` [..., d], without fail."""
+    def snap(self, points: Floats, *, quick: bool = False) -> Floats:
+        """Valid points near `points` [..., d], without fail. `quick` goes without the solver."""
         repaired, met = self.repair(points)
         for index in map(tuple, np.argwhere(~met)):
-            nearest = self.region.nearest(self.to_values(np.clip(points[index], 0, 1)))
-            repaired[index] = self._anchors[0] if nearest is None else self.to_points(nearest)
+            point = np.clip(points[index], 0, 1)
+            found = None if quick else self.region.nearest(self.to_values(point))
+            if found is None:
+                repaired[index] = self._anchors[np.square(self._anchors - point).sum(1).argmin()]
+            else:
+                repaired[index] = self.to_points(found)
         return repaired
 
     def spread(self, uniform: Floats, rng: np.random.Generator) -> Floats:
@@ -191,14 +195,16 @@ class Space:
 
     @cached_property
     def _anchors(self) -> Floats:
-        """Some valid points, whose mean lies inside the region."""
+        """Some valid points, whose mean lies inside the region. None if the region is empty."""
         draws = np.random.default_rng(0).random((64, self.dimension))
         # Repaired draws may all lie on one face, so every other one leans to a row's slack corner.
         slack = np.resize(self.region.rows, draws[::2].shape)
         draws[::2] = np.where(slack == 0, draws[::2], slack < 0)
         points, met = self.repair(draws)
-        middle = self.region.nearest((self.region.low + self.region.high) / 2)
-        return points[met] if middle is None else np.vstack([self.to_points(middle), points[met]])
+        if met.any():
+            return np.asarray(points[met])
+        found = self.region.nearest((self.region.low + self.region.high) / 2, surely=True)
+        return points[:0] if found is None else self.to_points(found[None])
 
     def _warp(self, values: Floats) -> Floats:
         warped = np.array(values, dtype=float)
@@ -222,13 +228,15 @@ class Space:
         rows = np.array([self.coefficients(c.terms) for c in self.constraints])
         rows = rows.reshape(len(self.constraints), self.dimension)
         bounds = np.array([c.bound for c in self.constraints], dtype=float)
-        strict = np.array([c.sense == "<" for c in self.constraints], dtype=bool)
-        # A strict bound becomes a plain one a little inside, by more than solvers' tolerance.
-        steps = np.abs(rows * np.where(whole, 1, high - low))
-        bounds -= strict * 1e-5 * steps.max(axis=1, initial=0.0)
         equal = np.array([c.sense == "==" for c in self.constraints], dtype=bool)
         shares, choices = self.slices_of(Shares), self.slices_of(Choice)
-        return Region(low, high, whole, shares, choices, rows, bounds, equal)
+        region = Region(low, high, whole, self._log, shares, choices, rows, bounds, equal)
+        # A strict bound becomes a plain one just inside it.
+        strict = np.array([c.sense == "<" for c in self.constraints], dtype=bool)
+        steps = np.abs(rows * np.where(whole | self._log, np.abs(low) + whole, high - low))
+        margins = 1e-9 * np.maximum(steps.max(axis=1, initial=0.0), np.abs(bounds))
+        inside = np.where(region.exact, np.ceil(bounds) - 1, bounds - margins)
+        return dataclasses.replace(region, bounds=np.where(strict, inside, bounds))
 
     def _contradiction(self) -> str:
         """Name a smallest set of constraints that no design can meet."""
@@ -238,7 +246,7 @@ class Space:
             part = dataclasses.replace(
                 whole, rows=whole.rows[rest], bounds=whole.bounds[rest], equal=whole.equal[rest]
             )
-            if rest and part.nearest(whole.low) is None:
+            if rest and part.nearest(whole.low, surely=True) is None:
                 kept = rest
         texts = " and ".join(dict.fromkeys(repr(self.constraints[index].text) for index in kept))
         return (

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic_core import PydanticSerializationError
 
 from simwright.core.budget import Budget, share_budget
@@ -50,6 +51,13 @@ class Setup:
             deterministic=self.problem.deterministic,
             history=bool(self.history),
         )
+
+    @cached_property
+    def complete_rows(self) -> int:
+        """How many rows of the history lie within the bounds, and hold every needed output."""
+        points, outputs = self.problem.table(self.history)
+        known = ~np.isnan([outputs[name] for name in self.problem.targets]).any(axis=0)
+        return int((known & ((points >= 0) & (points <= 1 + 1e-9)).all(axis=1)).sum())
 
     @cached_property
     def settings(self) -> dict[str, MethodSettings]:
