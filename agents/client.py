@@ -31,7 +31,10 @@ _REMEDIES = {
     Fault.UNREACHABLE: "Check that the server is running at model.base_url",
     Fault.DEADLINE: "Check the server's load, or raise model.timeout",
     Fault.RATE_LIMIT: "Wait for the rate limit to lift",
-    Fault.KEY_REFUSED: "Check the key in the variable that model.api_key_env names",
+    Fault.KEY_REFUSED: (
+        "Check the key. It is sent only if model.api_key_env names its variable, and only to the "
+        "server named beside that"
+    ),
     Fault.NO_QUOTA: "Add credit to the account",
     Fault.NOT_FOUND: "Check model.name, and model.base_url, which usually ends in /v1",
     Fault.BAD_REQUEST: "Check that the endpoint accepts the [model] settings",

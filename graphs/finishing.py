@@ -33,6 +33,8 @@ def race(run: Run, start: int, *, replicated: bool) -> tuple[int, Design]:
     field = run.once("finalists", "", list[Finalist], choose)
     if not run.budget.race:
         return start, field[0].design
+    if len(field) == 1:
+        run.note("no race", "Only one design was in the running, so the race was not needed.")
     turn = Turn("race", "race", "", lambda: Race(problem, field, RESERVED_STREAMS + start))
     end = driver.advance(turn, start + run.budget.race)
 
@@ -69,6 +71,12 @@ def confirm(run: Run, start: int, winner: Design) -> int:
             "failed confirmations",
             f"{len(ours) - len(worked)} of the winner's {len(ours)} confirming replications "
             "failed. The estimate holds for the replications that work.",
+        )
+    if not problem.deterministic and all(result.values == worked[0].values for result in worked):
+        run.note(
+            "identical",
+            f"All {len(worked)} confirming replications gave the same outputs. If the simulator is "
+            "random, check that it uses its seed. If it is not, set deterministic = true.",
         )
     winner = worked[0].request.design
     others, objective = list(driver.own().values()), {problem.objective: 1.0}

@@ -69,7 +69,8 @@ def resume_study(
             raise InputError(
                 f"{folder} is driven by ask and tell. Run `simwright ask {quoted(folder)}`."
             )
-        if record.status == "finished" and overrides.get("budget") in (None, record.leg.budget):
+        unchanged = overrides.get("budget") in (None, record.leg.budget)
+        if record.status == "finished" and unchanged and overrides.get("confirm") is None:
             return publish(record, folder)
         setup, study, told = reopen(
             record, folder, overrides, simulator, accept_changes=accept_changes

@@ -229,3 +229,26 @@ def test_the_manuals_snippets_run(page):
     names = {"__name__": "manual"}
     exec("\n".join(snippets), names)
     assert names["answer"].status == "finished"
+
+
+def test_an_extension_keeps_the_last_answer_in_view_and_can_confirm_at_length(tmp_path):
+    def noisy(design, seed):
+        return design["x"] + seed % 7
+
+    def stalled(design, seed):
+        raise sw.RunPaused("wait")
+
+    keys = {"minimize": "y", "budget": 20, "method": "random", "out": tmp_path}
+    first = sw.optimize(noisy, {"x": sw.Real(0, 1)}, **keys)
+    with pytest.raises(sw.InputError, match="only with the budget"):
+        sw.resume(tmp_path, noisy, confirm=30)
+    paused = sw.resume(tmp_path, stalled, budget=60, confirm=30)
+    assert str(first.design["x"]) in paused.notes[-1]
+    last = sw.resume(tmp_path, noisy)
+    assert (last.estimate.replications, last.evaluations, last.notes) == (30, 60, [])
+
+
+def test_a_simulator_that_ignores_its_seed_is_remarked_on():
+    keys = {"minimize": "y", "budget": 12, "method": "random"}
+    answer = sw.optimize(lambda design, seed: design["x"], {"x": sw.Real(0, 1)}, **keys)
+    assert "check that it uses its seed" in answer.notes[0]

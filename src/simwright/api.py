@@ -66,6 +66,7 @@ def resume(
     simulate: Callable[[Design, int], Any] | None = None,
     *,
     budget: int | None = None,
+    confirm: int | None = None,
     workers: int | None = None,
     model: Mapping[str, Any] | None = None,
     scheduler: Any = None,
@@ -74,9 +75,10 @@ def resume(
 ) -> Answer:
     """Carry on a run. One that `optimize` started needs its `simulate` again.
 
-    A higher `budget` extends even a finished run. `model` changes keys such as `max_calls`.
+    A higher `budget` extends even a finished run, and `confirm` of it then estimates the winner.
+    `model` changes keys such as `max_calls`.
     """
-    changes = {"budget": budget, "workers": workers, "model": model}
+    changes = {"budget": budget, "confirm": confirm, "workers": workers, "model": model}
     with show_progress(progress) as shown:
         answer = resume_study(
             _path(folder, "folder").absolute(),

@@ -58,3 +58,14 @@ def test_each_kind_of_run_names_its_own_command():
     simwright("run", "study.toml", "--out", "out")
     assert "`simwright ask lab`" in simwright("resume", "lab").err
     assert "`simwright resume out`" in simwright("ask", "out").err
+
+
+def test_a_sheet_for_other_designs_is_refused_but_rounding_is_not():
+    rows = done(simwright("ask", "study.toml", "-n", 2, "--out", "lab").rows)
+    for change in ({"x": abs(float(rows[1]["x"]) - 0.5)}, {"n": int(rows[1]["n"]) % 4 + 1}):
+        ended = simwright("tell", "lab", sheet([rows[0], rows[1] | change]))
+        assert ended.code == 2
+        assert f"row 3: {next(iter(change))} is" in ended.err
+    ended = simwright("tell", "lab", sheet([r | {"x": f"{float(r['x']):.2f}"} for r in rows]))
+    assert "Recorded 2 new" in ended.err
+    assert "`simwright ask lab`" in ended.out

@@ -19,6 +19,11 @@ EDITS = [
     ('minimize = "cost"', "", "give one of minimize and maximize"),
     ('"cost"', '"x"', "the objective 'x' is a variable"),
     ("budget = 40", "", "budget is missing"),
+    ('"cost"', '"cost + 10 * load"', "looks like a formula"),
+    ('"cost"', '["cost", "load"]', "Name one output"),
+    ("minimize", "direction", 'Use minimize = "OUTPUT"'),
+    ("seed = 1", 'history = ["a.csv", "b.csv"]', "history takes one file"),
+    (PYTHON, 'command = ["sh", "absent.sh", "{x}"]', "absent.sh"),
     ("40", "6", "Give a budget of at least 7"),
     ("40", "-1", "Give a budget of at least 7"),
     ("40", "true", "budget: it is true. Give a number"),
@@ -213,3 +218,11 @@ def test_help_and_a_refusal_import_nothing_heavy(arguments):
     assert "typer" in imported
     assert not imported & {"torch", "botorch", "langgraph", "langchain_core", "matplotlib"}
     assert "Traceback" not in ended.stderr
+
+
+@pytest.mark.parametrize(("name", "meant"), [("dya", "day"), ("mail", "mix.mail")])
+def test_a_constraint_on_a_slip_for_a_variable(name, meant):
+    mix = 'mix = { type = "shares", parts = ["mail", "web"] }'
+    edit("study.toml", X, f"{X}\nday{X[1:]}\n{mix}")
+    add_keys(f'constraints = ["{name} <= 0.3"]')
+    assert f"Did you mean {meant!r}?" in refused("check", "study.toml")

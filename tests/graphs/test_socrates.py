@@ -132,6 +132,7 @@ def test_unusable_replies_go_back_with_the_reason_and_then_to_the_rules(tmp_path
     assert "there is no method" in prompt_of(server.requests[-1])
     assert (answer.status, answer.fallbacks, answer.model_calls) == ("finished", 5, 15)
     assert {trial["author"] for trial in records(tmp_path, "trial").values()} == {"rules"}
+    assert "No reply from the model was usable" in answer.notes[-1]
 
 
 @pytest.mark.usefixtures("no_checks")

@@ -59,3 +59,8 @@ def test_the_summary_does_not_recommend_a_design_that_breaks_a_limit():
     text = summarise(Answer(status="finished", feasible=False, **facts))
     assert text.startswith("The closest design")
     assert "Planned by rules, with no language model" in text
+
+
+def test_an_end_just_past_a_bound_is_not_rounded_onto_it():
+    estimate = Estimate(mean=16.4, low=15.4, high=17.04, confidence=0.95, replications=12)
+    assert interval(estimate, beside=17).endswith("to 17.04)")

@@ -12,6 +12,10 @@ from simwright.cli.signals import interruptible
 def resume(
     folder: options.RunFolder,
     budget: options.Budget = None,
+    confirm: Annotated[
+        int | None,
+        Option(metavar="N", help="Of a new budget, replications to estimate the winner."),
+    ] = None,
     max_calls: options.MaxCalls = None,
     max_tokens: options.MaxTokens = None,
     workers: options.Workers = None,
@@ -27,7 +31,7 @@ def resume(
     endpoint = options.model_keys(
         name=model, base_url=base_url, max_calls=max_calls, max_tokens=max_tokens
     )
-    changes = {"budget": budget, "workers": workers, "model": endpoint}
+    changes = {"budget": budget, "confirm": confirm, "workers": workers, "model": endpoint}
     with interruptible():
         from simwright.graphs.studies import resume_study
 

@@ -24,10 +24,14 @@ def tell(
     with show_progress(True) as progress:
         study = ToldStudy(folder, progress)
         with study.opened() as record:
-            outcomes, notes = read_told(results, record.problem)
+            asked = {position + 1: row.design for position, row in record.evaluations.items()}
+            outcomes, notes = read_told(results, record.problem, asked)
         count = study.tell(lambda _: outcomes)
         for line in [*notes, f"Recorded {count} new result(s)."]:
             progress.say(line)
         answer = study.answer()
-    show(answer, folder, as_json=json)
+    if answer.status == "paused" and not json:
+        print(answer.message)
+    else:
+        show(answer, folder, as_json=json)
     raise typer.Exit(int(answer.status == "failed"))

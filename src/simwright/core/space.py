@@ -107,6 +107,8 @@ class Space:
         for index in map(tuple, np.argwhere(~met)):
             point = np.clip(points[index], 0, 1)
             found = None if quick else self.region.nearest(self.to_values(point))
+            if found is None and not quick:
+                found = self.region.nearest(self.to_values(point), surely=True)
             if found is None:
                 repaired[index] = self._anchors[np.square(self._anchors - point).sum(1).argmin()]
             else:

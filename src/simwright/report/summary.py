@@ -27,9 +27,14 @@ def spread(estimate: Estimate, size: float = 0.0) -> float:
     return width if width > 1e-14 * max(abs(estimate.mean), abs(size)) else 0.0
 
 
-def interval(estimate: Estimate, size: float = 0.0) -> str:
-    """Such as `41.2 (95% interval 40.1 to 42.3)`. For a difference, give its terms' `size`."""
+def interval(estimate: Estimate, size: float = 0.0, beside: float = math.inf) -> str:
+    """Such as `41.2 (95% interval 40.1 to 42.3)`. For a difference, give its terms' `size`.
+
+    There are digits enough to tell each end from a bound that the interval stands `beside`.
+    """
     width = spread(estimate, size)
+    gap = min(abs(estimate.low - beside), abs(estimate.high - beside))
+    width = min(width, max(10 * gap, width / 1000)) if gap else width
     mean, low, high = (number(v, width) for v in (estimate.mean, estimate.low, estimate.high))
     return f"{mean} ({estimate.confidence:.0%} interval {low} to {high})" if width else mean
 
@@ -47,7 +52,7 @@ def verdict_line(verdict: Verdict) -> str:
     """Such as `wait <= 20 is met: wait is 17.1 (...)`."""
     return (
         f"{verdict.constraint} is {verdict.verdict}: {verdict.quantity} is "
-        f"{interval(verdict.estimate)}."
+        f"{interval(verdict.estimate, beside=verdict.bound)}."
     )
 
 
@@ -57,7 +62,8 @@ def feasibility_line(answer: Answer) -> str:
         return "No design was found that meets every limit. This one came closest."
     if answer.feasible is None and answer.constraints:
         return (
-            "The replications leave a limit undecided. More of them, or a margin, would settle it."
+            "The replications leave a limit undecided. To settle it, raise `confirm`, as in "
+            "`simwright resume DIR --budget N --confirm M`, or give the limit a margin."
         )
     return ""
 

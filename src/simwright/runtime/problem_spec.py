@@ -1,6 +1,7 @@
 """Turns a study's settings into the problem that they state."""
 
 import math
+import re
 from collections.abc import Collection
 
 from simwright.core.causes import check_causes
@@ -55,6 +56,12 @@ def check_names(problem: Problem, recorded: Collection[str], *, complete: bool) 
     """
     outputs = [*problem.outputs, *recorded, *(problem.causes or ()), problem.objective]
     columns = problem.space.columns
+    if re.search(r" [-+*/] ", problem.objective) and outputs.count(problem.objective) == 1:
+        raise InputError(
+            f"the objective {problem.objective!r} looks like a formula, but it must name one "
+            "output. Have the simulator work it out and return it. If that is its name, list it "
+            "in outputs."
+        )
     for limit in problem.limits:
         for name in limit.terms:
             if name in columns or name in outputs:
@@ -64,6 +71,9 @@ def check_names(problem: Problem, recorded: Collection[str], *, complete: bool) 
             match = closest(
                 name, [*columns, *outputs], 0.6 if complete else 0.8 if among_variables else 0.88
             )
+            # A short name with two letters swapped, or a share without its variable's name.
+            swapped = (c for c in columns if sorted(c) == sorted(name) or c.endswith(f".{name}"))
+            match = next(swapped, match)
             if match or complete:
                 guess = f"Did you mean {match!r}? " if match else ""
                 raise InputError(

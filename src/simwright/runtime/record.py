@@ -15,7 +15,7 @@ from pydantic import BaseModel
 from simwright.core.answer import Answer
 from simwright.core.contract import Json, Request, Result
 from simwright.core.problem import Problem
-from simwright.core.usage import model_usage
+from simwright.core.usage import MODEL_CALL, model_usage
 from simwright.runtime.folder import quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.problem_spec import problem_of
@@ -118,7 +118,22 @@ class RunRecord:
             return f"The run has not finished. If it is no longer running, run `{_RESUME}`."
         if waiting := len(self.pending()):
             return f"The study waits to be told of {waiting} pending trial(s)."
-        return "The study has more trials to ask for."
+        return f"The study has more trials to ask for. Run `{_RESUME}`."
+
+    def _reminders(self) -> list[str]:
+        """What the rest of the answer would hide: a useless model, or an earlier leg's answer."""
+        notes = []
+        asked = {key.rpartition("#")[0] for key in self.journal.all(MODEL_CALL)}
+        if asked and asked <= self.journal.all("fallback").keys():
+            notes.append("No reply from the model was usable, so rules did all of the planning.")
+        earlier = [a for a in self.journal.all("answer").values() if a.get("status") == "finished"]
+        if earlier and self.status != "finished":
+            design, own = json.dumps(earlier[-1]["design"]), earlier[-1]["estimate"]
+            notes.append(
+                f"The last confirmed answer still stands: {design}, at {own['mean']:.6g} "
+                f"(95% interval {own['low']:.6g} to {own['high']:.6g})."
+            )
+        return notes
 
     def answer(self, folder: Path | None = None) -> Answer:
         """The answer, with counts as they stand."""
@@ -147,5 +162,5 @@ class RunRecord:
             direction="maximize" if spec.maximize else "minimize",
             schedule=",".join(f"{method}:{count}" for method, count in turns),
             fallbacks=len(self.journal.all("fallback")),
-            notes=notes,
+            notes=[*notes, *self._reminders()],
         )

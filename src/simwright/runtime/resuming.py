@@ -71,6 +71,8 @@ def next_leg(record: RunRecord, setup: Setup) -> Leg | None:
     leg, budget, status = record.leg, setup.spec.budget, record.status
     stale = status == "paused" and leg.graph_version != GRAPH_VERSION
     if budget == leg.budget and status != "failed" and not stale:
+        if setup.spec.confirm != record.spec.confirm:
+            raise InputError("confirm can change only with the budget. Give --budget as well.")
         return None
     if waiting := record.pending():
         raise InputError(

@@ -108,8 +108,12 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
         key, value = ("simulator", {key: value}) if key in _LONE else (key, value)
         before, value = result.get(key), _plain(value)
         if key in ("model", "simulator") and isinstance(before, dict) and isinstance(value, dict):
-            # A key is named for one endpoint, and must not follow the run to another.
-            urls = {str(t["base_url"]).rstrip("/") for t in (before, value) if t.get("base_url")}
+            # A key is named for one server, and must not follow the run to another.
+            urls = {
+                tuple(str(t["base_url"]).split("/")[:3])
+                for t in (before, value)
+                if t.get("base_url")
+            }
             value = before | ({"api_key_env": None} if len(urls) > 1 else {}) | value
         result[key] = value
     return result
@@ -139,6 +143,8 @@ def prepare(
         raise InputError(f"format is {keys['format']}, which needs a newer Simwright. Upgrade it.")
     _refuse_unbuilt(keys)
     past = keys.get("history")
+    if isinstance(past, list) and any(isinstance(entry, str) for entry in past):
+        raise InputError("history takes one file. Put the rows of these in one table.")
     named = str(past) if isinstance(past, str | Path) else None
     spec = validated(StudySpec, {**keys, "history": named})
     if simulator and spec.simulator.sources:

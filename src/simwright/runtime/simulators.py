@@ -56,6 +56,14 @@ def simulator_of(spec: SimulatorSpec, folder: Path, problem: Problem) -> Simulat
     if spec.command is not None:
         program = Program(spec.command, folder)
         program.check(problem.space.columns)
+        for script in spec.command[1:2]:
+            plain = not script.startswith("-") and not {*"{= "} & {*script}
+            if (
+                plain
+                and Path(script).suffix.lower() in _SCRIPTS.split()
+                and not (folder / script).exists()
+            ):
+                raise InputError(f"simulator.command names {script}, which is not in {folder}.")
         return program
     if spec.python is None:
         return None

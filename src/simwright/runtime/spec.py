@@ -21,6 +21,18 @@ VARIABLE_TYPES: dict[str, type[Variable]] = {
     "choice": Choice,
     "shares": Shares,
 }
+_OTHER_TOOLS = {
+    "direction": 'minimize = "OUTPUT" or maximize = "OUTPUT"',
+    "objective": 'minimize = "OUTPUT" or maximize = "OUTPUT"',
+    "n_trials": "budget",
+    "n_jobs": "workers",
+    "sampler": "method",
+}
+_ONE_FORM = {
+    "minimize": "Name one output. Bound any others in constraints",
+    "maximize": "Name one output. Bound any others in constraints",
+    "simulator.command": 'Give a list of arguments, such as ["./model", "--seed", "{seed}"]',
+}
 Model = TypeVar("Model", bound=BaseModel)
 _UNION_MEMBER = re.compile(r"[a-z-]+\[.*\]|MetricWeights")
 
@@ -120,7 +132,8 @@ def explain(error: ValidationError, model: type[BaseModel] | None, at: str = "")
         else:
             found = repr(fault["input"])
             found = found if len(found) < 60 else f"{found[:57]}..."
-            line = f"{key} is {found}. {message.replace('Input should', 'It should')}."
+            advice = _ONE_FORM.get(key) or message.replace("Input should", "It should")
+            line = f"{key} is {found}. {advice}."
         if not any(other.startswith(f"{key}.") for other in lines):
             lines.setdefault(key, line)
     return "\n".join(sorted(lines.values(), key=lambda line: not line.startswith("unknown"))[:10])
@@ -181,5 +194,8 @@ def _advice(key: str, model: type[BaseModel] | None) -> str:
     if model is None or not model.model_fields:
         return "Remove it."
     if model is StudySpec and (match := closest(key, SimulatorSpec.model_fields, 0.8)):
-        return f"Did you mean {match!r}? In a study file, that belongs in the [simulator] table."
+        guess = f"Did you mean {match!r}? " * (match != key)
+        return f"{guess}In a study file, that belongs in the [simulator] table."
+    if model is StudySpec and key in _OTHER_TOOLS:
+        return f"Use {_OTHER_TOOLS[key]}."
     return suggest(key, model.model_fields)
