@@ -1,27 +1,39 @@
 """What a study is going to spend, worked out before it spends anything."""
 
-from simwright.core.problem import Problem
 from simwright.graphs.effort import EFFORTS
 from simwright.runtime.setup import Setup
 
-# Replicas need rows to learn from, and a plan needs replications left to spend.
-LEAST_ROWS, LEAST_TO_PLAN = 15, 10
+# Replicas need rows to learn from, and a plan needs replications left to spend. A user who names
+# a model means it to be asked, so then the bare minimum will do.
+LEAST_WITH_RULES, LEAST_WITH_MODEL = (15, 10), (10, 5)
 # A typical prompt without the description, and a typical reply.
 TOKENS_PER_CALL = 700
 
 
-def exploration(problem: Problem, rows: int, search: int) -> int:
+def exploration(setup: Setup, rows: int, search: int) -> int:
     """How many of `search` replications fill the space, given that `rows` are known."""
-    wanted = min(max(search * 3 // 10, LEAST_ROWS + 5), max(40, 8 * problem.space.dimension))
-    return max(0, min(wanted - rows, search // 2))
+    wanted = min(max(search * 3 // 10, 20), max(40, 8 * setup.problem.space.dimension))
+    most = max(search // 2, _least(setup)[0] - rows)
+    return max(0, min(wanted - rows, most))
 
 
-def will_plan(problem: Problem, rows: int, search: int) -> bool:
+def can_plan(setup: Setup, rows: int, left: int) -> bool:
+    """Whether there are rows enough to learn replicas, and replications left to plan for."""
+    least_rows, least_left = _least(setup)
+    return rows >= least_rows and left >= least_left
+
+
+def will_plan(setup: Setup, rows: int, search: int) -> bool:
     """Whether the budget, and the space, are large enough for replicas and rehearsal."""
-    explored, grid = exploration(problem, rows, search), problem.space.grid
-    if problem.deterministic and grid is not None and len(grid) <= search + rows:
+    explored, problem = exploration(setup, rows, search), setup.problem
+    grid = problem.space.grid if problem.deterministic else None
+    if grid is not None and len(grid) <= search + rows:
         return False
-    return rows + explored >= LEAST_ROWS and search - explored >= LEAST_TO_PLAN
+    return can_plan(setup, rows + explored, search - explored)
+
+
+def _least(setup: Setup) -> tuple[int, int]:
+    return LEAST_WITH_MODEL if setup.spec.model else LEAST_WITH_RULES
 
 
 def expected_calls(setup: Setup) -> int:
@@ -75,4 +87,4 @@ def describe_plan(setup: Setup) -> list[str]:
 def _plans(setup: Setup) -> bool:
     spec, search = setup.spec, setup.budget(setup.spec.budget).search
     planned = spec.method == "auto" and spec.planning != "off"
-    return planned and will_plan(setup.problem, setup.complete_rows, search)
+    return planned and will_plan(setup, setup.complete_rows, search)

@@ -20,7 +20,7 @@ from simwright.core.contract import Json, Request
 from simwright.core.schedule import Schedule, Stage, after, parse_schedule, rescaled
 from simwright.core.variables import Design
 from simwright.graphs import finishing, replicating
-from simwright.graphs.forecast import LEAST_ROWS, exploration, will_plan
+from simwright.graphs.forecast import can_plan, exploration, will_plan
 from simwright.graphs.run import DEFAULT_METHOD, Run
 from simwright.runtime.driver import Turn
 from simwright.tools.confirmation.listed import Listed
@@ -73,7 +73,7 @@ class Socrates:
     def explore(self, state: RunState) -> RunState:
         """Fill the space until there are rows enough to learn replicas from."""
         run, position = self.run, state["position"]
-        if count := exploration(run.problem, self._rows(position), run.search_end - position):
+        if count := exploration(run.setup, self._rows(position), run.search_end - position):
             run.progress.phase("Exploring")
             position = run.search("explore", "explore", "sobol", position, position + count)
         return self._moved(state, position)
@@ -161,7 +161,7 @@ class Socrates:
         run, position = self.run, state["position"]
         if run.spec.method != "auto" or run.spec.planning == "off":
             return "search"
-        if will_plan(run.problem, self._rows(position), run.search_end - position):
+        if will_plan(run.setup, self._rows(position), run.search_end - position):
             return "explore"
         run.note(
             "small", f"The study is too small to rehearse, so the search uses {DEFAULT_METHOD}."
@@ -170,7 +170,8 @@ class Socrates:
 
     def after_explore(self, state: RunState) -> Literal["discover", "search"]:
         """Failures may have left too few rows to learn from."""
-        if self._rows(state["position"]) >= LEAST_ROWS and state["schedule"]:
+        position = state["position"]
+        if can_plan(self.run.setup, self._rows(position), self.run.search_end - position):
             return "discover"
         self.run.note(
             "few", f"Too few replications worked to rehearse, so the search uses {DEFAULT_METHOD}."

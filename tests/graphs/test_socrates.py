@@ -218,3 +218,10 @@ def test_a_run_stopped_at_every_few_steps_ends_like_an_unbroken_one(tmp_path):
     assert len(calls) == 60 + 3
     rows = [[(r.design, r.seed) for r in evaluations(tmp_path / n)] for n in ("whole", "broken")]
     assert rows[0] == rows[1]
+
+
+def test_a_configured_model_is_asked_even_in_a_small_study(tmp_path):
+    with ScriptedServer(lambda body: "No idea.") as server:
+        answer = with_model(server, tmp_path / "model", budget=20, history=None, causes=None)
+    assert (answer.status, answer.planner, answer.evaluations) == ("finished", "scripted", 20)
+    assert "too small to rehearse" in run(tmp_path / "rules", budget=20, history=None).notes[0]
