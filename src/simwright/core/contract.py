@@ -1,6 +1,6 @@
 """What optimisers, roles and the journal promise one another."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeVar
 
@@ -94,3 +94,6 @@ class Records(Protocol):
 
     def all(self, kind: str) -> dict[str, Json]:
         """Every record of a kind by its key, oldest first."""
+
+    def each(self, kind: str) -> Iterator[tuple[str, Json]]:
+        """The same as `all`, without holding them all in memory."""

@@ -7,6 +7,8 @@ paid for. Each write is one committed statement, so a kill at any moment leaves 
 import contextlib
 import json
 import sqlite3
+import threading
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +20,7 @@ from simwright.core.variables import Design
 
 JOURNAL_FORMAT = 1
 _APPLICATION_ID = 0x53696D77
+_PAGE = 500
 
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
@@ -61,11 +64,20 @@ class Evaluation:
         )
 
 
+@dataclass(frozen=True)
+class Tally:
+    """Replications by phase, how many of them `failed`, and the position after the last."""
+
+    phases: Counter[str]
+    failed: int
+    end: int
+
+
 class Journal:
-    """A journal in a file or, with no path, in memory. Only the coordinator writes."""
+    """A journal in a file or, with no path, in memory. Only the coordinator's threads write."""
 
     def __init__(self, path: Path | None = None, *, create: bool = False, write: bool = True):
-        self._path, self._writing = path, write
+        self._path, self._writing, self._lock = path, write, threading.RLock()
         mode = "rwc" if create else "rw" if write else "ro"
         address = f"{path.absolute().as_uri()}?mode={mode}" if path else "file::memory:"
         try:
@@ -90,11 +102,12 @@ class Journal:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._writing:
-            # Back to one file, which copies whole and opens on a read-only disk.
-            with contextlib.suppress(sqlite3.Error):
-                self._db.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = DELETE;")
-        self._db.close()
+        with self._lock:
+            if self._writing:
+                # Back to one file, which copies whole and opens on a read-only disk.
+                with contextlib.suppress(sqlite3.Error):
+                    self._db.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = DELETE;")
+            self._db.close()
 
     def get(self, kind: str, key: str) -> Json | None:
         """The record, if it was made."""
@@ -111,18 +124,49 @@ class Journal:
 
     def all(self, kind: str) -> dict[str, Json]:
         """Every record of a kind by its key, oldest first."""
-        rows = self._read("SELECT key, value FROM records WHERE kind = ? ORDER BY id", kind)
-        return {key: json.loads(value) for key, value in rows}
+        return dict(self.each(kind))
+
+    def each(self, kind: str) -> Iterator[tuple[str, Json]]:
+        """The same as `all`, a few records at a time, for kinds that grow with the run."""
+        ids = "SELECT MIN(id), MAX(id) FROM records WHERE kind = ?"
+        first, last = self._read(ids, kind)[0]
+        # The plus keeps SQLite on the rows' own order, where it would sort the kind for each page.
+        query = "SELECT id, key, value FROM records WHERE +kind = ? AND id BETWEEN ? AND ?"
+        while first is not None and (
+            rows := self._read(f"{query} ORDER BY id LIMIT {_PAGE}", kind, first, last)
+        ):
+            yield from ((key, json.loads(value)) for _, key, value in rows)
+            first = rows[-1][0] + 1
+
+    def count(self, kind: str) -> int:
+        """How many records of a kind there are."""
+        return int(self._read("SELECT COUNT(*) FROM records WHERE kind = ?", kind)[0][0])
 
     def evaluations(self, start: int = 0) -> dict[int, Evaluation]:
         """Every replication from position `start` on, by its position, in order."""
-        query = "SELECT * FROM evaluations WHERE position >= ? ORDER BY position"
-        return {
-            r[0]: Evaluation(
-                r[0], r[1], r[2], json.loads(r[3]), r[4], r[5], r[6], json.loads(r[7]), r[8], r[9]
-            )
-            for r in self._read(query, start)
-        }
+        return {row.position: row for row in self.each_evaluation(start)}
+
+    def each_evaluation(self, start: int = 0) -> Iterator[Evaluation]:
+        """The same as `evaluations`, a few at a time."""
+        query = f"SELECT * FROM evaluations WHERE position >= ? ORDER BY position LIMIT {_PAGE}"
+        while rows := self._read(query, start):
+            yield from map(_evaluation, rows)
+            start = rows[-1][0] + 1
+
+    def evaluation(self, position: int) -> Evaluation | None:
+        """The replication at a position, if it was made."""
+        rows = self._read("SELECT * FROM evaluations WHERE position = ?", position)
+        return next(map(_evaluation, rows), None)
+
+    def tally(self, start: int = 0) -> Tally:
+        """Counts of the replications from position `start` on, without reading them in."""
+        query = "SELECT phase, status, COUNT(*), MAX(position) FROM evaluations WHERE position >= ?"
+        rows = self._read(f"{query} GROUP BY phase, status", start)
+        phases: Counter[str] = Counter()
+        for phase, _, count, _ in rows:
+            phases[phase] += count
+        failed = sum(count for _, status, count, _ in rows if status == "failed")
+        return Tally(phases, failed, max((row[3] + 1 for row in rows), default=start))
 
     def keep(self, row: Evaluation) -> None:
         """Keep a replication, in place of any at its position."""
@@ -136,13 +180,14 @@ class Journal:
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """Keep all of the writes within, or none."""
-        self._write("BEGIN IMMEDIATE", ())
-        try:
-            yield
-            self._write("COMMIT", ())
-        finally:
-            if self._db.in_transaction:
-                self._db.rollback()
+        with self._lock:
+            self._write("BEGIN IMMEDIATE", ())
+            try:
+                yield
+                self._write("COMMIT", ())
+            finally:
+                if self._db.in_transaction:
+                    self._db.rollback()
 
     def _check_format(self) -> None:
         if self._db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
@@ -153,15 +198,17 @@ class Journal:
                 f"{JOURNAL_FORMAT}. Upgrade Simwright."
             )
 
-    def _read(self, query: str, *values: object) -> Iterator[Any]:
+    def _read(self, query: str, *values: object) -> list[Any]:
         try:
-            yield from self._db.execute(query, values)
+            with self._lock:
+                return self._db.execute(query, values).fetchall()
         except sqlite3.Error as error:
             raise InputError(f"{self._path} is damaged: {error}.") from None
 
     def _write(self, statement: str, values: Sequence[object]) -> None:
         try:
-            self._db.execute(statement, values)
+            with self._lock:
+                self._db.execute(statement, values)
         except sqlite3.OperationalError as error:
             raise RunPaused(
                 f"The journal cannot be written: {error}. Free some disk space, then run "
@@ -169,6 +216,12 @@ class Journal:
             ) from None
         except sqlite3.DatabaseError as error:
             raise InputError(f"{self._path} is damaged: {error}.") from None
+
+
+def _evaluation(r: Sequence[Any]) -> Evaluation:
+    return Evaluation(
+        r[0], r[1], r[2], json.loads(r[3]), r[4], r[5], r[6], json.loads(r[7]), r[8], r[9]
+    )
 
 
 def _connect(address: str) -> sqlite3.Connection:
