@@ -15,9 +15,12 @@ if TYPE_CHECKING:
     from simwright.core.method import Method, MethodSettings
     from simwright.core.problem import Builtin, Problem
     from simwright.core.registry import register
+    from simwright.core.scene import Scene, View
     from simwright.core.variables import Choice, Integer, Real, Shares
+    from simwright.core.world import AgentRole, Text, World
 
 __all__ = [
+    "AgentRole",
     "Answer",
     "Builtin",
     "Choice",
@@ -33,19 +36,23 @@ __all__ = [
     "Request",
     "Result",
     "RunPaused",
+    "Scene",
     "Shares",
     "SimulatorError",
     "SimwrightError",
     "Study",
+    "Text",
     "Trial",
     "Verdict",
+    "View",
+    "World",
     "optimize",
     "register",
     "resume",
     "run",
 ]
 
-_HOMES = ("variables", "errors", "contract", "answer", "problem", "method", "registry")
+_HOMES = "variables errors contract answer problem method registry scene world"
 
 if not TYPE_CHECKING:
 
@@ -53,7 +60,7 @@ if not TYPE_CHECKING:
         if name == "__version__":
             return import_module("importlib.metadata").version("simwright")
         if name in __all__:
-            for home in (*(f"simwright.core.{home}" for home in _HOMES), "simwright.api"):
+            for home in (*(f"simwright.core.{home}" for home in _HOMES.split()), "simwright.api"):
                 if hasattr(module := import_module(home), name):
                     return getattr(module, name)
         if name == "select":

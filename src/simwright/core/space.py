@@ -154,7 +154,7 @@ class Space:
                 raise InputError(f"{name!r} is no variable. {suggest(name, self.variables)}")
         if missing := [name for name in self.variables if name not in design]:
             raise InputError(f"it has no value for {', '.join(missing)}. Give every variable.")
-        clean = {name: _checked(name, v, design[name]) for name, v in self.variables.items()}
+        clean = {name: checked_value(name, v, design[name]) for name, v in self.variables.items()}
         broken = self.region.violations(self._values([clean]))[0]
         if broken.any():
             raise InputError(f"it breaks {self.constraints[int(broken.argmax())].text!r}.")
@@ -276,7 +276,8 @@ def _axes(variable: Variable) -> list[tuple[float, float, bool, bool]]:
     return [(float(variable.low), float(variable.high), whole, variable.log)]
 
 
-def _checked(name: str, variable: Variable, value: Any) -> Any:
+def checked_value(name: str, variable: Variable, value: Any) -> Any:
+    """A value from outside, in its proper type. Raises `InputError` if it is not allowed."""
     if isinstance(variable, Choice):
         if value not in variable.values:
             raise InputError(f"{name} is {value!r}. Use one of {list(variable.values)}.")
@@ -284,7 +285,7 @@ def _checked(name: str, variable: Variable, value: Any) -> Any:
     if isinstance(variable, Shares):
         if not isinstance(value, Mapping) or set(value) != set(variable.parts):
             raise InputError(f"{name} needs a share for each of {', '.join(variable.parts)}.")
-        shares = {p: _checked(f"{name}.{p}", Real(0, 1), value[p]) for p in variable.parts}
+        shares = {p: checked_value(f"{name}.{p}", Real(0, 1), value[p]) for p in variable.parts}
         total = sum(shares.values())
         if abs(total - 1) > 1e-6:
             raise InputError(f"the shares of {name} sum to {total:g}. They must sum to 1.")

@@ -1,0 +1,154 @@
+"""The steps of one round: who sees what, who moves, and how the world settles each turn.
+
+`graphs/round.py` makes these steps the nodes of a graph. Rules answer in microseconds, far below
+the cost of a graph's step, so a cast of rules alone takes the same steps in a plain loop.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any, Protocol
+
+from simwright.core.contract import CallContext
+from simwright.core.errors import suggest
+from simwright.core.scene import (
+    EMPTY,
+    Agent,
+    Memory,
+    Move,
+    Round,
+    Scene,
+    State,
+    Values,
+    View,
+    frozen,
+)
+from simwright.core.seeds import derive_seed, generator
+from simwright.core.world import Change, World
+
+
+class Players(Protocol):
+    """Who plays a world's roles, and how each of them decides."""
+
+    def seat(self, seed: int) -> Mapping[str, Agent]:
+        """The agent in each seat, for the round with this seed."""
+
+    def is_rule(self, agent: Agent) -> bool:
+        """Whether a rule decides for the agent, and not a model."""
+
+    def act(self, agent: Agent, view: View, context: CallContext) -> Move:
+        """The agent's move."""
+
+
+class Society:
+    """A world with its players. It keeps nothing from one round to the next."""
+
+    def __init__(self, world: World, players: Players) -> None:
+        self.world, self.players = world, players
+        self.turns = [[n for role in turn for n in world.seats[role]] for turn in world.turns]
+        environment = frozen(world.environment)
+        first = {n: world.roles[r].first_action for r, own in world.seats.items() for n in own}
+        seen = dict.fromkeys(world.roles, environment)
+        self.initial = State(environment, MappingProxyType(first), MappingProxyType(seen))
+
+    def play(
+        self,
+        design: Values,
+        state: State,
+        context: CallContext,
+        known: Mapping[str, Move] | None = None,
+    ) -> Round:
+        """One round, an agent at a time. Agents whose moves are `known` are not asked."""
+        played = self.begin(design, state, context)
+        for turn, names in enumerate(self.turns):
+            moves = {n: known[n] if known else self.act(played, n, context) for n in names}
+            played = self.settle(played, turn, moves, context)
+        return played
+
+    def begin(self, design: Values, state: State, context: CallContext) -> Round:
+        """The round before anyone has moved. Its `state` is the last one until the last turn."""
+        state = self.initial if self.world.one_shot else state
+        agents = self.players.seat(derive_seed(context.seed, "cast"))
+        scene = Scene(frozen(design), state.environment, agents, EMPTY)
+        return Round(_changed(scene, self.world.begin, context, "begin"), state)
+
+    def act(self, played: Round, name: str, context: CallContext) -> Move:
+        """One agent's move, on what the turns before its own have left."""
+        place = CallContext(f"{context.key}/{name}", derive_seed(context.seed, "act", name))
+        return self.players.act(played.scene.agents[name], self.view(played, name), place)
+
+    def view(self, played: Round, name: str) -> View:
+        """What the world shows an agent whose turn it is."""
+        scene, last = played.scene, played.state
+        agent = scene.agents[name]
+        role = self.world.roles[agent.role]
+        earlier = self._messages(agent, scene, last.actions, role.hears, role.hears_later)
+        memory = Memory(last.actions[name], self._sees(agent, last.seen[agent.role]), earlier)
+        sees = self._sees(agent, scene.environment, surely=True)
+        messages = self._messages(agent, scene, scene.actions, role.hears)
+        return View(name, agent.attributes, scene.design, sees, messages, memory)
+
+    def settle(
+        self, played: Round, turn: int, moves: Mapping[str, Move], context: CallContext
+    ) -> Round:
+        """The round after a turn's moves, which count in the order of the seats."""
+        scene, roles = played.scene, self.world.turns[turn]
+        seen = {**played.seen, **dict.fromkeys(roles, scene.environment)}
+        moves = {**played.moves, **{name: moves[name] for name in self.turns[turn]}}
+        actions = MappingProxyType({name: move.action for name, move in moves.items()})
+        scene = Scene(scene.design, scene.environment, scene.agents, actions)
+        for role in roles:
+            scene = _changed(scene, self.world.roles[role].after, context, f"after {role}")
+        if turn + 1 < len(self.turns):
+            return Round(scene, played.state, moves, seen)
+        return Round(scene, State(scene.environment, actions, MappingProxyType(seen)), moves, seen)
+
+    def _sees(self, agent: Agent, environment: Values, *, surely: bool = False) -> Values:
+        """A key may be missing from memory, if the world first sets it during a round."""
+        role = self.world.roles[agent.role]
+        keys = (*role.sees, *role.rule_sees) if self.players.is_rule(agent) else role.sees
+        shown: dict[str, Any] = {}
+        for key in (*keys, *role.sees_own):
+            value = environment.get(key, _ABSENT)
+            if key in role.sees_own and value is not _ABSENT:
+                value = value.get(agent.name, _ABSENT) if isinstance(value, Mapping) else _ABSENT
+            if value is not _ABSENT:
+                shown[key] = value
+            elif surely:
+                raise KeyError(_missing(agent, key, environment))
+        return MappingProxyType(shown)
+
+    def _messages(
+        self,
+        agent: Agent,
+        scene: Scene,
+        actions: Mapping[str, Values],
+        *channels: Mapping[str, Sequence[str]],
+    ) -> Mapping[str, Values]:
+        listens = self.world.roles[agent.role].listens
+        heard: dict[str, Values] = {}
+        for role, parts in (edge for channel in channels for edge in channel.items()):
+            for sender in self.world.seats[role] if parts else ():
+                if sender != agent.name and (not listens or listens(agent, scene.agents[sender])):
+                    sent = {part: actions[sender][part] for part in parts}
+                    heard[sender] = MappingProxyType({**heard.get(sender, EMPTY), **sent})
+        return MappingProxyType(heard)
+
+
+_ABSENT = object()
+
+
+def _changed(scene: Scene, change: Change | None, context: CallContext, step: str) -> Scene:
+    if change is None:
+        return scene
+    changes = change(scene, generator(context.seed, step))
+    if not isinstance(changes, Mapping):
+        raise TypeError(f"{step} returned {changes!r:.80}. Return a dict of the keys that change")
+    return replace(scene, environment=MappingProxyType({**scene.environment, **frozen(changes)}))
+
+
+def _missing(agent: Agent, key: str, environment: Values) -> str:
+    if key in environment:
+        return f"{agent.name} sees its own {key}, which must be a dict with each agent's name"
+    hint = suggest(key, environment) if environment else "Set it there, or in begin."
+    return f"{agent.name} sees {key}, which is not in the environment. {hint}"

@@ -1,0 +1,71 @@
+"""What a run in a world keeps in its journal beside each round's outputs, and who may search it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from simwright.core.contract import Json, Optimizer
+from simwright.core.method import MethodSettings
+from simwright.core.problem import Problem
+from simwright.core.scene import Round, thawed
+from simwright.core.variables import Design
+from simwright.core.world import World
+
+# Kinds of record. A round's key is its position.
+ROUND, CAST, PATH = "round", "cast", "path"
+
+
+@dataclass(frozen=True)
+class WorldTask:
+    """What a design optimiser is told of a world. It holds nothing that could play a round.
+
+    `rounds` is what the search was first given, as a guide only: a run may be cut short or
+    extended. `ask_model(template, values, schema, key)` fills a prompt and returns the model's
+    reply as a `schema`, or None if no reply could be used. It is None if there is no model.
+    """
+
+    problem: Problem
+    start: Design
+    rounds: int
+    one_shot: bool = False
+    score_uses_design: bool = True
+    ask_model: Callable[[str, Json, Any, str], Any] | None = None
+
+
+@dataclass(frozen=True)
+class DesignMethod:
+    """A method for worlds. `check(task)` may raise `InputError`, before anything is spent.
+
+    `calls(task, settings)` is how many model calls the method itself would make.
+    """
+
+    build: Callable[[WorldTask, Any, int], Optimizer]
+    summary: str = ""
+    settings: type[MethodSettings] = MethodSettings
+    check: Callable[[WorldTask], None] | None = None
+    calls: Callable[[WorldTask, Any], int] | None = None
+
+
+def round_record(world: World, played: Round, step: int, branch: str) -> Json:
+    """A round as the journal keeps it. Empty parts of a move are left out.
+
+    `step` counts the rounds before this one in its request, and `branch` is the request's label.
+    `own` is what the agent alone was shown.
+    """
+    moves = {}
+    for name, move in played.moves.items():
+        agent = played.scene.agents[name]
+        seen = played.seen[agent.role]
+        parts = {
+            "role": agent.role,
+            "persona": agent.persona,
+            "attributes": thawed(agent.attributes),
+            "own": {key: thawed(seen[key][name]) for key in world.roles[agent.role].sees_own},
+            "action": dict(move.action),
+            "reason": move.reason,
+            "by": move.by,
+            "clipped": list(move.clipped),
+            "fallback": move.fallback,
+        }
+        moves[name] = {key: part for key, part in parts.items() if part}
+    return {"step": step, "branch": branch, "moves": moves}
