@@ -1,8 +1,4 @@
-"""One chat completion from an OpenAI-compatible endpoint, with a deadline and retries.
-
-The request is asynchronous only so that it can be cancelled: a socket's time-out starts again with
-every byte, and a trickling reply would outlive it. tenacity alone retries.
-"""
+"""One chat completion from an OpenAI-compatible endpoint, within a total deadline."""
 
 import asyncio
 import re
@@ -11,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from pydantic import SecretStr
-from tenacity import RetryCallState, Retrying, retry_if_exception, stop_after_attempt
 
-from simwright.agents.faults import TRANSIENT, EndpointError, Fault, classify, seconds_to_wait
+from simwright.agents.faults import EndpointError, Fault, classify, seconds_to_wait
 from simwright.agents.tracing import untraced
 from simwright.core.contract import Json
 from simwright.core.model_settings import ModelSettings
 
 if TYPE_CHECKING:
     from langchain_core.messages import AIMessage
+    from langchain_openai import ChatOpenAI
+    from openai import DefaultAsyncHttpxClient
 
-LONGEST_WAIT = 120.0
 # Anything shorter is a local server's placeholder, and may well be a word in a reply.
 SHORTEST_SECRET = 8
 
@@ -48,17 +44,33 @@ class Completion:
 
 
 class Endpoint:
-    """The server that the user named. Raises `InputError` if the key that they named is not set."""
+    """A server and the key for it. Raises `InputError` if the key that was named is not set.
+
+    Its connections are kept, so it must stay on one event loop until it is closed.
+    """
 
     def __init__(self, settings: ModelSettings) -> None:
-        self._settings = settings
+        self._url = settings.base_url
         self._key = SecretStr(settings.read_key() or "")
+        self._http: DefaultAsyncHttpxClient | None = None
+        self._chats: dict[str, ChatOpenAI] = {}
 
-    def complete(self, prompt: str, response_format: Json | None, seed: int) -> Completion:
-        """The reply to `prompt`. Raises `EndpointError` when trying again cannot help."""
-        from anyio.from_thread import start_blocking_portal
+    async def warm(self, settings: ModelSettings) -> None:
+        """Import the libraries and build their clients."""
+        self._chat(settings.name)
 
-        settings = self._settings
+    async def close(self) -> None:
+        """Hang up. A later request connects anew."""
+        http, self._http, self._chats = self._http, None, {}
+        if http:
+            await http.aclose()
+
+    async def complete(
+        self, settings: ModelSettings, prompt: str, response_format: Json | None, seed: int
+    ) -> Completion:
+        """The reply to one request. Raises `EndpointError` if there is none."""
+        import openai
+
         # These go in as raw fields. LangChain would rename the token limit, and given a
         # response format it raises on a cut reply and loses the text.
         fields = {
@@ -69,30 +81,13 @@ class Endpoint:
             "seed": seed if settings.send_seed else None,
         }
         body = {name: value for name, value in fields.items() if value is not None}
-        retrying = Retrying(
-            retry=retry_if_exception(_worth_retrying),
-            stop=stop_after_attempt(settings.retries + 1),
-            wait=self._wait,
-            reraise=True,
-        )
-        # The portal's loop has its own thread, so a notebook's running loop is no obstacle.
-        with start_blocking_portal() as portal:
-            return retrying(lambda: portal.call(self._attempt, prompt, body))
-
-    def _wait(self, state: RetryCallState) -> float:
-        error = state.outcome.exception() if state.outcome else None
-        if isinstance(error, EndpointError) and error.retry_after is not None:
-            return error.retry_after
-        return min(self._settings.retry_wait * 2.0 ** (state.attempt_number - 1), LONGEST_WAIT)
-
-    async def _attempt(self, prompt: str, body: Json) -> Completion:
-        import openai
-
-        wait = None
+        chat, wait = self._chat(settings.name), None
         try:
-            return self._completion(await self._send(prompt, body))
+            with untraced():
+                async with asyncio.timeout(settings.timeout):
+                    return self._completion(await chat.ainvoke(prompt, extra_body=body))
         except (TimeoutError, openai.APITimeoutError):
-            fault, detail = Fault.DEADLINE, f"no whole reply within {self._settings.timeout:g} s"
+            fault, detail = Fault.DEADLINE, f"no whole reply within {settings.timeout:g} s"
         except openai.APIConnectionError as error:
             fault, detail = Fault.UNREACHABLE, f"no connection: {error.__cause__ or error}"
         except openai.APIStatusError as error:
@@ -113,31 +108,29 @@ class Endpoint:
         # Raised out here, it has no link to the library's exception, which may quote the key.
         raise EndpointError(fault, " ".join(self._clean(detail).split())[:400], wait)
 
-    async def _send(self, prompt: str, body: Json) -> "AIMessage":
-        from langchain_openai import ChatOpenAI
-        from openai import DefaultAsyncHttpxClient
+    def _chat(self, model: str) -> "ChatOpenAI":
+        if model not in self._chats:
+            from langchain_openai import ChatOpenAI
+            from openai import DefaultAsyncHttpxClient
 
-        settings = self._settings
-        async with DefaultAsyncHttpxClient(
-            event_hooks={"request": [self._set_headers]},
-            follow_redirects=False,
-            trust_env=not _LOOPBACK.fullmatch(urlsplit(settings.base_url).hostname or ""),
-        ) as http:
-            chat = ChatOpenAI(
-                model=settings.name,
-                base_url=settings.base_url,
+            self._http = self._http or DefaultAsyncHttpxClient(
+                event_hooks={"request": [self._set_headers]},
+                follow_redirects=False,
+                trust_env=not _LOOPBACK.fullmatch(urlsplit(self._url).hostname or ""),
+                timeout=None,
+            )
+            self._chats[model] = ChatOpenAI(
+                model=model,
+                base_url=self._url,
                 api_key=SecretStr("set-by-the-request-hook"),
-                http_async_client=http,
+                http_async_client=self._http,
                 openai_proxy=None,
-                extra_body=body,
-                timeout=settings.timeout,
+                timeout=None,
                 max_retries=0,
                 use_responses_api=False,
                 cache=False,
             )
-            with untraced():
-                async with asyncio.timeout(settings.timeout):
-                    return await chat.ainvoke(prompt)
+        return self._chats[model]
 
     async def _set_headers(self, request: Any) -> None:
         """The libraries add keys, organisations and headers from the environment. Send none."""
@@ -162,11 +155,3 @@ class Endpoint:
         if len(key := self._key.get_secret_value()) >= SHORTEST_SECRET:
             text = text.replace(key, "[key]")
         return text.encode(errors="replace").decode()
-
-
-def _worth_retrying(error: BaseException) -> bool:
-    return (
-        isinstance(error, EndpointError)
-        and error.fault in TRANSIENT
-        and (error.retry_after or 0) <= LONGEST_WAIT
-    )

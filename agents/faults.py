@@ -6,6 +6,7 @@ from email.utils import parsedate_to_datetime
 from enum import StrEnum
 
 from simwright.core.errors import SimwrightError
+from simwright.core.model_settings import ModelSettings
 
 
 class Fault(StrEnum):
@@ -36,6 +37,25 @@ TRANSIENT = frozenset(
         Fault.MALFORMED,
     }
 )
+
+# The same prompt would meet these again on every resume, so they must not pause the run.
+REFUSALS = {
+    Fault.PROMPT_TOO_LONG: "the prompt is too long for the model. Lower model.context_chars.",
+    Fault.PROMPT_FILTERED: "the endpoint's content filter refused the prompt.",
+}
+_REMEDIES = {
+    Fault.UNREACHABLE: "Check that the server is running at model.base_url",
+    Fault.DEADLINE: "Check the server's load, or raise model.timeout",
+    Fault.RATE_LIMIT: "Wait for the rate limit to lift",
+    Fault.KEY_REFUSED: (
+        "Check the key. It is sent only if model.api_key_env names its variable, and only to the "
+        "server named beside that"
+    ),
+    Fault.NO_QUOTA: "Add credit to the account",
+    Fault.NOT_FOUND: "Check model.name, and model.base_url, which usually ends in /v1",
+    Fault.BAD_REQUEST: "Check that the endpoint accepts the [model] settings",
+    Fault.MALFORMED: "Check that model.base_url is an OpenAI-compatible API",
+}
 
 _TOO_LONG = re.compile(
     r"context[ _]?(length|size|window)|(prompt|input) is too long|maximum (model|prompt) length"
@@ -72,6 +92,16 @@ def classify(status: int, message: str, sent_schema: bool) -> Fault:
     if 400 <= status < 500 and status not in (408, 409):
         return Fault.BAD_REQUEST
     return Fault.SERVER_ERROR
+
+
+def explain_outage(error: EndpointError, settings: ModelSettings) -> str:
+    """Why the run pauses, and what to do about it."""
+    remedy = _REMEDIES.get(error.fault, "Wait for the endpoint to recover")
+    asked = f" It asks for a wait of {error.retry_after:.0f} s." if error.retry_after else ""
+    return (
+        f"The model {settings.name} at {settings.base_url} did not answer ({error}).{asked} "
+        f"{remedy}, then run `simwright resume DIR`."
+    )
 
 
 def seconds_to_wait(retry_after: str | None) -> float | None:

@@ -5,6 +5,7 @@ by dropping digits. The prompt's copy shows them, and validation enforces them.
 """
 
 import json
+from functools import lru_cache
 
 from pydantic import BaseModel
 
@@ -25,8 +26,9 @@ _DETAIL = _SHAPE | {
 }
 
 
+@lru_cache(maxsize=1024)
 def response_format(model: type[BaseModel]) -> Json:
-    """The strict `response_format` of a chat request, named after the model's class."""
+    """The strict `response_format` of a chat request, named after the class. Do not change it."""
     schema = model.model_json_schema()
     flat = _flatten(schema, schema.get("$defs", {}), strict=True)
     return {
@@ -35,6 +37,7 @@ def response_format(model: type[BaseModel]) -> Json:
     }
 
 
+@lru_cache(maxsize=1024)
 def describe(model: type[BaseModel]) -> str:
     """The schema with its bounds, as one line for a prompt."""
     schema = model.model_json_schema()

@@ -41,7 +41,9 @@ def test_a_call_is_journalled_with_its_tokens(records):
     (call,) = records.all("model_call").values()
     assert call["prompt"] == prompt_of(server.requests[0])
     assert (call["model"], call["reply"]) == ("scripted", '{"price": 7}')
-    expected = Usage(calls=1, input_tokens=10, output_tokens=5, by_role={"seller": 1})
+    expected = Usage(
+        calls=1, input_tokens=10, output_tokens=5, by_role={"seller": 1}, by_model={"scripted": 1}
+    )
     assert model_usage(records) == expected
 
 

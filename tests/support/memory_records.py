@@ -17,4 +17,8 @@ class MemoryRecords:
         self._kinds.setdefault(kind, {})[key] = json.dumps(value, allow_nan=False)
 
     def all(self, kind):
-        return {key: json.loads(text) for key, text in self._kinds.get(kind, {}).items()}
+        return dict(self.each(kind))
+
+    def each(self, kind):
+        for key, text in self._kinds.get(kind, {}).copy().items():
+            yield key, json.loads(text)

@@ -8,8 +8,9 @@ a dict to be sent as JSON text, or a `Response` from one of the functions below.
 """
 
 import json
+import socket
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -100,15 +101,22 @@ def schema_of(body):
 
 
 class ScriptedServer:
-    """`requests` holds each request's body, and `headers` its headers, in lower case."""
+    """`requests` holds each request's body, and `headers` its headers, in lower case.
 
-    def __init__(self, script):
+    Each connection has a thread, so a script may block. Replies wait `delay` seconds.
+    `most_in_flight` is the most requests that waited at once, and `connections` counts all made.
+    """
+
+    def __init__(self, script, delay=0.0):
         self.script = script if callable(script) else list(script)
         self.requests, self.headers = [], []
-        self.stopping = threading.Event()
+        self.delay, self.stopping = delay, threading.Event()
+        self.in_flight = self.most_in_flight = self.connections = 0
+        self.open_sockets = set()
+        self._lock = threading.Lock()
 
     def __enter__(self):
-        self._http = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
+        self._http = _Server(("127.0.0.1", 0), _Handler)
         self._http.scripted = self
         self.url = f"http://127.0.0.1:{self._http.server_port}/v1"
         self._thread = threading.Thread(target=self._http.serve_forever, args=(0.01,), daemon=True)
@@ -119,6 +127,10 @@ class ScriptedServer:
         self.stopping.set()
         self._http.shutdown()
         self._http.server_close()
+        # A server that has stopped must not go on answering on connections that were kept alive.
+        for connection in self.open_sockets.copy():
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
         self._thread.join()
 
     def settings(self, **changes):
@@ -126,38 +138,69 @@ class ScriptedServer:
         return ModelSettings(**given | changes)
 
     def respond(self, body, headers):
-        self.requests.append(body)
-        self.headers.append({name.lower(): value for name, value in headers.items()})
-        if callable(self.script):
-            reply = self.script(body)
-        else:
-            reply = self.script.pop(0) if self.script else error(400, "The script has run out")
+        with self._lock:
+            self.requests.append(body)
+            self.headers.append({name.lower(): value for name, value in headers.items()})
+            self.in_flight += 1
+            self.most_in_flight = max(self.most_in_flight, self.in_flight)
+            if not callable(self.script):
+                reply = self.script.pop(0) if self.script else error(400, "The script has run out")
+        try:
+            if callable(self.script):
+                reply = self.script(body)
+            self.stopping.wait(self.delay)
+        finally:
+            with self._lock:
+                self.in_flight -= 1
         return reply if isinstance(reply, Response) else completion(reply)
+
+    @contextmanager
+    def connected(self, connection):
+        with self._lock:
+            self.connections += 1
+            self.open_sockets.add(connection)
+        try:
+            yield
+        finally:
+            self.open_sockets.discard(connection)
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 1024
 
 
 class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def handle(self):
+        # A client that has reached its deadline, or was closed, hangs up.
+        with self.server.scripted.connected(self.connection), suppress(ConnectionError):
+            super().handle()
+
     def do_POST(self):
         scripted = self.server.scripted
-        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        length = int(self.headers["Content-Length"])
+        if len(sent := self.rfile.read(length)) < length:
+            raise ConnectionAbortedError
+        body = json.loads(sent)
         if self.path == "/v1/chat/completions":
             response = scripted.respond(body, self.headers)
         else:
             response = error(404, f"Nothing at {self.path}")
         is_json = isinstance(response.body, dict)
         payload = (json.dumps(response.body) if is_json else response.body).encode()
-        # A client that has reached its deadline hangs up.
-        with suppress(ConnectionError):
-            self.send_response(response.status)
-            self.send_header("Content-Type", "application/json" if is_json else "text/html")
-            self.send_header("Content-Length", str(len(payload)))
-            for name, value in response.headers.items():
-                self.send_header(name, value)
-            self.end_headers()
-            step = 1 if response.seconds_per_byte else max(1, len(payload))
-            for start in range(0, len(payload), step):
-                self.wfile.write(payload[start : start + step])
-                if scripted.stopping.wait(response.seconds_per_byte):
-                    break
+        self.send_response(response.status)
+        self.send_header("Content-Type", "application/json" if is_json else "text/html")
+        self.send_header("Content-Length", str(len(payload)))
+        for name, value in response.headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        step = 1 if response.seconds_per_byte else max(1, len(payload))
+        for start in range(0, len(payload), step):
+            self.wfile.write(payload[start : start + step])
+            if scripted.stopping.wait(response.seconds_per_byte):
+                break
 
     def log_message(self, *arguments):
         """Keep the tests' output clean."""

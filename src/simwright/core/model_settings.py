@@ -12,14 +12,17 @@ from simwright.core.errors import InputError
 
 _HIDDEN = "<hidden>"
 _EXAMPLE_URL = "http://127.0.0.1:8080/v1"
+_CAPS = ("max_calls", "max_tokens", "max_cost")
 
 
 class ModelSettings(BaseModel):
     """An OpenAI-compatible chat endpoint. It holds no secret, so it may be journalled.
 
-    `max_calls` and `max_tokens` cap the whole run. `timeout` is the total seconds that one request
-    may take. `retries` counts requests repeated after an outage, the first after `retry_wait`
-    seconds, and `repairs` counts questions put again after an unusable reply.
+    `max_calls`, `max_tokens` and `max_cost` cap the whole run. Prices are for a million tokens.
+    `concurrency` and `requests_per_minute` limit all that is sent to `base_url`. `timeout` is the
+    total seconds that one request may take. `retries` counts requests repeated after an outage,
+    the first after `retry_wait` seconds, and `repairs` counts questions put again after an
+    unusable reply.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -29,6 +32,11 @@ class ModelSettings(BaseModel):
     api_key_env: str | None = None
     max_calls: int = Field(default=500, ge=0)
     max_tokens: int | None = Field(default=None, ge=0)
+    max_cost: float | None = Field(default=None, ge=0)
+    input_price: float | None = Field(default=None, ge=0)
+    output_price: float | None = Field(default=None, ge=0)
+    concurrency: int = Field(default=8, ge=1, le=1000)
+    requests_per_minute: float | None = Field(default=None, gt=0)
     reply_tokens: int = Field(default=2000, ge=1)
     reply_tokens_parameter: Literal["max_completion_tokens", "max_tokens"] = "max_completion_tokens"
     temperature: float | None = Field(default=None, ge=0)
@@ -40,6 +48,30 @@ class ModelSettings(BaseModel):
     retry_wait: float = Field(default=1, ge=0)
     repairs: int = Field(default=2, ge=0, le=10)
     context_chars: int = Field(default=6000, ge=200)
+
+    def cost(self, input_tokens: int, output_tokens: int) -> float | None:
+        """What these tokens cost, if there are prices."""
+        if self.input_price is None or self.output_price is None:
+            return None
+        return (input_tokens * self.input_price + output_tokens * self.output_price) / 1e6
+
+    def overridden(self, keys: Mapping[str, Any]) -> "ModelSettings":
+        """An agent's own model: these settings with `keys` replaced. Raises `ValueError`.
+
+        A key is named for one server and prices for one model, so neither follows to another.
+        """
+        for cap in _CAPS:
+            if cap in keys:
+                raise ValueError(
+                    f"{cap} caps the whole run, and not one agent's model. "
+                    "Move it to the study's [model] table."
+                )
+        kept = self.model_dump()
+        if _server(keys.get("base_url", self.base_url)) != _server(self.base_url):
+            kept["api_key_env"] = None
+        if keys.get("name", self.name) != self.name:
+            kept["input_price"] = kept["output_price"] = None
+        return ModelSettings.model_validate({**kept, **keys})
 
     def read_key(self) -> str | None:
         """The key, if a variable was named for it. Raises `InputError` if that holds none."""
@@ -56,6 +88,18 @@ class ModelSettings(BaseModel):
                 f"{self.api_key_env} holds a space or a character that no key has. Set it again."
             )
         return key
+
+    @model_validator(mode="after")
+    def _check_prices(self) -> "ModelSettings":
+        if (self.input_price is None) != (self.output_price is None):
+            missing = "input_price" if self.input_price is None else "output_price"
+            raise ValueError(f"{missing} is missing. Give both prices or neither.")
+        if self.max_cost is not None and self.input_price is None:
+            raise ValueError(
+                f"max_cost needs the prices of {self.name}. Give its input_price and output_price "
+                "for a million tokens, which are 0 if it is free."
+            )
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -103,6 +147,11 @@ class ModelSettings(BaseModel):
         if url.rstrip("/").endswith("/chat/completions"):
             raise ValueError("leave /chat/completions off the address: it is added to each call.")
         return url.rstrip("/")
+
+
+def _server(url: object) -> list[str]:
+    """The scheme, host and port."""
+    return str(url).split("/")[:3]
 
 
 def _is_secret(key: object, value: object) -> bool:

@@ -1,0 +1,51 @@
+"""All the models of one run, under one set of caps, for any number of threads."""
+
+import threading
+
+from simwright.agents.client import ModelClient
+from simwright.agents.exchange import Exchange
+from simwright.core.contract import Records
+from simwright.core.model_settings import ModelSettings
+
+
+class Models:
+    """Hands out clients that share the caps in the study's `settings`, and their connections.
+
+    After an outage or a cap, every call that is not in the journal raises the same `RunPaused`.
+    If `offline`, no key is read and no connection opened, and all such calls raise `RunPaused`.
+    """
+
+    def __init__(self, settings: ModelSettings, records: Records, *, offline: bool = False) -> None:
+        self.settings, self._records = settings, records
+        self._exchange = Exchange(settings, records, offline=offline)
+        self._clients: dict[ModelSettings, ModelClient] = {}
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> "Models":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def client(self, settings: ModelSettings | None = None) -> ModelClient:
+        """The client for `settings`, or the study's own. Raises `InputError` if it has no key."""
+        settings = settings or self.settings
+        with self._lock:
+            if (client := self._clients.get(settings)) is None:
+                client = ModelClient(settings, self._records, self._exchange)
+                self._clients[settings] = client
+            return client
+
+    def warm(self) -> None:
+        """Import the libraries and set up the clients so far, or the study's own. Sends nothing."""
+        with self._lock:
+            clients = list(self._clients.values())
+        for client in clients or [self.client()]:
+            self._exchange.warm(client.settings)
+
+    def close(self) -> None:
+        """Cancel the requests in flight. The threads that wait, and later calls, get `RunPaused`.
+
+        Any thread may call it, and more than once.
+        """
+        self._exchange.close()
