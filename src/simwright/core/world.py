@@ -95,7 +95,8 @@ class World:
     roles move, and `score(scene)` gives the outputs. It draws nothing, so that it can be asked
     what the same round would score under another design; if that never differs, say so with
     `score_uses_design`. In a `one_shot` world each round has new people, who remember nothing.
-    The search sets out from `start`, by default the middle.
+    The search sets out from `start`, by default the middle. A study may give the name of one of
+    `designs` as its start or its baseline.
     """
 
     roles: Mapping[str, AgentRole]
@@ -109,6 +110,7 @@ class World:
     environment: Values = field(default_factory=dict)
     begin: Change | None = None
     start: Values | None = None
+    designs: Mapping[str, Values] = field(default_factory=dict)
     one_shot: bool = False
     score_uses_design: bool = True
 
