@@ -1,0 +1,1 @@
+"""The built-in worlds, stated through the same interface as a user's own."""
