@@ -1,10 +1,8 @@
 """One chat completion from an OpenAI-compatible endpoint, within a total deadline."""
 
 import asyncio
-import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-from urllib.parse import urlsplit
+from typing import TYPE_CHECKING
 
 from pydantic import SecretStr
 
@@ -16,21 +14,11 @@ from simwright.core.model_settings import ModelSettings
 if TYPE_CHECKING:
     from langchain_core.messages import AIMessage
     from langchain_openai import ChatOpenAI
-    from openai import DefaultAsyncHttpxClient
+
+    from simwright.agents.connections import Connections
 
 # Anything shorter is a local server's placeholder, and may well be a word in a reply.
 SHORTEST_SECRET = 8
-
-_KEPT_HEADERS = (
-    "host",
-    "accept",
-    "accept-encoding",
-    "content-type",
-    "content-length",
-    # The OpenAI library reads this one back from the request to choose its return type.
-    "x-stainless-raw-response",
-)
-_LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|::1")
 
 
 @dataclass(frozen=True)
@@ -52,24 +40,30 @@ class Endpoint:
     def __init__(self, settings: ModelSettings) -> None:
         self._url = settings.base_url
         self._key = SecretStr(settings.read_key() or "")
-        self._http: DefaultAsyncHttpxClient | None = None
+        self._connections: Connections | None = None
         self._chats: dict[str, ChatOpenAI] = {}
 
     async def warm(self, settings: ModelSettings) -> None:
         """Import the libraries and build their clients."""
+        import anyio
+
         self._chat(settings.name)
+        # The HTTP client would load anyio's asyncio half with its first connection.
+        await anyio.sleep(0)
 
     async def close(self) -> None:
         """Hang up. A later request connects anew."""
-        http, self._http, self._chats = self._http, None, {}
-        if http:
-            await http.aclose()
+        connections, self._connections, self._chats = self._connections, None, {}
+        if connections:
+            await connections.close()
 
     async def complete(
         self, settings: ModelSettings, prompt: str, response_format: Json | None, seed: int
     ) -> Completion:
         """The reply to one request. Raises `EndpointError` if there is none."""
-        import openai
+        from httpx2 import InvalidURL, RequestError
+
+        from simwright.agents.connections import StatusError
 
         # These go in as raw fields. LangChain would rename the token limit, and given a
         # response format it raises on a cut reply and loses the text.
@@ -81,22 +75,22 @@ class Endpoint:
             "seed": seed if settings.send_seed else None,
         }
         body = {name: value for name, value in fields.items() if value is not None}
-        chat, wait = self._chat(settings.name), None
+        wait = None
         try:
+            chat = self._chat(settings.name)
             with untraced():
                 async with asyncio.timeout(settings.timeout):
                     return self._completion(await chat.ainvoke(prompt, extra_body=body))
-        except (TimeoutError, openai.APITimeoutError):
+        except TimeoutError:
             fault, detail = Fault.DEADLINE, f"no whole reply within {settings.timeout:g} s"
-        except openai.APIConnectionError as error:
-            fault, detail = Fault.UNREACHABLE, f"no connection: {error.__cause__ or error}"
-        except openai.APIStatusError as error:
-            detail = f"status {error.status_code}: {error.body or error.response.reason_phrase}"
-            fault = classify(error.status_code, detail, "response_format" in body)
-            wait = seconds_to_wait(error.response.headers.get("retry-after"))
+        except (RequestError, InvalidURL, OSError) as error:
+            fault, detail = Fault.UNREACHABLE, f"no connection: {str(error) or repr(error)}"
+        except StatusError as error:
+            detail, wait = str(error), seconds_to_wait(error.retry_after)
+            fault = classify(error.status, detail, "response_format" in body)
         except IndexError:
             fault, detail = Fault.EMPTY_CHOICES, "a reply with no choices"
-        except (ValueError, KeyError, TypeError, AttributeError, openai.APIError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             # LangChain passes on an error that came with status 200 as the exception's argument.
             if error.args and isinstance(error.args[0], dict):
                 detail = f"an error with status 200: {error}"
@@ -111,35 +105,23 @@ class Endpoint:
     def _chat(self, model: str) -> "ChatOpenAI":
         if model not in self._chats:
             from langchain_openai import ChatOpenAI
-            from openai import DefaultAsyncHttpxClient
 
-            self._http = self._http or DefaultAsyncHttpxClient(
-                event_hooks={"request": [self._set_headers]},
-                follow_redirects=False,
-                trust_env=not _LOOPBACK.fullmatch(urlsplit(self._url).hostname or ""),
-                timeout=None,
-            )
+            from simwright.agents.connections import Connections
+
+            self._connections = self._connections or Connections(self._url, self._key)
             self._chats[model] = ChatOpenAI(
                 model=model,
                 base_url=self._url,
-                api_key=SecretStr("set-by-the-request-hook"),
-                http_async_client=self._http,
+                api_key=SecretStr("sent-by-the-connections"),
+                # Given both clients, LangChain builds none of its own.
+                client=self._connections,
+                async_client=self._connections,
                 openai_proxy=None,
-                timeout=None,
                 max_retries=0,
                 use_responses_api=False,
                 cache=False,
             )
         return self._chats[model]
-
-    async def _set_headers(self, request: Any) -> None:
-        """The libraries add keys, organisations and headers from the environment. Send none."""
-        for name in list(request.headers):
-            if name.lower() not in _KEPT_HEADERS:
-                del request.headers[name]
-        request.headers["user-agent"] = "simwright"
-        if key := self._key.get_secret_value():
-            request.headers["authorization"] = f"Bearer {key}"
 
     def _completion(self, message: "AIMessage") -> Completion:
         # LangChain's own usage figures turn a missing count into zero.

@@ -46,7 +46,9 @@ REFUSALS = {
 _REMEDIES = {
     Fault.UNREACHABLE: "Check that the server is running at model.base_url",
     Fault.DEADLINE: "Check the server's load, or raise model.timeout",
-    Fault.RATE_LIMIT: "Wait for the rate limit to lift",
+    Fault.RATE_LIMIT: (
+        "Wait for the rate limit to lift, or lower model.concurrency or model.requests_per_minute"
+    ),
     Fault.KEY_REFUSED: (
         "Check the key. It is sent only if model.api_key_env names its variable, and only to the "
         "server named beside that"

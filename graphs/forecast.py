@@ -1,5 +1,7 @@
 """What a study is going to spend, worked out before it spends anything."""
 
+from simwright.core.model_settings import ModelSettings
+from simwright.core.usage import money
 from simwright.graphs.effort import EFFORTS
 from simwright.runtime.setup import Setup
 
@@ -7,7 +9,7 @@ from simwright.runtime.setup import Setup
 # a model means it to be asked, so then the bare minimum will do.
 LEAST_WITH_RULES, LEAST_WITH_MODEL = (15, 10), (10, 5)
 # A typical prompt without the description, and a typical reply.
-TOKENS_PER_CALL = 700
+PROMPT_TOKENS, REPLY_TOKENS = 600, 100
 
 
 def exploration(setup: Setup, rows: int, search: int) -> int:
@@ -74,14 +76,26 @@ def describe_plan(setup: Setup) -> list[str]:
         why = "this study is not rehearsed" if spec.model else "no model is configured"
         lines.append(f"Method: auto, planning {spec.planning}, by rules ({why}).")
     else:
-        tokens = round(calls * (TOKENS_PER_CALL + len(problem.description) // 4), -3)
-        lines.append(
-            f"Method: auto, planning {spec.planning}, by {spec.model.name}. Estimate: about "
-            f"{calls} model calls and {tokens:,} tokens. The cap is {spec.model.max_calls} calls."
-        )
-        if calls > spec.model.max_calls or tokens > (spec.model.max_tokens or tokens):
-            lines.append("That is above the cap. The run will pause there, and can be resumed.")
+        read = calls * (PROMPT_TOKENS + len(problem.description) // 4)
+        estimate, *warning = describe_spending(spec.model, calls, read, calls * REPLY_TOKENS)
+        lines.append(f"Method: auto, planning {spec.planning}, by {spec.model.name}. {estimate}")
+        lines += warning
     return [*lines, *setup.notes]
+
+
+def describe_spending(model: ModelSettings, calls: int, read: int, written: int) -> list[str]:
+    """An estimate of so many calls, input and output tokens, and a warning if it is over a cap."""
+    tokens, cost = round(read + written, -3), model.cost(read, written)
+    over = calls > model.max_calls or (model.max_tokens is not None and tokens > model.max_tokens)
+    estimate = f"Estimate: about {calls} model calls and {tokens:,} tokens"
+    caps = f"The cap is {model.max_calls} calls"
+    if cost is not None:
+        estimate += f", at a cost of {money(cost)}"
+        if model.max_cost is not None:
+            caps += f" and a cost of {money(model.max_cost)}"
+            over = over or cost > model.max_cost
+    warning = ["That is above the cap. The run will pause there, and can be resumed."]
+    return [f"{estimate}. {caps}.", *(warning if over else [])]
 
 
 def _plans(setup: Setup) -> bool:

@@ -17,6 +17,7 @@ from simwright.tools.typed import method_tool
 
 if TYPE_CHECKING:
     from simwright.agents.client import ModelClient
+    from simwright.agents.models import Models
 
 Value = TypeVar("Value")
 # The search of `auto` when there is nothing to rehearse on.
@@ -35,17 +36,27 @@ class Run:
         self.effort = EFFORTS.get(self.spec.planning, EFFORTS["quick"])
 
     @cached_property
-    def client(self) -> "ModelClient | None":
-        """The model, if the study names one."""
-        from simwright.agents.client import ModelClient
+    def models(self) -> "Models | None":
+        """The models, if the study names one."""
+        from simwright.agents.models import Models
 
-        return ModelClient(self.spec.model, self.journal) if self.spec.model else None
+        return Models(self.spec.model, self.journal) if self.spec.model else None
+
+    @property
+    def client(self) -> "ModelClient | None":
+        """The study's own model."""
+        return self.models.client() if self.models else None
+
+    def close(self) -> None:
+        """Hang up on the models. If the leg goes on, they are opened anew."""
+        if models := vars(self).pop("models", None):
+            models.close()
 
     def rebind(self, record: RunRecord) -> None:
         """Go on with the same leg through a journal that was opened anew."""
         self.journal = record.journal
         self.driver.rebind(record)
-        vars(self).pop("client", None)
+        self.close()
 
     def context(self, *path: str | int) -> CallContext:
         """The key and the seed of a place in this leg."""

@@ -10,6 +10,7 @@ grown by half since they were fitted, and once more at the end, so that their op
 the race. Every node may run twice; the journal pays once.
 """
 
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
@@ -242,5 +243,5 @@ def build_graph(nodes: Socrates) -> Any:
 def run_graph(run: Run) -> None:
     """Take the leg as far as it will go. The answer is then in the journal."""
     config = {"recursion_limit": 200 + run.spec.method.count(","), "max_concurrency": 1}
-    with untraced():
+    with untraced(), closing(run):
         build_graph(Socrates(run)).invoke({"position": run.leg.start}, config)

@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
-from simwright.core.usage import MODEL_CALL, Usage, model_usage
+from simwright.core.usage import MODEL_CALL, Usage, model_usage, money
 from simwright.report.progress import step_name
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.record import RunRecord
@@ -33,13 +33,18 @@ class Step:
 
 @dataclass(frozen=True)
 class Spending:
-    """`roles` counts each role's calls and tokens, and `fallbacks` each (part, reason)."""
+    """`roles` counts each role's calls and tokens, and `fallbacks` each (part, reason).
+
+    `costs` has the cost of each role with priced calls, and `cost` their sum, as they are shown.
+    """
 
     steps: dict[str, Step]
     pending: int
     usage: Usage
     roles: dict[str, Counter[str]]
     fallbacks: list[tuple[tuple[str, str], int]]
+    costs: dict[str, str]
+    cost: str | None
 
 
 def failures(record: RunRecord) -> list[Failure]:
@@ -64,14 +69,25 @@ def spending(record: RunRecord) -> Spending:
             step.failures += row.status == "failed"
             step.seconds += row.seconds
     roles: dict[str, Counter[str]] = defaultdict(Counter)
-    for call in record.journal.all(MODEL_CALL).values():
+    costs: dict[str, float] = defaultdict(float)
+    for _, call in record.journal.each(MODEL_CALL):
+        if call.get("cost") is not None:
+            costs[call["role"]] += call["cost"]
         roles[call["role"]].update(
             calls=1, read=call["input_tokens"] or 0, written=call["output_tokens"] or 0
         )
-    fallbacks = Counter((f["part"], f["reason"]) for f in record.journal.all("fallback").values())
+    fallbacks = Counter((f["part"], f["reason"]) for _, f in record.journal.each("fallback"))
     pending = len(record.evaluations) - sum(step.count for step in steps.values())
     usage = model_usage(record.journal)
-    return Spending(dict(steps), pending, usage, dict(roles), fallbacks.most_common())
+    return Spending(
+        dict(steps),
+        pending,
+        usage,
+        dict(roles),
+        fallbacks.most_common(),
+        {role: money(cost) for role, cost in costs.items()},
+        None if usage.cost is None else money(usage.cost),
+    )
 
 
 def _cause(row: Evaluation) -> str:

@@ -1,0 +1,98 @@
+"""Kept-alive connections to one server, which LangChain's `ChatOpenAI` uses as its client.
+
+They stand in for the OpenAI library's client, which took over half of each call's CPU and adds
+keys, organisations and headers from the environment. Here no header is sent but those below.
+"""
+
+import json
+import re
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import urlsplit
+
+import httpx2
+from pydantic import SecretStr
+
+from simwright.core.contract import Json
+
+_LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|::1")
+# Servers commonly hang up after five idle seconds, and a request must not cross with that.
+_IDLE_SECONDS = 4
+
+
+@dataclass(frozen=True)
+class Received:
+    """A server's response."""
+
+    status: int
+    reason: str
+    headers: httpx2.Headers
+    text: str
+
+    def parse(self) -> Any:
+        """The body as JSON or, failing that, as text."""
+        try:
+            return json.loads(self.text)
+        except (ValueError, RecursionError):
+            return self.text
+
+
+class StatusError(Exception):
+    """A response whose status is no success. Redirects are among them."""
+
+    def __init__(self, received: Received) -> None:
+        body = received.parse()
+        said = body.get("error", body) if isinstance(body, dict) else body
+        super().__init__(f"status {received.status}: {said or received.reason}")
+        self.status, self.retry_after = received.status, received.headers.get("retry-after")
+
+
+class Connections:
+    """Each has an HTTP client to itself, since a shared pool looks them all over at every call."""
+
+    def __init__(self, base_url: str, key: SecretStr) -> None:
+        self._url, self._key = httpx2.URL(f"{base_url}/chat/completions"), key
+        self._trust_env = not _LOOPBACK.fullmatch(urlsplit(base_url).hostname or "")
+        self._certificates = httpx2.create_ssl_context(trust_env=self._trust_env)
+        self._idle = [self._client()]
+
+    @property
+    def with_raw_response(self) -> "Connections":
+        """The name under which LangChain looks for `create`."""
+        return self
+
+    async def create(self, *, extra_body: Json, **fields: Any) -> Received:
+        """Post a chat request. It has no time-out, so the caller must set a deadline."""
+        headers = {
+            "accept": "application/json",
+            "content-type": "application/json",
+            "user-agent": "simwright",
+        }
+        if key := self._key.get_secret_value():
+            headers["authorization"] = f"Bearer {key}"
+        content = json.dumps(fields | extra_body).encode()
+        client = self._idle.pop() if self._idle else self._client()
+        try:
+            reply = await client.send(
+                httpx2.Request("POST", self._url, headers=headers, content=content)
+            )
+        finally:
+            self._idle.append(client)
+        received = Received(reply.status_code, reply.reason_phrase, reply.headers, reply.text)
+        if not reply.is_success:
+            raise StatusError(received)
+        return received
+
+    async def close(self) -> None:
+        """Hang up. No request may be in flight."""
+        while self._idle:
+            await self._idle.pop().aclose()
+
+    def _client(self) -> httpx2.AsyncClient:
+        return httpx2.AsyncClient(
+            verify=self._certificates,
+            trust_env=self._trust_env,
+            follow_redirects=False,
+            timeout=None,
+            limits=httpx2.Limits(keepalive_expiry=_IDLE_SECONDS),
+        )
