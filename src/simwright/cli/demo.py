@@ -9,7 +9,7 @@ from typer import Argument
 from simwright.cli.run import run
 from simwright.core.errors import InputError, suggest
 
-_Name = Annotated[str, Argument(metavar="NAME", help="warehouse or queue.")]
+_Name = Annotated[str, Argument(metavar="NAME", help="warehouse, queue, supply-chain or contest.")]
 
 
 def demo(name: str, **options: Any) -> None:

@@ -51,6 +51,11 @@ def labelled_summaries(table: Table, problem: Problem) -> set[int]:
     return found
 
 
+def is_summary_label(text: str) -> bool:
+    """Whether the text is a word such as Total or Mean."""
+    return bool(_TOTAL.fullmatch(text) or _STATISTIC.fullmatch(text))
+
+
 def _is_alone(table: Table, index: int, column: str) -> bool:
     cells = table.columns[column]
     return cells.index(cells[index]) == index
