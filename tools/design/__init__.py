@@ -1,0 +1,1 @@
+"""Methods that look for the best design of a world, paying in rounds."""
