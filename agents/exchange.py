@@ -133,7 +133,7 @@ class Exchange:
         self._halt.declare(_CLOSED)
         self._loop.close(self._hang_up)
         with self._left:
-            # A signal handler may close from within a call, and must not wait for itself.
+            # Not for ever, since an interrupt can end a thread's visit before it has signed out.
             self._left.wait_for(lambda: self._callers <= {threading.get_ident()}, timeout=5)
 
     def _complete(self, settings: ModelSettings, prompt: str, form: Json, seed: int) -> Completion:

@@ -1,9 +1,11 @@
 """All the models of one run, under one set of caps, for any number of threads."""
 
 import threading
+from contextlib import ExitStack
 
 from simwright.agents.client import ModelClient
 from simwright.agents.exchange import Exchange
+from simwright.agents.interrupts import on_interrupt
 from simwright.core.contract import Records
 from simwright.core.model_settings import ModelSettings
 
@@ -13,19 +15,22 @@ class Models:
 
     After an outage or a cap, every call that is not in the journal raises the same `RunPaused`.
     If `offline`, no key is read and no connection opened, and all such calls raise `RunPaused`.
+    Within a `with` block that the main thread entered, Ctrl-C closes it at once.
     """
 
     def __init__(self, settings: ModelSettings, records: Records, *, offline: bool = False) -> None:
         self.settings, self._records = settings, records
         self._exchange = Exchange(settings, records, offline=offline)
         self._clients: dict[ModelSettings, ModelClient] = {}
-        self._lock = threading.Lock()
+        self._lock, self._handlers = threading.Lock(), ExitStack()
 
     def __enter__(self) -> "Models":
+        self._handlers.enter_context(on_interrupt(self.close))
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.close()
+        with self._handlers:
+            self.close()
 
     def client(self, settings: ModelSettings | None = None) -> ModelClient:
         """The client for `settings`, or the study's own. Raises `InputError` if it has no key."""

@@ -1,6 +1,7 @@
 import json
 import logging
 import os
+import signal
 import threading
 import traceback
 from concurrent.futures import ThreadPoolExecutor
@@ -275,6 +276,27 @@ def test_close_cancels_requests_in_flight_and_leaves_nothing_open(records, pool)
             ask(models.client(), "late")
         models.close()
         wait_until(lambda: not server.open_sockets and request_threads() <= before, 30)
+
+
+def test_ctrl_c_frees_the_waiting_threads_before_the_block_is_left(records, pool):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with ScriptedServer(lambda body: GOOD, delay=100) as server:
+            with Models(server.settings(), records) as models:
+                futures = crowd(pool, [models.client()], range(12))
+                wait_until(lambda: server.in_flight == 8)
+                with pytest.raises(KeyboardInterrupt):
+                    signal.raise_signal(signal.SIGINT)
+                assert outcomes(futures)[0] == 0
+            assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def test_a_request_after_a_missed_deadline_gets_its_own_reply(records):
+    script = [say.trickle({"price": 1}, 1), GOOD]
+    with ScriptedServer(script) as server, Models(server.settings(timeout=1), records) as models:
+        assert ask(models.client(), 0) == 7
 
 
 def test_a_client_alone_leaves_nothing_open_and_outlasts_an_outage(records, pool):

@@ -63,6 +63,16 @@ def test_an_outage_pauses_and_is_never_a_fallback(server, fault):
     assert server.requests[-1]["temperature"] == 0.5
 
 
+def test_prices_put_cost_in_the_estimate_and_the_report(server, with_report):
+    # Each scripted call has 10 input and 5 output tokens, so it costs 0.15.
+    prices = ("model.input_price = 10000", "model.output_price = 10000")
+    add_keys(*prices, "model.max_cost = 1000")
+    ended = simwright(*RUN, "--max-calls", 3)
+    assert "tokens, at a cost of " in ended.err
+    assert "The cap is 3 calls and a cost of 1,000.00." in ended.err
+    assert '<td class="number">0.45</td></tr></tfoot>' in Path("out/report.html").read_text()
+
+
 def test_a_key_does_not_follow_the_run_to_another_endpoint(server):
     simwright(*RUN, "--max-calls", 1, "--base-url", f"{server.url}/")
     assert KEY in server.headers[0]["authorization"]
