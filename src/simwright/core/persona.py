@@ -34,3 +34,10 @@ class CastList(BaseModel):
     format: int = PERSONA_FORMAT
     personas: list[Persona] = []
     models: dict[str, str | dict[str, Any]] = {}
+
+    def by_role(self) -> dict[str, list[Persona]]:
+        """The personas of each role that has any."""
+        found: dict[str, list[Persona]] = {}
+        for persona in self.personas:
+            found.setdefault(persona.role, []).append(persona)
+        return found

@@ -1,0 +1,1 @@
+"""Personas as people write them, in TOML files and tables, and the cast that they make."""

@@ -1,0 +1,181 @@
+"""Makes a study's `personas` and `agents` into a cast, and refuses one that could not play."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simwright.agents.actions import ranges
+from simwright.agents.first_round import FirstRound
+from simwright.agents.prompting import Prompter
+from simwright.agents.seating import Seating, fixed_seats
+from simwright.core.errors import InputError, suggest
+from simwright.core.model_settings import ModelSettings
+from simwright.core.persona import RULE, CastList, Persona
+from simwright.core.scene import Values, View, frozen
+from simwright.core.space import Space
+from simwright.core.world import World
+from simwright.runtime.personas.entries import Entry, role_named
+from simwright.runtime.personas.model_choice import MODEL, ModelChoice, word_of
+from simwright.runtime.personas.sources import Gathering
+from simwright.runtime.runners.printing import PrintsToStderr
+
+CONTEXT_CHARS: int = ModelSettings.model_fields["context_chars"].default
+# Of the personas that share a template, how many have it filled in as a trial.
+_MOST_TRIED = 50
+
+
+def read_cast(
+    world: World,
+    personas: Any,
+    agents: Any,
+    model: ModelSettings | None,
+    folder: Path,
+    *,
+    need_keys: bool = True,
+) -> tuple[CastList, ModelSettings | None, list[str]]:
+    """The cast, the run's model, and notes for the user. `docs/personas.md` gives the forms.
+
+    Trying the prompts runs the world's code, so call it within the world's surroundings.
+    """
+    gathered = Gathering(world, personas, folder)
+    by_role, choice = _agents(world, agents), ModelChoice(model, need_keys=need_keys)
+
+    def played_by(role: str, own: Any = None, source: str = "") -> Any:
+        key = "model"
+        if own is None:
+            source, (key, own) = "", by_role.get(role, ("", MODEL if model else RULE))
+        stored = choice.stored(own, source, key or "model")
+        if stored == RULE and world.roles[role].rule is None:
+            asked = f'{source}{": " * bool(source)}{key} is "rule", but the' if key else "the"
+            fix = 'Write "model" for it.' if model else "Add a [model] table to the study."
+            raise InputError(f"{asked} role {role} has no rule, so a model must play it. {fix}")
+        return stored
+
+    listed = [
+        e.persona.model_copy(update={"model": played_by(e.persona.role, e.model, e.persona.source)})
+        for e in gathered.entries
+    ]
+    taken = {persona.role for persona in listed}
+    models = {role: played_by(role) for role in world.roles if role not in taken}
+    cast = CastList(personas=listed, models=models)
+    _check_prices(cast, choice.run)
+    unused = _check_prompts(world, cast, gathered.entries)
+    notes = [*gathered.notes, *_seat_notes(world, cast), *_ignored(cast, gathered.entries)]
+    return cast, choice.run, [*notes, *unused, *choice.notes]
+
+
+def first_design(world: World) -> Values:
+    """The world's own start, or else the middle."""
+    space = Space(world.variables)
+    return space.decode(space.snap(np.full((1, space.dimension), 0.5))[0]) | dict(world.start or {})
+
+
+def _agents(world: World, agents: Any) -> dict[str, tuple[str, Any]]:
+    """For each role that `agents` speaks of, the key that does and its value."""
+    if agents is None:
+        return {}
+    if word_of(agents):
+        return dict.fromkeys(world.roles, ("agents", agents))
+    if not isinstance(agents, Mapping):
+        role = next(iter(world.roles))
+        raise InputError(
+            f'agents should be "rule", "model", or a table by role, as in {{ {role} = "model" }}.'
+        )
+    found = {}
+    for name, value in agents.items():
+        if (own := role_named(world, str(name))) is None:
+            hint = suggest(str(name)[:100], world.roles)
+            raise InputError(f"agents.{name!s:.60}: this world has no such role. {hint}")
+        found[own] = (f"agents.{own}", value)
+    return found
+
+
+def _check_prices(cast: CastList, run: ModelSettings | None) -> None:
+    if run is None or run.max_cost is None:
+        return
+    places = {f"agents.{role}": keys for role, keys in cast.models.items()}
+    for place, keys in (places | {f"{p.source}: model": p.model for p in cast.personas}).items():
+        if isinstance(keys, dict) and "name" in keys and "input_price" not in keys:
+            raise InputError(
+                f"{place} has no prices, and the run has a max_cost. Give {keys['name']} an "
+                "input_price and an output_price, which may be 0."
+            )
+
+
+def _check_prompts(world: World, cast: CastList, entries: Sequence[Entry]) -> list[str]:
+    """Read and try each template in use. Returns a note for each that drops its persona's text."""
+    sharing: dict[tuple[str, str | None], list[Persona | None]] = {
+        (role, None): [None] for role, keys in cast.models.items() if keys != RULE
+    }
+    for persona, entry in zip(cast.personas, entries, strict=True):
+        if entry.prompt_file:
+            source = f"{persona.source} ({entry.prompt_file})"
+            persona = persona.model_copy(update={"source": source})
+        if persona.prompt is not None or persona.model != RULE:
+            sharing.setdefault((persona.role, persona.prompt), []).append(persona)
+    for (role, _), own in sharing.items():
+        Prompter(world, role, own[0]).check()
+    views, notes = _first_views(world, cast, {role for role, _ in sharing}), []
+    for (role, _), own in sharing.items():
+        dropped = []
+        for one in own[:_MOST_TRIED] if role in views else ():
+            view = replace(views[role], attributes=frozen(one.attributes)) if one else views[role]
+            text = Prompter(world, role, one).prompt(view, CONTEXT_CHARS)
+            if (
+                one
+                and one.model != RULE
+                and " ".join(one.text.split()) not in " ".join(text.split())
+            ):
+                dropped.append(one.source)
+        if dropped:
+            notes.append(f"{dropped[0]}: the prompt leaves out the text. Add {{{{ text }}}} to it.")
+    return notes
+
+
+def _first_views(world: World, cast: CastList, roles: set[str]) -> dict[str, View]:
+    if not roles:
+        return {}
+    try:
+        with PrintsToStderr():
+            agents = Seating(world, cast.by_role(), 0).seat(0)
+            first = FirstRound(world, agents, first_design(world))
+            views = {role: first.view(world.seats[role][0]) for role in roles}
+            for role, view in views.items():
+                ranges(world.roles[role], view)
+            return views
+    except Exception:  # noqa: BLE001 - a fault in the world's code is for the run to report
+        return {}
+
+
+def _seat_notes(world: World, cast: CastList) -> Iterator[str]:
+    for role, own in cast.by_role().items():
+        if len(own) == 1:
+            continue
+        count = world.roles[role].count
+        seats = f"the {count:,} seats" if count > 1 else "the seat"
+        if fixed_seats(world, own):
+            yield f"{len(own):,} personas share {seats} of {role} by weight, for the whole run."
+        else:
+            memory = " A seat's memory passes to whoever holds it next." * (not world.one_shot)
+            yield (
+                f"In each round, {len(own):,} personas are drawn by weight for {seats} of {role}, "
+                f"so the best design is for them as a population.{memory}"
+            )
+
+
+def _ignored(cast: CastList, entries: Sequence[Entry]) -> Iterator[str]:
+    files: dict[str, list[Persona]] = {}
+    for persona, entry in zip(cast.personas, entries, strict=True):
+        if persona.model == RULE and (persona.text or persona.prompt):
+            files.setdefault(entry.file, []).append(persona)
+    if ignored := [persona for own in files.values() for persona in own]:
+        parts = [key for key in ("text", "prompt") if any(getattr(p, key) for p in ignored)]
+        who = f"{len(ignored):,} personas" if ignored[1:] else ignored[0].name
+        where = ", ".join(list(files)[:5]) + ", ..." * (len(files) > 5)
+        yield (
+            f"A rule agent uses attributes alone, and ignores the {' and '.join(parts)} of {who} "
+            f"({where}). Only a model reads words."
+        )

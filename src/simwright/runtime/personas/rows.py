@@ -1,0 +1,152 @@
+"""Reads a table with one persona in each row."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, Protocol
+
+from simwright.core.errors import InputError, closest
+from simwright.core.variables import Choice
+from simwright.core.world import World
+from simwright.runtime.personas.entries import (
+    MOST_PERSONAS,
+    NO_KEYS,
+    NoSuchRole,
+    allowed,
+    role_named,
+)
+from simwright.runtime.tables.designs import DesignReader, Unusable
+from simwright.runtime.tables.footers import is_summary_label
+from simwright.runtime.tables.headers import fold
+from simwright.runtime.tables.numerals import is_no_value
+from simwright.runtime.tables.table import Table
+
+_OWN = ("role", "name", "text", "weight", "model", "prompt", "prompt_file")
+
+
+class Opener(Protocol):
+    """`read_table` or `table_of`, given its source."""
+
+    def __call__(
+        self, required: Sequence[str], optional: Sequence[str], *, labels: Collection[str]
+    ) -> Table:
+        """The table."""
+
+
+class PersonaTable:
+    """`rows` has each persona's keys by row number, as its TOML file would give them."""
+
+    def __init__(self, world: World, source: str, opener: Opener) -> None:
+        self._world = world
+        self._kinds = {n: k for role in world.roles.values() for n, k in role.attributes.items()}
+        # A world may have an attribute called weight, which then takes that column.
+        self._own = {key: f"persona_{key}" if key in self._kinds else key for key in _OWN}
+        self.table = table = self._opened(source, opener)
+        if any(fold(column) == "apikey" for column in table.spare):
+            raise InputError(f"{table.source}: {NO_KEYS}")
+        if len(table) > MOST_PERSONAS:
+            raise InputError(f"{table.source} has over {MOST_PERSONAS:,} rows, which is the limit.")
+        self._readers: dict[str, DesignReader] = {}
+        self._only = None if self._own["role"] in table.columns else self._only_role()
+        remarks = [index for index in range(len(table)) if self._is_remark(index)]
+        table.note("skipped, as a total or a remark.", remarks)
+        kept = sorted(set(range(len(table))) - set(remarks))
+        self.rows = {table.rows[index]: self._keys(index) for index in kept}
+        if not self.rows:
+            raise InputError(f"{table.source} has no personas. Add a row for each.")
+        for column in table.spare:
+            near = closest(column, [name for name in self._names if name not in table.columns], 0.7)
+            hint = f" Did you mean {near!r}?" if near else ""
+            table.note(f"ignored the column {column!r:.60}.{hint}")
+
+    @property
+    def _names(self) -> list[str]:
+        return [self._own["role"], *self._kinds, *list(self._own.values())[1:]]
+
+    def _opened(self, source: str, opener: Opener) -> Table:
+        """No column is always needed, so the header is the first row with any that is known."""
+        labels = [column for key, column in self._own.items() if key != "weight"]
+        labels += [name for name, kind in self._kinds.items() if _is_words(kind)]
+        for probe in self._names:
+            try:
+                return opener([probe], self._names, labels=labels)
+            except InputError as error:
+                if f"has no column for {probe}." not in str(error):
+                    raise
+        raise NoSuchRole(
+            f"{source} has no header that names personas. Use these columns, of which only a "
+            f"role's attributes are needed: {', '.join(self._names)}."
+        )
+
+    def _only_role(self) -> str:
+        """The role whose attributes the columns name, in full or else in part."""
+        roles, present = self._world.roles, self._kinds.keys() & self.table.columns.keys()
+        tests: list[Callable[[set[str]], bool]] = [present.__eq__, present.__le__]
+        for test in tests:
+            fitting = [name for name, role in roles.items() if test(set(role.attributes))]
+            # With no attribute to go by, a misspelt column must not pass for another role.
+            if len(fitting) == 1 and (present or len(roles) == 1):
+                return fitting[0]
+        raise NoSuchRole(
+            f"{self.table.source} has no column for role, and its other columns do not tell which "
+            f"is meant. Add one that holds any of: {', '.join(roles)}."
+        )
+
+    def _is_remark(self, index: int) -> bool:
+        """A line of totals, or words alone in the first column, where nobody could be meant."""
+        table = self.table
+        filled = [(column, text) for column in table.columns if (text := table.text(index, column))]
+        if not filled:
+            return True
+        column, label = filled[0]
+        role = self._only or role_named(self._world, table.text(index, self._own["role"]))
+        kinds = self._world.roles[role].attributes if role else {}
+        if isinstance(kind := kinds.get(column), Choice) and label in map(str, kind.values):
+            return False
+        if len(filled) == 1 and column == next(iter(table.columns)) and len(table.columns) > 1:
+            is_prose = label.startswith("#") or ":" in label or len(label.split()) > 3
+            if is_prose and (role is None or kinds) and column != self._own["text"]:
+                return True
+        if not is_summary_label(label):
+            return False
+        if role is None or fold(label) in ("total", "totals", "sum"):
+            return index > 0
+        # "Average" and "Max" are fair names for a persona that has all its attributes.
+        return any(is_no_value(table.columns[n][index]) for n in kinds if n in table.columns)
+
+    def _keys(self, index: int) -> dict[str, Any]:
+        table = self.table
+        cells = {k: table.text(index, c) for k, c in self._own.items() if c in table.columns}
+        keys: dict[str, Any] = {k: text for k, text in cells.items() if text not in ("", "nan")}
+        if "weight" in cells:
+            column = self._own["weight"]
+            keys["weight"] = table.number(index, column)
+            if keys["weight"] is None:
+                if cells["weight"] or any(table.numbers(column)):
+                    raise table.error(index, column, "Give a number above 0, as in the other rows.")
+                del keys["weight"]
+        if self._only:
+            keys["role"] = self._only
+        only = next(iter(self._world.roles)) if len(self._world.roles) == 1 else ""
+        if role := role_named(self._world, keys.get("role", only)):
+            keys["attributes"] = self._attributes(index, role)
+        return keys
+
+    def _attributes(self, index: int, role: str) -> dict[str, Any]:
+        table, kinds = self.table, self._world.roles[role].attributes
+        if role not in self._readers:
+            for name in (name for name in kinds if name not in table.columns):
+                near = closest(name, table.spare)
+                fix = f"Rename {near!r:.60} if that is {name}, or add" if near else "Add"
+                raise InputError(
+                    f"{table.source}, row {table.rows[index]}: {name} is missing, which the role "
+                    f"{role} needs. {fix} a column that holds {allowed(kinds[name])}."
+                )
+            self._readers[role] = DesignReader(table, kinds)
+        try:
+            return self._readers[role].design(index)
+        except Unusable as cause:
+            name = str(cause).split()[0]
+            raise table.error(index, name, f"Give {allowed(kinds[name])}.") from None
+
+
+def _is_words(kind: object) -> bool:
+    return isinstance(kind, Choice) and any(isinstance(value, str) for value in kind.values)
