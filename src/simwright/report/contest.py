@@ -127,7 +127,7 @@ def contest_section(record: RunRecord) -> ContestSection | None:
     def case(name: str, design: Design) -> Case:
         return Case(name, design, terms, played.setdefault(_key(design), Agents()))
 
-    final = record.answer().design
+    final = record.of_leg("answer").get("", {}).get("design")
     found = case("The design found", final) if final else None
     named = [case(name, design) for name, design in named_designs(terms.prize).items()]
     subjects: Sequence[Json] = cast.get("lab") or []
