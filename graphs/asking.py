@@ -26,6 +26,8 @@ class ToldStudy:
     """Holds the folder only during a call, so that other processes may take turns with it."""
 
     def __init__(self, folder: Path | None, progress: Progress, setup: Setup | None = None) -> None:
+        if setup and setup.staging:
+            raise InputError("A world plays its own rounds, and is not told results. Run it.")
         self.folder, self._progress = folder, progress
         self._memory = Journal() if folder is None else None
         self._turn = threading.RLock()

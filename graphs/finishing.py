@@ -7,7 +7,7 @@ from simwright.core.errors import InputError, SimulatorError
 from simwright.core.findings import Finalist, Review
 from simwright.core.variables import Design
 from simwright.graphs.replicating import last_optimum, latest_replicas
-from simwright.graphs.run import Run
+from simwright.graphs.run import LegRun, Run
 from simwright.runtime.driver import RESERVED_STREAMS, Turn
 from simwright.tools.confirmation.listed import Listed
 from simwright.tools.search.optimizer import SearchOptimizer
@@ -48,12 +48,6 @@ def race(run: Run, start: int, *, replicated: bool) -> tuple[int, Design]:
 def confirm(run: Run, start: int, winner: Design) -> int:
     """Journal the answer, and return the position at which the leg ends."""
     from simwright.tools.confirmation.review import review
-    from simwright.tools.confirmation.verdicts import (
-        estimate_of,
-        feasibility,
-        judge_limit,
-        paired_gain,
-    )
 
     problem, driver = run.problem, run.driver
     run.progress.phase("Estimating the winner")
@@ -79,19 +73,35 @@ def confirm(run: Run, start: int, winner: Design) -> int:
             "random, check that it uses its seed. If it is not, set deterministic = true.",
         )
     winner = worked[0].request.design
-    others, objective = list(driver.own().values()), {problem.objective: 1.0}
+    known = run.setup.history, driver.own()
+    answer = stated_answer(run, winner, ours, theirs, list(driver.own().values()))
+    run.once("review", "", Review, lambda: review(problem, *known, winner, latest_replicas(run)))
+    run.keep("answer", "", answer)
+    return end
+
+
+def stated_answer(
+    run: LegRun, winner: Design, ours: list[Result], theirs: list[Result], others: list[Result]
+) -> Json:
+    """What the winner's results and the baseline's, in pairs, say. `others` are the run's rest."""
+    from simwright.tools.confirmation.verdicts import (
+        estimate_of,
+        feasibility,
+        judge_limit,
+        paired_gain,
+    )
+
+    problem, objective = run.problem, {run.problem.objective: 1.0}
     verdicts = [judge_limit(problem, limit, ours, others) for limit in problem.limits]
     feasible = feasibility(verdicts)
     gain = paired_gain(problem, ours, theirs) if theirs else None
     if run.spec.baseline and not gain:
         run.note("failed baseline", "The baseline failed too often for a gain to be measured.")
-    known = run.setup.history, driver.own()
-    run.once("review", "", Review, lambda: review(problem, *known, winner, latest_replicas(run)))
     answer: Json = {
         "status": "finished",
         "design": winner,
         # A design that fails more often than not is never vouched for.
-        "feasible": None if feasible and 2 * len(worked) < len(ours) else feasible,
+        "feasible": None if feasible and 2 * sum(r.ok for r in ours) < len(ours) else feasible,
         "estimate": estimate_of(problem, objective, ours, others).model_dump(),
         "constraints": [verdict.model_dump() for verdict in verdicts],
     }
@@ -101,8 +111,7 @@ def confirm(run: Run, start: int, winner: Design) -> int:
         for limit in problem.limits:
             if judge_limit(problem, limit, theirs, others).verdict == "broken":
                 run.note(f"baseline {limit.text}", f"The baseline itself breaks {limit.text}.")
-    run.keep("answer", "", answer)
-    return end
+    return answer
 
 
 def _fresh(run: Run, start: int, winner: Design) -> tuple[int, list[Result], list[Result]]:

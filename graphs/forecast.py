@@ -1,8 +1,7 @@
 """What a study is going to spend, worked out before it spends anything."""
 
-from simwright.core.model_settings import ModelSettings
-from simwright.core.usage import money
 from simwright.graphs.effort import EFFORTS
+from simwright.graphs.estimates import describe_goal, describe_spending
 from simwright.runtime.setup import Setup
 
 # Replicas need rows to learn from, and a plan needs replications left to spend. A user who names
@@ -57,14 +56,15 @@ def expected_calls(setup: Setup) -> int:
 
 def describe_plan(setup: Setup) -> list[str]:
     """The study and its costs, a sentence to a line."""
+    if setup.staging:
+        from simwright.graphs.world_forecast import describe_world_plan
+
+        return describe_world_plan(setup)
     spec, problem, budget = setup.spec, setup.problem, setup.budget(setup.spec.budget)
     shares = [(budget.search, "to search"), (budget.race, "to race the finalists")]
     shares += [(budget.confirm, "to estimate the winner"), (budget.baseline, "for the baseline")]
-    limits = " and ".join(dict.fromkeys(limit.text for limit in problem.limits))
     lines = [
-        f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective} over "
-        f"{len(problem.space.variables)} variable(s)"
-        + (f", with {limits} on average." if limits else "."),
+        describe_goal(problem),
         f"Budget {spec.budget}: {', '.join(f'{count} {use}' for count, use in shares if count)}.",
     ]
     if setup.history:
@@ -77,25 +77,12 @@ def describe_plan(setup: Setup) -> list[str]:
         lines.append(f"Method: auto, planning {spec.planning}, by rules ({why}).")
     else:
         read = calls * (PROMPT_TOKENS + len(problem.description) // 4)
-        estimate, *warning = describe_spending(spec.model, calls, read, calls * REPLY_TOKENS)
+        written = calls * REPLY_TOKENS
+        cost = spec.model.cost(read, written)
+        estimate, *warning = describe_spending(spec.model, calls, read + written, cost)
         lines.append(f"Method: auto, planning {spec.planning}, by {spec.model.name}. {estimate}")
         lines += warning
     return [*lines, *setup.notes]
-
-
-def describe_spending(model: ModelSettings, calls: int, read: int, written: int) -> list[str]:
-    """An estimate of so many calls, input and output tokens, and a warning if it is over a cap."""
-    tokens, cost = round(read + written, -3), model.cost(read, written)
-    over = calls > model.max_calls or (model.max_tokens is not None and tokens > model.max_tokens)
-    estimate = f"Estimate: about {calls} model calls and {tokens:,} tokens"
-    caps = f"The cap is {model.max_calls} calls"
-    if cost is not None:
-        estimate += f", at a cost of {money(cost)}"
-        if model.max_cost is not None:
-            caps += f" and a cost of {money(model.max_cost)}"
-            over = over or cost > model.max_cost
-    warning = ["That is above the cap. The run will pause there, and can be resumed."]
-    return [f"{estimate}. {caps}.", *(warning if over else [])]
 
 
 def _plans(setup: Setup) -> bool:

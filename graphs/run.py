@@ -24,39 +24,14 @@ Value = TypeVar("Value")
 DEFAULT_METHOD = "bo-ei"
 
 
-class Run:
-    """One leg of a run: its study, budget, journal, driver and model."""
+class LegRun:
+    """One leg of a run: its study, budget and journal."""
 
-    def __init__(self, setup: Setup, record: RunRecord, driver: Driver, progress: Progress) -> None:
+    def __init__(self, setup: Setup, record: RunRecord, progress: Progress) -> None:
         self.setup, self.spec, self.problem = setup, setup.spec, setup.problem
-        self.journal, self.leg = record.journal, record.leg
-        self.driver, self.progress = driver, progress
+        self.journal, self.leg, self.progress = record.journal, record.leg, progress
         self.budget = setup.budget(self.leg.size)
         self.search_end = self.leg.start + self.budget.search
-        self.effort = EFFORTS.get(self.spec.planning, EFFORTS["quick"])
-
-    @cached_property
-    def models(self) -> "Models | None":
-        """The models, if the study names one."""
-        from simwright.agents.models import Models
-
-        return Models(self.spec.model, self.journal) if self.spec.model else None
-
-    @property
-    def client(self) -> "ModelClient | None":
-        """The study's own model."""
-        return self.models.client() if self.models else None
-
-    def close(self) -> None:
-        """Hang up on the models. If the leg goes on, they are opened anew."""
-        if models := vars(self).pop("models", None):
-            models.close()
-
-    def rebind(self, record: RunRecord) -> None:
-        """Go on with the same leg through a journal that was opened anew."""
-        self.journal = record.journal
-        self.driver.rebind(record)
-        self.close()
 
     def context(self, *path: str | int) -> CallContext:
         """The key and the seed of a place in this leg."""
@@ -86,6 +61,38 @@ class Run:
         if self.journal.get("note", self.context(key).key) is None:
             self.progress.say(text)
             self.keep("note", key, {"text": text})
+
+
+class Run(LegRun):
+    """A leg that searches a simulator, with its driver and the model that plans."""
+
+    def __init__(self, setup: Setup, record: RunRecord, driver: Driver, progress: Progress) -> None:
+        super().__init__(setup, record, progress)
+        self.driver = driver
+        self.effort = EFFORTS.get(self.spec.planning, EFFORTS["quick"])
+
+    @cached_property
+    def models(self) -> "Models | None":
+        """The models, if the study names one."""
+        from simwright.agents.models import Models
+
+        return Models(self.spec.model, self.journal) if self.spec.model else None
+
+    @property
+    def client(self) -> "ModelClient | None":
+        """The study's own model."""
+        return self.models.client() if self.models else None
+
+    def close(self) -> None:
+        """Hang up on the models. If the leg goes on, they are opened anew."""
+        if models := vars(self).pop("models", None):
+            models.close()
+
+    def rebind(self, record: RunRecord) -> None:
+        """Go on with the same leg through a journal that was opened anew."""
+        self.journal = record.journal
+        self.driver.rebind(record)
+        self.close()
 
     def search(self, key: str, phase: str, method: str, start: int, until: int) -> int:
         """Take a method's turn from `start` to `until` through its typed tool."""

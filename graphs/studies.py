@@ -8,6 +8,8 @@ from typing import Any
 from simwright.core.answer import Answer
 from simwright.core.contract import Simulator
 from simwright.core.errors import InputError, RunPaused, SimulatorError
+from simwright.core.rounds import CAST
+from simwright.core.world import World
 from simwright.graphs.forecast import describe_plan
 from simwright.graphs.run import Run
 from simwright.runtime.driver import SimulatorDriver
@@ -41,7 +43,8 @@ def start_study(
     setup: Setup, folder: Path | None, progress: Progress, scheduler: Any = None
 ) -> Answer:
     """Run a new study. With no folder, nothing is written."""
-    require(setup.simulator)
+    if not setup.staging:
+        require(setup.simulator)
     if folder:
         check_unused(folder)
     for line in describe_plan(setup):
@@ -58,7 +61,7 @@ def resume_study(
     overrides: Mapping[str, Any],
     progress: Progress,
     *,
-    simulator: Simulator | None = None,
+    simulator: Simulator | World | None = None,
     scheduler: Any = None,
     accept_changes: bool = False,
 ) -> Answer:
@@ -75,21 +78,29 @@ def resume_study(
         setup, study, told = reopen(
             record, folder, overrides, simulator, accept_changes=accept_changes
         )
-        if setup.simulator is None:
-            raise InputError(
-                f"{folder} was started from Python, which alone has its simulator. "
-                f"Call simwright.resume({str(folder)!r}, simulate) there."
-            )
+        check_playable(setup, record, folder, "resume")
         leg = next_leg(record, setup)
         for line in told:
             progress.say(line)
         with _runner(setup, scheduler) as runner:
             with journal.together():
                 journal.put("study", "", study)
+                if setup.staging:
+                    journal.put(CAST, "", setup.staging.record(setup.spec))
                 if leg:
                     journal.put("leg", str(leg.index), leg.model_dump())
                 journal.put("answer", f"{(leg or record.leg).index}/", {})
             return _drive(setup, journal, folder, runner, progress)
+
+
+def check_playable(setup: Setup, record: RunRecord, folder: Path, command: str) -> None:
+    """Raise `InputError` if only the program that started the run has what it ran."""
+    if setup.simulator is None and setup.staging is None:
+        what, name = ("world", "world") if record.in_world else ("simulator", "simulate")
+        raise InputError(
+            f"{folder} was started from Python, which alone has its {what}. "
+            f"Call simwright.{command}({str(folder)!r}, {name}) there."
+        )
 
 
 def publish(record: RunRecord, folder: Path | None) -> Answer:
@@ -108,8 +119,16 @@ def publish(record: RunRecord, folder: Path | None) -> Answer:
 
 
 @contextlib.contextmanager
-def _runner(setup: Setup, scheduler: Any) -> Iterator[Runner]:
+def _runner(setup: Setup, scheduler: Any) -> Iterator[Runner | None]:
     spec = setup.spec
+    if setup.staging:
+        if scheduler is not None:
+            raise InputError(
+                "A world's rounds are played in this process, so it takes no scheduler. "
+                "model.concurrency sets how many of its agents' calls are made at once."
+            )
+        yield None
+        return
     with open_runner(
         require(setup.simulator),
         setup.problem.targets,
@@ -121,17 +140,24 @@ def _runner(setup: Setup, scheduler: Any) -> Iterator[Runner]:
 
 
 def _drive(
-    setup: Setup, journal: Journal, folder: Path | None, runner: Runner, progress: Progress
+    setup: Setup, journal: Journal, folder: Path | None, runner: Runner | None, progress: Progress
 ) -> Answer:
     record = RunRecord(journal)
     record.problem, record.history = setup.problem, setup.history
     try:
-        from simwright.graphs.socrates import run_graph
+        if runner is None:
+            from simwright.graphs import design_loop
+            from simwright.graphs.world_run import open_world
 
-        driver = SimulatorDriver(record, progress, runner, setup.spec.batch or 1)
-        run_graph(Run(setup, record, driver, progress))
-        # Workers finish in any order, and nothing that is published may show it.
-        record.evaluations = dict(sorted(record.evaluations.items()))
+            with open_world(setup, record, progress) as run:
+                design_loop.run_graph(run)
+        else:
+            from simwright.graphs import socrates
+
+            driver = SimulatorDriver(record, progress, runner, setup.spec.batch or 1)
+            socrates.run_graph(Run(setup, record, driver, progress))
+            # Workers finish in any order, and nothing that is published may show it.
+            record.evaluations = dict(sorted(record.evaluations.items()))
         progress.phase("Writing the report" if folder else "Done")
     except SimulatorError as error:
         return _stop(record, folder, "failed", str(error))
@@ -151,5 +177,5 @@ def _stop(record: RunRecord, folder: Path | None, status: str, message: str) -> 
     with contextlib.suppress(RunPaused):
         record.journal.put("answer", f"{record.leg.index}/", record.stopped)
     # An interrupt can fall between a row's write and the driver's note of it.
-    record.evaluations = record.journal.evaluations()
+    vars(record).pop("evaluations", None)
     return publish(record, folder)

@@ -23,7 +23,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 @pytest.fixture(autouse=True)
 def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(registry, "_registered", {"method": {}, "problem": {}})
+    monkeypatch.setattr(registry, "_registered", {kind: {} for kind in registry._registered})
     with without_report():
         yield
 

@@ -11,8 +11,10 @@ from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator
 
 from simwright.core.contract import Optimizer
 from simwright.core.errors import suggest
+from simwright.core.method import Method
 from simwright.core.problem import Problem
 from simwright.core.registry import find_method
+from simwright.core.rounds import DesignMethod, WorldTask
 from simwright.core.schedule import Stage
 
 Output = TypeVar("Output")
@@ -40,16 +42,37 @@ def method_tool(
 
     `spend(build, evaluations)` drives the optimiser, since no tool may hold the simulator.
     """
-    method = find_method(name)
+    return _tool_of(name, find_method(name), problem, seed, spend, "replications")
+
+
+def design_tool(
+    name: str,
+    method: DesignMethod,
+    task: WorldTask,
+    seed: int,
+    spend: Callable[[Callable[[], Optimizer], int], Output],
+) -> TypedTool[Output]:
+    """The same for a method that searches a world, whose `evaluations` are rounds."""
+    return _tool_of(name, method, task, seed, spend, "rounds")
+
+
+def _tool_of(
+    name: str,
+    method: Method | DesignMethod,
+    subject: Any,
+    seed: int,
+    spend: Callable[[Callable[[], Optimizer], int], Output],
+    unit: str,
+) -> TypedTool[Output]:
     arguments = create_model(
         f"Run{name.title().replace('-', '')}",
         __base__=method.settings,
-        evaluations=(int, Field(ge=1, description="how many replications it may spend")),
+        evaluations=(int, Field(ge=1, description=f"how many {unit} it may spend")),
     )
 
     def act(given: Any) -> Output:
         settings = method.settings.model_validate(given.model_dump(exclude={"evaluations"}))
-        return spend(lambda: method.build(problem, settings, seed), given.evaluations)
+        return spend(lambda: method.build(subject, settings, seed), given.evaluations)
 
     return TypedTool(f"run_{name.replace('-', '_')}", method.summary, arguments, act)
 

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from simwright.api import Study, Trial, optimize, resume, run
+    from simwright.api import Study, Trial, optimize, replay, resume, run
     from simwright.core.answer import Answer, Estimate, Verdict
     from simwright.core.contract import Optimizer, Recommendation, Request, Result
     from simwright.core.errors import InputError, RunPaused, SimulatorError, SimwrightError
@@ -48,6 +48,7 @@ __all__ = [
     "World",
     "optimize",
     "register",
+    "replay",
     "resume",
     "run",
 ]

@@ -12,6 +12,7 @@ from simwright.core.answer import Answer
 from simwright.core.contract import Recommendation
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.variables import Design, Variable
+from simwright.core.world import World
 from simwright.graphs.asking import ToldStudy
 from simwright.graphs.studies import resume_study, start_study
 from simwright.runtime.journal import Evaluation
@@ -25,8 +26,8 @@ Location = str | PathLike[str]
 
 
 def optimize(
-    simulate: Callable[[Design, int], Any],
-    variables: Mapping[str, Variable],
+    simulate: Callable[[Design, int], Any] | World,
+    variables: Mapping[str, Variable] | None = None,
     *,
     out: Location | None = None,
     scheduler: Any = None,
@@ -37,12 +38,14 @@ def optimize(
 
     Give `minimize` or `maximize`, `budget`, and any other key of a study file as keywords, with
     `timeout` and `deterministic` among them. `history` may be a path, rows or a data frame.
-    Nothing is written unless `out` names a folder, and only such a run can be resumed.
+    Nothing is written unless `out` names a folder, and only such a run can be resumed. A `World`
+    in place of `simulate` brings its own variables and objective.
 
     Raises `InputError` before anything is spent, and `SimulatorError` if the run fails.
     """
-    check_callable(simulate, "simulate")
-    setup = prepare(merged({"variables": variables}, study), simulate)
+    if not isinstance(simulate, World):
+        check_callable(simulate, "simulate")
+    setup = prepare(merged({"variables": {} if variables is None else variables}, study), simulate)
     with show_progress(progress) as shown:
         return _unless_failed(start_study(setup, _folder(out), shown, scheduler))
 
@@ -63,7 +66,7 @@ def run(
 
 def resume(
     folder: Location,
-    simulate: Callable[[Design, int], Any] | None = None,
+    simulate: Callable[[Design, int], Any] | World | None = None,
     *,
     budget: int | None = None,
     confirm: int | None = None,
@@ -89,6 +92,18 @@ def resume(
             accept_changes=accept_changes,
         )
     return _unless_failed(answer)
+
+
+def replay(folder: Location, world: World | None = None, *, progress: bool = False) -> Answer:
+    """Play a finished run in a world again, with its models' replies from the journal.
+
+    It needs no endpoint or key, and writes nothing. Raises `SimulatorError` if any round ends
+    otherwise than it did. A run that `optimize` started needs its `world` again.
+    """
+    from simwright.graphs.replaying import replay_study
+
+    with show_progress(progress) as shown:
+        return replay_study(_path(folder, "folder").absolute(), shown, world)
 
 
 @dataclass(frozen=True)

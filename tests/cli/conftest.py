@@ -12,7 +12,7 @@ def project(tmp_path, monkeypatch):
     (folder / "model.py").write_text(MODEL)
     (folder / "study.toml").write_text(STUDY)
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(registry, "_registered", {"method": {}, "problem": {}})
+    monkeypatch.setattr(registry, "_registered", {kind: {} for kind in registry._registered})
     return folder
 
 

@@ -21,6 +21,7 @@ def ask(
     budget: options.Budget = None,
     max_calls: options.MaxCalls = None,
     max_tokens: options.MaxTokens = None,
+    max_cost: options.MaxCost = None,
     pending: Annotated[
         bool, typer.Option("--pending", help="Print the trials not yet told, and ask for none.")
     ] = False,
@@ -32,7 +33,7 @@ def ask(
 
     changes = {
         "budget": budget,
-        "model": options.model_keys(max_calls=max_calls, max_tokens=max_tokens),
+        "model": options.model_keys(max_calls=max_calls, max_tokens=max_tokens, max_cost=max_cost),
     }
     if source.is_dir() and out:
         raise InputError(f"--out is for starting a study, and {source} is a run. Leave it out.")

@@ -6,7 +6,19 @@ from typing import Annotated
 
 import typer
 
-from simwright.cli import ask, check, demo, export, init, report, resume, run, tell
+from simwright.cli import (
+    ask,
+    check,
+    demo,
+    export,
+    init,
+    personas,
+    replay,
+    report,
+    resume,
+    run,
+    tell,
+)
 from simwright.core.errors import InputError, SimwrightError
 from simwright.runtime.progress import printable
 
@@ -22,8 +34,10 @@ for command in (
     demo.demo,
     init.init,
     check.check,
+    personas.personas,
     run.run,
     resume.resume,
+    replay.replay,
     report.report,
     export.export,
     ask.ask,

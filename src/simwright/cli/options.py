@@ -13,7 +13,7 @@ Out = Annotated[
 ]
 Seed = Annotated[int | None, Option(metavar="N", help="The run's seed.")]
 Budget = Annotated[
-    int | None, Option(metavar="N", help="Replications in all, confirmation included.")
+    int | None, Option(metavar="N", help="Replications or rounds in all, confirmation included.")
 ]
 Method = Annotated[
     str | None,
@@ -24,10 +24,15 @@ Workers = Annotated[int | None, Option(metavar="N", help="Replications to run at
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run them on.")
 ]
-Model = Annotated[str | None, Option(metavar="NAME", help="A language model to plan with.")]
+Model = Annotated[
+    str | None, Option(metavar="NAME", help="A language model, to plan with or to play the agents.")
+]
 BaseUrl = Annotated[str | None, Option(metavar="URL", help="Its OpenAI-compatible endpoint.")]
 MaxCalls = Annotated[int | None, Option(metavar="N", help="The cap on the run's model calls.")]
 MaxTokens = Annotated[int | None, Option(metavar="N", help="The cap on the run's model tokens.")]
+MaxCost = Annotated[
+    float | None, Option(metavar="X", help="The cap on their cost, if the study gives prices.")
+]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 
 

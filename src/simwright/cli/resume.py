@@ -18,6 +18,7 @@ def resume(
     ] = None,
     max_calls: options.MaxCalls = None,
     max_tokens: options.MaxTokens = None,
+    max_cost: options.MaxCost = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     model: options.Model = None,
@@ -29,7 +30,7 @@ def resume(
 ) -> None:
     """Carry on a run that stopped, or extend one with a higher budget."""
     endpoint = options.model_keys(
-        name=model, base_url=base_url, max_calls=max_calls, max_tokens=max_tokens
+        name=model, base_url=base_url, max_calls=max_calls, max_tokens=max_tokens, max_cost=max_cost
     )
     changes = {"budget": budget, "confirm": confirm, "workers": workers, "model": endpoint}
     with interruptible():

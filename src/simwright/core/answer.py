@@ -34,11 +34,27 @@ class Verdict(BaseModel):
     estimate: Estimate
 
 
+class AgentCounts(BaseModel):
+    """A world's actions: how many came `by` "rule" and by each model, and how many went amiss.
+
+    A `clipped` action was out of range. One that has `fallen_back` repeats the agent's last,
+    because its model gave no reply that could be used.
+    """
+
+    model_config = ConfigDict(frozen=True)
+
+    actions: int = 0
+    by: dict[str, int] = {}
+    clipped: int = 0
+    fallen_back: int = 0
+
+
 class Answer(BaseModel):
     """The design to use, and how sure that is. Only a finished run has a design.
 
     `gain` is how much better than the baseline the design is, so above zero is good whether the
-    study minimises or maximises. `feasible` is None where a limit is left undecided.
+    study minimises or maximises. `feasible` is None where a limit is left undecided. In a world,
+    `evaluations` counts rounds. `cost` is that of the model calls, if prices were given.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -58,6 +74,8 @@ class Answer(BaseModel):
     gain: Estimate | None = None
     schedule: str = ""
     fallbacks: int = 0
+    cost: float | None = None
+    agents: AgentCounts | None = None
     message: str = ""
     notes: list[str] = []
     format: int = 1

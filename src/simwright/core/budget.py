@@ -8,21 +8,27 @@ LEAST_SEARCH = 2
 LEAST_CONFIRM = 5
 # A race needs two designs on two common seeds before it can tell anything.
 LEAST_RACE = 4
+# In rounds: one step of on-trajectory learning, three runs of five, and each design of a lab's.
+LEAST_ROUNDS, USUAL_LEAST_CONFIRM, MOST_LAB = 3, 15, 200
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Replications for each phase. The `baseline` is run on the same seeds as the winner."""
+    """Replications for each phase. The `baseline` is run on the same seeds as the winner.
+
+    In a world they are rounds, and the `lab` ones play the designs of a table of lab results.
+    """
 
     search: int
     race: int
     confirm: int
     baseline: int
+    lab: int = 0
 
     @property
     def total(self) -> int:
         """All of them."""
-        return self.search + self.race + self.confirm + self.baseline
+        return self.search + self.race + self.confirm + self.baseline + self.lab
 
 
 def share_budget(
@@ -57,3 +63,18 @@ def share_budget(
     race = 0 if deterministic else min(total // (5 if limits else 10), left // 3)
     race = race if race >= LEAST_RACE else 0
     return Budget(left - race, race, confirm, paired)
+
+
+def share_rounds(
+    total: int, confirm: int | None = None, *, baseline: bool = False, lab_designs: int = 0
+) -> Budget:
+    """Share out a world's rounds. Raises `InputError` if too few are left to search with."""
+    confirm = confirm or max(total // 10, min(USUAL_LEAST_CONFIRM, total // (3 + baseline)), 2)
+    lab = lab_designs * min(max(total // (10 * lab_designs), 1), MOST_LAB) if lab_designs else 0
+    if (search := total - (reserved := confirm * (1 + baseline) + lab)) < LEAST_ROUNDS:
+        raise InputError(
+            f"budget is {total}, but the run needs {reserved} rounds to confirm its answer and "
+            f"{LEAST_ROUNDS} to search. Give a budget of at least {reserved + LEAST_ROUNDS}"
+            + (", or a lower confirm." if confirm > USUAL_LEAST_CONFIRM else ".")
+        )
+    return Budget(search, 0, confirm, confirm * baseline, lab)

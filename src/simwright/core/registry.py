@@ -1,7 +1,7 @@
-"""The one place where names become methods and problems. Nothing is imported until it is named.
+"""The one place where names become methods, problems and worlds. Each is imported when named.
 
-Other packages add to it through the entry-point groups `simwright.methods` and
-`simwright.problems`; a script or a simulator file calls `register`.
+Other packages add to it through the entry-point groups `simwright.methods`, `simwright.problems`
+and `simwright.worlds`; a script or a simulator file calls `register`.
 """
 
 import re
@@ -13,8 +13,9 @@ from typing import Any, Literal
 from simwright.core.errors import InputError, suggest
 from simwright.core.method import Method
 from simwright.core.problem import Builtin
+from simwright.core.world import World
 
-Kind = Literal["method", "problem"]
+Kind = Literal["method", "problem", "world"]
 
 _BUILT_IN: dict[str, dict[str, str]] = {
     "method": {
@@ -25,19 +26,31 @@ _BUILT_IN: dict[str, dict[str, str]] = {
         "warehouse": "simwright.problems.warehouse:warehouse",
         "queue": "simwright.problems.queue_network:queue_network",
     },
+    "world": {
+        "supply-chain": "simwright.agents.worlds.supply_chain:supply_chain",
+        "contest": "simwright.agents.worlds.contest:contest",
+    },
+}
+# The names of `tools/design/methods.py`, which search worlds and nothing else.
+FOR_WORLDS = re.compile(r"[om]tl(-gp)?(-rf)?|bo|solver(-cot)?|designer")
+_WANTED = {
+    "method": "a simwright.Method",
+    "problem": "a function that returns a Builtin",
+    "world": "a simwright.World, or a function that returns one",
 }
 _registered: dict[str, dict[str, Any]] = {kind: {} for kind in _BUILT_IN}
 
 
-def register(kind: Kind, name: str, entry: Method | Callable[..., Builtin]) -> None:
-    """Make a `Method`, or a function from options to a `Builtin` problem, known by `name`."""
+def register(kind: Kind, name: str, entry: Method | World | Callable[..., Builtin | World]) -> None:
+    """Make known a `Method`, a `World`, or a function from options to a `Builtin` or a `World`."""
     if kind not in _BUILT_IN:
         raise InputError(f"{kind!r} cannot be registered. {suggest(kind, _BUILT_IN)}")
-    if not re.fullmatch(r"[a-z][a-z0-9_-]*", name) or name in (*_BUILT_IN[kind], "auto"):
+    taken = name in (*_BUILT_IN[kind], "auto") or (kind == "method" and FOR_WORLDS.fullmatch(name))
+    if taken or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
         raise InputError(f"{name!r} is taken or malformed. Use a new lower-case name.")
-    if not (isinstance(entry, Method) if kind == "method" else callable(entry)):
-        wanted = "a simwright.Method" if kind == "method" else "a function that returns a Builtin"
-        raise InputError(f"{name!r} must be {wanted}, not {type(entry).__name__}.")
+    built = kind == "world" and isinstance(entry, World)
+    if not (isinstance(entry, Method) if kind == "method" else built or callable(entry)):
+        raise InputError(f"{name!r} must be {_WANTED[kind]}, not {type(entry).__name__}.")
     _registered[kind][name] = entry
 
 
@@ -59,6 +72,12 @@ def find_problem(name: str) -> Callable[..., Builtin]:
     return build
 
 
+def find_world(name: str) -> World | Callable[..., World]:
+    """The world of that name, or the function that builds it from its options."""
+    build: World | Callable[..., World] = _find("world", name)
+    return build
+
+
 def _find(kind: Kind, name: str) -> Any:
     if name in _BUILT_IN[kind]:
         return resolve_name(_BUILT_IN[kind][name])
@@ -67,4 +86,6 @@ def _find(kind: Kind, name: str) -> Any:
     for point in entry_points(group=f"simwright.{kind}s", name=name):
         return point.load()
     known = names(kind) + (["auto"] if kind == "method" else [])
+    if kind == "method" and name != "bo" and FOR_WORLDS.fullmatch(name):
+        raise InputError(f"{name} searches worlds of agents only. {suggest('', known)}")
     raise InputError(f"there is no {kind} {name!r}. {suggest(name, known)}")

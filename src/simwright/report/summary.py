@@ -4,6 +4,8 @@ import math
 from typing import Any
 
 from simwright.core.answer import Answer, Estimate, Verdict
+from simwright.core.persona import RULE
+from simwright.core.usage import money
 
 
 def number(value: float, within: float = 0.0) -> str:
@@ -88,10 +90,23 @@ def planner_line(answer: Answer) -> str:
     who = {None: "Fixed method", "rules": "Planned by rules, with no language model"}.get(
         answer.planner, f"Planned by {answer.planner}, in {answer.model_calls} model calls"
     )
+    who = "Searched by" if answer.agents else who
     fallbacks = f" {answer.fallbacks} step(s) fell back on a rule." * bool(answer.fallbacks)
     return (
         f"{who}{': ' + answer.schedule.replace(',', ', ') if answer.schedule else ''}.{fallbacks}"
     )
+
+
+def agents_line(answer: Answer) -> str:
+    """Whether rules or models made a world's actions, and how many of those went amiss."""
+    if not (agents := answer.agents) or not agents.actions:
+        return ""
+    if [*agents.by] == [RULE]:
+        who = f"All {agents.actions:,} actions came from rule-based agents, with no language model"
+    else:
+        parts = (f"{n:,} by {'rule' if by == RULE else by}" for by, n in agents.by.items())
+        who = f"Agents' actions: {', '.join(parts)}, in {answer.model_calls:,} model calls"
+    return f"{who}. {agents.clipped:,} clipped, {agents.fallen_back:,} fallen back."
 
 
 def summarise(answer: Answer) -> str:
@@ -103,6 +118,7 @@ def summarise(answer: Answer) -> str:
         basis = (
             f"from {count} fresh replications" if count > 1 else "from a deterministic simulator"
         )
+        basis = f"from {count} fresh runs of the world" if answer.agents else basis
         lines = [
             "Use this design:" if answer.feasible is not False else "The closest design:",
             *(f"  {name:<{width}}  {setting(value)}" for name, value in answer.design.items()),
@@ -112,5 +128,12 @@ def summarise(answer: Answer) -> str:
             gain_line(answer),
         ]
     failed = f", of which {answer.failures} failed" * bool(answer.failures)
-    lines += [f"Spent {answer.evaluations} replications{failed}.", planner_line(answer)]
-    return "\n".join(filter(None, [*lines, *(f"Note: {note}" for note in answer.notes)]))
+    unit = "rounds" if answer.agents else "replications"
+    cost = "" if answer.cost is None else f" Model calls cost {money(answer.cost)}."
+    lines += [f"Spent {answer.evaluations} {unit}{failed}.{cost}", planner_line(answer)]
+    lines.append(agents_line(answer))
+    return "\n".join(filter(None, [*lines, *map(_noted, answer.notes)]))
+
+
+def _noted(note: str) -> str:
+    return note if note.startswith("Warning: ") else f"Note: {note}"

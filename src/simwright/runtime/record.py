@@ -6,16 +6,19 @@ whenever its budget changes or it starts again after failing. Keys of records be
 
 import json
 import os
+from collections import Counter
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from simwright.core.answer import Answer
 from simwright.core.contract import Json, Request, Result
 from simwright.core.problem import Problem
+from simwright.core.rounds import CAST
 from simwright.core.usage import MODEL_CALL, model_usage
+from simwright.runtime.agent_counts import count_agents, warnings_of
 from simwright.runtime.folder import quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.problem_spec import problem_of
@@ -36,7 +39,7 @@ class Leg(BaseModel):
     start: int
     size: int
     budget: int
-    graph_version: int = GRAPH_VERSION
+    graph_version: int = Field(default_factory=lambda: GRAPH_VERSION)
 
 
 def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool = False) -> None:
@@ -53,6 +56,8 @@ def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool
             "files": fingerprints(setup.spec.simulator, setup.path.parent),
         }
     journal.put("study", "", study)
+    if setup.staging:
+        journal.put(CAST, "", setup.staging.record(setup.spec))
     journal.put("history", "", {"rows": [[r.request.design, r.values] for r in setup.history]})
     leg = Leg(index=0, start=0, size=setup.spec.budget, budget=setup.spec.budget)
     journal.put("leg", "0", leg.model_dump())
@@ -68,6 +73,11 @@ class RunRecord:
         self.legs = [Leg.model_validate(leg) for leg in journal.all("leg").values()]
         self.leg = self.legs[-1]
         self.stopped: Json | None = None
+
+    @cached_property
+    def in_world(self) -> bool:
+        """Whether the simulator is a world of agents, whose replications are rounds."""
+        return self.journal.count(CAST) > 0
 
     @cached_property
     def problem(self) -> Problem:
@@ -123,7 +133,8 @@ class RunRecord:
     def _reminders(self) -> list[str]:
         """What the rest of the answer would hide: a useless model, or an earlier leg's answer."""
         notes = []
-        asked = {key.rpartition("#")[0] for key in self.journal.all(MODEL_CALL)}
+        calls = () if self.in_world else self.journal.each(MODEL_CALL)
+        asked = {key.rpartition("#")[0] for key, _ in calls}
         if asked and asked <= self.journal.all("fallback").keys():
             notes.append("No reply from the model was usable, so rules did all of the planning.")
         earlier = [a for a in self.journal.all("answer").values() if a.get("status") == "finished"]
@@ -137,30 +148,37 @@ class RunRecord:
 
     def answer(self, folder: Path | None = None) -> Answer:
         """The answer, with counts as they stand."""
-        spec, calls = self.spec, model_usage(self.journal).calls
+        spec, usage = self.spec, model_usage(self.journal)
         stated = self._stated() or {"status": "paused", "message": self._unfinished()}
         if "message" in stated:
             stated = stated | {"message": self.addressed(stated["message"], folder)}
         planner = "rules" if spec.method == "auto" else None
-        asked = calls or (stated["status"] != "finished" and spec.planning != "off")
-        if planner and spec.model and asked:
+        asked = usage.calls or (stated["status"] != "finished" and spec.planning != "off")
+        if planner and spec.model and asked and not self.in_world:
             planner = spec.model.name
-        done = [row for row in self.evaluations.values() if row.status != "pending"]
+        # A world's search runs on through its legs, and has too many rounds to hold in memory.
+        rows = self.journal.each_evaluation() if self.in_world else self.evaluations.values()
+        first, statuses = 0 if self.in_world else self.leg.start, Counter[str]()
         turns: list[list[Any]] = []
-        for row in done:
-            if row.phase in ("explore", "search") and row.position >= self.leg.start:
+        for row in rows:
+            statuses[row.status] += 1
+            searched = row.phase in ("explore", "search") and row.status != "pending"
+            if searched and row.position >= first:
                 turns += [] if turns and turns[-1][0] == row.method else [[row.method, 0]]
                 turns[-1][1] += 1
         notes = [*self.study["notes"], *(note["text"] for note in self.of_leg("note").values())]
+        agents = count_agents(self.journal) if self.in_world else None
         return Answer(
             **stated,
-            evaluations=len(done),
-            failures=sum(row.status == "failed" for row in done),
+            evaluations=statuses["ok"] + statuses["failed"],
+            failures=statuses["failed"],
             planner=planner,
-            model_calls=calls,
+            model_calls=usage.calls,
+            cost=usage.cost,
+            agents=agents and agents.counts,
             objective=spec.minimize or spec.maximize or "",
             direction="maximize" if spec.maximize else "minimize",
             schedule=",".join(f"{method}:{count}" for method, count in turns),
-            fallbacks=len(self.journal.all("fallback")),
-            notes=[*notes, *self._reminders()],
+            fallbacks=self.journal.count("fallback"),
+            notes=[*notes, *(warnings_of(agents) if agents else ()), *self._reminders()],
         )

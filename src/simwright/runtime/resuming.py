@@ -1,6 +1,7 @@
 """Gets a stored run ready to go on: what has changed since, and what the user changes now."""
 
 import contextlib
+import itertools
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError
+from simwright.core.world import World
 from simwright.runtime.record import GRAPH_VERSION, Leg, RunRecord
 from simwright.runtime.setup import Setup, merged
 from simwright.runtime.simulators import builtin_of, fingerprints, simulator_of
@@ -23,9 +25,10 @@ def reopen(
     record: RunRecord,
     folder: Path,
     overrides: Mapping[str, Any],
-    simulator: Simulator | None = None,
+    simulator: Simulator | World | None = None,
     *,
     accept_changes: bool = False,
+    offline: bool = False,
 ) -> tuple[Setup, Json, list[str]]:
     """The run's setup, the study record to keep from now on, and what the user should be told."""
     study, keys = dict(record.study), record.spec.model_dump()
@@ -34,8 +37,18 @@ def reopen(
     path = path and path.parent.resolve() / path.name
     told, taken, ignored = _take_up_edits(path, study, keys) if path else ([], [], [])
     spec = validated(StudySpec, merged(keys, overrides))
-    changed = ""
-    if study["told"]:
+    changed, staging = "", None
+    if simulator is not None and isinstance(simulator, World) != record.in_world:
+        wanted = "its simwright.World" if record.in_world else "a function, and not a world"
+        raise InputError(f"{folder} needs {wanted}.")
+    if record.in_world:
+        from simwright.runtime.staging import restage
+
+        if path and simulator is None:
+            changed = _check_files(record, spec, path, study, told, accept_changes)
+        world = simulator if isinstance(simulator, World) else None
+        staging = restage(record, spec, world, path.parent if path else Path.cwd(), told)
+    elif study["told"]:
         # It is not called, but its file may register the method.
         with contextlib.suppress(InputError):
             if path and spec.simulator.python:
@@ -44,24 +57,16 @@ def reopen(
         simulator = builtin.simulate
     elif simulator is None and path:
         simulator = simulator_of(spec.simulator, path.parent, record.problem)
-        now = fingerprints(spec.simulator, path.parent)
-        if changed := ", ".join(n for n in now if now[n] != study["files"].get(n)):
-            if not accept_changes and any(r.status == "ok" for r in record.evaluations.values()):
-                raise InputError(
-                    f"{changed} changed since the run began, so old and new results may not be "
-                    "comparable. Undo the change, start a new run, or pass --accept-changes if "
-                    "the simulator's results are not affected."
-                )
-            told.append(f"{changed} changed since the run began.")
-            note = f"{changed} changed after replication {len(record.evaluations)}."
-            study |= {"files": now, "notes": [*study["notes"], note]}
+        changed = _check_files(record, spec, path, study, told, accept_changes)
     mended = changed or taken or accept_changes or study["told"]
     if record.status == "failed" and {*ignored} - {"budget"} and not mended:
         # The edit is surely meant as the cure, and going on would pay to fail in the same way.
         raise InputError(f"{told[-1]} Pass --accept-changes to try again as it was.")
-    setup = Setup(spec, record.problem, record.history, simulator, path)
-    setup.check_methods()
-    if spec.model:
+    function = None if isinstance(simulator, World) else simulator
+    setup = Setup(spec, record.problem, record.history, function, path, staging=staging)
+    if staging or not record.in_world:
+        setup.check_methods()
+    if spec.model and not offline:
         spec.model.read_key()
     return setup, study | {"spec": spec.model_dump(mode="json")}, told
 
@@ -69,11 +74,14 @@ def reopen(
 def next_leg(record: RunRecord, setup: Setup) -> Leg | None:
     """A new leg, if the current one cannot be carried on. Raises if too little budget is left."""
     leg, budget, status = record.leg, setup.spec.budget, record.status
-    stale = status == "paused" and leg.graph_version != GRAPH_VERSION
-    if budget == leg.budget and status != "failed" and not stale:
+    stale = status != "finished" and leg.graph_version != GRAPH_VERSION
+    # A world's failed rounds are in its search for good, so that goes on from where it stopped.
+    if budget == leg.budget and (status != "failed" or record.in_world) and not stale:
         if setup.spec.confirm != record.spec.confirm:
             raise InputError("confirm can change only with the budget. Give --budget as well.")
         return None
+    if record.in_world:
+        return _next_in_world(record, setup)
     if waiting := record.pending():
         raise InputError(
             f"The budget cannot change while {len(waiting)} trial(s) are pending. Tell them "
@@ -90,6 +98,46 @@ def next_leg(record: RunRecord, setup: Setup) -> Leg | None:
         ) from None
     start = max(record.evaluations, default=-1) + 1
     return Leg(index=leg.index + 1, start=start, size=budget - spent, budget=budget)
+
+
+def _next_in_world(record: RunRecord, setup: Setup) -> Leg:
+    """A leg that has not begun to confirm is replaced by one that starts where it did."""
+    journal, leg, budget = record.journal, record.leg, setup.spec.budget
+    over = record.of_leg("confirmation") or leg.graph_version != GRAPH_VERSION
+    start = journal.tally().end if over else leg.start
+    spent, since = journal.tally().phases.total(), journal.tally(start)
+    before = spent - since.phases.total()
+
+    def fits(total: int) -> bool:
+        size = total - before
+        return _is_enough(setup, size) and setup.budget(size).search >= since.end - start
+
+    if not fits(budget):
+        least = next(total for total in itertools.count(spent) if fits(total))
+        raise InputError(
+            f"The run has spent {spent} rounds, and needs {least - spent} more to search and "
+            f"confirm. Give --budget {least} or more."
+        )
+    return Leg(index=leg.index + 1, start=start, size=budget - before, budget=budget)
+
+
+def _check_files(
+    record: RunRecord, spec: StudySpec, path: Path, study: Json, told: list[str], accepted: bool
+) -> str:
+    """The names of the simulator's files that have changed, which is refused unless `accepted`."""
+    now = fingerprints(spec.simulator, path.parent)
+    if changed := ", ".join(n for n in now if now[n] != study["files"].get(n)):
+        if not accepted and any(r.status == "ok" for r in record.journal.each_evaluation()):
+            raise InputError(
+                f"{changed} changed since the run began, so old and new results may not be "
+                "comparable. Undo the change, start a new run, or pass --accept-changes if "
+                "the simulator's results are not affected."
+            )
+        told.append(f"{changed} changed since the run began.")
+        unit = "round" if record.in_world else "replication"
+        note = f"{changed} changed after {unit} {record.journal.tally().phases.total()}."
+        study |= {"files": now, "notes": [*study["notes"], note]}
+    return changed
 
 
 def _is_enough(setup: Setup, total: int) -> bool:

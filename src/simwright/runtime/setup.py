@@ -2,26 +2,31 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic_core import PydanticSerializationError
 
-from simwright.core.budget import Budget, share_budget
+from simwright.core.budget import Budget, share_budget, share_rounds
 from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError, suggest
 from simwright.core.method import MethodSettings
+from simwright.core.persona import CastList
 from simwright.core.problem import Builtin, Problem
 from simwright.core.registry import find_method, names
 from simwright.core.schedule import parse_schedule
+from simwright.core.world import World
 from simwright.runtime.history import read_history
 from simwright.runtime.problem_spec import check_names, problem_of
 from simwright.runtime.simulators import builtin_of, simulator_of
-from simwright.runtime.spec import SOURCES, STUDY_FORMAT, StudySpec, validated, write_variable
+from simwright.runtime.spec import STUDY_FORMAT, WORLD_KEYS, StudySpec, validated, write_variable
 from simwright.runtime.study_file import read_study_file
+
+if TYPE_CHECKING:
+    from simwright.runtime.staging import Staging
 
 _LONE = ("timeout", "deterministic")
 
@@ -30,7 +35,8 @@ _LONE = ("timeout", "deterministic")
 class Setup:
     """A study that is ready to run. `spec` has a built-in problem's own keys filled in.
 
-    `path` and `source` are the study file and its keys as read, if there was a file.
+    `path` and `source` are the study file and its keys as read, if there was a file. A study of
+    a world has a `staging` in place of a simulator.
     """
 
     spec: StudySpec
@@ -40,9 +46,23 @@ class Setup:
     path: Path | None = None
     source: Json = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    staging: "Staging | None" = None
+
+    @property
+    def world(self) -> World | None:
+        """The world of agents, if the study has one."""
+        return self.staging.world if self.staging else None
+
+    @property
+    def cast(self) -> CastList | None:
+        """Who plays in that world."""
+        return self.staging.cast if self.staging else None
 
     def budget(self, total: int) -> Budget:
         """How `total` replications are shared out."""
+        if self.staging:
+            baseline, lab = self.spec.baseline is not None, len(self.staging.lab_designs)
+            return share_rounds(total, self.spec.confirm, baseline=baseline, lab_designs=lab)
         return share_budget(
             total,
             self.spec.confirm,
@@ -73,6 +93,9 @@ class Setup:
             stages = [] if self.spec.method == "auto" else parse_schedule(self.spec.method, 10**14)
         except InputError as error:
             raise InputError(f"method: {error}") from None
+        if self.staging:
+            methods = [stage.method for stage in stages] or ["auto"]
+            return self.staging.check_methods(self.spec, self.problem, methods)
         places = {name: f"settings.{name}" for name in self.spec.settings}
         known = names("method")
         for name, place in (places | {stage.method: "method" for stage in stages}).items():
@@ -85,6 +108,7 @@ class Setup:
             validated(method.settings, self.spec.settings.get(name, {}), f"settings.{name}")
             if method.check:
                 method.check(self.problem)
+        return None
 
 
 def load_study(path: Path, overrides: Mapping[str, Any]) -> Setup:
@@ -102,21 +126,38 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
     for key, value in overrides.items():
         if value is None:
             continue
-        if key == "history":
-            result[key] = Path(value).absolute() if isinstance(value, str | os.PathLike) else value
+        if key in ("history", "personas"):
+            result[key] = _absolute(value) if key == "personas" or _is_path(value) else value
             continue
         key, value = ("simulator", {key: value}) if key in _LONE else (key, value)
         before, value = result.get(key), _plain(value)
         if key in ("model", "simulator") and isinstance(before, dict) and isinstance(value, dict):
-            # A key is named for one server, and must not follow the run to another.
+            # A key is named for one server and prices for one model. Neither follows to another.
             urls = {
                 tuple(str(t["base_url"]).split("/")[:3])
                 for t in (before, value)
                 if t.get("base_url")
             }
-            value = before | ({"api_key_env": None} if len(urls) > 1 else {}) | value
+            stale = ["api_key_env"] if len(urls) > 1 else []
+            if key == "model" and before.get("name") not in (
+                None,
+                value.get("name", before.get("name")),
+            ):
+                stale += ["input_price", "output_price"]
+            value = before | dict.fromkeys(stale) | value
         result[key] = value
     return result
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _absolute(value: Any) -> Any:
+    """Paths that a caller gives start from the working directory, and not from the study."""
+    if isinstance(value, list | tuple):
+        return [_absolute(inner) for inner in value]
+    return Path(value).absolute() if _is_path(value) else value
 
 
 def _plain(value: Any) -> Any:
@@ -132,7 +173,7 @@ def _plain(value: Any) -> Any:
 
 def prepare(
     keys: Json,
-    simulator: Simulator | None = None,
+    simulator: Simulator | World | None = None,
     *,
     path: Path | None = None,
     source: Json | None = None,
@@ -142,19 +183,79 @@ def prepare(
     if isinstance(keys.get("format"), int) and keys["format"] > STUDY_FORMAT:
         raise InputError(f"format is {keys['format']}, which needs a newer Simwright. Upgrade it.")
     _refuse_unbuilt(keys)
+    # Resolved, so that a resume finds the same folder however it was reached.
+    folder = path.parent.resolve() if path else Path.cwd()
+    if "world" in keys:
+        raise InputError("world belongs in the [simulator] table.")
+    given = isinstance(simulator, World)
+    if given or (isinstance(table := keys.get("simulator"), dict) and "world" in table):
+        setup = _staged(keys, simulator, folder, notes or [])
+    else:
+        assert not isinstance(simulator, World)
+        setup = _simulated(keys, simulator, folder, notes or [])
+    setup = replace(setup, path=folder / path.name if path else None, source=source or {})
+    setup.budget(setup.spec.budget)
+    setup.check_methods()
+    if setup.spec.model:
+        setup.spec.model.read_key()
+    try:
+        setup.spec.model_dump(mode="json")
+    except (PydanticSerializationError, UnicodeError) as error:
+        raise InputError(
+            f"the study cannot be journalled: {error}. Use text, numbers, lists and dicts."
+        ) from None
+    return setup
+
+
+def _simulated(keys: Json, simulator: Simulator | None, folder: Path, notes: list[str]) -> Setup:
+    for key in WORLD_KEYS:
+        if keys.get(key) is not None:
+            hint = " To compare with a design, give it as baseline." * (key == "start")
+            raise InputError(f"{key} is for worlds of agents, and the study names none.{hint}")
     past = keys.get("history")
     if isinstance(past, list) and any(isinstance(entry, str) for entry in past):
         raise InputError("history takes one file. Put the rows of these in one table.")
     named = str(past) if isinstance(past, str | Path) else None
-    spec = validated(StudySpec, {**keys, "history": named})
-    if simulator and spec.simulator.sources:
-        raise InputError(
-            f"simulator.{spec.simulator.sources[0]} names a second simulator. Remove it."
-        )
-    # Resolved, so that a resume finds the same folder however it was reached.
-    folder = path.parent.resolve() if path else Path.cwd()
+    spec = _one_source(validated(StudySpec, {**keys, "history": named}), simulator)
     builtin = builtin_of(spec.simulator)
-    spec = _filled(spec, builtin) if builtin else spec
+    spec, problem = _resolved(_filled(spec, builtin) if builtin else spec)
+    history = (
+        None if past is None else read_history(past if named is None else folder / named, problem)
+    )
+    results = history.results if history else []
+    check_names(problem, {name for r in results for name in r.values}, complete=bool(builtin))
+    return Setup(
+        spec,
+        problem,
+        results,
+        builtin.simulate if builtin else simulator or simulator_of(spec.simulator, folder, problem),
+        notes=[*notes, *(history.notes if history else ())],
+    )
+
+
+def _staged(keys: Json, given: Simulator | World | None, folder: Path, notes: list[str]) -> Setup:
+    from simwright.runtime import staging
+
+    later = dict.fromkeys(("personas", "agents", "start", "baseline", "history"))
+    spec = _one_source(validated(StudySpec, keys | later), given)
+    found = staging.locate(spec, given if isinstance(given, World) else None, folder)
+    spec = validated(StudySpec, staging.own_keys(keys, found.world))
+    spec, problem = _resolved(_filled(spec, found.world, open_ended=True))
+    spec, staged, said = staging.stage(spec, problem, found, keys, folder)
+    return Setup(spec, problem, [], notes=[*notes, *said], staging=staged)
+
+
+def _one_source(spec: StudySpec, given: object) -> StudySpec:
+    sources = spec.simulator.sources
+    if len(sources) > 1:
+        raise InputError(f"simulator has both {' and '.join(sources)}. Keep one.")
+    if given and sources:
+        raise InputError(f"simulator.{sources[0]} names a second simulator. Remove it.")
+    return spec
+
+
+def _resolved(spec: StudySpec) -> tuple[StudySpec, Problem]:
+    """The study as the journal keeps it, and its problem."""
     problem = problem_of(spec)
     resolved: Json = {
         "variables": {name: write_variable(v) for name, v in problem.space.variables.items()},
@@ -165,31 +266,7 @@ def prepare(
             resolved["baseline"] = problem.space.checked(spec.baseline)
         except InputError as error:
             raise InputError(f"baseline: {error}") from None
-    history = (
-        None if past is None else read_history(past if named is None else folder / named, problem)
-    )
-    results = history.results if history else []
-    check_names(problem, {name for r in results for name in r.values}, complete=bool(builtin))
-    setup = Setup(
-        spec.model_copy(update=resolved),
-        problem,
-        results,
-        builtin.simulate if builtin else simulator or simulator_of(spec.simulator, folder, problem),
-        folder / path.name if path else None,
-        source or {},
-        [*(notes or ()), *(history.notes if history else ())],
-    )
-    setup.check_methods()
-    setup.budget(spec.budget)
-    if spec.model:
-        spec.model.read_key()
-    try:
-        setup.spec.model_dump(mode="json")
-    except (PydanticSerializationError, UnicodeError) as error:
-        raise InputError(
-            f"the study cannot be journalled: {error}. Use text, numbers, lists and dicts."
-        ) from None
-    return setup
+    return spec.model_copy(update=resolved), problem
 
 
 def _refuse_unbuilt(keys: Json) -> None:
@@ -198,21 +275,19 @@ def _refuse_unbuilt(keys: Json) -> None:
             "alternatives: selection among the rows of a table is not available yet. List them "
             'as one variable instead, as in plan = { type = "choice", values = ["a", "b"] }.'
         )
-    if "world" in keys or (isinstance(table := keys.get("simulator"), dict) and "world" in table):
-        raise InputError(
-            "simulator.world: worlds of agents are not available yet. "
-            f"Name the simulator with one of {', '.join(SOURCES)}."
-        )
 
 
-def _filled(spec: StudySpec, builtin: Builtin) -> StudySpec:
-    """The study with what the built-in problem supplies. Its variables may be narrowed."""
+def _filled(spec: StudySpec, builtin: Builtin | World, *, open_ended: bool = False) -> StudySpec:
+    """The study with what the problem or the world supplies. Its variables may be narrowed.
+
+    An `open_ended` one may give more outputs than it describes.
+    """
     for name in spec.variables:
         if name not in builtin.variables:
             hint = suggest(name, builtin.variables)
             raise InputError(f"variables.{name}: the problem has no such variable. {hint}")
     objective, outputs = spec.minimize or spec.maximize, [builtin.objective, *builtin.outputs]
-    if objective and objective not in outputs:
+    if objective and objective not in outputs and not open_ended:
         raise InputError(f"the problem has no output {objective!r}. {suggest(objective, outputs)}")
     goal = {} if objective else {"maximize" if builtin.maximize else "minimize": builtin.objective}
     return spec.model_copy(

@@ -15,7 +15,7 @@ from simwright.core.problem import Builtin, Problem
 from simwright.core.registry import find_problem
 from simwright.runtime.runners.program import Program
 from simwright.runtime.runners.python_file import PythonFunction
-from simwright.runtime.spec import SOURCES, SimulatorSpec, explain
+from simwright.runtime.spec import SOURCES, WORLD_KEYS, SimulatorSpec, explain
 
 # Larger files that a command names are data or databases, and would make every start slow.
 LARGEST_WATCHED = 200_000_000
@@ -24,8 +24,6 @@ _SCRIPTS = ".awk .jar .jl .js .lua .m .nlogo .pl .py .r .rb .sh"
 
 def builtin_of(spec: SimulatorSpec) -> Builtin | None:
     """The built-in or SimOpt problem, if the table names one."""
-    if len(spec.sources) > 1:
-        raise InputError(f"simulator has both {' and '.join(spec.sources)}. Keep one.")
     options = spec.model_extra or {}
     if spec.simopt is not None:
         from simwright.problems.simopt import simopt_problem
@@ -35,19 +33,21 @@ def builtin_of(spec: SimulatorSpec) -> Builtin | None:
         build = find_problem(spec.builtin)
         known = inspect.signature(build).parameters
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-            _refuse_unknown(options, [*known])
+            refuse_unknown(options, [*known])
         try:
             return build(**options)
         except ValidationError as error:
             raise InputError(explain(error, None, "simulator")) from None
-    _refuse_unknown(options, [])
+    refuse_unknown(options, [])
     return None
 
 
-def _refuse_unknown(options: Iterable[str], known: list[str]) -> None:
+def refuse_unknown(options: Iterable[str], known: list[str]) -> None:
+    """Raise `InputError` for a key of `[simulator]` that is not among the `known` options."""
     for key in options:
         if key not in known:
             hint = suggest(key, [*known, *SimulatorSpec.model_fields])
+            hint = "It belongs at the top of the study." if key in WORLD_KEYS else hint
             raise InputError(f"unknown key 'simulator.{key}'. {hint}")
 
 
@@ -67,7 +67,7 @@ def simulator_of(spec: SimulatorSpec, folder: Path, problem: Problem) -> Simulat
         return program
     if spec.python is None:
         return None
-    function = PythonFunction(*_file_and_function(spec.python, folder), folder)
+    function = PythonFunction(*file_and_name(spec.python, folder), folder)
     function.check()
     return function
 
@@ -91,7 +91,8 @@ def fingerprints(spec: SimulatorSpec, folder: Path) -> dict[str, str]:
     """
     from simwright.runtime.runners.packing import imported_by
 
-    named = [_file_and_function(spec.python, folder)[0]] if spec.python else []
+    own = spec.world if spec.world and ":" in spec.world else spec.python
+    named = [file_and_name(own, folder)[0]] if own else []
     for index, argument in enumerate(spec.command or ()):
         path = folder / argument
         if not index or path.suffix.lower() in _SCRIPTS.split() or shutil.which(path):
@@ -107,11 +108,12 @@ def fingerprints(spec: SimulatorSpec, folder: Path) -> dict[str, str]:
     return digests
 
 
-def _file_and_function(text: str, folder: Path) -> tuple[Path, str]:
+def file_and_name(text: str, folder: Path, key: str = "python") -> tuple[Path, str]:
+    """The two parts of `file.py:name`, which `simulator.<key>` gave."""
     file, _, name = text.rpartition(":")
     if not file or not name.isidentifier():
+        what, name = ("function", "simulate") if key == "python" else (key, key)
         raise InputError(
-            f"simulator.python is {text!r}. Give a file and a function in it, "
-            'as in "model.py:simulate".'
+            f'simulator.{key} is {text!r}. Give a file and a {what} in it, as in "model.py:{name}".'
         )
     return folder / file, name

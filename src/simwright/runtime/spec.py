@@ -14,7 +14,9 @@ from simwright.core.variables import Choice, Integer, Real, Shares, Variable
 from simwright.runtime import limits
 
 STUDY_FORMAT = 1
-SOURCES = ("python", "command", "builtin", "simopt")
+SOURCES = ("python", "command", "builtin", "simopt", "world")
+# Top-level keys that only a world has a use for.
+WORLD_KEYS = ("personas", "agents", "start")
 VARIABLE_TYPES: dict[str, type[Variable]] = {
     "real": Real,
     "integer": Integer,
@@ -52,7 +54,7 @@ Texts = Annotated[list[str], BeforeValidator(_listed)]
 
 
 class SimulatorSpec(BaseModel):
-    """The `[simulator]` table. Its other keys are a built-in or SimOpt problem's options."""
+    """The `[simulator]` table. Its other keys are the options of a world or a named problem."""
 
     model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False)
 
@@ -60,6 +62,7 @@ class SimulatorSpec(BaseModel):
     command: list[str] | None = None
     builtin: str | None = None
     simopt: str | None = None
+    world: str | None = None
     timeout: Annotated[float, BeforeValidator(_not_a_flag)] | None = Field(default=None, gt=0)
     deterministic: bool = False
 
@@ -98,6 +101,9 @@ class StudySpec(BaseModel):
     causes: dict[str, Texts] | None = None
     settings: dict[str, dict[str, Any]] = {}
     model: ModelSettings | None = None
+    personas: Texts | None = None
+    agents: str | dict[str, Any] | None = None
+    start: dict[str, Any] | None = None
 
 
 def validated(model: type[Model], given: Mapping[str, Any], at: str = "") -> Model:

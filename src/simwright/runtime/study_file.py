@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from simwright.runtime.spec import StudySpec
 from simwright.runtime.toml_file import read_toml
 
 _TABLES = ("simulator", "variables", "causes", "settings", "model")
-_INLINE = ("baseline", "outputs", "metric_weights")
+_INLINE = ("baseline", "outputs", "metric_weights", "start", "agents")
 
 
 def read_study_file(path: Path) -> tuple[Json, list[str]]:
@@ -50,7 +51,9 @@ def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
         return not isinstance(value, dict) or (key in _INLINE and "type" not in value)
     if at == ["causes"]:
         return not isinstance(value, list) or key in ("constraints", "outputs")
-    if at == ["baseline"]:
+    if at == ["agents"]:
+        return key in ("personas", "method", "start") or not isinstance(value, str | dict)
+    if at in (["baseline"], ["start"]):
         return not (isinstance(keys.get("variables"), dict) and key in keys["variables"])
     if at == ["outputs"]:
         return not isinstance(value, str) or key in ("minimize", "maximize", "history", "method")
@@ -59,9 +62,21 @@ def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
     if at[0] == "settings" and at[1:]:
         # A method that is not known yet may come from the simulator's file, and own the key.
         with contextlib.suppress(InputError):
-            return key not in find_method(at[1]).settings.model_fields
+            in_world = isinstance(table := keys.get("simulator"), dict) and "world" in table
+            return key not in _settings_of(at[1], in_world=in_world)
         return False
+    if at == ["simulator"] and key == "agents":
+        # A number is surely an option of the user's own world.
+        return isinstance(value, str | dict)
     if at == ["simulator"] and isinstance(name := keys["simulator"].get("builtin"), str):
         with contextlib.suppress(InputError):
             return key not in inspect.signature(find_problem(name)).parameters
     return not (at[0] == "variables" and key == "description")
+
+
+def _settings_of(method: str, *, in_world: bool) -> Collection[str]:
+    if not in_world:
+        return find_method(method).settings.model_fields
+    from simwright.runtime.worlds import design_method
+
+    return design_method(method).settings.model_fields

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,37 +16,24 @@ from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.runners.siblings import Siblings
 
 
-class PythonFunction:
-    """The function `name` in the file at `path`, imported once in each process that calls it.
+class PythonFile:
+    """A file of the user's code.
 
-    The import and every call have `folder` (by default the file's own) as the working
-    directory, so that the simulator finds its data files wherever the run was started.
+    It runs with `folder` (by default the file's own) as the working directory, so that it finds
+    its data files wherever the run was started.
     """
 
-    def __init__(self, path: Path, name: str, folder: Path | None = None) -> None:
+    def __init__(self, path: Path, folder: Path | None = None) -> None:
         self.path = Path(path).absolute()
-        self.name = name
         self.folder = self.path.parent if folder is None else Path(folder).absolute()
         self._siblings = Siblings(self.path.parent)
-        self._function: Simulator | None = None
         self._source: bytes | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # With the source, so that a worker which starts after an edit runs the same code.
-        return PythonFunction, (self.path, self.name, self.folder), {"_source": self._source}
-
-    def __repr__(self) -> str:
-        return f"{self.path.name}:{self.name}"
-
-    def __call__(self, design: Design, seed: int) -> Any:
-        """Run one replication."""
-        function = self._loaded()
+    @contextlib.contextmanager
+    def surroundings(self) -> Iterator[None]:
+        """Within this, the file's code finds the modules and the data beside it."""
         with self._siblings, contextlib.chdir(self.folder):
-            return function(design, seed)
-
-    def check(self) -> None:
-        """Import the file, and raise `InputError` unless the function can be used."""
-        self._loaded()
+            yield
 
     def source(self) -> bytes:
         """The file's content when it was first read."""
@@ -60,14 +48,10 @@ class PythonFunction:
                 raise InputError(f"{self.path} cannot be read: {error.strerror}.") from None
         return self._source
 
-    def _loaded(self) -> Simulator:
-        if self._function is None:
-            self._function = self._function_in(self._import())
-        return self._function
-
-    def _import(self) -> ModuleType:
+    def imported(self) -> ModuleType:
+        """The file, run as a new module. Raises `InputError` if that fails."""
         source = self.source()
-        with self._siblings, contextlib.chdir(self.folder), PrintsToStderr():
+        with self.surroundings(), PrintsToStderr():
             # Under its own name where that is free, so that a sibling can import it back.
             name = self.path.stem
             if name in sys.modules or name in sys.stdlib_module_names or not name.isidentifier():
@@ -85,6 +69,37 @@ class PythonFunction:
                     message += '\nPut its script part under `if __name__ == "__main__":`.'
                 raise InputError(message) from None
         return module
+
+
+class PythonFunction(PythonFile):
+    """The function `name` in the file at `path`, imported once in each process that calls it."""
+
+    def __init__(self, path: Path, name: str, folder: Path | None = None) -> None:
+        super().__init__(path, folder)
+        self.name = name
+        self._function: Simulator | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # With the source, so that a worker which starts after an edit runs the same code.
+        return PythonFunction, (self.path, self.name, self.folder), {"_source": self._source}
+
+    def __repr__(self) -> str:
+        return f"{self.path.name}:{self.name}"
+
+    def __call__(self, design: Design, seed: int) -> Any:
+        """Run one replication."""
+        function = self._loaded()
+        with self.surroundings():
+            return function(design, seed)
+
+    def check(self) -> None:
+        """Import the file, and raise `InputError` unless the function can be used."""
+        self._loaded()
+
+    def _loaded(self) -> Simulator:
+        if self._function is None:
+            self._function = self._function_in(self.imported())
+        return self._function
 
     def _function_in(self, module: ModuleType) -> Simulator:
         if not hasattr(module, self.name):

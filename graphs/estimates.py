@@ -1,0 +1,32 @@
+"""The sentences in which every kind of study says what it is after, and what that will cost."""
+
+from simwright.core.model_settings import ModelSettings
+from simwright.core.problem import Problem
+from simwright.core.usage import money
+
+
+def describe_goal(problem: Problem) -> str:
+    """The objective, and the limits on outputs."""
+    limits = " and ".join(dict.fromkeys(limit.text for limit in problem.limits))
+    return (
+        f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective} over "
+        f"{len(problem.space.variables)} variable(s)"
+        + (f", with {limits} on average." if limits else ".")
+    )
+
+
+def describe_spending(
+    model: ModelSettings, calls: int, tokens: int, cost: float | None
+) -> list[str]:
+    """The estimate as a sentence, and a warning if it is over a cap."""
+    tokens = round(tokens, -3 if tokens > 10_000 else -2)
+    over = calls > model.max_calls or (model.max_tokens is not None and tokens > model.max_tokens)
+    estimate = f"Estimate: about {calls:,} model calls and {tokens:,} tokens"
+    caps = f"The cap is {model.max_calls:,} calls"
+    if cost is not None:
+        estimate += f", at a cost of {money(cost)}"
+        if model.max_cost is not None:
+            caps += f" and a cost of {money(model.max_cost)}"
+            over = over or cost > model.max_cost
+    warning = ["That is above the cap. The run will pause there, and can be resumed."]
+    return [f"{estimate}. {caps}.", *(warning if over else [])]

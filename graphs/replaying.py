@@ -1,0 +1,43 @@
+"""Plays a finished run in a world again, with no endpoint, and checks that it ends the same."""
+
+from pathlib import Path
+
+from simwright.core.answer import Answer
+from simwright.core.errors import InputError, RunPaused, SimulatorError
+from simwright.core.world import World
+from simwright.graphs import design_loop
+from simwright.graphs.studies import check_playable
+from simwright.graphs.world_run import open_world
+from simwright.runtime.folder import quoted, read_journal
+from simwright.runtime.progress import Progress
+from simwright.runtime.record import GRAPH_VERSION, RunRecord
+from simwright.runtime.resuming import reopen
+
+
+def replay_study(folder: Path, progress: Progress, world: World | None = None) -> Answer:
+    """The answer, worked out anew on a copy of the journal. The folder is left as it is."""
+    with read_journal(folder) as journal:
+        record = RunRecord(journal)
+        if not record.in_world:
+            raise InputError(
+                f"{folder} has no agents to replay. `simwright resume {quoted(folder)}` shows a "
+                "finished run's answer."
+            )
+        if record.status != "finished":
+            raise InputError(f"{folder} has not finished. Run `simwright resume {quoted(folder)}`.")
+        if record.leg.graph_version != GRAPH_VERSION:
+            raise InputError(
+                f"{folder} was searched by another release, whose steps this one would not repeat. "
+                "`simwright report` and `simwright export` still read it."
+            )
+        setup, _, told = reopen(record, folder, {}, world, accept_changes=True, offline=True)
+        check_playable(setup, record, folder, "replay")
+        for line in told:
+            progress.say(line)
+        try:
+            with open_world(setup, record, progress, again=True) as run:
+                design_loop.run_graph(run)
+        except RunPaused as error:
+            raise SimulatorError(f"The replay left the run's path. {error}") from None
+        progress.say(f"Played {run.driver.done:,} rounds again. Each ended as the journal says.")
+        return record.answer(folder)

@@ -1,0 +1,110 @@
+"""What the nodes of a run in a world work with: its agents, their models, and its driver."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from simwright.agents.cast import Cast
+from simwright.agents.society import Society
+from simwright.core.contract import CallContext, Json
+from simwright.core.rounds import PATH, WorldTask
+from simwright.core.seeds import derive_seed
+from simwright.core.variables import Design
+from simwright.graphs.run import LegRun
+from simwright.prompts.loader import render
+from simwright.runtime.progress import Progress
+from simwright.runtime.record import GRAPH_VERSION, RunRecord
+from simwright.runtime.runners.printing import PrintsToStderr
+from simwright.runtime.setup import Setup
+from simwright.runtime.world_driver import Playing, WorldDriver
+
+if TYPE_CHECKING:
+    from simwright.agents.models import Models
+
+# Each run, and each agent that is deciding, holds a thread.
+MOST_THREADS = 256
+
+
+class WorldRun(LegRun):
+    """One leg of a run in a world. With `again`, every round is played anew and compared."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        record: RunRecord,
+        progress: Progress,
+        models: "Models | None",
+        *,
+        again: bool = False,
+    ) -> None:
+        super().__init__(setup, record, progress)
+        assert setup.staging, "the study has a world"
+        self.staging, self._legs, self._models = setup.staging, record.legs, models
+        cast = Cast(self.staging.world, self.staging.cast, self.spec.seed, models)
+        society = Society(self.staging.world, cast)
+        playing = Playing(society.play, again=again)
+        if models and cast.has_models:
+            from simwright.graphs.round import round_player
+
+            widest = min(max(map(len, society.turns)), MOST_THREADS)
+            runs = -(-min(models.settings.concurrency, MOST_THREADS) // widest) + 1
+            models.warm()
+            playing = Playing(round_player(society, widest), runs, models.close, again)
+        self.driver = WorldDriver(record, progress, society, playing)
+
+    @cached_property
+    def spans(self) -> list[tuple[int, int]]:
+        """The positions from and up to which each leg searches.
+
+        Left out are legs that were replaced, and those of another release, which took other steps.
+        """
+        self.keep("span", "", {"end": self.search_end})
+        ends = self.journal.all("span")
+        legs = [leg for leg in self._legs if leg.graph_version == GRAPH_VERSION]
+        starts = {leg.start: ends.get(f"{leg.index}/") for leg in legs}
+        return [(start, own["end"]) for start, own in starts.items() if own]
+
+    @cached_property
+    def outset(self) -> tuple[Design, int]:
+        """The search's first design, and the rounds that it was first given."""
+        if (kept := self.journal.get("search", str(GRAPH_VERSION))) is None:
+            earlier = [point["design"] for _, point in self.journal.each(PATH)]
+            kept = {"start": [self.spec.start, *earlier][-1], "rounds": self.budget.search}
+            self.journal.put("search", str(GRAPH_VERSION), kept)
+        return kept["start"], kept["rounds"]
+
+    def task(self, rounds: int, key: str) -> WorldTask:
+        """What a method is told. Its own model calls are journalled under `key`."""
+
+        def ask_model(template: str, values: Json, schema: Any, place: str) -> Any:
+            from simwright.agents.client import UnusableReply
+
+            assert self._models, "only a study with a model gives its methods this"
+            context = CallContext(f"{key}/{place}", derive_seed(self.spec.seed, key, place))
+            try:
+                prompt = render(template, **values)
+                return self._models.client().ask(prompt, schema, context, role="design search")
+            except UnusableReply:
+                return None
+
+        task = self.staging.task(self.spec, self.problem, rounds, ask_model)
+        return replace(task, start=self.outset[0])
+
+
+@contextlib.contextmanager
+def open_world(
+    setup: Setup, record: RunRecord, progress: Progress, *, again: bool = False
+) -> Iterator[WorldRun]:
+    """The run, with its models' connections open. `again` opens none."""
+    assert setup.staging, "the study has a world"
+    with contextlib.ExitStack() as stack:
+        models = None
+        if setup.spec.model:
+            from simwright.agents.models import Models
+
+            models = stack.enter_context(Models(setup.spec.model, record.journal, offline=again))
+        stack.enter_context(setup.staging.found.within())
+        stack.enter_context(PrintsToStderr())
+        yield WorldRun(setup, record, progress, models, again=again)

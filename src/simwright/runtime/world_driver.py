@@ -1,0 +1,256 @@
+"""Spends a budget of rounds. It looks in the journal before it has any agent decide.
+
+States are not stored. A round that the journal holds is settled again from its recorded moves,
+which asks no agent, and the optimiser is told the recorded outputs. So memory stays flat, and a
+resumed run takes the steps of an unbroken one.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simwright.agents.society import Society
+from simwright.core.arrays import Floats
+from simwright.core.contract import CallContext, Json, Request, Result
+from simwright.core.errors import RunPaused, SimulatorError
+from simwright.core.rounds import ROUND, round_record
+from simwright.core.scene import Move, Round, Scene, State, Values, frozen
+from simwright.core.seeds import derive_seed, replication_seed
+from simwright.runtime.driver import HOPELESS_MISTAKES, RESERVED_STREAMS
+from simwright.runtime.journal import Evaluation
+from simwright.runtime.progress import Progress
+from simwright.runtime.record import RunRecord
+from simwright.runtime.runners.failures import describe_exception
+from simwright.runtime.runners.outputs import read_outputs
+
+# So many failed runs in a row point to a fault in the world, and not to a bad design.
+BROKEN = 20
+_NUDGE = 1e-5
+
+
+class Diverged(SimulatorError):
+    """A round that was played again did not end as the journal says."""
+
+
+@dataclass(frozen=True)
+class Playing:
+    """How rounds are played: by what, in how many threads if any, and how to give up on them.
+
+    With `again`, rounds that the journal holds are played in full, and must end as they did.
+    """
+
+    play: Callable[[Values, State, CallContext], Round]
+    at_once: int = 0
+    abandon: Callable[[], None] = lambda: None
+    again: bool = False
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One replication of a request: `steps` rounds from position `first`."""
+
+    request: Request
+    phase: str
+    method: str
+    first: int
+    steps: int
+    stream: int | None
+
+
+def rounds_in(requests: Sequence[Request]) -> int:
+    """What the requests cost."""
+    return sum(request.n * (request.steps or 1) for request in requests)
+
+
+class WorldDriver:
+    """Plays requests at given positions, so that doing it twice pays once."""
+
+    def __init__(
+        self, record: RunRecord, progress: Progress, society: Society, playing: Playing
+    ) -> None:
+        self._record, self._journal, self._problem = record, record.journal, record.problem
+        self._progress, self._society, self._playing = progress, society, playing
+        tally = self._journal.tally()
+        self._end, self.done = tally.end, 0 if playing.again else tally.phases.total()
+        self._worked, self._streak = tally.failed < tally.phases.total(), 0
+        self._stopping, self._counting = threading.Event(), threading.Lock()
+        progress.spent(self.done, record.leg.budget)
+
+    def play(
+        self, requests: Sequence[Request], position: int, phase: str, method: str = ""
+    ) -> list[Result]:
+        """A result for each run, in order. They take `rounds_in(requests)` positions."""
+        runs = []
+        for request in requests:
+            for index in range(request.n):
+                stream = None if request.stream is None else int(request.stream) + index
+                if stream is not None and phase == "search":
+                    stream %= RESERVED_STREAMS
+                runs.append(_Run(request, phase, method, position, request.steps or 1, stream))
+                position += runs[-1].steps
+        if not self._playing.at_once:
+            return [self._run(run) for run in runs]
+        return self._together(runs)
+
+    def _together(self, runs: list[_Run]) -> list[Result]:
+        """In other threads even when there is one run, so that Ctrl-C finds this one free."""
+        with ThreadPoolExecutor(self._playing.at_once, "simwright-round") as pool:
+            try:
+                futures = [pool.submit(self._run, run) for run in runs]
+                done, _ = wait(futures, return_when=FIRST_EXCEPTION)
+                if errors := [e for f in futures if f in done and (e := f.exception())]:
+                    # Rounds under way may end, so that no reply that was paid for is lost.
+                    self._stopping.set()
+                    pool.shutdown(cancel_futures=True)
+                    raise errors[0]
+            except KeyboardInterrupt:
+                self._stopping.set()
+                pool.shutdown(wait=False, cancel_futures=True)
+                self._playing.abandon()
+                raise
+        return [future.result() for future in futures]
+
+    def _run(self, run: _Run) -> Result:
+        request, started = run.request, time.perf_counter()
+        state = request.start or self._society.initial
+        seed = replication_seed(self._record.spec.seed, run.first, run.stream)
+        series: dict[str, Floats] = {}
+        for step in range(run.steps):
+            if self._stopping.is_set():
+                raise RunPaused("The run is stopping.")
+            row, played = self._round(run, step, state, derive_seed(seed, step))
+            if played is None:
+                return Result(request, "failed", error=row.error)
+            state = played.state
+            for name, value in row.outputs.items():
+                if name not in series:
+                    series[name] = np.full(run.steps, math.nan)
+                series[name][step] = value
+        assert played, "a run has a round or more"
+        if (request.context or {}).get("slope"):
+            series["slope"] = self._slope(played.scene)
+        if row.design != request.design:
+            # The journal's own takes precedence, should another machine's arithmetic differ.
+            request = replace(request, design=row.design)
+        return Result(request, "ok", row.outputs, series, state, time.perf_counter() - started)
+
+    def _round(
+        self, run: _Run, step: int, state: State, seed: int
+    ) -> tuple[Evaluation, Round | None]:
+        position = run.first + step
+        # Each leg confirms anew, while the search is one and the same in all of them.
+        scope = run.phase if run.phase == "search" else f"{self._record.leg.index}/{run.phase}"
+        context = CallContext(f"{scope}/{position}", seed)
+        kept = self._journal.evaluation(position) if position < self._end else None
+        if kept and not self._playing.again:
+            return kept, self._restored(kept, state, context) if kept.status == "ok" else None
+        row = Evaluation(position, run.phase, run.method, run.request.design, seed, run.stream)
+        row, played = self._played(row, state, context)
+        if self._playing.again:
+            self._compare(row, played, kept)
+            return row, played
+        with self._journal.together():
+            self._journal.keep(row)
+            if played:
+                branch = (run.request.context or {}).get("branch", "fresh")
+                moves = round_record(self._society.world, played, step, branch)
+                self._journal.put(ROUND, str(position), moves)
+        self._count()
+        self._watch(row, last=step + 1 == run.steps)
+        return row, played
+
+    def _played(
+        self, row: Evaluation, state: State, context: CallContext
+    ) -> tuple[Evaluation, Round | None]:
+        started = time.perf_counter()
+        try:
+            played = self._playing.play(row.design, state, context)
+            outputs = read_outputs(self._society.world.score(played.scene), self._problem.targets)
+        except RunPaused:
+            raise
+        except (Exception, SystemExit) as error:  # noqa: BLE001
+            return replace(row, status="failed", error=describe_exception(error)), None
+        seconds = time.perf_counter() - started
+        return replace(row, status="ok", outputs=outputs, seconds=seconds), played
+
+    def _restored(self, row: Evaluation, state: State, context: CallContext) -> Round:
+        known = {name: Move(frozen(action)) for name, action in self._actions(row).items()}
+        try:
+            return self._society.play(row.design, state, context, known)
+        except Exception as error:  # noqa: BLE001
+            raise RunPaused(
+                f"The world can no longer settle round {row.position + 1} from its recorded "
+                "moves. Undo the change to the world, then run `simwright resume DIR`. "
+                f"The error:\n{describe_exception(error)}"
+            ) from None
+
+    def _actions(self, row: Evaluation) -> Mapping[str, Json]:
+        moves = (self._journal.get(ROUND, str(row.position)) or {}).get("moves", {})
+        return {name: move["action"] for name, move in moves.items()}
+
+    def _compare(self, row: Evaluation, played: Round | None, kept: Evaluation | None) -> None:
+        if kept is None:
+            raise Diverged(f"Round {row.position + 1} is not in the journal.")
+        actions = {n: dict(move.action) for n, move in played.moves.items()} if played else {}
+        for what, now, then in (
+            ("design", row.design, kept.design),
+            ("action of", actions, self._actions(kept)),
+            ("output", row.outputs, kept.outputs),
+        ):
+            for key in {**then, **now}:
+                if not _same(now.get(key), then.get(key)):
+                    raise Diverged(
+                        f"Round {row.position + 1} differs in the {what} {key}: the journal has "
+                        f"{then.get(key)}, and the replay {now.get(key, row.error)}. The world "
+                        "has changed, or draws random numbers that are not from its rng."
+                    )
+        self._count()
+
+    def _count(self) -> None:
+        with self._counting:
+            self.done += 1
+            self._progress.spent(self.done, self._record.leg.budget)
+
+    def _watch(self, row: Evaluation, *, last: bool) -> None:
+        if row.status == "ok":
+            self._worked, self._streak = True, 0 if last else self._streak
+            return
+        self._streak += 1
+        if self._streak >= (BROKEN if self._worked else HOPELESS_MISTAKES):
+            raise SimulatorError(
+                f"The world failed {self._streak} times in a row, so the run stopped. "
+                f"The last error:\n{row.error}"
+            )
+
+    def _slope(self, scene: Scene) -> Floats:
+        """How the round's objective would differ under designs nearby, had nobody reacted."""
+        space, objective = self._problem.space, self._problem.objective
+        point = space.encode([dict(scene.design)])[0]
+
+        def score(nearby: Floats) -> float:
+            changed = replace(scene, design=frozen(space.decode(nearby)))
+            return read_outputs(self._society.world.score(changed), [objective])[objective]
+
+        slope = np.zeros(space.dimension)
+        for axis, step in enumerate(_NUDGE * np.eye(space.dimension)):
+            low, high = np.clip(point - step, 0, 1), np.clip(point + step, 0, 1)
+            try:
+                slope[axis] = (score(high) - score(low)) / (high - low)[axis]
+            except Exception:  # noqa: BLE001
+                # It only guides the search, which does without it.
+                return np.zeros(space.dimension)
+        return slope
+
+
+def _same(now: object, then: object) -> bool:
+    """Equal, but for the last digits, in which two machines may differ."""
+    if isinstance(now, Mapping) and isinstance(then, Mapping):
+        return now.keys() == then.keys() and all(_same(now[key], then[key]) for key in now)
+    if isinstance(now, float) and isinstance(then, float):
+        return math.isclose(now, then, rel_tol=1e-7, abs_tol=1e-9)
+    return now == then

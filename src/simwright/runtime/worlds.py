@@ -1,0 +1,87 @@
+"""Finds the world that a study names, and the methods that can search one."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from simwright.core.errors import InputError, suggest
+from simwright.core.registry import find_method, find_world, names
+from simwright.core.rounds import DesignMethod
+from simwright.core.world import World
+from simwright.runtime.runners.failures import describe_exception
+from simwright.runtime.runners.python_file import PythonFile
+from simwright.runtime.simulators import file_and_name, refuse_unknown
+from simwright.runtime.spec import explain
+from simwright.tools.design.methods import DESIGN_METHODS, on_long_runs
+
+
+@dataclass(frozen=True)
+class FoundWorld:
+    """A world, and what its code must run `within` to find the files beside it."""
+
+    world: World
+    within: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
+
+
+def world_of(name: str, options: Mapping[str, Any], folder: Path) -> World:
+    """The world that is registered as `name`, or that `file.py:name` holds or builds."""
+    return found_world(name, options, folder).world
+
+
+def found_world(name: str, options: Mapping[str, Any], folder: Path) -> FoundWorld:
+    """As `world_of`, with its surroundings."""
+    if ":" not in name and not name.endswith(".py"):
+        try:
+            build = find_world(name)
+        except InputError as error:
+            raise InputError(
+                f'simulator.world: {error} For your own, write "file.py:world".'
+            ) from None
+        return FoundWorld(_built(name, build, options))
+    path, member = file_and_name(name, folder, "world")
+    file = PythonFile(path, folder)
+    module = file.imported()
+    if not hasattr(module, member):
+        own = [key for key, value in vars(module).items() if isinstance(value, World)]
+        hint = suggest(member, own) if own else f"Define {member} = simwright.World(...)."
+        raise InputError(f"{file.path} has nothing named {member!r}. {hint}")
+    with file.surroundings():
+        return FoundWorld(_built(name, getattr(module, member), options), file.surroundings)
+
+
+def design_method(name: str) -> DesignMethod:
+    """A method for worlds. Any search method is one too, by way of long runs."""
+    if name in DESIGN_METHODS:
+        return DESIGN_METHODS[name]
+    if name not in names("method"):
+        known = [*DESIGN_METHODS, *names("method")]
+        raise InputError(f"there is no method {name!r}. {suggest(name, known)}")
+    return on_long_runs(find_method(name))
+
+
+def _built(name: str, build: Any, options: Mapping[str, Any]) -> World:
+    if isinstance(build, World):
+        refuse_unknown(options, [])
+        return build
+    wanted = "Give a simwright.World, or a function of options that returns one."
+    if not callable(build):
+        raise InputError(f"simulator.world: {name} is a {type(build).__name__}. {wanted}")
+    known = inspect.signature(build).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
+        refuse_unknown(options, [*known])
+    try:
+        world = build(**options)
+    except ValidationError as error:
+        raise InputError(explain(error, None, "simulator")) from None
+    except InputError:
+        raise
+    except Exception as error:  # noqa: BLE001
+        raise InputError(f"{name} could not build its world: {describe_exception(error)}") from None
+    if not isinstance(world, World):
+        raise InputError(f"simulator.world: {name} returned a {type(world).__name__}. {wanted}")
+    return world
