@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from simwright.core.usage import MODEL_CALL, Usage, model_usage, money
@@ -12,7 +13,7 @@ from simwright.runtime.record import RunRecord
 _NUMBER = re.compile(r"(?<![\w.])-?(?:0x[0-9a-f]+|\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Failure:
     """Failures of one cause. `varied` says that the numbers in their messages differ."""
 
@@ -49,20 +50,22 @@ class Spending:
 
 def failures(record: RunRecord) -> list[Failure]:
     """The causes, commonest first. Messages that differ only in their numbers share a cause."""
-    groups: dict[str, list[Evaluation]] = defaultdict(list)
-    for row in record.evaluations.values():
+    groups: dict[str, Failure] = {}
+    for row in _rows(record) if record.journal.tally().failed else ():
         if row.status == "failed":
-            groups[_NUMBER.sub("#", _cause(row))].append(row)
-    return [
-        Failure(_cause(rows[0]), len(rows), rows[0], len(set(map(_cause, rows))) > 1)
-        for rows in sorted(groups.values(), key=len, reverse=True)
-    ]
+            cause = _cause(row)
+            group = groups.setdefault(_NUMBER.sub("#", cause), Failure(cause, 0, row, False))
+            group.count += 1
+            group.varied |= cause != group.cause
+    return sorted(groups.values(), key=lambda group: group.count, reverse=True)
 
 
 def spending(record: RunRecord) -> Spending:
     """The totals over every leg."""
     steps: dict[str, Step] = defaultdict(Step)
-    for row in record.evaluations.values():
+    pending = 0
+    for row in _rows(record):
+        pending += row.status == "pending"
         if row.status != "pending":
             step = steps[step_name(row)]
             step.count += 1
@@ -77,7 +80,6 @@ def spending(record: RunRecord) -> Spending:
             calls=1, read=call["input_tokens"] or 0, written=call["output_tokens"] or 0
         )
     fallbacks = Counter((f["part"], f["reason"]) for _, f in record.journal.each("fallback"))
-    pending = len(record.evaluations) - sum(step.count for step in steps.values())
     usage = model_usage(record.journal)
     return Spending(
         dict(steps),
@@ -88,6 +90,11 @@ def spending(record: RunRecord) -> Spending:
         {role: money(cost) for role, cost in costs.items()},
         None if usage.cost is None else money(usage.cost),
     )
+
+
+def _rows(record: RunRecord) -> Iterable[Evaluation]:
+    """A world has too many rounds to hold at once. Other runs' rows have been read already."""
+    return record.journal.each_evaluation() if record.in_world else record.evaluations.values()
 
 
 def _cause(row: Evaluation) -> str:

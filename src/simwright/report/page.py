@@ -1,13 +1,16 @@
 """The report: one HTML file that needs no script and no network, made from the journal alone.
 
 Each section's facts come from a module beside this one, and its words from a template. Every text
-reaches the page through Jinja2's escaping, labels of pictures included.
+reaches the page through Jinja2's escaping, labels of pictures included. A world's page has one
+script, to search its transcript, which is the same in every report and is allowed by its hash.
 """
 
 from pathlib import Path
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from simwright.core.answer import Answer
 from simwright.core.findings import Review
 from simwright.core.variables import Design
 from simwright.report import ledger, pick, replicas, summary
@@ -15,34 +18,43 @@ from simwright.report.effects import effects
 from simwright.report.progress import progress
 from simwright.report.scale import Scale
 from simwright.report.schedules import rounds
+from simwright.report.world.facts import world_facts
 from simwright.runtime.folder import REPORT, write_whole
 from simwright.runtime.record import RunRecord
 
 
 def write_report(record: RunRecord, folder: Path) -> None:
     """Write `report.html` in the folder, whatever state the run is in."""
-    answer, problem = record.answer(folder), record.problem
-    review = Review.model_validate(record.of_leg("review").get("", {}).get("value", {}))
-    winner = answer.design
+    answer = record.answer(folder)
     page = _templates().get_template("page.jinja")
     text = page.render(
         name=folder.absolute().name,
         record=record,
         spec=record.spec,
-        problem=problem,
+        problem=record.problem,
         answer=answer,
         objective=_clip(answer.objective, 60),
-        best_run=pick.best_run(record, winner) if winner else None,
-        finalists=pick.finalists(record, winner),
-        progress=progress(record, review),
-        skeletons=replicas.skeletons(record),
-        fit=replicas.replica_fit(record),
-        rounds=rounds(record),
-        effects=effects(problem, review, winner) if winner else None,
+        unit="round" if record.in_world else "replication",
         failures=ledger.failures(record),
         spending=ledger.spending(record),
+        **(world_facts if record.in_world else _study_facts)(record, answer),
     )
     write_whole(folder / REPORT, text)
+
+
+def _study_facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
+    review = Review.model_validate(record.of_leg("review").get("", {}).get("value", {}))
+    winner = answer.design
+    return {
+        "world": None,
+        "best_run": pick.best_run(record, winner) if winner else None,
+        "finalists": pick.finalists(record, winner),
+        "progress": progress(record, review),
+        "skeletons": replicas.skeletons(record),
+        "fit": replicas.replica_fit(record),
+        "rounds": rounds(record),
+        "effects": effects(record.problem, review, winner) if winner else None,
+    }
 
 
 def _templates() -> Environment:
