@@ -198,7 +198,7 @@ def _as_said(messages: Mapping[str, Values]) -> dict[str, Values]:
 def _rounded(values: Values, kinds: Mapping[str, object]) -> Values:
     """A narrow range far from zero needs more digits, or every design would read the same."""
     return {
-        name: round(value, max(decimals(value), decimals(kind.high - kind.low) - 1))
+        name: round(value, max(decimals(value), decimals(kind.high - kind.low)))
         if isinstance(kind := kinds.get(name), Real)
         else value
         for name, value in values.items()

@@ -71,7 +71,10 @@ class AgentTemplates:
 
     def _template(self, source: str) -> Template:
         if (template := self._compiled.get(source)) is None:
-            template = self._compiled[source] = self._sandbox.from_string(source)
+            # Jinja completes the name of a parent only for a template that has a name itself.
+            code = self._sandbox.compile(source, name="")
+            template = Template.from_code(self._sandbox, code, self._sandbox.make_globals(None))
+            self._compiled[source] = template
         return template
 
 

@@ -61,7 +61,6 @@ def read_cast(
     taken = {persona.role for persona in listed}
     models = {role: played_by(role) for role in world.roles if role not in taken}
     cast = CastList(personas=listed, models=models)
-    _check_prices(cast, choice.run)
     unused = _check_prompts(world, cast, gathered.entries)
     notes = [*gathered.notes, *_seat_notes(world, cast), *_ignored(cast, gathered.entries)]
     return cast, choice.run, [*notes, *unused, *choice.notes]
@@ -91,18 +90,6 @@ def _agents(world: World, agents: Any) -> dict[str, tuple[str, Any]]:
             raise InputError(f"agents.{name!s:.60}: this world has no such role. {hint}")
         found[own] = (f"agents.{own}", value)
     return found
-
-
-def _check_prices(cast: CastList, run: ModelSettings | None) -> None:
-    if run is None or run.max_cost is None:
-        return
-    places = {f"agents.{role}": keys for role, keys in cast.models.items()}
-    for place, keys in (places | {f"{p.source}: model": p.model for p in cast.personas}).items():
-        if isinstance(keys, dict) and "name" in keys and "input_price" not in keys:
-            raise InputError(
-                f"{place} has no prices, and the run has a max_cost. Give {keys['name']} an "
-                "input_price and an output_price, which may be 0."
-            )
 
 
 def _check_prompts(world: World, cast: CastList, entries: Sequence[Entry]) -> list[str]:

@@ -68,6 +68,11 @@ class ModelChoice:
                     f"{key}.{cap} caps the whole run, and not one agent's model. "
                     "Move it to the study's [model] table."
                 )
+        if self.run.max_cost is not None and own.input_price is None:
+            raise InputError(
+                f"{key}: max_cost needs the prices of {own.name}. Give its input_price and "
+                "output_price, which may be 0."
+            )
         self._admit(own, place, key)
         return own
 
