@@ -18,15 +18,15 @@ from simwright.core.world import AgentRole, Attribute, World
 ATTRIBUTES: dict[str, Attribute] = {
     "gender": Choice(["female", "male"]),
     "risk_tolerance": Integer(
-        LEVELS[0], LEVELS[-1], description="from 1, avoids risks, to 7, seeks them"
+        LEVELS[0], LEVELS[-1], description="1 avoids risks, and 7 seeks them"
     ),
     "competitiveness": Integer(
-        LEVELS[0], LEVELS[-1], description="from 1, dislikes competing, to 7, loves to win"
+        LEVELS[0], LEVELS[-1], description="1 dislikes competing, and 7 loves to win"
     ),
     "reflection": Integer(
         REFLECTION[0],
         REFLECTION[-1],
-        description="from 0, goes with a first impression, to 3, thinks a problem through",
+        description="0 goes with a first impression, and 3 thinks a problem through",
     ),
 }
 

@@ -142,7 +142,10 @@ def supply_chain(attributes: Literal["middle", "random"] = "middle") -> World:
     manufacturer = AgentRole(
         prompt="supply_chain_manufacturer",
         actions={"wholesale_price": WHOLESALE, "investment": INVESTMENT},
-        sees={"unit_emissions": "emissions per unit made", "footprint_cut": FOOTPRINT},
+        sees={
+            "unit_emissions": "emissions per unit, as your last investment left them",
+            "footprint_cut": FOOTPRINT,
+        },
         hears_later={"consumer": ["quantity"]},
         rule=manufacture,
         after=abate,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from simwright.agents.worlds.contest_theory import Equilibrium
-from simwright.report.chart import BLUE, INK, ORANGE, Chart, Key
+from simwright.report.chart import BLUE, INK, ORANGE, SKY, Chart, Key
 from simwright.report.contest_play import Play
 from simwright.report.scale import Scale
 
@@ -12,7 +12,8 @@ _ABILITY, _CHANCE = Scale(1, 2, start=0.02, end=0.98), Scale(0, 100)
 
 def legend(agents: bool, theory: bool, lab: bool) -> list[Key]:
     """The keys of the marks that `charts` draws."""
-    keys = [Key("Agents", BLUE, "line")] * agents + [Key("Theory", INK, "dashes")] * theory
+    keys = [Key("Agents", BLUE, "line"), Key("An agent", SKY)] * agents
+    keys += [Key("Theory", INK, "dashes")] * theory
     return keys + [Key("Lab", ORANGE, "line"), Key("A subject", ORANGE)] * lab
 
 
@@ -25,7 +26,7 @@ def charts(agents: Play, theory: Equilibrium | None, lab: Play) -> tuple[Chart, 
     scale = Scale.over([0, 1, *spent, *highest])
     entry = Chart(_ABILITY.ticks(5), [(at, f"{text}%") for at, text in _CHANCE.ticks(2)])
     effort = Chart(_ABILITY.ticks(5), scale.ticks(4))
-    colour, alpha = (ORANGE, 0.6) if lab.decisions else (BLUE, 0.25)
+    colour, alpha = (ORANGE, 0.6) if lab.decisions else (SKY, 0.45)
     effort.dots(_ABILITY.place(ability), scale.place(spent), colour, 5, alpha)
     if theory:
         # The two points at the cutoff keep the jump upright.
