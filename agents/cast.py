@@ -121,7 +121,7 @@ class Cast:
             view = first.view(world.seats[role][0])
             sample = players[:: -(-len(players) // _MOST_SAMPLED)]
             chars = sum(held[p] * self._length(p, view, settings) for p in sample)
-            calls = sum(held[player] for player in players)
+            calls = round(sum(held[player] for player in players), 6)
             spent: Mapping[str, Any] = {
                 "calls": calls,
                 "input_tokens": calls

@@ -20,6 +20,7 @@ from simwright.core.world import Text, World
 from simwright.prompts.checking import Scope, Shape, shape_of
 from simwright.prompts.loader import agent_templates
 from simwright.prompts.printing import Said, decimals, printed
+from simwright.prompts.sandbox import MOST_PROMPT_CHARS
 
 
 class Range(NamedTuple):
@@ -95,7 +96,7 @@ class Prompter:
         role, last = self._role, view.last
         now, before = _as_said(view.messages), _as_said(last.messages)
         channels = [now] if self._world.one_shot else [now, before]
-        room = context_chars // max(1, sum(map(bool, channels)))
+        room = min(context_chars, MOST_PROMPT_CHARS // 2) // max(1, sum(map(bool, channels)))
         parts = (part for own in channels for message in own.values() for part in message.values())
         return {
             "name": view.name,

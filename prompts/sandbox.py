@@ -20,7 +20,7 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 from simwright.prompts.printing import printed, quoted
 
 MOST_PROMPT_CHARS = 500_000
-# In characters handled. Listing the messages of the largest world takes about a third of it.
+# In characters handled. It is enough to list the messages of the largest world.
 ALLOWANCE = 10_000_000
 MAPPING_METHODS = ("get", "items", "keys", "values")
 TEXT_METHODS = (

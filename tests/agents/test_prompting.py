@@ -78,7 +78,7 @@ def test_a_crowd_is_sampled_and_summed_up():
     listed = [line for line in text.split("\n") if line.startswith("- buyer_")]
     assert 400 < len("\n".join(listed)) <= 500
     assert f"{len(listed)} of 2000 messages" in text
-    assert "glad = 2000" in text
+    assert '"glad" = 2000' in text
 
 
 def test_a_template_may_list_the_largest_crowd():

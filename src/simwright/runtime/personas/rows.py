@@ -102,7 +102,7 @@ class PersonaTable:
         if isinstance(kind := kinds.get(column), Choice) and label in map(str, kind.values):
             return False
         if len(filled) == 1 and column == next(iter(table.columns)) and len(table.columns) > 1:
-            is_prose = label.startswith("#") or ":" in label or len(label.split()) > 3
+            is_prose = label.startswith(("#", "```")) or ":" in label or len(label.split()) > 3
             if is_prose and (role is None or kinds) and column != self._own["text"]:
                 return True
         if not is_summary_label(label):
