@@ -87,8 +87,9 @@ class Journal:
                     self._db.executescript(_SCHEMA)
                 self._check_format()
                 if not write:
-                    # A copy, so that a slow reader never keeps a coordinator waiting.
-                    source, self._db = self._db, _connect("file::memory:")
+                    # A copy, so that a slow reader never keeps a coordinator waiting. With no
+                    # name, SQLite holds a small one in memory and spills a large one to a file.
+                    source, self._db = self._db, _connect("")
                     source.backup(self._db)
                     return
                 if not create:
