@@ -85,7 +85,7 @@ def test_models_are_named_and_mended_moves_are_counted(journal, report):
         amiss = {"clipped": ["price"] * (step < 3), "fallback": "not JSON" * (step == 9)}
         run.play({"buyer": move("big-1", **amiss), "seller": move(persona="Ann")})
     page = report()
-    assert "language model big-1, and the rest were rules" in page["answer"]
+    assert "language model big-1. The rest were rules." in page["answer"]
     assert "3 (15.0%) had to be clipped" in page["answer"]
     assert "1 (5.0%) fell back" in page["answer"]
     assert "That is common for buyer," in page["answer"]
@@ -228,3 +228,15 @@ def test_memory_does_not_grow_with_the_rounds(journal, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < peaks[0] + 300_000
+
+
+def test_a_real_run_leaves_a_page_that_agrees_with_its_answer(tmp_path):
+    study = tmp_path / "study.toml"
+    study.write_text('budget = 120\n[simulator]\nworld = "supply-chain"\n')
+    answer = sw.run(study, out=tmp_path / "run")
+    page = " ".join((tmp_path / "run" / REPORT).read_text(encoding="utf-8").split())
+    assert f"Of {answer.agents.actions} moves" in page
+    assert page.count("<p data-a=") == answer.agents.actions
+    assert f"to {answer.design['tax']:.6g}</figcaption>" in page
+    assert "consumer: quantity" in page
+    assert "Yours for" in page

@@ -11,7 +11,7 @@ from simwright.report.scale import Scale
 
 BINS = 160
 # Rounds are held until there are this many values, since NumPy is slow on a few at a time.
-HELD = 4000
+HELD = 800
 BRANCHES = {
     "main": "Main trajectory",
     "plus": "Plus branch",

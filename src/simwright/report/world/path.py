@@ -89,7 +89,9 @@ def objective(record: RunRecord, kinds: bytearray, answer: Answer) -> Objective 
     follows_main = len(series[1].rounds) >= 8
     followed = series[1] if follows_main else _joined(series[:2])
     smooth = _smoothed(followed)
-    kept = [*smooth[-1:], *(e.mean for e in (answer.estimate, answer.baseline) if e)]
+    # The start and the baseline are often far from the rest, and are the answer's yardstick.
+    kept = [*smooth[:1], *smooth[-1:], *series[1].means[:1, 0], *series[3].means[:, 0]]
+    kept += [answer.estimate.mean] if answer.estimate else []
     x, y = rounds_axis(end), Scale.over_most(values, kept)
     chart = Chart(x.ticks(5, whole=True), y.ticks(7))
     for own, kind, colour in zip(series, KINDS, _COLOURS, strict=True):
@@ -151,7 +153,7 @@ def _binned(rows: Iterable[Evaluation], name: str, kinds: bytearray, failed: Bin
             held[kind := kinds[row.position]].append((row.position, row.outputs[name]))
         else:
             continue
-        if len(held[kind]) >= HELD // 8:
+        if len(held[kind]) >= HELD:
             flush(kind)
     for kind in range(len(bins)):
         flush(kind)
@@ -172,6 +174,6 @@ def _smoothed(binned: Binned) -> Floats:
     if len(rounds) < 2:
         return binned.means[:, 0]
     gap = float(np.ptp(rounds)) / (len(rounds) - 1)
-    widths = np.clip((rounds - rounds[0]) / 4, gap, max(float(np.ptp(rounds)) / 30, gap))
+    widths = np.clip((rounds - rounds[0]) / 4, gap, max(float(np.ptp(rounds)) / 30, 2 * gap))
     weights = np.exp(-0.5 * np.square((rounds[:, None] - rounds) / widths[:, None])) * binned.counts
     return np.asarray(weights @ binned.means[:, 0] / weights.sum(axis=1))
