@@ -8,7 +8,7 @@ from pathlib import Path
 from simwright.core.answer import Answer
 from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.core.problem import Problem
-from simwright.graphs.run import Run
+from simwright.graphs.run import Run, graph_of
 from simwright.graphs.studies import publish
 from simwright.runtime.folder import new_journal, own_journal, quoted, read_journal
 from simwright.runtime.journal import Evaluation, Journal
@@ -28,6 +28,10 @@ class ToldStudy:
     def __init__(self, folder: Path | None, progress: Progress, setup: Setup | None = None) -> None:
         if setup and setup.staging:
             raise InputError("A world plays its own rounds, and is not told results. Run it.")
+        if setup and setup.kind and not setup.kind.can_be_told:
+            raise InputError(
+                f"A study with {setup.kind.own_keys[0]} cannot be driven by ask and tell."
+            )
         self.folder, self._progress = folder, progress
         self._memory = Journal() if folder is None else None
         self._turn = threading.RLock()
@@ -110,8 +114,6 @@ class ToldStudy:
     def _advance(
         self, record: RunRecord, count: int, changes: Mapping[str, object]
     ) -> tuple[list[Evaluation], RunRecord]:
-        from simwright.graphs.socrates import run_graph
-
         # Only a graph that stops to wait leaves its optimiser fit to go on.
         live, self._live = self._live, None
         if live is None or changes:
@@ -123,7 +125,7 @@ class ToldStudy:
             run.rebind(record)
         driver.wanted, driver.given = count, []
         try:
-            run_graph(run)
+            graph_of(run.setup).run_graph(run)
         except Waiting:
             self._live = run, driver
         except SimulatorError as error:

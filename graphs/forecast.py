@@ -2,6 +2,7 @@
 
 from simwright.graphs.effort import EFFORTS
 from simwright.graphs.estimates import describe_goal, describe_spending
+from simwright.graphs.run import graph_of
 from simwright.runtime.setup import Setup
 
 # Replicas need rows to learn from, and a plan needs replications left to spend. A user who names
@@ -56,6 +57,8 @@ def expected_calls(setup: Setup) -> int:
 
 def describe_plan(setup: Setup) -> list[str]:
     """The study and its costs, a sentence to a line."""
+    if setup.kind:
+        return [*graph_of(setup).describe(setup), *setup.notes]
     if setup.staging:
         from simwright.graphs.world_forecast import describe_world_plan
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import TypeAdapter
@@ -68,7 +70,7 @@ class Run(LegRun):
 
     def __init__(self, setup: Setup, record: RunRecord, driver: Driver, progress: Progress) -> None:
         super().__init__(setup, record, progress)
-        self.driver = driver
+        self.driver, self.record = driver, record
         self.effort = EFFORTS.get(self.spec.planning, EFFORTS["quick"])
 
     @cached_property
@@ -90,7 +92,7 @@ class Run(LegRun):
 
     def rebind(self, record: RunRecord) -> None:
         """Go on with the same leg through a journal that was opened anew."""
-        self.journal = record.journal
+        self.journal, self.record = record.journal, record
         self.driver.rebind(record)
         self.close()
 
@@ -102,3 +104,10 @@ class Run(LegRun):
 
         tool = method_tool(method, self.problem, self.context("search").seed, spend)
         return tool({**self.spec.settings.get(method, {}), "evaluations": until - start})
+
+
+def graph_of(setup: Setup) -> ModuleType:
+    """The module whose `run_graph(run)` takes this study to its answer."""
+    return import_module(
+        f"simwright.graphs.{setup.kind.name}.graph" if setup.kind else "simwright.graphs.socrates"
+    )

@@ -11,7 +11,7 @@ from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.core.rounds import CAST
 from simwright.core.world import World
 from simwright.graphs.forecast import describe_plan
-from simwright.graphs.run import Run
+from simwright.graphs.run import Run, graph_of
 from simwright.runtime.driver import SimulatorDriver
 from simwright.runtime.folder import (
     RESULT,
@@ -43,7 +43,7 @@ def start_study(
     setup: Setup, folder: Path | None, progress: Progress, scheduler: Any = None
 ) -> Answer:
     """Run a new study. With no folder, nothing is written."""
-    if not setup.staging:
+    if setup.calls_simulator:
         require(setup.simulator)
     if folder:
         check_unused(folder)
@@ -95,7 +95,7 @@ def resume_study(
 
 def check_playable(setup: Setup, record: RunRecord, folder: Path, command: str) -> None:
     """Raise `InputError` if only the program that started the run has what it ran."""
-    if setup.simulator is None and setup.staging is None:
+    if setup.simulator is None and setup.calls_simulator:
         what, name = ("world", "world") if record.in_world else ("simulator", "simulate")
         raise InputError(
             f"{folder} was started from Python, which alone has its {what}. "
@@ -121,12 +121,10 @@ def publish(record: RunRecord, folder: Path | None) -> Answer:
 @contextlib.contextmanager
 def _runner(setup: Setup, scheduler: Any) -> Iterator[Runner | None]:
     spec = setup.spec
-    if setup.staging:
+    if not setup.calls_simulator:
         if scheduler is not None:
-            raise InputError(
-                "A world's rounds are played in this process, so it takes no scheduler. "
-                "model.concurrency sets how many of its agents' calls are made at once."
-            )
+            hint = " model.concurrency sets how many calls are made at once." * bool(setup.staging)
+            raise InputError(f"This study runs in one process, so it takes no scheduler.{hint}")
         yield None
         return
     with open_runner(
@@ -143,19 +141,17 @@ def _drive(
     setup: Setup, journal: Journal, folder: Path | None, runner: Runner | None, progress: Progress
 ) -> Answer:
     record = RunRecord(journal)
-    record.problem, record.history = setup.problem, setup.history
+    record.problem, record.history, record.kind = setup.problem, setup.history, setup.kind
     try:
-        if runner is None:
+        if setup.staging:
             from simwright.graphs import design_loop
             from simwright.graphs.world_run import open_world
 
             with open_world(setup, record, progress) as run:
                 design_loop.run_graph(run)
         else:
-            from simwright.graphs import socrates
-
             driver = SimulatorDriver(record, progress, runner, setup.spec.batch or 1)
-            socrates.run_graph(Run(setup, record, driver, progress))
+            graph_of(setup).run_graph(Run(setup, record, driver, progress))
             # Workers finish in any order, and nothing that is published may show it.
             record.evaluations = dict(sorted(record.evaluations.items()))
         progress.phase("Writing the report" if folder else "Done")

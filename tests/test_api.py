@@ -48,10 +48,8 @@ class Repeats:
         return sw.Recommendation(min(self.told, key=lambda r: r.values["cost"]).request.design)
 
 
-def test_every_public_name_resolves_and_select_says_what_to_use():
+def test_every_public_name_resolves():
     assert all(getattr(sw, name).__name__ == name for name in sw.__all__)
-    with pytest.raises(AttributeError, match=r"not available yet.*simwright\.Choice"):
-        sw.select  # noqa: B018
 
 
 def test_without_out_nothing_is_written_or_printed(tmp_path, capsys):

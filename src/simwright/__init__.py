@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from simwright.api import Study, Trial, optimize, replay, resume, run
+    from simwright.api.studies import Study, Trial, optimize, replay, resume, run
     from simwright.core.answer import Answer, Estimate, Verdict
     from simwright.core.contract import Optimizer, Recommendation, Request, Result
     from simwright.core.errors import InputError, RunPaused, SimulatorError, SimwrightError
@@ -53,22 +53,29 @@ __all__ = [
     "run",
 ]
 
-_HOMES = "variables errors contract answer problem method registry scene world"
+_CORE = "variables errors contract answer problem method registry scene world"
+_APART = {
+    "select": "api.selection",
+    "learn_policy": "api.contexts",
+    "Policy": "api.contexts",
+    "calibrate": "api.calibration",
+    "Game": "api.tree",
+    "TreeSearch": "api.tree",
+    "study_tools": "api.tools",
+    "experiment": "api.experiments",
+}
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         if name == "__version__":
             return import_module("importlib.metadata").version("simwright")
+        if name in _APART:
+            return getattr(import_module(f"simwright.{_APART[name]}"), name)
         if name in __all__:
-            for home in (*(f"simwright.core.{home}" for home in _HOMES.split()), "simwright.api"):
-                if hasattr(module := import_module(home), name):
+            for home in (*(f"core.{home}" for home in _CORE.split()), "api.studies"):
+                if hasattr(module := import_module(f"simwright.{home}"), name):
                     return getattr(module, name)
-        if name == "select":
-            raise AttributeError(
-                "simwright.select is not available yet. To pick among alternatives, give them to "
-                "simwright.optimize as one simwright.Choice variable."
-            )
         raise AttributeError(f"module 'simwright' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -76,7 +76,7 @@ KEYS = [
     ("batch = 10001", "batch is 10001"),
     ("confirm = 39", "or a lower confirm"),
     ("format = 2", "needs a newer Simwright"),
-    ('alternatives = "options.csv"', "alternatives: selection among the rows"),
+    ("tolerance = 1", "tolerance is for a study with alternatives"),
     ('constraints = ["x + n >= 4", "n <= 4", "n <= 2"]', "'x + n >= 4' and 'n <= 2'"),
     ('constraints = ["x * n <= 2"]', "not linear"),
     ('constraints = ["load == 2"]', "Give it a range"),

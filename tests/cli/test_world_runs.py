@@ -14,6 +14,8 @@ from support.journals import records
 from support.scripted_server import ScriptedServer, prompt_of, server_error
 from support.small_world import SOURCE, STUDY, market, scripted_agent
 
+LONG_STEP = 'method = "otl"\nsettings.otl.branch = 200'
+
 
 @pytest.fixture(autouse=True)
 def study(project):
@@ -92,7 +94,7 @@ def test_a_run_of_another_release_goes_on_from_its_last_design(monkeypatch):
     monkeypatch.setattr("simwright.graphs.world_run.GRAPH_VERSION", 2)
     assert "another release" in simwright("replay", "out").err
     assert simwright("resume", "out", "--budget", 600).code == 0
-    start = records("out", "search")["2"]["start"]
+    start = records(Path("out"), "search")["2"]["start"]
     assert start["tax"] == pytest.approx(first["design"]["tax"], abs=0.1)
 
 
@@ -179,6 +181,7 @@ def test_a_model_may_design_for_rule_agents():
     with ScriptedServer(scripted_agent) as server:
         with_model(server)
         answer = run().json
+    assert answer["status"] == "finished", answer["message"]
     assert answer["model_calls"] == len(server.requests) > 10
     assert list(answer["agents"]["by"]) == ["rule"]
     assert simwright("replay", "out", "--json").json == answer
@@ -238,7 +241,7 @@ def test_a_registered_world_is_named_like_a_built_in_one():
         ("study.toml", "seed = 1", 'maximize = "revenu"', "Did you mean 'revenue'?"),
         ("study.toml", "seed = 1", 'constraints = ["amont >= 2"]', "Did you mean 'amount'?"),
         ("study.toml", "budget = 300", "budget = 4", "at least 5"),
-        ("study.toml", "budget = 300", 'budget = 30\nmethod = "mtl"', "first step"),
+        ("study.toml", "seed = 1", LONG_STEP, "first step"),
         ("market.py", '"cost": "your', '"costs": "your', "Did you mean 'cost'?"),
         ("market.py", '{"amount": 8', '{"amuont": 8', "must give a dict with amount"),
     ],

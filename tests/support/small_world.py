@@ -67,9 +67,12 @@ def market(**options) -> sw.World:
 
 def scripted_agent(body):
     """A model that gives each number of any reply a value from 1 to 5, fixed by the prompt."""
-    fields = body["response_format"]["json_schema"]["schema"]["properties"]
     value = 1 + zlib.crc32(prompt_of(body).encode()) % 400 / 100
-    kinds = {"number": value, "integer": round(value), "boolean": True, "string": "scripted"}
-    return json.dumps(
-        {n: f["enum"][0] if "enum" in f else kinds[f["type"]] for n, f in fields.items()}
-    )
+    plain = {"number": value, "integer": round(value), "boolean": True, "string": "scripted"}
+
+    def filled(schema):
+        if schema["type"] == "object":
+            return {name: filled(field) for name, field in schema["properties"].items()}
+        return schema["enum"][0] if "enum" in schema else plain[schema["type"]]
+
+    return json.dumps(filled(body["response_format"]["json_schema"]["schema"]))

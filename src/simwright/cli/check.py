@@ -12,7 +12,7 @@ def check(study: options.StudyFile) -> None:
 
     setup = load_study(study, {})
     print(printable("\n".join(describe_plan(setup))))
-    if setup.simulator is None and setup.staging is None:
+    if setup.simulator is None and setup.calls_simulator:
         print(f"The study names no simulator. Run `simwright ask {quoted(study)}` for trials.")
     else:
         print(f"The study is ready. Run it with `simwright run {quoted(study)}`.")

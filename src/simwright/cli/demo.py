@@ -9,15 +9,15 @@ from typer import Argument
 from simwright.cli.run import run
 from simwright.core.errors import InputError, suggest
 
-_Name = Annotated[str, Argument(metavar="NAME", help="warehouse, queue, supply-chain or contest.")]
+_DEMOS = {path.stem: path for path in sorted(Path(__file__).with_name("demos").glob("*.toml"))}
+_Name = Annotated[str, Argument(metavar="NAME", help=f"One of {', '.join(_DEMOS)}.")]
 
 
 def demo(name: str, **options: Any) -> None:
     """Run a study that ships with Simwright. It takes the options of run."""
-    demos = {path.stem: path for path in sorted(Path(__file__).with_name("demos").glob("*.toml"))}
-    if name not in demos:
-        raise InputError(f"There is no demo {name!r}. {suggest(name, demos)}")
-    run(demos[name], **options)
+    if name not in _DEMOS:
+        raise InputError(f"There is no demo {name!r}. {suggest(name, _DEMOS)}")
+    run(_DEMOS[name], **options)
 
 
 # Typer reads a command's options from its signature, so this keeps them the same as `run`'s.

@@ -2,6 +2,8 @@
 
 import os
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -44,6 +46,9 @@ for command in (
     tell.tell,
 ):
     app.command()(command)
+for _name in ("chat", "mcp", "prompts", "experiment", "decide"):
+    if find_spec(f"simwright.cli.{_name}"):
+        app.command()(getattr(import_module(f"simwright.cli.{_name}"), _name))
 
 
 def _print_version(asked: bool) -> None:

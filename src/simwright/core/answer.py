@@ -4,19 +4,12 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from simwright.core.calibration_answer import CalibrationAnswer
+from simwright.core.contexts_answer import ContextsAnswer
+from simwright.core.estimate import Estimate as Estimate
+from simwright.core.selection_answer import SelectionAnswer
+from simwright.core.tree_answer import TreeAnswer
 from simwright.core.variables import Design
-
-
-class Estimate(BaseModel):
-    """A mean and its interval, from replications that played no part in choosing the design."""
-
-    model_config = ConfigDict(frozen=True)
-
-    mean: float
-    low: float
-    high: float
-    confidence: float
-    replications: int
 
 
 class Verdict(BaseModel):
@@ -76,6 +69,16 @@ class Answer(BaseModel):
     fallbacks: int = 0
     cost: float | None = None
     agents: AgentCounts | None = None
+    selection: SelectionAnswer | None = None
+    contexts: ContextsAnswer | None = None
+    calibration: CalibrationAnswer | None = None
+    tree: TreeAnswer | None = None
     message: str = ""
     notes: list[str] = []
     format: int = 1
+
+    @property
+    def kind(self) -> str | None:
+        """The kind of study whose own part the answer has, if any."""
+        parts = ("selection", "contexts", "calibration", "tree")
+        return next((name for name in parts if getattr(self, name) is not None), None)

@@ -5,6 +5,7 @@ reaches the page through Jinja2's escaping, labels of pictures included. A world
 script, to search its transcript, which is the same in every report and is allowed by its hash.
 """
 
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -37,12 +38,19 @@ def write_report(record: RunRecord, folder: Path) -> None:
         unit="round" if record.in_world else "replication",
         failures=ledger.failures(record),
         spending=ledger.spending(record),
-        **(world_facts if record.in_world else _study_facts)(record, answer),
+        **_facts(record, answer),
     )
     write_whole(folder / REPORT, text)
 
 
-def _study_facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
+def _facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
+    """A kind's `own` sections are (template, title, whether to show it), the answer's first."""
+    if record.in_world:
+        return world_facts(record, answer)
+    if record.kind:
+        page = import_module(f"simwright.report.{record.kind.name}.page")
+        own, values = page.sections(record, answer)
+        return {"world": None, "own": own, **values}
     review = Review.model_validate(record.of_leg("review").get("", {}).get("value", {}))
     winner = answer.design
     return {

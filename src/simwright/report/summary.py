@@ -1,6 +1,7 @@
 """The answer in plain words, for the terminal and for the top of the report."""
 
 import math
+from importlib import import_module
 from typing import Any
 
 from simwright.core.answer import Answer, Estimate, Verdict
@@ -90,7 +91,7 @@ def planner_line(answer: Answer) -> str:
     who = {None: "Fixed method", "rules": "Planned by rules, with no language model"}.get(
         answer.planner, f"Planned by {answer.planner}, in {answer.model_calls} model calls"
     )
-    who = "Searched by" if answer.agents else who
+    who = "Method" if answer.agents or answer.kind else who
     fallbacks = f" {answer.fallbacks} step(s) fell back on a rule." * bool(answer.fallbacks)
     return (
         f"{who}{': ' + answer.schedule.replace(',', ', ') if answer.schedule else ''}.{fallbacks}"
@@ -112,7 +113,9 @@ def agents_line(answer: Answer) -> str:
 def summarise(answer: Answer) -> str:
     """The whole answer, a fact to a line."""
     lines = [f"The run is {answer.status}." if answer.status == "paused" else "The run failed."]
-    if answer.design is not None and answer.estimate:
+    if answer.kind:
+        lines = import_module(f"simwright.report.{answer.kind}.summary").summarise(answer)
+    elif answer.design is not None and answer.estimate:
         width = max(map(len, answer.design))
         count = answer.estimate.replications
         basis = (

@@ -127,12 +127,15 @@ class Driver(ABC):
 class SimulatorDriver(Driver):
     """Calls the simulator, a batch at a time. Results are told in order of position."""
 
-    def __init__(self, record: RunRecord, progress: Progress, runner: Runner, width: int) -> None:
+    def __init__(
+        self, record: RunRecord, progress: Progress, runner: Runner | None, width: int
+    ) -> None:
         super().__init__(record, progress)
         self._runner, self._width = runner, width
         self._worked, self._streak = False, 0
 
     def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:
+        assert self._runner, "a study that calls no simulator advances no optimiser"
         while self.position < until:
             asked = self._ask(turn, optimizer, self._width, until)
             if not asked:

@@ -21,6 +21,7 @@ from simwright.core.usage import MODEL_CALL, model_usage
 from simwright.runtime.agent_counts import count_agents, warnings_of
 from simwright.runtime.folder import quoted
 from simwright.runtime.journal import Evaluation, Journal
+from simwright.runtime.kinds import RECORD, StudyKind, kind_named
 from simwright.runtime.problem_spec import problem_of
 from simwright.runtime.setup import Setup
 from simwright.runtime.simulators import fingerprints
@@ -58,6 +59,8 @@ def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool
     journal.put("study", "", study)
     if setup.staging:
         journal.put(CAST, "", setup.staging.record(setup.spec))
+    if setup.kind:
+        journal.put(RECORD, "", {"name": setup.kind.name, "own": setup.kind.stored()})
     journal.put("history", "", {"rows": [[r.request.design, r.values] for r in setup.history]})
     leg = Leg(index=0, start=0, size=setup.spec.budget, budget=setup.spec.budget)
     journal.put("leg", "0", leg.model_dump())
@@ -80,9 +83,15 @@ class RunRecord:
         return self.journal.count(CAST) > 0
 
     @cached_property
+    def kind(self) -> StudyKind | None:
+        """The study's kind, unless it is a plain search."""
+        kept = self.journal.get(RECORD, "")
+        return kind_named(kept["name"]).restore(kept["own"]) if kept else None
+
+    @cached_property
     def problem(self) -> Problem:
         """The problem that the run solves."""
-        return problem_of(self.spec)
+        return self.kind.problem(self.spec) if self.kind else problem_of(self.spec)
 
     @cached_property
     def history(self) -> list[Result]:
@@ -154,7 +163,7 @@ class RunRecord:
             stated = stated | {"message": self.addressed(stated["message"], folder)}
         planner = "rules" if spec.method == "auto" else None
         asked = usage.calls or (stated["status"] != "finished" and spec.planning != "off")
-        if planner and spec.model and asked and not self.in_world:
+        if planner and spec.model and asked and not (self.in_world or self.kind):
             planner = spec.model.name
         # A world's search runs on through its legs, and has too many rounds to hold in memory.
         rows = self.journal.each_evaluation() if self.in_world else self.evaluations.values()

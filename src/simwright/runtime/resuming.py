@@ -53,6 +53,9 @@ def reopen(
         with contextlib.suppress(InputError):
             if path and spec.simulator.python:
                 simulator_of(spec.simulator, path.parent, record.problem)
+    elif simulator is None and record.kind and path:
+        simulator = record.kind.simulator(spec, path.parent, record.problem)
+        changed = _check_files(record, spec, path, study, told, accept_changes)
     elif simulator is None and (builtin := builtin_of(spec.simulator)):
         simulator = builtin.simulate
     elif simulator is None and path:
@@ -63,7 +66,9 @@ def reopen(
         # The edit is surely meant as the cure, and going on would pay to fail in the same way.
         raise InputError(f"{told[-1]} Pass --accept-changes to try again as it was.")
     function = None if isinstance(simulator, World) else simulator
-    setup = Setup(spec, record.problem, record.history, function, path, staging=staging)
+    setup = Setup(
+        spec, record.problem, record.history, function, path, staging=staging, kind=record.kind
+    )
     if staging or not record.in_world:
         setup.check_methods()
     if spec.model and not offline:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from simwright.core.registry import find_method, names
 from simwright.core.schedule import parse_schedule
 from simwright.core.world import World
 from simwright.runtime.history import read_history
+from simwright.runtime.kinds import TABLES, StudyKind, kind_of
 from simwright.runtime.problem_spec import check_names, problem_of
 from simwright.runtime.simulators import builtin_of, simulator_of
 from simwright.runtime.spec import STUDY_FORMAT, WORLD_KEYS, StudySpec, validated, write_variable
@@ -36,7 +37,7 @@ class Setup:
     """A study that is ready to run. `spec` has a built-in problem's own keys filled in.
 
     `path` and `source` are the study file and its keys as read, if there was a file. A study of
-    a world has a `staging` in place of a simulator.
+    a world has a `staging` in place of a simulator, and one that is no plain search a `kind`.
     """
 
     spec: StudySpec
@@ -47,6 +48,12 @@ class Setup:
     source: Json = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     staging: "Staging | None" = None
+    kind: StudyKind | None = None
+
+    @property
+    def calls_simulator(self) -> bool:
+        """Whether its replications are calls of a simulator, which it must then have to run."""
+        return self.kind.calls_simulator if self.kind else self.staging is None
 
     @property
     def world(self) -> World | None:
@@ -60,6 +67,10 @@ class Setup:
 
     def budget(self, total: int) -> Budget:
         """How `total` replications are shared out."""
+        if self.kind:
+            return self.kind.budget(self.spec, total)
+        if self.spec.confirm in (0, 1):
+            raise InputError(f"confirm is {self.spec.confirm}. An interval needs 2 or more.")
         if self.staging:
             baseline, lab = self.spec.baseline is not None, len(self.staging.lab_designs)
             return share_rounds(total, self.spec.confirm, baseline=baseline, lab_designs=lab)
@@ -89,6 +100,8 @@ class Setup:
 
     def check_methods(self) -> None:
         """Raise `InputError` for a method that is unknown, badly set, or unfit for the problem."""
+        if self.kind:
+            return self.kind.check_methods(self.spec)
         try:
             stages = [] if self.spec.method == "auto" else parse_schedule(self.spec.method, 10**14)
         except InputError as error:
@@ -126,7 +139,7 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
     for key, value in overrides.items():
         if value is None:
             continue
-        if key in ("history", "personas"):
+        if key in ("history", "personas", *TABLES):
             result[key] = _absolute(value) if key == "personas" or _is_path(value) else value
             continue
         key, value = ("simulator", {key: value}) if key in _LONE else (key, value)
@@ -139,11 +152,8 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
                 if t.get("base_url")
             }
             stale = ["api_key_env"] if len(urls) > 1 else []
-            if key == "model" and before.get("name") not in (
-                None,
-                value.get("name", before.get("name")),
-            ):
-                stale += ["input_price", "output_price"]
+            if len({t["name"] for t in (before, value) if isinstance(t.get("name"), str)}) > 1:
+                stale += ["input_price", "output_price"] * (key == "model")
             value = before | dict.fromkeys(stale) | value
         result[key] = value
     return result
@@ -182,17 +192,22 @@ def prepare(
     """Check a study's keys. From Python, `history` may also be rows or a data frame."""
     if isinstance(keys.get("format"), int) and keys["format"] > STUDY_FORMAT:
         raise InputError(f"format is {keys['format']}, which needs a newer Simwright. Upgrade it.")
-    _refuse_unbuilt(keys)
     # Resolved, so that a resume finds the same folder however it was reached.
     folder = path.parent.resolve() if path else Path.cwd()
     if "world" in keys:
         raise InputError("world belongs in the [simulator] table.")
-    given = isinstance(simulator, World)
-    if given or (isinstance(table := keys.get("simulator"), dict) and "world" in table):
+    kind, table = kind_of(keys), keys.get("simulator")
+    if isinstance(simulator, World) or (isinstance(table, dict) and "world" in table):
+        if kind:
+            raise InputError(f"A world is searched over its variables. Remove {kind.own_keys[0]}.")
         setup = _staged(keys, simulator, folder, notes or [])
     else:
-        assert not isinstance(simulator, World)
-        setup = _simulated(keys, simulator, folder, notes or [])
+        for key in WORLD_KEYS:
+            if keys.get(key) is not None:
+                hint = " To compare with a design, give it as baseline." * (key == "start")
+                raise InputError(f"{key} is for worlds of agents, and the study names none.{hint}")
+        build = partial(_of_kind, kind) if kind else _simulated
+        setup = build(keys, simulator, folder, notes or [])
     setup = replace(setup, path=folder / path.name if path else None, source=source or {})
     setup.budget(setup.spec.budget)
     setup.check_methods()
@@ -208,10 +223,6 @@ def prepare(
 
 
 def _simulated(keys: Json, simulator: Simulator | None, folder: Path, notes: list[str]) -> Setup:
-    for key in WORLD_KEYS:
-        if keys.get(key) is not None:
-            hint = " To compare with a design, give it as baseline." * (key == "start")
-            raise InputError(f"{key} is for worlds of agents, and the study names none.{hint}")
     past = keys.get("history")
     if isinstance(past, list) and any(isinstance(entry, str) for entry in past):
         raise InputError("history takes one file. Put the rows of these in one table.")
@@ -231,6 +242,17 @@ def _simulated(keys: Json, simulator: Simulator | None, folder: Path, notes: lis
         builtin.simulate if builtin else simulator or simulator_of(spec.simulator, folder, problem),
         notes=[*notes, *(history.notes if history else ())],
     )
+
+
+def _of_kind(
+    kind: type[StudyKind], keys: Json, simulator: Simulator | None, folder: Path, notes: list[str]
+) -> Setup:
+    spec = validated(StudySpec, keys | dict.fromkeys((*kind.own_keys, "history")))
+    own, spec, said = kind.read(_one_source(spec, simulator), keys, folder)
+    spec = spec.model_copy(update={"batch": spec.batch or spec.workers})
+    problem = own.problem(spec)
+    simulator = simulator or own.simulator(spec, folder, problem)
+    return Setup(spec, problem, [], simulator, notes=[*notes, *said], kind=own)
 
 
 def _staged(keys: Json, given: Simulator | World | None, folder: Path, notes: list[str]) -> Setup:
@@ -267,14 +289,6 @@ def _resolved(spec: StudySpec) -> tuple[StudySpec, Problem]:
         except InputError as error:
             raise InputError(f"baseline: {error}") from None
     return spec.model_copy(update=resolved), problem
-
-
-def _refuse_unbuilt(keys: Json) -> None:
-    if "alternatives" in keys:
-        raise InputError(
-            "alternatives: selection among the rows of a table is not available yet. List them "
-            'as one variable instead, as in plan = { type = "choice", values = ["a", "b"] }.'
-        )
 
 
 def _filled(spec: StudySpec, builtin: Builtin | World, *, open_ended: bool = False) -> StudySpec:

@@ -89,7 +89,7 @@ class StudySpec(BaseModel):
     seed: Count = 0
     workers: Count = Field(default=1, ge=1, le=limits.BATCH)
     batch: Count | None = Field(default=None, ge=1, le=limits.BATCH)
-    confirm: Count | None = Field(default=None, ge=2)
+    confirm: Count | None = Field(default=None, ge=0)
     baseline: dict[str, Any] | None = None
     outputs: Annotated[
         dict[str, str],
@@ -104,6 +104,15 @@ class StudySpec(BaseModel):
     personas: Texts | None = None
     agents: str | dict[str, Any] | None = None
     start: dict[str, Any] | None = None
+    # Each kind of study reads its own of these, and keeps here only what is small.
+    alternatives: Any = None
+    predictions: Any = None
+    confidence: Any = None
+    tolerance: Any = None
+    contexts: Any = None
+    parameters: Any = None
+    field_data: Any = None
+    tree: Any = None
 
 
 def validated(model: type[Model], given: Mapping[str, Any], at: str = "") -> Model:

@@ -13,8 +13,8 @@ from simwright.core.registry import find_method, find_problem
 from simwright.runtime.spec import StudySpec
 from simwright.runtime.toml_file import read_toml
 
-_TABLES = ("simulator", "variables", "causes", "settings", "model")
-_INLINE = ("baseline", "outputs", "metric_weights", "start", "agents")
+_TABLES = ("simulator", "variables", "causes", "settings", "model", "parameters", "tree")
+_INLINE = ("baseline", "outputs", "metric_weights", "start", "agents", "contexts")
 
 
 def read_study_file(path: Path) -> tuple[Json, list[str]]:
@@ -39,7 +39,12 @@ def _lift(path: Path, keys: Json, at: list[str], table: Json) -> list[str]:
                 )
             keys[key] = table.pop(key)
             notes.append(f"{key} stands below [{'.'.join(at)}], and was read as a top-level key.")
-        elif isinstance(value, dict) and at in (["variables"], ["settings"]):
+        elif isinstance(value, dict) and at in (
+            ["variables"],
+            ["settings"],
+            ["parameters"],
+            ["contexts"],
+        ):
             notes += _lift(path, keys, [*at, key], value)
     return notes
 
@@ -47,7 +52,9 @@ def _lift(path: Path, keys: Json, at: list[str], table: Json) -> list[str]:
 def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
     if key not in StudySpec.model_fields or key in _TABLES:
         return False
-    if at == ["variables"]:
+    if at == ["tree"]:
+        return key in ("budget", "seed", "method", "confirm", "description", "workers")
+    if at in (["variables"], ["parameters"], ["contexts"]):
         return not isinstance(value, dict) or (key in _INLINE and "type" not in value)
     if at == ["causes"]:
         return not isinstance(value, list) or key in ("constraints", "outputs")
@@ -71,7 +78,7 @@ def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
     if at == ["simulator"] and isinstance(name := keys["simulator"].get("builtin"), str):
         with contextlib.suppress(InputError):
             return key not in inspect.signature(find_problem(name)).parameters
-    return not (at[0] == "variables" and key == "description")
+    return not (at[0] in ("variables", "parameters", "contexts") and key == "description")
 
 
 def _settings_of(method: str, *, in_world: bool) -> Collection[str]:

@@ -1,4 +1,4 @@
-"""Simwright from Python."""
+"""Running, resuming and replaying studies from Python, and ask and tell."""
 
 import copy
 import numbers
@@ -47,7 +47,7 @@ def optimize(
         check_callable(simulate, "simulate")
     setup = prepare(merged({"variables": {} if variables is None else variables}, study), simulate)
     with show_progress(progress) as shown:
-        return _unless_failed(start_study(setup, _folder(out), shown, scheduler))
+        return unless_failed(start_study(setup, out_folder(out), shown, scheduler))
 
 
 def run(
@@ -59,9 +59,9 @@ def run(
     **changes: Any,
 ) -> Answer:
     """Run a study file, as `optimize` runs a function. Keywords replace the file's keys."""
-    setup = load_study(_path(path, "path"), changes)
+    setup = load_study(path_of(path, "path"), changes)
     with show_progress(progress) as shown:
-        return _unless_failed(start_study(setup, _folder(out), shown, scheduler))
+        return unless_failed(start_study(setup, out_folder(out), shown, scheduler))
 
 
 def resume(
@@ -84,14 +84,14 @@ def resume(
     changes = {"budget": budget, "confirm": confirm, "workers": workers, "model": model}
     with show_progress(progress) as shown:
         answer = resume_study(
-            _path(folder, "folder").absolute(),
+            path_of(folder, "folder").absolute(),
             changes,
             shown,
             simulator=simulate,
             scheduler=scheduler,
             accept_changes=accept_changes,
         )
-    return _unless_failed(answer)
+    return unless_failed(answer)
 
 
 def replay(folder: Location, world: World | None = None, *, progress: bool = False) -> Answer:
@@ -103,7 +103,7 @@ def replay(folder: Location, world: World | None = None, *, progress: bool = Fal
     from simwright.graphs.replaying import replay_study
 
     with show_progress(progress) as shown:
-        return replay_study(_path(folder, "folder").absolute(), shown, world)
+        return replay_study(path_of(folder, "folder").absolute(), shown, world)
 
 
 @dataclass(frozen=True)
@@ -125,13 +125,13 @@ class Study:
         self, variables: Mapping[str, Variable], *, out: Location | None = None, **study: Any
     ) -> None:
         setup = prepare(merged({"variables": variables}, study))
-        self._study = ToldStudy(_folder(out), Progress(), setup)
+        self._study = ToldStudy(out_folder(out), Progress(), setup)
 
     @classmethod
     def open(cls, folder: Location) -> "Study":
         """The study that was started with `out=folder`, or by `simwright ask`."""
         study = cls.__new__(cls)
-        study._study = ToldStudy(_path(folder, "folder").absolute(), Progress())
+        study._study = ToldStudy(path_of(folder, "folder").absolute(), Progress())
         return study
 
     def ask(
@@ -170,7 +170,7 @@ class Study:
 
     def result(self) -> Answer:
         """The answer, whose status is "paused" until the last trial has been told."""
-        return _unless_failed(self._study.answer())
+        return unless_failed(self._study.answer())
 
 
 def _told(outputs: Any, targets: tuple[str, ...]) -> dict[str, float] | str:
@@ -193,18 +193,20 @@ def _whole(given: Any, name: str, wanted: str) -> int:
     return int(given)
 
 
-def _path(given: Any, name: str) -> Path:
+def path_of(given: Any, name: str) -> Path:
+    """The argument `name` as a path."""
     if not isinstance(given, str | PathLike):
         raise InputError(f"{name} is of type {type(given).__name__}. Give a path.")
     return Path(given)
 
 
-def _folder(out: Location | None) -> Path | None:
-    # Absolute, since a simulator may change the working directory.
-    return None if out is None else _path(out, "out").absolute()
+def out_folder(out: Location | None) -> Path | None:
+    """The folder for a run. It is absolute, since a simulator may change the working directory."""
+    return None if out is None else path_of(out, "out").absolute()
 
 
-def _unless_failed(answer: Answer) -> Answer:
+def unless_failed(answer: Answer) -> Answer:
+    """The answer, or `SimulatorError` if its run failed."""
     if answer.status == "failed":
         raise SimulatorError(answer.message)
     return answer

@@ -1,0 +1,1 @@
+"""Simwright from Python: a module for each thing that users do."""
