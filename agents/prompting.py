@@ -12,13 +12,13 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from simwright.agents.actions import ranges
+from simwright.agents.template_check import Scope, Shape, shape_of
+from simwright.agents.templates import agent_templates
 from simwright.core.errors import InputError
 from simwright.core.persona import Persona
 from simwright.core.scene import Values, View
 from simwright.core.variables import Choice, Integer, Real
 from simwright.core.world import Text, World
-from simwright.prompts.checking import Scope, Shape, shape_of
-from simwright.prompts.loader import agent_templates
 from simwright.prompts.printing import Said, decimals, printed
 from simwright.prompts.sandbox import MOST_PROMPT_CHARS
 

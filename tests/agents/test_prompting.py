@@ -5,10 +5,10 @@ import pytest
 from simwright.agents.cast import Cast
 from simwright.agents.first_round import FirstRound
 from simwright.agents.prompting import Prompter
+from simwright.agents.templates import AgentTemplates
 from simwright.core.errors import InputError
 from simwright.core.persona import CastList, Persona
 from simwright.core.variables import Real
-from simwright.prompts.loader import AgentTemplates
 from support.market import DESIGN, market
 
 
