@@ -6,7 +6,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from simwright.graphs import discovery, planning, socrates
+from simwright.graphs import design_loop, discovery, planning, socrates
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,6 +40,7 @@ def test_the_architecture_page_shows_the_compiled_graphs():
         socrates.build_graph(socrates.Socrates(Mock())),
         discovery.build_graph(discovery.Discovery.__new__(discovery.Discovery)),
         planning.build_graph(planning.Planning(Mock(), Mock(), Mock(), None)),
+        design_loop.build_graph(design_loop.DesignLoop(Mock())),
     ]
     assert drawn == [
         {(e.source, e.target) for e in graph.get_graph().edges if "__" not in e.source + e.target}

@@ -48,8 +48,8 @@ def ask(
                 progress.say(line)
         given = [] if pending else study.ask(count, changes)
     with study.opened() as record:
-        waiting, answer = record.pending(), record.answer(folder)
-    print_table(record.problem, waiting if pending else given)
+        waiting, answer, problem = record.pending(), record.answer(folder), record.problem
+    print_table(problem, waiting if pending else given)
     if waiting:
         short = "No more can be chosen until they are told. " * (len(given) < count and not pending)
         advice = f"Fill in the outputs, then run `simwright tell {quoted(folder)} FILE`."

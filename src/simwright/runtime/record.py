@@ -16,9 +16,9 @@ from pydantic import BaseModel, Field
 from simwright.core.answer import Answer
 from simwright.core.contract import Json, Request, Result
 from simwright.core.problem import Problem
-from simwright.core.rounds import CAST
+from simwright.core.rounds import CAST, ROUND
 from simwright.core.usage import MODEL_CALL, model_usage
-from simwright.runtime.agent_counts import count_agents, warnings_of
+from simwright.runtime.agent_counts import Counted, count_agents, warnings_of
 from simwright.runtime.folder import quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.kinds import RECORD, StudyKind, kind_named
@@ -76,6 +76,7 @@ class RunRecord:
         self.legs = [Leg.model_validate(leg) for leg in journal.all("leg").values()]
         self.leg = self.legs[-1]
         self.stopped: Json | None = None
+        self._counted: tuple[int, Counted] | None = None
 
     @cached_property
     def in_world(self) -> bool:
@@ -129,6 +130,11 @@ class RunRecord:
             return f"{message}\nFrom Python, call `ask` again instead."
         return f"{message}\nThis run was given no `out` folder, so it cannot be resumed."
 
+    def _agents(self, rounds: int) -> Counted:
+        if self._counted is None or self._counted[0] != rounds:
+            self._counted = rounds, count_agents(self.journal)
+        return self._counted[1]
+
     def _stated(self) -> Json:
         return self.stopped or self.journal.get("answer", f"{self.leg.index}/") or {}
 
@@ -176,7 +182,7 @@ class RunRecord:
                 turns += [] if turns and turns[-1][0] == row.method else [[row.method, 0]]
                 turns[-1][1] += 1
         notes = [*self.study["notes"], *(note["text"] for note in self.of_leg("note").values())]
-        agents = count_agents(self.journal) if self.in_world else None
+        agents = self._agents(self.journal.count(ROUND)) if self.in_world else None
         return Answer(
             **stated,
             evaluations=statuses["ok"] + statuses["failed"],
