@@ -5,14 +5,17 @@ As in OTL, opposite branches leave one main trajectory. The departures:
 - The main trajectory is played beside them on the same random numbers, which shows curvature.
 - A step goes to the best point of a quadratic fitted to nearby forks. It has no step size.
 - Branches grow with the rounds spent, and their later rounds are averaged. That costs a noisy world
-  little, and brings slow or delayed effects into view. Once one shows, they grow faster.
-- The perturbation narrows where curvature is clear, and widens where it is lost in noise.
+  little, and brings slow effects into view. Once one shows, they grow faster. One early fork is
+  far longer than the rest, for effects that come only after a delay.
+- The perturbation narrows where curvature is clear, and widens where it would stay lost in noise.
+- Once, and again if it finds no slope, the search looks round the whole space.
 """
 
+import dataclasses
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -21,39 +24,41 @@ from simwright.core.contract import Recommendation
 from simwright.core.rounds import WorldTask
 from simwright.core.scene import State
 from simwright.core.seeds import generator
+from simwright.core.variables import Design
 from simwright.tools.design.branches import Brancher, Fork
 from simwright.tools.design.cube import Cube
+from simwright.tools.design.hazards import Cliffs, fence
+from simwright.tools.design.pace import Pace
+from simwright.tools.design.scouting import scout
 from simwright.tools.design.settings import AutoSettings
-from simwright.tools.design.settling import Pair, pairs_of, settling
 from simwright.tools.design.stepper import Stepper, Steps
-from simwright.tools.design.surface import Quadratic, Sample, fit
+from simwright.tools.design.surface import Quadratic, fit
 from simwright.tools.design.trust_step import TRUSTED, Subproblem
 
-# A sweep is a pair of branches in every direction. One costs this share of the rounds spent so far.
-GROWTH = 1 / 8
-MOST_PAIRS, LONGEST_BRANCH, FORKS_KEPT = 3, 400, 120
-NARROWEST, WIDEST = 0.01, 0.3
-# Radii settle where curvature is this many standard errors.
-CLEAR = 5.0
-# A world that takes this many rounds to adapt is worth a note.
-SLOW = 5
+FORKS_KEPT = 120
+NARROWEST, WHEN_SLOW, WIDEST = 0.015, 0.2, 0.28
+# Radii narrow once curvature is this many standard errors, and widen if it will end below that many.
+CLEAR, FAINT = 4.0, 3.0
+# Shares of the budget: when to look for a delay, when to scout, when to do so again if still lost,
+# and what scouting may cost.
+PROBE_AT, SCOUT_AT, SCOUT_AGAIN_AT, SCOUTING = 0.05, 0.2, 0.45, 0.12
+# Limits are kept by this many standard errors, so that confirmation can show them to hold.
+MARGIN = 3.0
 
 
 class Auto(Stepper):
     """Forks the main trajectory, fits, and steps."""
 
     def __init__(self, task: WorldTask, settings: AutoSettings, seed: int) -> None:
-        self._task, self._settings = task, settings
-        self._cube, self._brancher = Cube(task.problem.space), Brancher(task)
+        self._task, self._space = task, task.problem.space
+        self._cube, self._brancher, self._cliffs = Cube(self._space), Brancher(task), Cliffs()
+        self._pace = Pace(task, self._cube.freedom, settings.branch)
         self._rng = generator(seed, "auto")
-        self._centre: Floats = task.problem.space.encode([task.start])[0]
+        self._centre: Floats = self._space.encode([task.start])[0]
         self._best = Recommendation(task.start)
-        d = max(1, self._cube.freedom)
-        self._radii = np.full(len(self._centre), settings.radius / d**0.25)
+        self._first_radii = self._radii = np.full(len(self._centre), settings.radius)
         self._forks: deque[Fork] = deque(maxlen=FORKS_KEPT)
-        self._pairs: deque[Pair] = deque(maxlen=30 + 6 * d)
-        self._lag = 0
-        self.notes: dict[str, str] = {}
+        self._lost = True
 
     @property
     def state(self) -> State | None:
@@ -61,9 +66,14 @@ class Auto(Stepper):
         return self._brancher.state
 
     @property
-    def settling(self) -> int:
+    def settling(self) -> int | None:
         """The rounds that the world was seen to take to adapt."""
-        return math.ceil(1.5 * self._lag)
+        return self._pace.settling
+
+    @property
+    def notes(self) -> dict[str, str]:
+        """What the user should know of slow adaptation."""
+        return self._pace.notes
 
     def recommend(self) -> Recommendation:
         """The latest design, and the model's value for it."""
@@ -71,21 +81,27 @@ class Auto(Stepper):
 
     def steps(self) -> Steps[None]:
         """Fork, see whether the branches had settled, and step."""
-        directions = self._directions()
+        brancher, pace, rounds = self._brancher, self._pace, self._task.rounds
+        directions, scoutings = self._directions(), [SCOUT_AT, SCOUT_AGAIN_AT]
+        probed, flat = self._task.one_shot, 0
         while self._cube.freedom:
-            pairs, length = self._plan()
-            self._radii = np.maximum(self._radii, 0.8 * self._cube.cells(self._centre))
-            designs = [self._best.design]
-            for direction in itertools.islice(directions, pairs):
-                offset = self._radii * direction
-                designs += [self._cube.design(self._centre + s * offset) for s in (1, -1)]
-            fork = yield from self._brancher.play(
-                designs, ["main", *["plus", "minus"] * pairs], length
-            )
-            self._forks.append(fork)
-            if not self._task.one_shot:
-                self._watch(fork)
+            (pairs, length), radius = pace.fork(brancher.spent), 0.0
+            if not probed and (brancher.spent >= max(PROBE_AT * rounds, 30) or flat > 2):
+                probed = True
+                if pace.probe > 2 * length:
+                    pairs, length, radius = 1, pace.probe, WIDEST
+            fork = yield from self._fork(list(itertools.islice(directions, pairs)), length, radius)
+            scores = fork.after(0)[1]
+            flat = 0 if (scores != scores[:1]).any() else flat + 1
             self._step(pairs / self._cube.freedom)
+            if not fork.worked[0]:
+                self._retreat(fork)
+            if flat >= (4 if fork.worked.any() else 2) and flat.bit_count() == 1:
+                yield from self._scout(min(6 * flat * length * pairs, brancher.spent))
+            elif scoutings and brancher.spent >= scoutings[0] * rounds:
+                first = scoutings.pop(0) == SCOUT_AT
+                if (first or self._lost) and SCOUTING * rounds >= 18 * pace.shortest:
+                    yield from self._scout(int(SCOUTING * rounds))
 
     def _directions(self) -> Iterator[Floats]:
         """Orthogonal within each sweep, and about one in each coordinate."""
@@ -94,61 +110,82 @@ class Auto(Stepper):
             turn = np.linalg.qr(self._rng.standard_normal((d, d)))[0]
             yield from (basis @ turn).T * math.sqrt(d)
 
-    def _plan(self) -> tuple[int, int]:
-        """The next fork's pairs, and the rounds in each branch."""
-        d, spent = self._cube.freedom, self._brancher.spent
-        pairs = min(d, MOST_PAIRS, 1 + spent // 30)
-        branches = 2 * pairs + 1
-        sweep = branches * d / pairs
-        length = min(GROWTH * spent / sweep, LONGEST_BRANCH)
-        affordable = max(self._task.rounds, spent) / (5 * sweep)
-        length = max(1, round(max(length, min(4 * self._lag, affordable))), self._settings.branch)
-        left = (self._task.rounds - spent) // branches
-        # The last fork takes what is left, since a short one after it would teach nothing.
-        return pairs, left if self._settings.branch <= left < 1.6 * length else length
+    def _fork(self, directions: Sequence[Floats], length: int, least: float) -> Steps[Fork]:
+        self._radii = np.maximum(self._radii, 0.8 * self._cube.cells(self._centre))
+        designs, radii = [self._best.design], np.maximum(self._radii, least)
+        for direction, sign in itertools.product(directions, (1, -1)):
+            designs.append(self._cube.design(self._centre + sign * radii * direction))
+        labels = ["main", *["plus", "minus"] * len(directions)]
+        fork = self._cliffs.marked((yield from self._brancher.play(designs, labels, length)))
+        self._forks.append(fork)
+        if self._pace.slowed_by(fork):
+            # What was learnt from short branches is void, and the optimum may be far away.
+            self._first_radii = np.maximum(self._first_radii, WHEN_SLOW)
+            self._radii = np.maximum(self._radii, self._first_radii)
+        return fork
 
-    def _watch(self, fork: Fork) -> None:
-        self._pairs.extend(pairs_of(fork))
-        self._lag = settling(self._pairs)
-        self.notes.pop("settling", None)
-        if self.settling >= SLOW:
-            longest = max(own.length for own in self._forks)
-            self.notes["settling"] = (
-                f"The agents adapt slowly: a change of design took about {self.settling} rounds "
-                f"to show its effect, so the branches were lengthened, to {longest} rounds."
-            )
+    def _scout(self, rounds: int) -> Steps[None]:
+        pace, current = self._pace, self._best.design
+        left = self._task.rounds - self._brancher.spent
+        if 0 <= left < 2 * max(rounds, 9 * pace.shortest):
+            return
+        found = yield from scout(
+            self._brancher,
+            self._space,
+            current,
+            self._rng,
+            rounds=rounds,
+            shortest=pace.shortest,
+            skipped=pace.skipped(pace.shortest),
+        )
+        if found != current:
+            self._go_to(found)
+            self._radii = self._first_radii
 
-    def _samples(self) -> list[Sample]:
-        longest = max(fork.length for fork in self._forks)
-        samples = []
-        for fork in self._forks:
-            length, skipped, trust = fork.length, 0, 1.0
-            if not self._task.one_shot:
-                skipped = min(max(2 * self._lag, length // 5), 2 * length // 3)
-                trust = min(1, length / min(max(1, 4 * self._lag), longest)) ** 4
-            points, scores = fork.after(skipped)
-            if len(points) > 1 and scores.size:
-                samples.append(Sample(points, scores.mean(axis=1), scores.shape[1], trust))
-        return samples
+    def _go_to(self, design: Design) -> None:
+        self._centre, self._best = self._space.encode([design])[0], Recommendation(design)
+
+    def _retreat(self, fork: Fork) -> None:
+        """The design failed, so go to the nearest that worked, in the latest fork that has one."""
+        for own in reversed(self._forks):
+            if own.worked.any():
+                points = own.points[own.worked]
+                nearest = points[np.square(points - fork.points[0]).sum(axis=1).argmin()]
+                self._go_to(self._cube.design(nearest))
+                return
 
     def _step(self, sweeps: float) -> None:
-        if not (samples := self._samples()):
+        if not (samples := self._pace.samples(self._forks)):
             return
-        centre, radii, problem = self._centre, self._radii, self._task.problem
-        fits = fit(samples, centre, radii)
-        margins = np.array([2 * limit.level_doubt for limit in fits[1:]])
-        subproblem = Subproblem(self._cube, centre, radii, fits, margins)
+        centre, radii = self._centre, self._radii
+        fits = fit(samples, centre, radii, noisy=self._task.one_shot)
+        limits = [dataclasses.replace(f, level=f.level + MARGIN * f.level_doubt) for f in fits[1:]]
+        if edge := fence(self._forks, centre, radii):
+            limits.append(edge)
+        subproblem = Subproblem(self._cube, centre, radii, [fits[0], *limits])
         self._centre = subproblem.step()
         moved = (self._centre - centre) / radii
-        value = problem.sign * float(fits[0].at(moved))
+        value = self._task.problem.sign * float(fits[0].at(moved))
         self._best = Recommendation(subproblem.rounded(self._centre, self._rng), value)
         self._resize(fits, abs(moved), sweeps)
 
-    def _resize(self, fits: list[Quadratic], moved: Floats, sweeps: float) -> None:
-        clarity = np.max(
-            [abs(f.curvature.diagonal()) / np.maximum(f.curvature_doubt, 1e-300) for f in fits], 0
+    def _resize(self, fits: Sequence[Quadratic], moved: Floats, sweeps: float) -> None:
+        clarities = [_errors(f.curvature.diagonal(), f.curvature_doubt) for f in fits]
+        clarity = np.max(clarities, axis=0)
+        self._lost = max(clarity.max(), _errors(fits[0].slope, fits[0].slope_doubt).max()) < 3
+        # Where the quadratic fits badly, a narrower one may do better though its signal is weaker.
+        unblurred = np.max(
+            [c * max(1, f.misfit / 2) ** 0.5 for c, f in zip(clarities, fits, strict=True)], axis=0
         )
-        factor = np.clip((CLEAR / np.maximum(clarity, 1e-9)) ** 0.25, 0.75, 1.15)
-        factor = np.maximum(factor, 0.75 + 0.65 * moved / TRUSTED)
-        widest = max(WIDEST / self._cube.freedom**0.125, self._settings.radius)
+        narrow = np.clip((CLEAR / np.maximum(unblurred, 1e-9)) ** 0.25, 0.75, 1)
+        # Wide perturbations step over narrow ridges, so they wait until nothing less would do.
+        to_come = max(1, self._task.rounds / self._brancher.spent)
+        widen = np.clip((FAINT / ((unblurred + 1) * to_come**0.5)) ** 0.5, 1, 1.25)
+        travel = np.minimum(0.75 + moved / TRUSTED, np.maximum(1, self._first_radii / self._radii))
+        factor = np.maximum(narrow * widen, travel)
+        widest = np.maximum(WIDEST, self._first_radii)
         self._radii = np.clip(self._radii * factor**sweeps, NARROWEST, widest)
+
+
+def _errors(values: Floats, doubts: Floats) -> Floats:
+    return np.asarray(abs(values) / np.maximum(doubts, 1e-300))

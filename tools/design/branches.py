@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Fork:
         """The rounds in each branch."""
         return int(self.scores.shape[1])
 
-    @property
+    @cached_property
     def worked(self) -> Flags:
         """Which branches [n] gave values at least half as often as the best one did."""
         counts = np.isfinite(self.scores[..., 0]).sum(axis=1)

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtrc
 
-from simwright.core.arrays import Floats
+from simwright.core.arrays import Flags, Floats
 from simwright.tools.design.branches import Fork
 
 # The chance that noise passes one test. Many are made.
-LEVEL = 0.001
-# A change this many times the variance of a round's jitter needs no pattern across branches.
-PLAIN = 20.0
+LEVEL = 0.003
+# A change this many times the variance of its noise needs no pattern across pairs.
+PLAIN, BATCHES = 5.0, 6
 # A change matters above this share of the gap, and if it moves the optimum by this share of a range.
-SHARE, SHIFT = 0.05, 0.005
+SHARE, SHIFT = 0.05, 0.01
 
 
 @dataclass(frozen=True)
@@ -50,40 +50,61 @@ def settling(pairs: Sequence[Pair]) -> int:
     longest = max((len(pair.gaps) for pair in pairs), default=0)
     ends = sorted({round(1.4**power) for power in range(40)}, reverse=True)
     for end in (end for end in ends if 1.5 * end <= longest):
-        long_enough = [pair for pair in pairs if len(pair.gaps) >= 1.5 * end]
-        if _changing(long_enough, end):
-            return end
+        first = int(end * 0.7)
+        if _changing([pair for pair in pairs if len(pair.gaps) >= 1.5 * end], first, end):
+            return (first + end + 1) // 2
     return 0
 
 
-def _changing(pairs: Sequence[Pair], end: int) -> bool:
-    """Whether the gaps in the window that closes at round `end` differ from the last ones."""
-    first, rows = int(end * 0.6), []
+def _changing(pairs: Sequence[Pair], first: int, end: int) -> bool:
+    """Whether the gaps from round `first` to `end` differ from the last ones."""
+    offsets, changes, matters, noises, freedoms = [], [], [], [], []
     for pair in pairs:
-        gaps, apart = pair.gaps, float(np.linalg.norm(pair.offset))
-        early, late = gaps[first:end], gaps[max(end, len(gaps) // 2) :]
-        weight = (1 / len(early) + 1 / len(late)) ** -0.5
-        change = early.mean(axis=0) - late.mean(axis=0)
-        # Second differences pass over a smooth drift, and leave the noise.
-        bends = np.diff(gaps[first:], 2, axis=0)
-        jitter = np.square(bends).sum(axis=0) / 6
+        gaps = pair.gaps
+        early, late = gaps[first:end].mean(axis=0), gaps[max(end, len(gaps) // 2) :]
+        weight = (1 / (end - first) + 1 / len(late)) ** -0.5
         size = np.maximum(abs(gaps[: 1 + end // 4].mean(axis=0)), abs(late.mean(axis=0)))
-        matters = np.maximum(SHARE * size, 4 * SHIFT * abs(pair.bend) / apart)
-        rows.append((weight * pair.offset, weight * change, weight * matters, jitter, len(bends)))
-    offsets, changes, matters, jitters, counts = (np.array(c) for c in zip(*rows, strict=True))
-    total, least = np.square(changes).sum(axis=0), np.square(matters).sum(axis=0)
-    if counts.sum() >= 4:
-        noise = len(pairs) * jitters.sum(axis=0) / counts.sum()
-        if ((total > PLAIN * noise) & (total > least)).any():
+        shift = 4 * SHIFT * abs(pair.bend) / np.linalg.norm(pair.offset)
+        offsets.append(weight * pair.offset)
+        changes.append(weight * (early - late.mean(axis=0)))
+        matters.append(weight * np.maximum(SHARE * size, shift))
+        # Batches allow for noise that lingers, and their differences pass over a smooth drift.
+        width = max(1, min(end - first, len(late) // BATCHES))
+        batches = late[len(late) % width :].reshape(-1, width, gaps.shape[1]).mean(axis=1)
+        steps = np.square(np.diff(batches, axis=0)).sum(axis=0) / max(2 * len(batches) - 2, 1)
+        noises.append(steps * max(width, weight**2))
+        freedoms.append((len(batches) - 1) / 1.5)
+    change, least = np.array(changes), np.square(matters).sum(axis=0)
+    judged = np.array(freedoms) > 0
+    if judged.any():
+        total = np.square(change[judged]).sum(axis=0)
+        beyond = _beyond_noise(total, np.array(noises)[judged], np.array(freedoms)[judged])
+        if (beyond & (total > least)).any():
             return True
-    # Adaptation changes each gap in proportion to its offset, and noise does not.
-    beta, _, rank, _ = np.linalg.lstsq(offsets, changes, rcond=1e-6)
-    if (spare := len(pairs) - rank) < 2:
-        return False
-    explained = np.square(offsets @ beta).sum(axis=0)
+    return bool(_patterned(np.array(offsets), change, least).any())
+
+
+def _beyond_noise(total: Floats, noises: Floats, freedoms: Floats) -> Flags:
+    """An F test of the changes' sum of squares, with Satterthwaite's degrees of freedom."""
+    noise = np.maximum(noises.sum(axis=0), 1e-12 * total + 1e-300)
+    shares = np.square(np.maximum(noises / noise, 1e-3))
+    above, below = 1 / shares.sum(axis=0), 1 / (shares.T @ (1 / freedoms))
+    ratio = total / noise
+    return np.asarray(
+        (fdtrc(above, np.minimum(below, freedoms.sum()), ratio) < LEVEL) & (ratio > PLAIN)
+    )
+
+
+def _patterned(offsets: Floats, changes: Floats, least: Floats) -> Flags:
+    """Adaptation changes each gap in proportion to its offset, and noise does not."""
+    inverse = np.linalg.pinv(offsets, rcond=1e-6)
+    leverage = (offsets * inverse.T).sum(axis=1)
+    rank = round(leverage.sum())
+    if (spare := len(offsets) - rank) < 2:
+        return np.zeros(len(least), dtype=bool)
+    fitted = offsets @ (inverse @ changes)
+    explained, misses = np.square(fitted).sum(axis=0), np.square(changes - fitted)
     # The changes' own variances vary, so the noise is also judged where it bears on the fit.
-    leverage = (offsets * np.linalg.pinv(offsets, rcond=1e-6).T).sum(axis=1)
-    misses = np.square(changes - offsets @ beta)
-    noise = np.maximum(misses.sum(axis=0), leverage @ misses * len(pairs) / rank) / spare
-    chance = fdtrc(rank, spare, explained / rank / np.maximum(noise, 1e-300))
-    return bool(((chance < LEVEL) & (explained > least)).any())
+    bearing = leverage / np.maximum(1 - leverage, 0.05) @ misses / rank
+    noise = np.maximum(np.maximum(misses.sum(axis=0) / spare, bearing), 1e-12 * explained + 1e-300)
+    return np.asarray((fdtrc(rank, spare, explained / rank / noise) < LEVEL) & (explained > least))

@@ -13,30 +13,27 @@ from simwright.tools.design.cube import Cube
 from simwright.tools.design.surface import Quadratic
 
 # The longest step in any coordinate, in radii.
-TRUSTED = 1.5
+TRUSTED = 2.0
 # Curvature is raised by this many standard errors, so that steps shorten where little is known.
-CAUTION = 1.5
+CAUTION = 1.2
 # What a limit's excess costs, with it and the loss each scaled to change by about one in a radius.
 PENALTY = 100.0
 _ROUNDINGS = 64
 
 
 class Subproblem:
-    """Minimise the first quadratic, keeping each of the others `margins` below zero."""
+    """Minimise the first quadratic, keeping the others below zero."""
 
     def __init__(
-        self, cube: Cube, centre: Floats, radii: Floats, fits: Sequence[Quadratic], margins: Floats
+        self, cube: Cube, centre: Floats, radii: Floats, fits: Sequence[Quadratic]
     ) -> None:
         self._cube, self._centre, self._radii = cube, centre, radii
         loss = fits[0]
         values, vectors = np.linalg.eigh(loss.curvature)
         convex = vectors * np.maximum(values, 0) @ vectors.T
-        doubts = np.diag(CAUTION * np.maximum(loss.curvature_doubt, loss.slope_doubt))
-        self._loss = _scaled(replace(loss, level=0.0, curvature=convex + doubts))
-        self._limits = [
-            _scaled(replace(limit, level=limit.level + margin))
-            for limit, margin in zip(fits[1:], margins, strict=True)
-        ]
+        doubts = np.maximum(loss.curvature_doubt, loss.slope_doubt)
+        self._loss = _scaled(replace(loss, level=0.0, curvature=convex + np.diag(CAUTION * doubts)))
+        self._limits = [_scaled(limit) for limit in fits[1:]]
 
     def step(self) -> Floats:
         """The next centre, with integers relaxed."""

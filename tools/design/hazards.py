@@ -1,0 +1,71 @@
+"""Keeps a local search away from designs that fail, or that a world marks with a huge loss."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from simwright.core.arrays import Flags, Floats
+from simwright.tools.design.branches import Fork
+from simwright.tools.design.surface import Quadratic
+
+# A gap this many times the usual one is a penalty for a hopeless design, and would swamp any fit.
+HOPELESS = 1e4
+# The fence is drawn from branches within this many radii, and at these log odds of failing.
+NEARBY, SAFE = 4.0, -2.0
+
+
+class Cliffs:
+    """Remembers how much the loss usually differs, between branches and between forks."""
+
+    def __init__(self) -> None:
+        self._gaps: deque[float] = deque(maxlen=9)
+        self._level: float | None = None
+
+    def marked(self, fork: Fork) -> Fork:
+        """The fork, with each hopeless branch counted as failed."""
+        means = fork.after(0)[1]
+        if not means.size:
+            return fork
+        means = means.mean(axis=1)
+        best = means[means[:, 0].argmin()]
+        gaps = means[:, 0] - best[0]
+        # A branch that is nearer to meeting a limit has its use, whatever its loss.
+        useless = (means[:, 1:] >= best[1:]).all(axis=1) | (best[1:] <= 0).all()
+        usual = float(np.median(self._gaps)) if self._gaps else np.inf
+        # The rest of a fork are not hopeless merely because one has found something far better.
+        last = best[0] if self._level is None else self._level
+        hopeless = useless & (means[:, 0] - max(best[0], last) > HOPELESS * usual)
+        if len(seen := gaps[(gaps > 0) & ~hopeless]):
+            self._gaps.append(float(np.median(seen) + abs(best[0] - last)))
+        self._level = float(best[0])
+        if not hopeless.any():
+            return fork
+        scores = fork.scores.copy()
+        scores[np.flatnonzero(fork.worked)[hopeless]] = np.nan
+        return Fork(fork.points, scores)
+
+
+def fence(forks: Sequence[Fork], centre: Floats, radii: Floats) -> Quadratic | None:
+    """A plane between nearby designs that work and those that fail, as one more limit.
+
+    It is a logistic regression. There is none where failures are rare, or fall anywhere.
+    """
+    failed: Flags = ~np.concatenate([fork.worked for fork in forks])
+    if failed.sum() < 2:
+        return None
+    z = (np.vstack([fork.points for fork in forks]) - centre) / radii
+    near = np.square(z).mean(axis=1) < NEARBY**2
+    terms, failed = np.column_stack([np.ones(len(z)), z])[near], failed[near]
+    if failed.sum() < 2 or failed.all():
+        return None
+    beta, ridge = np.zeros(terms.shape[1]), 0.1 * np.eye(terms.shape[1])
+    for _ in range(12):
+        chance = (1 + np.tanh(terms @ beta / 2)) / 2
+        information = terms.T * (chance * (1 - chance)) @ terms + ridge
+        beta += np.linalg.solve(information, terms.T @ (failed - chance) - ridge @ beta)
+    odds = terms @ beta
+    if (odds[failed] > -0.5).mean() < 0.7 or (odds[~failed] < 0).mean() < 0.8:
+        return None
+    none = np.zeros(len(centre))
+    return Quadratic(float(beta[0]) - SAFE, beta[1:], np.diag(none), 0.0, none, none)
