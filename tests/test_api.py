@@ -221,7 +221,7 @@ def test_a_registered_problem_takes_its_options_and_resumes():
     assert sw.resume("out", budget=40).estimate.mean > 100
 
 
-@pytest.mark.parametrize("page", ["python.md", "ask-and-tell.md"])
+@pytest.mark.parametrize("page", ["python.md", "ask-and-tell.md", "worlds.md"])
 def test_the_manuals_snippets_run(page):
     snippets = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
     names = {"__name__": "manual"}

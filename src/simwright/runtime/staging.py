@@ -20,6 +20,7 @@ from simwright.core.variables import Design
 from simwright.core.world import Action, Text, World
 from simwright.runtime.personas.casting import read_cast
 from simwright.runtime.problem_spec import check_names
+from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.simulators import refuse_unknown
 from simwright.runtime.spec import StudySpec, validated, write_variable
 from simwright.runtime.trial_round import outputs_of_trial
@@ -135,14 +136,12 @@ def stage(
 ) -> tuple[StudySpec, Staging, list[str]]:
     """The study with its start and its model settled, the staging, and notes for the user."""
     world, start = found.world, _start(spec, problem, found.world)
-    with found.within():
+    agents, options = keys.get("agents"), spec.simulator.model_extra or {}
+    with found.within(), PrintsToStderr():
         outputs = outputs_of_trial(world, start, problem)
-    check_names(problem, outputs, complete=bool(outputs))
-    agents = keys.get("agents")
-    cast, model, notes = read_cast(world, keys.get("personas"), agents, spec.model, folder)
-    lab = (
-        (spec.simulator.model_extra or {}).get("lab") if spec.simulator.world == "contest" else None
-    )
+        check_names(problem, outputs, complete=bool(outputs))
+        cast, model, notes = read_cast(world, keys.get("personas"), agents, spec.model, folder)
+    lab = options.get("lab") if spec.simulator.world == "contest" else None
     if lab is not None:
         from simwright.runtime.lab import read_lab
 
@@ -184,7 +183,7 @@ def restage(
         raise InputError("The world has other agents than the run began with. Start a new run.")
     if staging.has_models and spec.model is None:
         raise InputError("The run's agents are models, so the study must keep its [model] table.")
-    with contextlib.suppress(InputError):
+    with contextlib.suppress(InputError), staging.found.within(), PrintsToStderr():
         if spec.personas:
             now = read_cast(staging.world, spec.personas, spec.agents, spec.model, folder)[0]
             return dataclasses.replace(staging, cast=_mended(staging.cast, now, told))

@@ -9,7 +9,6 @@ from simwright.core.variables import Design
 from simwright.core.world import World
 from simwright.runtime.runners.failures import describe_exception
 from simwright.runtime.runners.outputs import read_outputs
-from simwright.runtime.runners.printing import PrintsToStderr
 
 
 def outputs_of_trial(world: World, design: Design, problem: Problem) -> list[str]:
@@ -18,9 +17,8 @@ def outputs_of_trial(world: World, design: Design, problem: Problem) -> list[str
     A failure of arithmetic may come from this design or these agents alone, and is let pass.
     """
     try:
-        with PrintsToStderr():
-            played = FirstRound(world, Cast(world, CastList(), 0).seat(0), design).ended()
-            return [*read_outputs(world.score(played.scene), [problem.objective])]
+        played = FirstRound(world, Cast(world, CastList(), 0).seat(0), design).ended()
+        return [*read_outputs(world.score(played.scene), [problem.objective])]
     except ArithmeticError:
         return []
     except (Exception, SystemExit) as error:  # noqa: BLE001

@@ -14,6 +14,7 @@ from simwright.core.registry import find_method, find_world, names
 from simwright.core.rounds import DesignMethod
 from simwright.core.world import World
 from simwright.runtime.runners.failures import describe_exception
+from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.runners.python_file import PythonFile
 from simwright.runtime.simulators import file_and_name, refuse_unknown
 from simwright.runtime.spec import explain
@@ -50,7 +51,7 @@ def found_world(name: str, options: Mapping[str, Any], folder: Path) -> FoundWor
         own = [key for key, value in vars(module).items() if isinstance(value, World)]
         hint = suggest(member, own) if own else f"Define {member} = simwright.World(...)."
         raise InputError(f"{file.path} has nothing named {member!r}. {hint}")
-    with file.surroundings():
+    with file.surroundings(), PrintsToStderr():
         return FoundWorld(_built(name, getattr(module, member), options), file.surroundings)
 
 
