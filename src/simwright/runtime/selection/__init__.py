@@ -1,0 +1,1 @@
+"""Selection among listed alternatives: the rows, and the kind of study."""

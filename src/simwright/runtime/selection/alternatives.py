@@ -1,0 +1,245 @@
+"""A user's alternatives, from a file, dicts or a data frame, as rows in their own types.
+
+No variable declares a column's type, so a file's cells decide it: whole numbers, decimals, true
+and false, or text. Values from Python are kept as they are, if the journal can hold them.
+"""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from simwright.core.errors import InputError, suggest
+from simwright.core.variables import Design
+from simwright.runtime.selection.listed_space import ListedSpace as ListedSpace
+from simwright.runtime.selection.listed_space import key_of
+from simwright.runtime.tables import limits
+from simwright.runtime.tables.footers import is_summary_label
+from simwright.runtime.tables.numerals import is_no_value, is_number
+from simwright.runtime.tables.reader import read_table
+from simwright.runtime.tables.table import Table, name_rows
+
+_WHOLE = re.compile(r"[-+]?[0-9]+")
+_CODE = re.compile(r"0[0-9]+")
+_ZERO_DECIMALS = re.compile(r"[.,](?:0{1,2}|0{4,})(?![0-9])|[0-9][eE][-+]?[0-9]")
+_MOST_NESTING = 20
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows, each with its `number`: its place among those that were given, counted from 1.
+
+    `lines` are their rows in the file, as a spreadsheet shows them, and are for messages.
+    """
+
+    source: str
+    designs: list[Design]
+    numbers: list[int]
+    lines: list[int]
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    @property
+    def columns(self) -> list[str]:
+        """Every name that some row has."""
+        return list(dict.fromkeys(name for design in self.designs for name in design))
+
+    def take(self, column: str) -> tuple["Rows", list[Any]]:
+        """The rows without a column, and its values. A row that lacks it gives None."""
+        if column not in self.columns:
+            hint = suggest(column, self.columns)
+            raise InputError(f"{self.source} has no column {column!r}. {hint}")
+        rest = [{k: v for k, v in design.items() if k != column} for design in self.designs]
+        return replace(self, designs=rest), [design.get(column) for design in self.designs]
+
+    def without(self, indices: Sequence[int], reason: str) -> "Rows":
+        """The other rows, with a note that these were 'left out, as `reason`'."""
+        if not indices:
+            return self
+        gone = set(indices)
+        kept = [index for index in range(len(self)) if index not in gone]
+        where = name_rows([self.lines[index] for index in indices])
+        return Rows(
+            self.source,
+            [self.designs[index] for index in kept],
+            [self.numbers[index] for index in kept],
+            [self.lines[index] for index in kept],
+            [*self.notes, f"{self.source}, {where}: left out, as {reason}."],
+        )
+
+    def distinct(self) -> "Rows":
+        """Each row once, where it first stands."""
+        first: dict[Any, int] = {}
+        repeats = [i for i, row in enumerate(self.designs) if first.setdefault(key_of(row), i) != i]
+        return self.without(repeats, "the same as an earlier row")
+
+
+def read_rows(
+    given: Any, folder: Path, name: str = "alternatives", *, apart: Sequence[str] = ()
+) -> Rows:
+    """The rows of a path (from `folder`), a list of dicts, a dict of columns or a data frame.
+
+    The columns in `apart` are no part of a design. They must be there, and hold None where a
+    cell is empty, for the caller to `take` and judge. Repeated rows are kept: see `distinct`.
+    """
+    if isinstance(given, str | os.PathLike):
+        rows = _from_file(folder / given, apart)
+    else:
+        records = _records(given, name)
+        limits.check_size(name, len(records))
+        designs = [_design(name, n, record, apart) for n, record in enumerate(records, 1)]
+        places = list(range(1, len(designs) + 1))
+        rows = Rows(name, designs, places, places)
+    if not rows.designs:
+        raise InputError(f"{rows.source} has no rows. Give at least one.")
+    return rows
+
+
+def _records(given: Any, name: str) -> list[Any]:
+    if hasattr(given, "to_dicts"):
+        return list(given.to_dicts())
+    if hasattr(given, "to_pylist"):
+        return list(given.to_pylist())
+    if hasattr(given, "to_dict") and hasattr(given, "columns"):
+        if len(set(given.columns)) < len(given.columns):
+            raise InputError(f"{name} has two columns of one name. Rename or remove one.")
+        return list(given.to_dict("records"))
+    if isinstance(given, Mapping):
+        if all(_is_list(column) for column in given.values()):
+            columns = [list(column) for column in given.values()]
+            if len(lengths := sorted(set(map(len, columns)))) > 1:
+                raise InputError(
+                    f"{name} has columns of {lengths[0]} and of {lengths[-1]} values. "
+                    "Give each column one value for each row."
+                )
+            return [dict(zip(given, row, strict=True)) for row in zip(*columns, strict=True)]
+    elif _is_list(given):
+        return list(given)
+    raise InputError(
+        f"{name} is {given!r:.60}. Give the path of a table, a data frame, or a list of dicts "
+        'such as [{"plan": 0}, {"plan": 1}].'
+    )
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping | set)
+
+
+def _design(source: str, number: int, record: Any, apart: Sequence[str]) -> Design:
+    if not isinstance(record, Mapping) or not record:
+        raise InputError(
+            f"{source}, row {number}: found {record!r:.60}. Give each row as a dict from name to "
+            'value, such as {"plan": 0}.'
+        )
+    design: Design = {}
+    for key, value in record.items():
+        if not isinstance(key, str) or not key.strip() or not key.isprintable():
+            raise InputError(f"{source}, row {number}: {key!r} cannot be a name. Use text.")
+        try:
+            design[key] = _plain(value, 0)
+        except ValueError:
+            if key not in apart:
+                raise InputError(
+                    f"{source}, row {number}: {key} is {value!r:.60}. Give text, a finite number, "
+                    "true or false, or lists and dicts of these. For anything else give a name, "
+                    "and have the simulator look it up."
+                ) from None
+            design[key] = None
+    return design
+
+
+def _plain(value: Any, depth: int) -> Any:
+    """The value as the journal would give it back. Raises `ValueError` if it cannot."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str):
+        return value.encode().decode()
+    if isinstance(value, int | numbers.Integral):
+        return int(value)
+    if isinstance(value, float | numbers.Real | Decimal) and math.isfinite(value):
+        return float(value)
+    if depth < _MOST_NESTING and isinstance(value, list | tuple):
+        return [_plain(inner, depth + 1) for inner in value]
+    if depth < _MOST_NESTING and isinstance(value, Mapping) and {*map(type, value)} <= {str}:
+        return {key: _plain(inner, depth + 1) for key, inner in value.items()}
+    raise ValueError
+
+
+def _from_file(path: Path, apart: Sequence[str]) -> Rows:
+    table = read_table(path, apart)
+    skipped = _footers(table)
+    table.note("skipped, as it sums up or annotates other rows.", skipped)
+    kept = list(range(len(table) - len(skipped)))
+    columns = {name: _column(table, name, kept, name in apart) for name in table.columns}
+    designs = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    if designs and all(is_number(name) for name in columns):
+        raise InputError(
+            f"{table.source} starts with numbers. Add a first row that names each column."
+        )
+    lines = [table.rows[index] for index in kept]
+    return Rows(table.source, designs, [index + 1 for index in kept], lines, table.notes)
+
+
+def _footers(table: Table) -> list[int]:
+    """The last rows, if they are totals or lone remarks. Plans may well be called Min or Max."""
+    names, found = list(table.columns), []
+    numeric = [name for name in names if table.is_numeric(name)]
+    for index in reversed(range(1, len(table))):
+        filled = {name: text for name in names if (text := table.text(index, name))}
+        column, label = next(iter(filled.items()), ("", ""))
+        remark = len(filled) == 1 < len(names) and bool(numeric) and not is_number(label)
+        total = is_summary_label(label) and (
+            column in numeric or any(_sums_up(table, name, index) for name in numeric)
+        )
+        if not (remark or total):
+            break
+        found.append(index)
+    return found[::-1]
+
+
+def _sums_up(table: Table, name: str, index: int) -> bool:
+    *above, own = table.numbers(name)[: index + 1]
+    total = sum(filter(None, above))
+    marks = (total, total / index) if len(set(above)) > 1 else (total,)
+    return own is None or any(math.isclose(own, mark, rel_tol=1e-3) for mark in marks)
+
+
+def _column(table: Table, name: str, kept: Sequence[int], may_be_empty: bool) -> list[Any]:
+    if may_be_empty:
+        return [table.number(index, name) for index in kept]
+    texts = [table.text(index, name) for index in kept]
+    if {text.casefold() for text in texts} <= {"true", "false"}:
+        return [text.casefold() == "true" for text in texts]
+    cells = table.columns[name]
+    if not table.is_numeric(name) or any(map(_CODE.fullmatch, texts)):
+        return texts
+    values = table.numbers(name)
+    words = [index for index in kept if values[index] is None]
+    for index in words:
+        if is_number(cells[index]) or (
+            is_no_value(cells[index]) and texts[index].lower() != "none"
+        ):
+            raise table.error(index, name, "Give a finite number, as in the rest of the column.")
+    table.note(f"{name} is passed on as text, though its other values are numbers.", words)
+    whole = all(
+        value is None
+        or (value.is_integer() and not (isinstance(cell, str) and _ZERO_DECIMALS.search(cell)))
+        for value, cell in zip(values[: len(kept)], cells, strict=False)
+    )
+    return [_typed(texts[index], values[index], whole) for index in kept]
+
+
+def _typed(text: str, value: float | None, whole: bool) -> str | int | float:
+    if value is None:
+        return text
+    # A long identifier has more digits than a double keeps.
+    return value if not whole else int(text) if _WHOLE.fullmatch(text) else int(value)
