@@ -18,6 +18,7 @@ from simwright.core.model_settings import ModelSettings
 from simwright.core.persona import RULE, CastList
 from simwright.core.scene import Agent, Move, Values, View, frozen
 from simwright.core.world import AgentRole, Text, World
+from simwright.prompts.loader import SHIPPED, PromptSet
 
 if TYPE_CHECKING:
     from simwright.agents.models import Models
@@ -43,9 +44,15 @@ class Cast:
     """The players of one run. Without `models` it can forecast, but only its rules can act."""
 
     def __init__(
-        self, world: World, listed: CastList, seed: int, models: "Models | None" = None
+        self,
+        world: World,
+        listed: CastList,
+        seed: int,
+        models: "Models | None" = None,
+        prompts: PromptSet | None = None,
     ) -> None:
         self._world, self._models, self._seed = world, models, seed
+        self._prompts = prompts or (models.prompts if models else SHIPPED)
         self._by_role = listed.by_role()
         self._seating = Seating(world, self._by_role, seed)
         self._personas = {(persona.role, persona.name): persona for persona in listed.personas}
@@ -61,7 +68,11 @@ class Cast:
         if models:
             for player, settings in self._settings(models.settings).items():
                 role = player[0]
-                parts = self._prompter(player), self._schemas[role], models.client(settings)
+                parts = (
+                    self._prompter(player),
+                    self._schemas[role],
+                    models.client(settings, self._prompts),
+                )
                 self._agents[player] = ModelAgent(role, world.roles[role], *parts)
 
     @property
@@ -96,7 +107,7 @@ class Cast:
             agents[seat] = agent_of(seat, self._personas[role, persona])
         view = FirstRound(self._world, agents, design, self._seed).view(seat)
         question = self._prompter((role, persona)).prompt(view, context_chars)
-        return whole_prompt(question, reply_schema(self._world.roles[role]))
+        return whole_prompt(question, reply_schema(self._world.roles[role]), self._prompts)
 
     def forecast(self, design: Values, study: ModelSettings | None = None) -> list[Spending]:
         """For each model in use, (settings, calls, input tokens, output tokens) in one round.
@@ -138,7 +149,7 @@ class Cast:
         if persona := self._personas.get(player):
             view = replace(view, attributes=frozen(persona.attributes))
         question = self._prompter(player).prompt(view, settings.context_chars)
-        return len(whole_prompt(question, self._schemas[player[0]]))
+        return len(whole_prompt(question, self._schemas[player[0]], self._prompts))
 
     def _settings(self, study: ModelSettings) -> dict[Player, ModelSettings]:
         distinct = {repr(keys): keys for keys in self._keys.values()}
@@ -146,7 +157,7 @@ class Cast:
         return {player: settings[repr(keys)] for player, keys in self._keys.items()}
 
     def _prompter(self, player: Player) -> Prompter:
-        return Prompter(self._world, player[0], self._personas.get(player))
+        return Prompter(self._world, player[0], self._personas.get(player), self._prompts)
 
 
 def _reply_tokens(role: AgentRole) -> float:

@@ -8,7 +8,6 @@ from pydantic import BaseModel
 from simwright.agents.client import ModelClient
 from simwright.agents.variable_extractor import MAX_NAME_CHARS, SystemView, plain_name
 from simwright.core.contract import CallContext
-from simwright.prompts.loader import render
 
 ROLE = "cause finder"
 MAX_UNKNOWN_NAMES = 10
@@ -48,7 +47,9 @@ class ModelCauseFinder:
 
     def __call__(self, view: CauseView, context: CallContext) -> list[str]:
         """The names that the model gives, in the study's spelling. The graph checks each edge."""
-        prompt = render("find_effects", view=view, context_chars=self.client.settings.context_chars)
+        prompt = self.client.prompts.render(
+            "find_effects", view=view, context_chars=self.client.settings.context_chars
+        )
         reply = self.client.ask(prompt, Effects, context, role=ROLE)
         known = [*view.system.inputs, *view.nodes]
         spelling = {plain_name(name): name for name in known} | {name: name for name in known}

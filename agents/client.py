@@ -16,7 +16,7 @@ from simwright.core.errors import SimwrightError
 from simwright.core.model_settings import ModelSettings
 from simwright.core.seeds import derive_seed
 from simwright.core.usage import MODEL_CALL
-from simwright.prompts.loader import render
+from simwright.prompts.loader import SHIPPED, PromptSet
 
 
 class UnusableReply(SimwrightError):
@@ -27,13 +27,17 @@ class ModelClient:
     """One model, for any thread. Raises `InputError` if the key that it names is not set.
 
     A run takes its clients from `Models`. One made alone has caps of its own and needs no closing,
-    since it hangs up between calls.
+    since it hangs up between calls. Whoever asks through it words the question with its `prompts`.
     """
 
     def __init__(
-        self, settings: ModelSettings, records: Records, exchange: Exchange | None = None
+        self,
+        settings: ModelSettings,
+        records: Records,
+        exchange: Exchange | None = None,
+        prompts: PromptSet = SHIPPED,
     ) -> None:
-        self.settings = settings
+        self.settings, self.prompts = settings, prompts
         self._records = records
         self._exchange = exchange or Exchange(settings, records, lasting=False)
         self._exchange.admit(settings)
@@ -64,7 +68,7 @@ class ModelClient:
             with self._exchange.visit():
                 call = self._records.get(MODEL_CALL, place.key)
                 if call is None:
-                    text = render(
+                    text = self.prompts.render(
                         "reply_format",
                         question=prompt,
                         schema=describe(schema),

@@ -6,7 +6,6 @@ from pydantic import BaseModel
 
 from simwright.agents.client import ModelClient
 from simwright.core.contract import CallContext
-from simwright.prompts.loader import render
 
 ROLE = "history compactor"
 
@@ -38,7 +37,7 @@ class ModelCompactor:
             if not 0 < (length := len(reply.summary.strip())) <= view.limit:
                 raise ValueError(f"the summary has {length} characters, not 1 to {view.limit}.")
 
-        prompt = render("compact_history", view=view)
+        prompt = self.client.prompts.render("compact_history", view=view)
         return self.client.ask(prompt, Summary, context, role=ROLE, check=check).summary.strip()
 
 

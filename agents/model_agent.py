@@ -13,7 +13,7 @@ from simwright.core.contract import CallContext
 from simwright.core.scene import Move, View
 from simwright.core.variables import Choice, Integer
 from simwright.core.world import REASON, Action, AgentRole, Text
-from simwright.prompts.loader import render
+from simwright.prompts.loader import SHIPPED, PromptSet
 
 
 def reply_schema(role: AgentRole) -> type[BaseModel]:
@@ -28,9 +28,11 @@ def reply_schema(role: AgentRole) -> type[BaseModel]:
     return create_model("Move", **fields)
 
 
-def whole_prompt(question: str, schema: type[BaseModel]) -> str:
+def whole_prompt(question: str, schema: type[BaseModel], prompts: PromptSet = SHIPPED) -> str:
     """A question as the client first sends it."""
-    return render("reply_format", question=question, schema=describe(schema), reply="", reason="")
+    return prompts.render(
+        "reply_format", question=question, schema=describe(schema), reply="", reason=""
+    )
 
 
 class ModelAgent:

@@ -8,6 +8,7 @@ from simwright.agents.exchange import Exchange
 from simwright.agents.interrupts import on_interrupt
 from simwright.core.contract import Records
 from simwright.core.model_settings import ModelSettings
+from simwright.prompts.loader import SHIPPED, PromptSet
 
 
 class Models:
@@ -18,10 +19,17 @@ class Models:
     Within a `with` block that the main thread entered, Ctrl-C closes it at once.
     """
 
-    def __init__(self, settings: ModelSettings, records: Records, *, offline: bool = False) -> None:
-        self.settings, self._records = settings, records
+    def __init__(
+        self,
+        settings: ModelSettings,
+        records: Records,
+        *,
+        offline: bool = False,
+        prompts: PromptSet = SHIPPED,
+    ) -> None:
+        self.settings, self._records, self.prompts = settings, records, prompts
         self._exchange = Exchange(settings, records, offline=offline)
-        self._clients: dict[ModelSettings, ModelClient] = {}
+        self._clients: dict[tuple[ModelSettings, PromptSet], ModelClient] = {}
         self._lock, self._handlers = threading.Lock(), ExitStack()
 
     def __enter__(self) -> "Models":
@@ -32,13 +40,15 @@ class Models:
         with self._handlers:
             self.close()
 
-    def client(self, settings: ModelSettings | None = None) -> ModelClient:
+    def client(
+        self, settings: ModelSettings | None = None, prompts: PromptSet | None = None
+    ) -> ModelClient:
         """The client for `settings`, or the study's own. Raises `InputError` if it has no key."""
-        settings = settings or self.settings
+        settings, prompts = settings or self.settings, prompts or self.prompts
         with self._lock:
-            if (client := self._clients.get(settings)) is None:
-                client = ModelClient(settings, self._records, self._exchange)
-                self._clients[settings] = client
+            if (client := self._clients.get((settings, prompts))) is None:
+                client = ModelClient(settings, self._records, self._exchange, prompts)
+                self._clients[settings, prompts] = client
             return client
 
     def warm(self) -> None:

@@ -11,8 +11,7 @@ from simwright.core.contract import CallContext, Json
 from simwright.core.errors import suggest
 from simwright.core.findings import Trial
 from simwright.core.problem import Problem
-from simwright.core.schedule import Stage, describe
-from simwright.prompts.loader import render
+from simwright.core.schedule import Stage
 
 MOST_REASON_CHARS = 400
 
@@ -81,7 +80,7 @@ class ModelBaselinePicker:
                 if name not in view.methods:
                     raise ValueError(f"there is no method {name!r}. {suggest(name, view.methods)}")
 
-        prompt = render("pick_baselines", **_task(view, self.client))
+        prompt = self.client.prompts.render("pick_baselines", **_task(view, self.client))
         return self.client.ask(prompt, Baselines, context, role="baseline picker", check=check)
 
 
@@ -97,13 +96,12 @@ class ModelSchedulePlanner:
         def check(reply: Proposal) -> None:
             view.check(reply.arguments)
 
-        prompt = render(
+        prompt = self.client.prompts.render(
             "plan_schedule",
             **_task(view, self.client),
             baselines=view.baselines,
             history=view.history,
             current=view.current,
-            describe=describe,
         )
         reply = self.client.ask(prompt, Proposal, context, role="schedule planner", check=check)
         reply.reason, reply._author = reply.reason[:MOST_REASON_CHARS], self.client.name
@@ -118,7 +116,9 @@ class ModelJudge:
 
     def __call__(self, view: tuple[PlanningView, Trial, Trial], context: CallContext) -> Preference:
         """The choice."""
-        prompt = render("compare_schedules", **_task(view[0], self.client), a=view[1], b=view[2])
+        prompt = self.client.prompts.render(
+            "compare_schedules", **_task(view[0], self.client), a=view[1], b=view[2]
+        )
         return self.client.ask(prompt, Preference, context, role="metric judge")
 
 

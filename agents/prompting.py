@@ -19,6 +19,7 @@ from simwright.core.persona import Persona
 from simwright.core.scene import Values, View
 from simwright.core.variables import Choice, Integer, Real
 from simwright.core.world import Text, World
+from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.prompts.printing import Said, decimals, printed
 from simwright.prompts.sandbox import MOST_PROMPT_CHARS
 
@@ -34,10 +35,12 @@ class Range(NamedTuple):
 class Prompter:
     """Writes the prompts of one role, or of one persona in it."""
 
-    def __init__(self, world: World, role: str, persona: Persona | None = None) -> None:
+    def __init__(
+        self, world: World, role: str, persona: Persona | None = None, prompts: PromptSet = SHIPPED
+    ) -> None:
         self._world, self._name, self._role = world, role, world.roles[role]
         self._text = persona.text if persona else ""
-        self._templates = agent_templates()
+        self._templates = agent_templates(prompts)
         self._place = f"role {role!r}: prompt"
         if persona and persona.prompt is not None:
             self._source, self._place = persona.prompt, f"{persona.source or persona.name}: prompt"

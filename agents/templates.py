@@ -1,40 +1,33 @@
 """Finds, checks and fills the templates of agents: those shipped, and those that personas bring."""
 
-from collections.abc import Mapping, Sequence
-from functools import cache
-from pathlib import Path
+from collections.abc import Mapping
+from functools import lru_cache
 
-from jinja2 import FileSystemLoader, Template, TemplateSyntaxError
+from jinja2 import Template, TemplateSyntaxError
 
 from simwright.agents.template_check import Scope, check_template
 from simwright.core.errors import InputError, suggest
-from simwright.prompts.loader import FOLDER
-from simwright.prompts.sandbox import Sandbox
+from simwright.prompts.loader import SUFFIX, PromptSet
 
 MOST_TEMPLATE_CHARS = 50_000
 
 
 class AgentTemplates:
-    """Agents' templates, which are sought in `folders` before those that Simwright ships.
+    """Agents' templates, which may extend and include those of `prompts`.
 
     Every method raises `InputError`, whose message does not say whose template it is.
     """
 
-    def __init__(self, folders: Sequence[Path] = ()) -> None:
-        self._loader = FileSystemLoader([*folders, FOLDER])
-        self._sandbox = Sandbox(self._loader)
+    def __init__(self, prompts: PromptSet) -> None:
+        self._texts, self._sandbox = prompts.texts, prompts.sandbox
         self._compiled: dict[str, Template] = {}
-        self._sources: dict[str, str] = {}
 
     def source(self, name: str) -> str:
         """The text of the template with this name."""
-        if name in self._sources:
-            return self._sources[name]
-        known = self._sandbox.list_templates(extensions=["jinja"])
-        if (file := self._sandbox.join_path(name, "")) not in known:
-            hint = suggest(name[:100], [file.removesuffix(".jinja") for file in known])
+        if (text := self._texts.get(name.removesuffix(SUFFIX))) is None:
+            hint = suggest(name[:100], self._texts)
             raise InputError(f"there is no template {name!r:.60}. {hint}")
-        return self._sources.setdefault(name, self._loader.get_source(self._sandbox, file)[0])
+        return text
 
     def check(self, source: str, fields: Scope) -> None:
         """Refuse a template with bad syntax, or a name that is not among the `fields`."""
@@ -69,7 +62,7 @@ class AgentTemplates:
         return template
 
 
-@cache
-def agent_templates() -> AgentTemplates:
-    """The templates that Simwright ships, with no folder before them."""
-    return AgentTemplates()
+@lru_cache(maxsize=32)
+def agent_templates(prompts: PromptSet) -> AgentTemplates:
+    """One for each set, so that a thousand personas compile their role's template once."""
+    return AgentTemplates(prompts)

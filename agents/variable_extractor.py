@@ -8,7 +8,6 @@ from pydantic import BaseModel
 
 from simwright.agents.client import ModelClient
 from simwright.core.contract import CallContext
-from simwright.prompts.loader import render
 
 ROLE = "variable extractor"
 # Each costs a model call, and a mechanism in every replica that must be learned unobserved.
@@ -66,7 +65,7 @@ class ModelExtractor:
 
     def __call__(self, view: SystemView, context: CallContext) -> list[Internal]:
         """The variables that the model names, less those that the study has already."""
-        prompt = render(
+        prompt = self.client.prompts.render(
             "extract_variables",
             view=view,
             most=MAX_NAMED,

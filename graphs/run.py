@@ -78,7 +78,8 @@ class Run(LegRun):
         """The models, if the study names one."""
         from simwright.agents.models import Models
 
-        return Models(self.spec.model, self.journal) if self.spec.model else None
+        model = self.spec.model
+        return Models(model, self.journal, prompts=self.setup.prompts) if model else None
 
     @property
     def client(self) -> "ModelClient | None":

@@ -66,7 +66,7 @@ def _spending(setup: Setup, own_calls: int) -> list[str]:
     assert spec.model, "and a model"
     try:
         with staging.found.within(), PrintsToStderr():
-            cast = Cast(staging.world, staging.cast, spec.seed)
+            cast = Cast(staging.world, staging.cast, spec.seed, prompts=setup.prompts)
             each_round = cast.forecast(spec.start or {}, spec.model)
     except ArithmeticError as error:
         cause = describe_exception(error).partition("\n")[0]

@@ -13,7 +13,6 @@ from simwright.core.rounds import PATH, WorldTask
 from simwright.core.seeds import derive_seed
 from simwright.core.variables import Design
 from simwright.graphs.run import LegRun
-from simwright.prompts.loader import render
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import GRAPH_VERSION, RunRecord
 from simwright.runtime.runners.printing import PrintsToStderr
@@ -84,7 +83,7 @@ class WorldRun(LegRun):
             assert self._models, "only a study with a model gives its methods this"
             context = CallContext(f"{key}/{place}", derive_seed(self.spec.seed, key, place))
             try:
-                prompt = render(template, **values)
+                prompt = self.setup.prompts.render(template, **values)
                 return self._models.client().ask(prompt, schema, context, role="design search")
             except UnusableReply:
                 return None
@@ -104,7 +103,9 @@ def open_world(
         if setup.spec.model:
             from simwright.agents.models import Models
 
-            models = stack.enter_context(Models(setup.spec.model, record.journal, offline=again))
+            models = stack.enter_context(
+                Models(setup.spec.model, record.journal, offline=again, prompts=setup.prompts)
+            )
         stack.enter_context(setup.staging.found.within())
         stack.enter_context(PrintsToStderr())
         yield WorldRun(setup, record, progress, models, again=again)

@@ -5,6 +5,7 @@ loop, call and value that is built draws on one allowance, before the work is do
 and not timed, so a template that passes on one machine passes on all.
 """
 
+import json
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextvars import ContextVar
@@ -67,7 +68,7 @@ class Sandbox(ImmutableSandboxedEnvironment):
         self.filters = (
             {name: self.filters[name] for name in _FREE_FILTERS}
             | {name: _charged(name, self.filters[name]) for name in _FILTERS}
-            | {"quoted": _charged("quoted", quoted)}
+            | {"quoted": _charged("quoted", quoted), "tojson": _charged("tojson", _as_json)}
             | {"_spend": _spend, "_weigh": _weigh, "_print": _print}
         )
         self.tests = {name: _charged(name, test) for name, test in self.tests.items()} | {
@@ -138,6 +139,12 @@ def members(value: object) -> tuple[str, ...]:
     if isinstance(value, Mapping):
         return MAPPING_METHODS
     return TEXT_METHODS if isinstance(value, str) else getattr(value, "_fields", ())
+
+
+def _as_json(value: object) -> str:
+    if isinstance(value, Undefined):
+        return str(value)
+    return json.dumps(value, sort_keys=True, ensure_ascii=False)
 
 
 def _meter(node: nodes.Node) -> None:

@@ -9,6 +9,7 @@ from simwright.agents.templates import AgentTemplates
 from simwright.core.errors import InputError
 from simwright.core.persona import CastList, Persona
 from simwright.core.variables import Real
+from simwright.prompts.loader import PromptSet
 from support.market import DESIGN, market
 
 
@@ -179,7 +180,7 @@ def test_a_role_names_a_shipped_template():
         Prompter(market(prompt="agnet"), "buyer")
 
 
-def test_a_folder_comes_before_the_shipped_templates(tmp_path):
-    (tmp_path / "agent.jinja").write_text("Mine, {% block role %}{% endblock %}")
+def test_a_folder_comes_before_the_shipped_templates():
+    own = PromptSet({"agent": "Mine, {% block role %}{% endblock %}"})
     child = '{% extends "agent.jinja" %}{% block role %}{{ role }}{% endblock %}'
-    assert AgentTemplates([tmp_path]).fill(child, {"role": "buyer"}) == "Mine, buyer"
+    assert AgentTemplates(own).fill(child, {"role": "buyer"}) == "Mine, buyer"

@@ -18,6 +18,7 @@ from simwright.core.contract import Json, Request, Result
 from simwright.core.problem import Problem
 from simwright.core.rounds import CAST, ROUND
 from simwright.core.usage import MODEL_CALL, model_usage
+from simwright.prompts.loader import PromptSet
 from simwright.runtime.agent_counts import Counted, count_agents, warnings_of
 from simwright.runtime.folder import quoted
 from simwright.runtime.journal import Evaluation, Journal
@@ -57,6 +58,7 @@ def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool
             "files": fingerprints(setup.spec.simulator, setup.path.parent),
         }
     journal.put("study", "", study)
+    journal.put("prompts", "", setup.prompts.stored())
     if setup.staging:
         journal.put(CAST, "", setup.staging.record(setup.spec))
     if setup.kind:
@@ -88,6 +90,11 @@ class RunRecord:
         """The study's kind, unless it is a plain search."""
         kept = self.journal.get(RECORD, "")
         return kind_named(kept["name"]).restore(kept["own"]) if kept else None
+
+    @cached_property
+    def prompts(self) -> PromptSet:
+        """The prompts that the run began with."""
+        return PromptSet.restore(self.journal.get("prompts", ""))
 
     @cached_property
     def problem(self) -> Problem:

@@ -67,8 +67,20 @@ def reopen(
         raise InputError(f"{told[-1]} Pass --accept-changes to try again as it was.")
     function = None if isinstance(simulator, World) else simulator
     setup = Setup(
-        spec, record.problem, record.history, function, path, staging=staging, kind=record.kind
+        spec,
+        record.problem,
+        record.history,
+        function,
+        path,
+        staging=staging,
+        kind=record.kind,
+        prompts=record.prompts,
     )
+    if path and spec.model and spec.prompts is not False:
+        from simwright.runtime.prompt_folder import changed_since
+
+        if changed_since(record.prompts, spec.prompts, path.parent):
+            told.append("The prompts have changed. The run keeps those that it began with.")
     if staging or not record.in_world:
         setup.check_methods()
     if spec.model and not offline:

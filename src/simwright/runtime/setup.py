@@ -19,6 +19,7 @@ from simwright.core.problem import Builtin, Problem
 from simwright.core.registry import find_method, names
 from simwright.core.schedule import parse_schedule
 from simwright.core.world import World
+from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.runtime.history import read_history
 from simwright.runtime.kinds import TABLES, StudyKind, kind_of
 from simwright.runtime.problem_spec import check_names, problem_of
@@ -49,6 +50,7 @@ class Setup:
     notes: list[str] = field(default_factory=list)
     staging: "Staging | None" = None
     kind: StudyKind | None = None
+    prompts: PromptSet = SHIPPED
 
     @property
     def calls_simulator(self) -> bool:
@@ -139,7 +141,7 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
     for key, value in overrides.items():
         if value is None:
             continue
-        if key in ("history", "personas", *TABLES):
+        if key in ("history", "personas", "prompts", *TABLES):
             result[key] = _absolute(value) if key == "personas" or _is_path(value) else value
             continue
         key, value = ("simulator", {key: value}) if key in _LONE else (key, value)
@@ -196,19 +198,23 @@ def prepare(
     folder = path.parent.resolve() if path else Path.cwd()
     if "world" in keys:
         raise InputError("world belongs in the [simulator] table.")
+    keys, prompts, said = _with_prompts(keys, folder, beside=path is not None)
+    notes = [*(notes or []), *said]
     kind, table = kind_of(keys), keys.get("simulator")
     if isinstance(simulator, World) or (isinstance(table, dict) and "world" in table):
         if kind:
             raise InputError(f"A world is searched over its variables. Remove {kind.own_keys[0]}.")
-        setup = _staged(keys, simulator, folder, notes or [])
+        setup = _staged(keys, simulator, folder, notes, prompts)
     else:
         for key in WORLD_KEYS:
             if keys.get(key) is not None:
                 hint = " To compare with a design, give it as baseline." * (key == "start")
                 raise InputError(f"{key} is for worlds of agents, and the study names none.{hint}")
         build = partial(_of_kind, kind) if kind else _simulated
-        setup = build(keys, simulator, folder, notes or [])
-    setup = replace(setup, path=folder / path.name if path else None, source=source or {})
+        setup = build(keys, simulator, folder, notes)
+    setup = replace(
+        setup, path=folder / path.name if path else None, source=source or {}, prompts=prompts
+    )
     setup.budget(setup.spec.budget)
     setup.check_methods()
     if setup.spec.model:
@@ -220,6 +226,17 @@ def prepare(
             f"the study cannot be journalled: {error}. Use text, numbers, lists and dicts."
         ) from None
     return setup
+
+
+def _with_prompts(keys: Json, folder: Path, *, beside: bool) -> tuple[Json, PromptSet, list[str]]:
+    """Only a study in a file looks `beside` itself for a folder that it does not name."""
+    given = keys.get("prompts")
+    if given is False or (given is None and not (beside and (folder / "prompts").is_dir())):
+        return keys, SHIPPED, []
+    from simwright.runtime.prompt_folder import prompts_of
+
+    prompts, notes = prompts_of(given, folder)
+    return keys | {"prompts": given and os.fspath(given)}, prompts, notes
 
 
 def _simulated(keys: Json, simulator: Simulator | None, folder: Path, notes: list[str]) -> Setup:
@@ -255,7 +272,9 @@ def _of_kind(
     return Setup(spec, problem, [], simulator, notes=[*notes, *said], kind=own)
 
 
-def _staged(keys: Json, given: Simulator | World | None, folder: Path, notes: list[str]) -> Setup:
+def _staged(
+    keys: Json, given: Simulator | World | None, folder: Path, notes: list[str], prompts: PromptSet
+) -> Setup:
     from simwright.runtime import staging
 
     later = dict.fromkeys(("personas", "agents", "start", "baseline", "history"))
@@ -263,7 +282,7 @@ def _staged(keys: Json, given: Simulator | World | None, folder: Path, notes: li
     found = staging.locate(spec, given if isinstance(given, World) else None, folder)
     spec = validated(StudySpec, staging.own_keys(keys, found.world))
     spec, problem = _resolved(_filled(spec, found.world, open_ended=True))
-    spec, staged, said = staging.stage(spec, problem, found, keys, folder)
+    spec, staged, said = staging.stage(spec, problem, found, keys, folder, prompts)
     return Setup(spec, problem, [], notes=[*notes, *said], staging=staged)
 
 

@@ -101,6 +101,7 @@ class StudySpec(BaseModel):
     causes: dict[str, Texts] | None = None
     settings: dict[str, dict[str, Any]] = {}
     model: ModelSettings | None = None
+    prompts: str | bool | None = None
     personas: Texts | None = None
     agents: str | dict[str, Any] | None = None
     start: dict[str, Any] | None = None

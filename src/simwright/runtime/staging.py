@@ -18,6 +18,7 @@ from simwright.core.problem import Problem
 from simwright.core.rounds import CAST, WorldTask
 from simwright.core.variables import Design
 from simwright.core.world import Action, Text, World
+from simwright.prompts.loader import PromptSet
 from simwright.runtime.personas.casting import read_cast
 from simwright.runtime.problem_spec import check_names
 from simwright.runtime.runners.printing import PrintsToStderr
@@ -132,7 +133,12 @@ def own_keys(keys: Json, world: World) -> Json:
 
 
 def stage(
-    spec: StudySpec, problem: Problem, found: FoundWorld, keys: Json, folder: Path
+    spec: StudySpec,
+    problem: Problem,
+    found: FoundWorld,
+    keys: Json,
+    folder: Path,
+    prompts: PromptSet,
 ) -> tuple[StudySpec, Staging, list[str]]:
     """The study with its start and its model settled, the staging, and notes for the user."""
     world, start = found.world, _start(spec, problem, found.world)
@@ -140,7 +146,9 @@ def stage(
     with found.within(), PrintsToStderr():
         outputs = outputs_of_trial(world, start, problem)
         check_names(problem, outputs, complete=bool(outputs))
-        cast, model, notes = read_cast(world, keys.get("personas"), agents, spec.model, folder)
+        cast, model, notes = read_cast(
+            world, keys.get("personas"), agents, spec.model, folder, prompts=prompts
+        )
     lab = options.get("lab") if spec.simulator.world == "contest" else None
     if lab is not None:
         from simwright.runtime.lab import read_lab
@@ -185,7 +193,14 @@ def restage(
         raise InputError("The run's agents are models, so the study must keep its [model] table.")
     with contextlib.suppress(InputError), staging.found.within(), PrintsToStderr():
         if spec.personas:
-            now = read_cast(staging.world, spec.personas, spec.agents, spec.model, folder)[0]
+            now = read_cast(
+                staging.world,
+                spec.personas,
+                spec.agents,
+                spec.model,
+                folder,
+                prompts=record.prompts,
+            )[0]
             return dataclasses.replace(staging, cast=_mended(staging.cast, now, told))
     return staging
 

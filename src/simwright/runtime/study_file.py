@@ -59,11 +59,19 @@ def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
     if at == ["causes"]:
         return not isinstance(value, list) or key in ("constraints", "outputs")
     if at == ["agents"]:
-        return key in ("personas", "method", "start") or not isinstance(value, str | dict)
+        return key in ("personas", "prompts", "method", "start") or not isinstance(
+            value, str | dict
+        )
     if at in (["baseline"], ["start"]):
         return not (isinstance(keys.get("variables"), dict) and key in keys["variables"])
     if at == ["outputs"]:
-        return not isinstance(value, str) or key in ("minimize", "maximize", "history", "method")
+        return not isinstance(value, str) or key in (
+            "minimize",
+            "maximize",
+            "history",
+            "method",
+            "prompts",
+        )
     if at == ["model"]:
         return key not in ModelSettings.model_fields
     if at[0] == "settings" and at[1:]:

@@ -17,6 +17,7 @@ from simwright.core.persona import RULE, CastList, Persona
 from simwright.core.scene import Values, View, frozen
 from simwright.core.space import Space
 from simwright.core.world import World
+from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.runtime.personas.entries import Entry, role_named
 from simwright.runtime.personas.model_choice import MODEL, ModelChoice, word_of
 from simwright.runtime.personas.sources import Gathering
@@ -35,6 +36,7 @@ def read_cast(
     folder: Path,
     *,
     need_keys: bool = True,
+    prompts: PromptSet = SHIPPED,
 ) -> tuple[CastList, ModelSettings | None, list[str]]:
     """The cast, the run's model, and notes for the user. `docs/personas.md` gives the forms.
 
@@ -61,7 +63,7 @@ def read_cast(
     taken = {persona.role for persona in listed}
     models = {role: played_by(role) for role in world.roles if role not in taken}
     cast = CastList(personas=listed, models=models)
-    unused = _check_prompts(world, cast, gathered.entries)
+    unused = _check_prompts(world, cast, gathered.entries, prompts)
     notes = [*gathered.notes, *_seat_notes(world, cast), *_ignored(cast, gathered.entries)]
     return cast, choice.run, [*notes, *unused, *choice.notes]
 
@@ -92,7 +94,9 @@ def _agents(world: World, agents: Any) -> dict[str, tuple[str, Any]]:
     return found
 
 
-def _check_prompts(world: World, cast: CastList, entries: Sequence[Entry]) -> list[str]:
+def _check_prompts(
+    world: World, cast: CastList, entries: Sequence[Entry], prompts: PromptSet
+) -> list[str]:
     """Read and try each template in use. Returns a note for each that drops its persona's text."""
     sharing: dict[tuple[str, str | None], list[Persona | None]] = {
         (role, None): [None] for role, keys in cast.models.items() if keys != RULE
@@ -104,13 +108,13 @@ def _check_prompts(world: World, cast: CastList, entries: Sequence[Entry]) -> li
         if persona.prompt is not None or persona.model != RULE:
             sharing.setdefault((persona.role, persona.prompt), []).append(persona)
     for (role, _), own in sharing.items():
-        Prompter(world, role, own[0]).check()
+        Prompter(world, role, own[0], prompts).check()
     views, notes = _first_views(world, cast, {role for role, _ in sharing}), []
     for (role, _), own in sharing.items():
         dropped = []
         for one in own[:_MOST_TRIED] if role in views else ():
             view = replace(views[role], attributes=frozen(one.attributes)) if one else views[role]
-            text = Prompter(world, role, one).prompt(view, CONTEXT_CHARS)
+            text = Prompter(world, role, one, prompts).prompt(view, CONTEXT_CHARS)
             if (
                 one
                 and one.model != RULE

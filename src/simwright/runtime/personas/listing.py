@@ -14,7 +14,7 @@ from simwright.core.persona import RULE, CastList
 from simwright.core.registry import names
 from simwright.core.scene import Values
 from simwright.core.world import World
-from simwright.prompts.loader import FOLDER
+from simwright.prompts.loader import FOLDER, SHIPPED, PromptSet
 from simwright.runtime.personas.casting import CONTEXT_CHARS, first_design, read_cast
 from simwright.runtime.personas.entries import NoSuchRole, allowed, role_named
 from simwright.runtime.runners.failures import describe_exception
@@ -40,6 +40,7 @@ class Listing:
     design: Values
     seed: int = 0
     notes: list[str] = field(default_factory=list)
+    prompts: PromptSet = SHIPPED
 
     def rows(self) -> list[Json]:
         """One for each persona, and each role without any. `seats` is None if they are drawn."""
@@ -69,10 +70,10 @@ class Listing:
         persona = persona or next((one for one in personas if one.role == role), None)
         settings = self._settings(persona.model if persona else self.cast.models[role])
         chars = own.context_chars if (own := settings or self.model) else CONTEXT_CHARS
-        Prompter(world, role, persona).check()
+        Prompter(world, role, persona, self.prompts).check()
         try:
             with self.found.within(), PrintsToStderr():
-                cast = Cast(world, self.cast, self.seed)
+                cast = Cast(world, self.cast, self.seed, prompts=self.prompts)
                 text = cast.first_prompt(self.design, role, persona.name if persona else "", chars)
         except InputError:
             raise
@@ -163,6 +164,14 @@ def _of_study(path: Path) -> Listing:
     found, spec, folder = setup.staging.found, setup.spec, setup.path.parent
     with found.within():
         cast, model, said = read_cast(
-            found.world, keys.get("personas"), keys.get("agents"), own, folder, need_keys=False
+            found.world,
+            keys.get("personas"),
+            keys.get("agents"),
+            own,
+            folder,
+            need_keys=False,
+            prompts=setup.prompts,
         )
-    return Listing(table["world"], found, cast, model, spec.start or {}, spec.seed, notes + said)
+    return Listing(
+        table["world"], found, cast, model, spec.start or {}, spec.seed, notes + said, setup.prompts
+    )

@@ -1,0 +1,128 @@
+"""What each shipped template is for, and an example of the fields that it is given.
+
+The examples serve twice: their keys are the names that a user's template may use, and a trial
+filling with them finds what reading cannot, such as a slip in a loop over records.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+class Named(dict[str, Any]):
+    """A mapping whose keys are a study's own names, so that any key may be right."""
+
+    def __contains__(self, key: object) -> bool:
+        return key not in ("get", "items", "keys", "values")
+
+    def __missing__(self, key: str) -> Any:
+        return next(iter(self.values()))
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A part has no `example`, since it sees the fields of the template that includes it."""
+
+    purpose: str
+    example: dict[str, Any] = field(default_factory=dict)
+
+
+AGENT = "agent"
+AGENT_FIELDS = (
+    *("name", "role", "brief", "text", "attributes", "design", "sees", "messages", "last"),
+    *("ranges", "about", "scales", "choices", "lengths", "digest", "one_shot", "context_chars"),
+)
+
+_SYSTEM = {
+    "description": "A clinic.",
+    "inputs": Named(nurses="on duty"),
+    "outputs": Named(cost="per day", wait="in minutes"),
+    "targets": ["cost", "wait"],
+    "parents": Named(wait=["nurses"]),
+    "explained": Named(wait=0.9),
+}
+_CAUSE = {
+    "cause": "nurses",
+    "system": _SYSTEM,
+    "nodes": _SYSTEM["outputs"],
+    "history": "nurses -> wait",
+    "hints": [{"effect": "wait", "correlation": -0.8, "strength": 0.7}],
+}
+_TASK = {
+    "description": "A clinic.",
+    "goal": "minimise",
+    "objective": "cost",
+    "kinds": Named(integer=1),
+    "limits": ["wait <= 20"],
+    "noisy": True,
+    "budget": 60,
+    "known": 20,
+    "methods": Named(ga="a genetic algorithm"),
+}
+_TRIAL = {
+    "stages": [{"method": "ga", "evaluations": 60}],
+    "score": 0.7,
+    "metrics": {"final": 0.8, "anytime": 0.6, "monotonicity": 0.5, "stability": 0.5},
+    "progress": [tenth / 10 for tenth in range(10)],
+    "spread": 0.1,
+    "origin": "revision",
+    "reason": "It improved soonest.",
+    "author": "rules",
+    "accepted": True,
+    "run": 0,
+    "epoch": 0,
+}
+_VARIABLE = {"name": "tax", "description": "per unit", "kind": "real", "low": 0.0, "high": 1.0}
+_SPACE = {
+    "variables": [_VARIABLE | {"options": ["flat"], "parts": ["tax.low"]}],
+    "constraints": ["tax <= 1"],
+    "maximize": True,
+    "reasoning": True,
+}
+_RECORD = {"design": Named(tax=0.5), "value": 12.5}
+
+CATALOGUE = {
+    "extract_variables": Entry(
+        "Discovery: names the variables that the simulator does not report.",
+        {"view": _SYSTEM, "most": 12, "context_chars": 6000},
+    ),
+    "find_effects": Entry(
+        "Discovery: says what one variable directly affects.",
+        {"view": _CAUSE, "context_chars": 6000},
+    ),
+    "compact_history": Entry(
+        "Discovery: shortens the findings so far.",
+        {"view": {"history": "nurses -> wait", "limit": 3000}},
+    ),
+    "system_catalogue": Entry("Discovery: macros that introduce the system."),
+    "pick_baselines": Entry("Planning: picks the methods to rehearse alone.", _TASK),
+    "plan_schedule": Entry(
+        "Planning: proposes or revises a schedule.",
+        _TASK | {"baselines": [_TRIAL], "history": [_TRIAL], "current": _TRIAL},
+    ),
+    "compare_schedules": Entry(
+        "Planning: prefers one of two rehearsals.", _TASK | {"a": _TRIAL, "b": _TRIAL}
+    ),
+    "planning_task": Entry("Planning: states the problem."),
+    "planning_methods": Entry("Planning: lists the methods."),
+    "planning_metrics": Entry("Planning: explains the rehearsal's figures."),
+    AGENT: Entry("Worlds: what every agent is told, in five blocks."),
+    "contest_contestant": Entry("Worlds: the contest's contestant."),
+    "supply_chain_manufacturer": Entry("Worlds: the supply chain's manufacturer."),
+    "supply_chain_retailer": Entry("Worlds: the supply chain's retailer."),
+    "supply_chain_ad_writer": Entry("Worlds: the supply chain's writer of advertisements."),
+    "supply_chain_consumer": Entry("Worlds: the supply chain's consumer."),
+    "design_solver": Entry(
+        "Design: proposes the next design from values alone.", _SPACE | {"records": [_RECORD]}
+    ),
+    "design_designer": Entry(
+        "Design: plays the policymaker.",
+        _SPACE
+        | {"description": "A market.", "objective": "welfare", "meaning": "in all"}
+        | {"records": [_RECORD | {"round": 1, "actions": Named(buyer=Named(quantity=3))}]},
+    ),
+    "design_space": Entry("Design: lists the variables."),
+    "reply_format": Entry(
+        "Wraps each question: asks for JSON, and for a repair.",
+        {"question": "What?", "schema": "{}", "reply": "No.", "reason": "it holds no JSON."},
+    ),
+}
