@@ -6,7 +6,9 @@ in two places is two samples, while a resumed run replays both for nothing.
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
+from simwright.agents.endpoint import Dialogue
 from simwright.agents.exchange import Exchange
 from simwright.agents.extraction import Reply, extract
 from simwright.agents.faults import REFUSALS, Fault
@@ -18,9 +20,15 @@ from simwright.core.seeds import derive_seed
 from simwright.core.usage import MODEL_CALL
 from simwright.prompts.loader import SHIPPED, PromptSet
 
+_ABILITY = "model_ability"
+
 
 class UnusableReply(SimwrightError):
     """The endpoint works, but gave no answer to this question that can be used."""
+
+
+class PromptTooLong(UnusableReply):
+    """A dialogue does not fit the model's context."""
 
 
 class ModelClient:
@@ -86,6 +94,47 @@ class ModelClient:
             except ValueError as error:
                 repairs, reply, reason = repairs + 1, call["reply"], str(error)
         raise UnusableReply(f"no usable reply in {repairs} attempt(s). Of the last: {reason}")
+
+    def converse(
+        self, dialogue: Dialogue, context: CallContext, *, role: str, form: Json | None = None
+    ) -> Json | None:
+        """The journalled call that answers a dialogue, or None if the model takes no tools.
+
+        A response `form` or a stream that the endpoint rejects is done without. Raises
+        `UnusableReply` if it refuses the messages, and `RunPaused` at a cap or an outage.
+        """
+        attempts = itertools.count()
+        while True:
+            attempt = next(attempts)
+            place = CallContext(f"{context.key}#{attempt}", derive_seed(context.seed, attempt))
+            with self._exchange.visit():
+                call = self._records.get(MODEL_CALL, place.key)
+                if call is None:
+                    if dialogue.tools and self.can("tools") is False:
+                        return None
+                    if self.can("stream") is False:
+                        dialogue = replace(dialogue, listen=None)
+                    call = self._exchange.pay(self.settings, dialogue, form, place, role)
+                if call["fault"] == Fault.TOOLS_REJECTED:
+                    self.learn("tools", False)
+                    return None
+                if call["fault"] == Fault.STREAM_REJECTED:
+                    self.learn("stream", False)
+            if call["fault"] in REFUSALS:
+                too_long = call["fault"] == Fault.PROMPT_TOO_LONG
+                raise (PromptTooLong if too_long else UnusableReply)(REFUSALS[call["fault"]])
+            if not call["fault"]:
+                return call
+
+    def can(self, ability: str) -> bool | None:
+        """Whether the model has been seen to take `tools`, or to `stream`. None if unknown."""
+        known = self._records.get(_ABILITY, f"{ability}/{self.name}")
+        return None if known is None else bool(known["able"])
+
+    def learn(self, ability: str, able: bool) -> None:
+        """Journal what the model has shown that it can or cannot do."""
+        if self.can(ability) != able:
+            self._records.put(_ABILITY, f"{ability}/{self.name}", {"able": able})
 
 
 def _answer(call: Json, schema: type[Reply], check: Callable[[Reply], None] | None) -> Reply:

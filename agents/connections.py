@@ -6,6 +6,8 @@ keys, organisations and headers from the environment. Here no header is sent but
 
 import json
 import re
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlsplit
@@ -28,6 +30,11 @@ class Received:
     reason: str
     headers: httpx2.Headers
     text: str
+
+    @classmethod
+    def of(cls, reply: httpx2.Response) -> "Received":
+        """A response that has been read to its end."""
+        return cls(reply.status_code, reply.reason_phrase, reply.headers, reply.text)
 
     def parse(self) -> Any:
         """The body as JSON or, failing that, as text."""
@@ -63,25 +70,34 @@ class Connections:
 
     async def create(self, *, extra_body: Json, **fields: Any) -> Received:
         """Post a chat request. It has no time-out, so the caller must set a deadline."""
+        async with self.post(fields | extra_body, stream=False) as reply:
+            return Received.of(reply)
+
+    @asynccontextmanager
+    async def post(self, body: Json, *, stream: bool) -> AsyncIterator[httpx2.Response]:
+        """A successful response, which is yet to be read if `stream`. Raises `StatusError`."""
         headers = {
-            "accept": "application/json",
+            "accept": "application/json" + ", text/event-stream" * bool(body.get("stream")),
             "content-type": "application/json",
             "user-agent": "simwright",
         }
         if key := self._key.get_secret_value():
             headers["authorization"] = f"Bearer {key}"
-        content = json.dumps(fields | extra_body).encode()
+        request = httpx2.Request(
+            "POST", self._url, headers=headers, content=json.dumps(body).encode()
+        )
         client = self._idle.pop() if self._idle else self._client()
         try:
-            reply = await client.send(
-                httpx2.Request("POST", self._url, headers=headers, content=content)
-            )
+            reply = await client.send(request, stream=stream)
+            try:
+                if not reply.is_success:
+                    await reply.aread()
+                    raise StatusError(Received.of(reply))
+                yield reply
+            finally:
+                await reply.aclose()
         finally:
             self._idle.append(client)
-        received = Received(reply.status_code, reply.reason_phrase, reply.headers, reply.text)
-        if not reply.is_success:
-            raise StatusError(received)
-        return received
 
     async def close(self) -> None:
         """Hang up. No request may be in flight."""

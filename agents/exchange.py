@@ -4,6 +4,7 @@ A call takes a slot at its address, reserves its cost, and makes its requests in
 journal before the slot is free again. tenacity alone retries.
 """
 
+import json
 import threading
 import time
 from collections.abc import Iterator
@@ -12,9 +13,9 @@ from contextlib import contextmanager
 
 from tenacity import RetryCallState, Retrying, retry_if_exception, stop_after_attempt
 
-from simwright.agents.endpoint import Completion, Endpoint
+from simwright.agents.endpoint import Completion, Dialogue, Endpoint
 from simwright.agents.extraction import MAX_REPLY_CHARS
-from simwright.agents.faults import REFUSALS, TRANSIENT, EndpointError, Fault, explain_outage
+from simwright.agents.faults import REFUSALS, REJECTIONS, TRANSIENT, EndpointError, explain_outage
 from simwright.agents.gate import Gate
 from simwright.agents.halt import Halt
 from simwright.agents.ledger import Charge, Ledger, tokens_of
@@ -92,7 +93,12 @@ class Exchange:
                     loop.close(self._hang_up)
 
     def pay(
-        self, settings: ModelSettings, prompt: str, form: Json, place: CallContext, role: str
+        self,
+        settings: ModelSettings,
+        prompt: str | Dialogue,
+        form: Json | None,
+        place: CallContext,
+        role: str,
     ) -> Json:
         """Make and journal a call. Raises `RunPaused` at a cap or an outage, whoever met it."""
         if self._offline:
@@ -101,19 +107,23 @@ class Exchange:
                 f"{place.key}, and a replay calls no model. The run had not got that far, or its "
                 "study has changed. To make the call, run `simwright resume DIR`."
             )
-        most = _most(settings, prompt, form)
+        if isinstance(prompt, Dialogue):
+            text = json.dumps(prompt.messages, ensure_ascii=False)
+            most = _most(settings, text, [form, prompt.tools])
+        else:
+            text, most = prompt, _most(settings, prompt, form)
         with self._gates[settings.base_url].slot(), self._ledger.reserve(most):
             started, fault = time.monotonic(), None
             try:
                 completion = self._complete(settings, prompt, form, place.seed)
             except EndpointError as error:
-                if error.fault is not Fault.SCHEMA_REJECTED and error.fault not in REFUSALS:
+                if error.fault not in REJECTIONS and error.fault not in REFUSALS:
                     raise self._halt.declare(explain_outage(error, settings)) from None
                 completion, fault = Completion(str(error), None, None, None), error.fault.value
             call: Json = {
                 "role": role,
                 "model": settings.name,
-                "prompt": prompt,
+                "prompt": text,
                 "reply": completion.text[: MAX_REPLY_CHARS + 1],
                 "finish_reason": completion.finish_reason,
                 "input_tokens": completion.input_tokens,
@@ -121,6 +131,8 @@ class Exchange:
                 "seconds": time.monotonic() - started,
                 "fault": fault,
             }
+            if completion.tool_calls:
+                call["tool_calls"] = list(completion.tool_calls)
             if (cost := settings.cost(*tokens_of(call))) is not None:
                 call["cost"] = cost
             self._ledger.enter(place.key, call)
@@ -136,7 +148,9 @@ class Exchange:
             # Not for ever, since an interrupt can end a thread's visit before it has signed out.
             self._left.wait_for(lambda: self._callers <= {threading.get_ident()}, timeout=5)
 
-    def _complete(self, settings: ModelSettings, prompt: str, form: Json, seed: int) -> Completion:
+    def _complete(
+        self, settings: ModelSettings, prompt: str | Dialogue, form: Json | None, seed: int
+    ) -> Completion:
         gate, endpoint = self._gates[settings.base_url], self._endpoint(settings)
 
         def request() -> Completion:
@@ -182,8 +196,8 @@ class Exchange:
             await endpoint.close()
 
 
-def _most(settings: ModelSettings, prompt: str, form: Json) -> Charge:
-    """No token is shorter than a byte, and a server may add the schema to the prompt."""
+def _most(settings: ModelSettings, prompt: str, form: object) -> Charge:
+    """No token is shorter than a byte, and a server may add the schema or tools to the prompt."""
     read = len(f"{prompt}{form}".encode(errors="replace")) + TEMPLATE_TOKENS
     written = settings.reply_tokens
     return Charge(1, read + written, settings.cost(read, written) or 0.0)

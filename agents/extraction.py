@@ -31,7 +31,7 @@ def extract(text: str, schema: type[Reply], context: Any = None) -> Reply:
     """
     if len(text) > MAX_REPLY_CHARS:
         raise ValueError(f"it is longer than {MAX_REPLY_CHARS} characters.")
-    objects, reason = _objects(text)
+    objects, reason = objects_in(text)
     fields = {field.alias or name for name, field in schema.model_fields.items()}
     # Where every field has a default, any stray object would pass for an answer.
     related = [found for found in objects if not fields.isdisjoint(found) or not fields]
@@ -40,13 +40,13 @@ def extract(text: str, schema: type[Reply], context: Any = None) -> Reply:
         try:
             return schema.model_validate(found, context=context)
         except ValidationError as error:
-            reasons.append(_explain(error))
+            reasons.append(explain(error))
     if objects and not reason:
         reason = f"its JSON object lacks the fields {', '.join(sorted(fields))}."
     raise ValueError(reasons[0] if reasons else reason or "it holds no JSON object.")
 
 
-def _objects(text: str) -> tuple[list[Json], str | None]:
+def objects_in(text: str) -> tuple[list[Json], str | None]:
     """The outermost objects outside any thinking, and what was wrong with the first broken one."""
     decoder = json.JSONDecoder(parse_float=_finite, parse_constant=_finite, strict=False)
     objects: list[Json] = []
@@ -90,7 +90,8 @@ def _check_depth(value: object, allowed: int) -> None:
             _check_depth(item, allowed - 1)
 
 
-def _explain(error: ValidationError) -> str:
+def explain(error: ValidationError) -> str:
+    """The first few faults, each with its field."""
     lines = [
         f"{'.'.join(map(str, e['loc'])) or 'the object'}: {e['msg'].removeprefix('Value error, ')}"
         for e in error.errors()[:5]

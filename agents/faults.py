@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Container
 from email.utils import parsedate_to_datetime
 from enum import StrEnum
 
@@ -23,6 +24,8 @@ class Fault(StrEnum):
     NOT_FOUND = "not_found"
     BAD_REQUEST = "bad_request"
     SCHEMA_REJECTED = "schema_rejected"
+    TOOLS_REJECTED = "tools_rejected"
+    STREAM_REJECTED = "stream_rejected"
     PROMPT_TOO_LONG = "prompt_too_long"
     PROMPT_FILTERED = "prompt_filtered"
 
@@ -64,7 +67,16 @@ _TOO_LONG = re.compile(
     r"|input token.{0,30}exceed",
     re.IGNORECASE,
 )
-_SCHEMA = re.compile(r"response.?format|schema|grammar|structured.output", re.IGNORECASE)
+# The fields of a request that can be done without, and the words in which servers turn them down.
+_OPTIONAL = {
+    Fault.SCHEMA_REJECTED: (
+        "response_format",
+        r"response.?format|schema|grammar|structured.output",
+    ),
+    Fault.STREAM_REJECTED: ("stream", r"\bstream(s|ing|_options)?\b(?! (error|ended|closed))"),
+    Fault.TOOLS_REJECTED: ("tools", r"tool|function|schema|grammar"),
+}
+REJECTIONS = frozenset(_OPTIONAL)
 
 
 class EndpointError(SimwrightError):
@@ -75,8 +87,8 @@ class EndpointError(SimwrightError):
         self.fault, self.retry_after = fault, retry_after
 
 
-def classify(status: int, message: str, sent_schema: bool) -> Fault:
-    """The fault behind an error. Servers disagree on statuses, so the wording counts too."""
+def classify(status: int, message: str, sent: Container[str]) -> Fault:
+    """The fault behind an error, given the fields `sent`. Statuses vary, so wording counts too."""
     if status == 402 or "insufficient_quota" in message:
         return Fault.NO_QUOTA
     if status in (401, 403):
@@ -87,8 +99,9 @@ def classify(status: int, message: str, sent_schema: bool) -> Fault:
         return Fault.PROMPT_TOO_LONG
     if "content_filter" in message:
         return Fault.PROMPT_FILTERED
-    if sent_schema and _SCHEMA.search(message):
-        return Fault.SCHEMA_REJECTED
+    for fault, (field, wording) in _OPTIONAL.items():
+        if field in sent and re.search(wording, message, re.IGNORECASE):
+            return fault
     if status in (404, 405) or 300 <= status < 400:
         return Fault.NOT_FOUND
     if 400 <= status < 500 and status not in (408, 409):

@@ -43,6 +43,7 @@ class ModelSettings(BaseModel):
     top_p: float | None = Field(default=None, gt=0, le=1)
     send_seed: bool = False
     send_schema: bool = True
+    send_tools: bool = True
     timeout: float = Field(default=120, gt=0)
     retries: int = Field(default=4, ge=0, le=20)
     retry_wait: float = Field(default=1, ge=0)

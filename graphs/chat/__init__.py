@@ -1,0 +1,1 @@
+"""The conversation that drives studies: its journal, its graph and its commands."""
