@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from simwright.agents.chat_calls import Call
 from simwright.core.contract import Json
-from simwright.prompts.loader import render
+from simwright.prompts.loader import PromptSet
 
 _KEPT = frozenset({"type", "enum", "description", "required"})
 
@@ -56,7 +56,7 @@ class Message:
 
 
 def wire_messages(
-    system: str, messages: Sequence[Message], *, native: bool, last: str
+    prompts: PromptSet, system: str, messages: Sequence[Message], *, native: bool, last: str
 ) -> list[Json]:
     """The API's messages, ending with the instruction `last` if there is one."""
     wire: list[Json] = [{"role": "system", "content": system}]
@@ -73,7 +73,11 @@ def wire_messages(
             calls = [_wire_call(answered.call) for answered in message.answered]
             wire.append({"role": "assistant", "content": message.words, "tool_calls": calls})
             wire += [
-                {"role": "tool", "tool_call_id": own.call.id, "content": _result(own, native=True)}
+                {
+                    "role": "tool",
+                    "tool_call_id": own.call.id,
+                    "content": _result(prompts, own, native=True),
+                }
                 for own in message.answered
             ]
             continue
@@ -82,7 +86,7 @@ def wire_messages(
             if message.speaker == "model":
                 written = {"tool": own.call.name, "arguments": own.call.arguments}
                 add("assistant", json.dumps(written, ensure_ascii=False))
-            add("user", _result(own, native=False))
+            add("user", _result(prompts, own, native=False))
     add("user", last)
     return wire
 
@@ -133,8 +137,8 @@ def _wire_call(call: Call) -> Json:
     return {"id": call.id, "type": "function", "function": function}
 
 
-def _result(answered: Answered, *, native: bool) -> str:
-    return render(
+def _result(prompts: PromptSet, answered: Answered, *, native: bool) -> str:
+    return prompts.render(
         "chat_result",
         tool=answered.call.name,
         status=answered.status,

@@ -29,7 +29,6 @@ from simwright.agents.client import ModelClient, PromptTooLong, UnusableReply
 from simwright.agents.endpoint import Dialogue
 from simwright.core.contract import CallContext, Json
 from simwright.core.seeds import derive_seed
-from simwright.prompts.loader import render
 
 ROLE = "chat"
 # No tokeniser makes English or JSON much shorter than this.
@@ -71,9 +70,9 @@ class ModelChat:
     def _natively(self, view: ChatView, context: CallContext, reason: str) -> Decision | None:
         if not self.client.settings.send_tools:
             return None
-        last = render("chat_repair", reason=reason) if reason else ""
+        last = self.client.prompts.render("chat_repair", reason=reason) if reason else ""
         dialogue = Dialogue(
-            wire_messages(self._system(view, native=True), view.messages, native=True, last=last),
+            self._messages(view, last, native=True),
             [wire_tool(tool) for tool in self.tools.values()],
             self._hear if self.listen else None,
         )
@@ -103,9 +102,9 @@ class ModelChat:
         }
         request = next((m.words for m in reversed(view.messages) if m.speaker == "user"), "")
         answered = bool(view.messages and view.messages[-1].answered)
-        last = render("chat_choose", request=request, answered=answered)
+        last = self.client.prompts.render("chat_choose", request=request, answered=answered)
         if reason:
-            last += "\n" + render("chat_repair", reason=reason)
+            last += "\n" + self.client.prompts.render("chat_repair", reason=reason)
         decision = _read(self._ask(view, last, context, "choose", wire_form("Choice", choice)))
         if decision.calls:
             calls = [
@@ -115,7 +114,15 @@ class ModelChat:
             return replace(decision, calls=calls)
         if decision.words:
             return decision
-        return _read(self._ask(view, render("chat_reply"), context, "reply", None))
+        return _read(
+            self._ask(
+                view,
+                self.client.prompts.render("chat_reply", request=request),
+                context,
+                "reply",
+                None,
+            )
+        )
 
     def _completed(self, call: Call, view: ChatView, request: str, context: CallContext) -> Call:
         """The call with its arguments, which are asked for unless they came with its name."""
@@ -123,7 +130,7 @@ class ModelChat:
         if call.arguments is not None or tool is None or not tool.arguments.model_fields:
             return call
         schema = schema_of(tool.arguments)
-        last = render(
+        last = self.client.prompts.render(
             "chat_arguments",
             request=request,
             tool=tool.name,
@@ -136,18 +143,21 @@ class ModelChat:
     def _ask(
         self, view: ChatView, last: str, context: CallContext, step: str, form: Json | None
     ) -> Json:
-        system = self._system(view, native=False)
         dialogue = Dialogue(
-            wire_messages(system, view.messages, native=False, last=last),
+            self._messages(view, last, native=False),
             listen=self._hear if self.listen and form is None else None,
         )
         call = self.client.converse(dialogue, _within(context, step), role=ROLE, form=form)
         assert call is not None  # Only tools can be turned down.
         return call
 
-    def _system(self, view: ChatView, *, native: bool) -> str:
+    def _messages(self, view: ChatView, last: str, *, native: bool) -> list[Json]:
+        prompts = self.client.prompts
         listed = {} if native else {name: tool.description for name, tool in self.tools.items()}
-        return render("chat_system", tools=listed, situation=view.situation, summary=view.summary)
+        system = prompts.render(
+            "chat_system", tools=listed, situation=view.situation, summary=view.summary
+        )
+        return wire_messages(prompts, system, view.messages, native=native, last=last)
 
     def _hear(self, text: str) -> None:
         if self.listen:

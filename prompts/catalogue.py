@@ -121,6 +121,27 @@ CATALOGUE = {
         | {"records": [_RECORD | {"round": 1, "actions": Named(buyer=Named(quantity=3))}]},
     ),
     "design_space": Entry("Design: lists the variables."),
+    "chat_system": Entry(
+        "Chat: the standing instructions. `tools` is empty where they are sent natively.",
+        {"tools": Named(start_run="Runs a study."), "situation": "No runs.", "summary": "None."},
+    ),
+    "chat_choose": Entry(
+        "Chat, without native tools: chooses a tool.", {"request": "Run it.", "answered": False}
+    ),
+    "chat_arguments": Entry(
+        "Chat, without native tools: fills in the chosen tool's arguments.",
+        {"request": "Run it.", "tool": "start_run", "description": "Runs a study.", "schema": "{}"},
+    ),
+    "chat_reply": Entry("Chat, without native tools: asks for words.", {"request": "Run it."}),
+    "chat_result": Entry(
+        "Chat: tells the model what came of a call.",
+        {"tool": "start_run", "status": "done", "text": "It finished.", "native": False},
+    ),
+    "chat_repair": Entry("Chat: asks again after an unusable reply.", {"reason": "it was empty."}),
+    "chat_compact": Entry(
+        "Chat: summarises the older part of a long conversation.",
+        {"history": "user: Run it.", "limit": 1500},
+    ),
     "reply_format": Entry(
         "Wraps each question: asks for JSON, and for a repair.",
         {"question": "What?", "schema": "{}", "reply": "No.", "reason": "it holds no JSON."},

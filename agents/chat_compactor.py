@@ -1,0 +1,55 @@
+"""The role that summarises the older part of a conversation, so that it fits the context."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from simwright.agents.chat_messages import Message
+from simwright.agents.client import ModelClient
+from simwright.agents.history_compactor import HistoryView, Summary
+from simwright.core.contract import CallContext
+
+ROLE = "chat compactor"
+_USER = "user: "
+_LINE_CHARS = 400
+
+
+def history_of(summary: str, messages: Sequence[Message]) -> str:
+    """An earlier summary, then a line for each message and for each call with its result."""
+    lines = []
+    for message in messages:
+        lines += [f"{message.speaker}: {message.words}"] * bool(message.words)
+        lines += [
+            f"{own.call.name} {json.dumps(own.call.arguments)}: {own.status}. {own.text}"
+            for own in message.answered
+        ]
+    short = [" ".join(line.split())[:_LINE_CHARS] for line in lines]
+    return "\n".join([summary, *short]).strip()
+
+
+@dataclass(frozen=True)
+class ModelSummariser:
+    """Has the model summarise."""
+
+    client: ModelClient
+
+    def __call__(self, view: HistoryView, context: CallContext) -> str:
+        """A summary within the limit."""
+
+        def check(reply: Summary) -> None:
+            if not 0 < (length := len(reply.summary.strip())) <= view.limit:
+                raise ValueError(f"the summary has {length} characters, not 1 to {view.limit}.")
+
+        prompt = self.client.prompts.render("chat_compact", history=view.history, limit=view.limit)
+        return self.client.ask(prompt, Summary, context, role=ROLE, check=check).summary.strip()
+
+
+def summarise_by_rule(view: HistoryView, context: CallContext) -> str:
+    """The newest lines that fit, the user's first: the workspace shows what the tools did."""
+    lines = [line[: view.limit // 2] for line in view.history.split("\n")]
+    kept, room = [], view.limit
+    for place in sorted(range(len(lines)), key=lambda n: (not lines[n].startswith(_USER), -n)):
+        if len(lines[place]) < room:
+            kept.append(place)
+            room -= len(lines[place]) + 1
+    return "\n".join(lines[place] for place in sorted(kept))
