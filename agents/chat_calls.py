@@ -19,7 +19,7 @@ _WORDS = ("reply", "say", "text", "message", "answer", "content", "response")
 
 _THOUGHT = re.compile(r"<think(ing)?>.*?(</think(ing)?>|\Z)|\A.*?</think(ing)?>", re.DOTALL)
 _CALL_START = re.compile(r"""(```\w*\s*|<tool_call>\s*|\[TOOL_CALLS\]\s*)?(\[\s*)?\{\s*["']""")
-_MAY_START = re.compile(r"[{<\[]|```|`+\Z")
+_MAY_START = re.compile(r"\{|\[\s*(\{|T|\Z)|<(/|t|\Z)|```|`+\Z")
 _LOOKS_LIKE_CALL = re.compile(rf"""\{{\s*["']({"|".join(_NAMES + _ARGUMENTS)})["']\s*:""")
 
 

@@ -4,7 +4,8 @@
         client = ModelClient(server.settings(), records)
 
 The script is a list of replies, or a function from a request's body to a reply. A reply is text,
-a dict to be sent as JSON text, or a `Response` from one of the functions below.
+a dict to be sent as JSON text, or a `Response` from one of the functions below. A completion
+is sent as server-sent events if the request asks for a stream, unless `streams` is false.
 """
 
 import json
@@ -23,6 +24,8 @@ class Response:
     status: int = 200
     headers: dict = field(default_factory=dict)
     seconds_per_byte: float = 0.0
+    content_type: str = "text/html"
+    bytes_lost: int = 0
 
 
 def completion(content, finish_reason="stop", usage=(10, 5)):
@@ -41,6 +44,55 @@ def completion(content, finish_reason="stop", usage=(10, 5)):
             "total_tokens": sum(usage),
         }
     return Response(body)
+
+
+def tool_calls(*calls, content=None, as_text=True):
+    """Native calls, each a name and its arguments. Arguments that are text are sent as they are."""
+    reply = completion(content, finish_reason="tool_calls")
+    reply.body["choices"][0]["message"]["tool_calls"] = [
+        {
+            "id": f"call_{number}",
+            "type": "function",
+            "function": {
+                "name": name,
+                "arguments": json.dumps(given) if as_text and isinstance(given, dict) else given,
+            },
+        }
+        for number, (name, given) in enumerate(calls)
+    ]
+    return reply
+
+
+def events(response, piece=5):
+    """A completion as a stream, with its words and arguments a few characters at a time."""
+    (choice,) = response.body["choices"]
+
+    def pieces(text):
+        if not isinstance(text, str):
+            return [text]
+        return [text[start : start + piece] for start in range(0, len(text), piece)]
+
+    deltas = [{"role": "assistant"}]
+    deltas += [{"content": own} for own in pieces(choice["message"]["content"] or "")]
+    for index, call in enumerate(choice["message"].get("tool_calls", [])):
+        parts = [call | {"function": {"name": call["function"]["name"]}}]
+        parts += [{"function": {"arguments": p}} for p in pieces(call["function"]["arguments"])]
+        deltas += [{"tool_calls": [part | {"index": index}]} for part in parts]
+    chunks = [{"choices": [{"index": 0, "delta": delta}]} for delta in deltas]
+    chunks.append({"choices": [{"delta": {}, "finish_reason": choice["finish_reason"]}]})
+    chunks.append({"choices": [], "usage": response.body.get("usage")})
+    text = "".join(f"data: {data}\n\n" for data in [*map(json.dumps, chunks), "[DONE]"])
+    return replace(response, body=text, content_type="text/event-stream")
+
+
+def dropped(content):
+    """A stream whose connection is lost halfway."""
+    response = events(completion(content))
+    return replace(response, bytes_lost=len(response.body) // 2)
+
+
+def tools_rejected():
+    return error(400, "This model does not support tools")
 
 
 def error(status, message, code=None, headers=None):
@@ -107,7 +159,8 @@ class ScriptedServer:
     `most_in_flight` is the most requests that waited at once, and `connections` counts all made.
     """
 
-    def __init__(self, script, delay=0.0):
+    def __init__(self, script, delay=0.0, streams=True):
+        self.streams = streams
         self.script = script if callable(script) else list(script)
         self.requests, self.headers = [], []
         self.delay, self.stopping = delay, threading.Event()
@@ -152,7 +205,9 @@ class ScriptedServer:
         finally:
             with self._lock:
                 self.in_flight -= 1
-        return reply if isinstance(reply, Response) else completion(reply)
+        response = reply if isinstance(reply, Response) else completion(reply)
+        whole = isinstance(response.body, dict) and response.body.get("choices")
+        return events(response) if whole and self.streams and body.get("stream") else response
 
     @contextmanager
     def connected(self, connection):
@@ -191,11 +246,13 @@ class _Handler(BaseHTTPRequestHandler):
         is_json = isinstance(response.body, dict)
         payload = (json.dumps(response.body) if is_json else response.body).encode()
         self.send_response(response.status)
-        self.send_header("Content-Type", "application/json" if is_json else "text/html")
+        self.send_header("Content-Type", "application/json" if is_json else response.content_type)
         self.send_header("Content-Length", str(len(payload)))
         for name, value in response.headers.items():
             self.send_header(name, value)
         self.end_headers()
+        if response.bytes_lost:
+            payload, self.close_connection = payload[: -response.bytes_lost], True
         step = 1 if response.seconds_per_byte else max(1, len(payload))
         for start in range(0, len(payload), step):
             self.wfile.write(payload[start : start + step])
