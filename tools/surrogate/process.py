@@ -27,11 +27,15 @@ MISSING_NOISE = 1e8
 
 @dataclass(frozen=True)
 class Observations:
-    """Points [batch, n, d], standardised values [batch, n], and which of those are known."""
+    """Points [batch, n, d], standardised values [batch, n], and which of those are known.
+
+    Each value's noise variance is the process's own times its `noisiness` [batch, n].
+    """
 
     points: Tensor
     values: Tensor
     known: Tensor
+    noisiness: Tensor | float = 1.0
 
 
 @lru_cache(maxsize=16)
@@ -75,7 +79,7 @@ class _Solved:
         self.kernel = _matern(self.distance, self.decay)
         covariance = self.kernel.clone()
         covariance.diagonal(dim1=-2, dim2=-1).add_(
-            self.noise[:, None] + MISSING_NOISE * ~data.known
+            self.noise[:, None] * data.noisiness + MISSING_NOISE * ~data.known
         )
         self.factor = torch.linalg.cholesky(covariance)
         sides = torch.stack([data.values, torch.ones_like(data.values)], dim=-1)
@@ -93,7 +97,7 @@ def log_likelihood(data: Observations, parameters: Tensor) -> tuple[Tensor, Tens
     weights = solved.weights.unsqueeze(-1)
     slope = torch.cholesky_inverse(solved.factor).mT.baddbmm_(weights, weights.mT, beta=-1)
     signal = (slope * solved.kernel).sum((-2, -1)) / 2
-    noise = slope.diagonal(dim1=-2, dim2=-1).sum(-1) * solved.noise / 2
+    noise = (slope.diagonal(dim1=-2, dim2=-1) * data.noisiness).sum(-1) * solved.noise / 2
     slope.mul_(solved.distance.add_(1)).mul_(solved.decay)
     x = solved.scaled
     lengths = (x * (slope.sum(-1, keepdim=True) * x - slope @ x)).sum(-2) / 3
