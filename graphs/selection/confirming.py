@@ -1,0 +1,71 @@
+"""The estimate of a selection's winner, from replications that played no part in choosing it."""
+
+from simwright.core.budget import LEAST_CONFIRM
+from simwright.core.contract import Json, Request, Result
+from simwright.core.errors import SimulatorError
+from simwright.core.variables import Design
+from simwright.graphs.finishing import stated_answer
+from simwright.graphs.run import Run
+from simwright.graphs.selection.plan import selection_of
+from simwright.runtime.driver import RESERVED_STREAMS, Turn
+from simwright.tools.confirmation.listed import Listed
+
+
+def confirmed(run: Run, start: int, index: int) -> tuple[int, Json]:
+    """The position at which the leg ends, and the answer but for its selection part."""
+    kind = selection_of(run.setup)
+    winner = kind.designs[index]
+    if run.problem.deterministic:
+        end, ours, theirs = _exact(run, start, winner, kind.baseline)
+    elif run.budget.confirm:
+        end, ours, theirs = _fresh(run, start, winner, kind.baseline)
+    else:
+        feasible = None if run.problem.limits else True
+        return start, {
+            "status": "finished",
+            "design": winner,
+            "feasible": feasible,
+            "estimate": None,
+        }
+    if failed := [result for result in ours if not result.ok]:
+        count = f"{len(failed)} of the winner's {len(ours)} confirming replications failed"
+        if len(ours) - len(failed) < 2:
+            raise SimulatorError(
+                f"{count}, so it cannot be recommended. The first error:\n{failed[0].error}"
+            )
+        run.note("failed confirmations", f"{count}. The estimate holds for those that work.")
+    return end, stated_answer(run, winner, ours, theirs, list(run.driver.own().values()))
+
+
+def _fresh(
+    run: Run, start: int, winner: Design, baseline: Design | None
+) -> tuple[int, list[Result], list[Result]]:
+    """The winner's and the baseline's results, in pairs on common streams."""
+    count = run.budget.confirm
+    if run.spec.confidence and run.spec.confirm is None and start < run.search_end and start > 1:
+        # Such a budget is only a cap, so the tenth is of what was spent.
+        count = min(count, max(LEAST_CONFIRM, start // 9))
+    designs = [winner, *([baseline] if baseline and baseline != winner else [])]
+    streams = range(RESERVED_STREAMS + start, RESERVED_STREAMS + start + count)
+    requests = [Request(design, stream=stream) for stream in streams for design in designs]
+    run.progress.phase("Estimating the winner")
+    turn = Turn("confirm", "confirm", "", lambda: Listed(requests))
+    end = run.driver.advance(turn, start + len(requests))
+    results, width = list(run.driver.own(start, end).values()), len(designs)
+    return end, results[::width], results[width - 1 :: width] if baseline else []
+
+
+def _exact(
+    run: Run, start: int, winner: Design, baseline: Design | None
+) -> tuple[int, list[Result], list[Result]]:
+    """With no noise the results in hand will do, though a baseline may not be among them."""
+
+    def results_of(design: Design | None, end: int) -> list[Result]:
+        results = run.driver.own(end=end).values()
+        return [result for result in results if result.ok and result.request.design == design][:1]
+
+    end = start
+    if baseline and run.budget.baseline and not results_of(baseline, start):
+        turn = Turn("confirm", "confirm", "", lambda: Listed([Request(baseline)]))
+        end = run.driver.advance(turn, start + 1)
+    return end, results_of(winner, end), results_of(baseline, end)

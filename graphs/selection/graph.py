@@ -1,0 +1,117 @@
+"""A selection: share out a fixed budget or screen to a guarantee, pick, and confirm the pick."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Literal, TypedDict
+
+from langgraph.graph import END, START, StateGraph
+from langgraph.graph.state import CompiledStateGraph
+from langgraph.runtime import Runtime
+
+from simwright.agents.tracing import untraced
+from simwright.core.contract import Json, Optimizer
+from simwright.core.seeds import generator
+from simwright.graphs.run import Run
+from simwright.graphs.selection.confirming import confirmed
+from simwright.graphs.selection.picking import picked
+from simwright.graphs.selection.plan import describe as describe
+from simwright.graphs.selection.plan import selection_of
+from simwright.runtime.driver import Turn
+from simwright.tools.selection.methods import build_rule, selection_tool
+from simwright.tools.selection.selector import Selector
+from simwright.tools.selection.sequential import Sequential
+
+
+class State(TypedDict, total=False):
+    """Where the leg stands, the winner's place in the list, and the answer's selection part."""
+
+    position: int
+    winner: int
+    selection: Json
+
+
+def allocate(state: State, runtime: Runtime[Run]) -> State:
+    """Spend the budget for choosing by a fixed-budget rule."""
+    run = runtime.context
+    kind = selection_of(run.setup)
+    name, field = kind.method(run.spec), kind.field(run.problem)
+
+    def build(settings: Any) -> Optimizer:
+        order, draws = (generator(run.spec.seed, run.leg.index, use) for use in ("order", name))
+        rule = build_rule(name, settings, field.predicted_losses, draws)
+        return Selector(field, rule, _opening(run), order)
+
+    return {"position": _spend(run, name, build)}
+
+
+def screen(state: State, runtime: Runtime[Run]) -> State:
+    """Run the sequential procedure, until one alternative is left or the budget ends."""
+    run = runtime.context
+    field, spec = selection_of(run.setup).field(run.problem), run.spec
+
+    def build(_: Any) -> Optimizer:
+        order = generator(spec.seed, "order").permutation(len(field.designs))
+        return Sequential(field, _opening(run), spec.confidence, spec.tolerance, order)
+
+    return {"position": _spend(run, "kn", build)}
+
+
+def pick(state: State, runtime: Runtime[Run]) -> State:
+    """Name the winner, and say how sure that is."""
+    run = runtime.context
+    found = run.once("selection", "", Json, lambda: picked(run, state["position"]))
+    return {"winner": found["winner"], "selection": found["selection"]}
+
+
+def confirm(state: State, runtime: Runtime[Run]) -> State:
+    """Estimate the winner on fresh seeds, and journal the answer."""
+    run = runtime.context
+    end, answer = confirmed(run, state["position"], state["winner"])
+    run.keep("answer", "", answer | {"selection": state["selection"]})
+    return {"position": end}
+
+
+def by_method(state: State, runtime: Runtime[Run]) -> Literal["allocate", "screen"]:
+    """A guarantee takes the sequential procedure, if there is anything to choose."""
+    run = runtime.context
+    kind = selection_of(run.setup)
+    return "screen" if kind.method(run.spec) == "kn" and len(kind.designs) > 1 else "allocate"
+
+
+@cache
+def build_graph() -> CompiledStateGraph[State, Run, State, State]:
+    """The graph, whose context is the run. It is built once, as a selection may take only ms."""
+    graph = StateGraph(State, context_schema=Run)
+    for node in (allocate, screen, pick, confirm):
+        graph.add_node(node.__name__, node)
+    graph.add_conditional_edges(START, by_method, ["allocate", "screen"])
+    graph.add_edge("allocate", "pick")
+    graph.add_edge("screen", "pick")
+    graph.add_edge("pick", "confirm")
+    graph.add_edge("confirm", END)
+    return graph.compile(checkpointer=False)
+
+
+def run_graph(run: Run) -> None:
+    """Take the leg as far as it will go. The answer is then in the journal."""
+    with untraced():
+        build_graph().invoke({"position": run.leg.start}, context=run)
+
+
+def _spend(run: Run, name: str, build: Callable[[Any], Optimizer]) -> int:
+    def spend(given: Any) -> int:
+        turn = Turn("select", "search", name, lambda: build(given))
+        return run.driver.advance(turn, run.leg.start + given.evaluations)
+
+    run.progress.phase("Comparing the alternatives")
+    settings = run.spec.settings.get(name, {})
+    return selection_tool(name, spend)({**settings, "evaluations": run.budget.search})
+
+
+def _opening(run: Run) -> int:
+    """It is kept from the first leg, since the guarantee rests on one set of opening results."""
+    kind = selection_of(run.setup)
+    if (kept := run.journal.get("opening", "")) is None:
+        count = kind.opening(run.spec, run.budget.search) if len(kind.designs) > 1 else 1
+        run.journal.put("opening", "", kept := {"replications": count})
+    return int(kept["replications"])

@@ -1,0 +1,82 @@
+"""A selection's answer in plain words."""
+
+import json
+from typing import Any
+
+from simwright.core.answer import Answer
+from simwright.core.selection_answer import SelectionAnswer, Standing
+from simwright.report import summary
+
+RIVALS = 3
+
+
+def value_text(value: Any) -> str:
+    """One cell of a row."""
+    if isinstance(value, list | dict) or value is None:
+        return json.dumps(value, ensure_ascii=False)
+    return summary.setting(value)
+
+
+def mean_text(standing: Standing) -> str:
+    """Such as `41.2 ± 1.1`."""
+    if standing.mean is None:
+        return "no result"
+    width = 0.0 if standing.high is None else standing.high - standing.mean
+    mean = summary.number(standing.mean, width)
+    return f"{mean} ± {summary.number(width, width)}" if width else mean
+
+
+def chance_text(chance: float) -> str:
+    """A probability, with no claim of certainty."""
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"about {chance:.0%}"
+
+
+def sureness_line(own: SelectionAnswer) -> str:
+    """The guarantee, who is still in, or the estimated probability."""
+    if guarantee := own.guarantee:
+        terms = (
+            f"within {guarantee.tolerance:g} of the best, at {100 * guarantee.confidence:g}% "
+            "confidence"
+        )
+        if guarantee.met:
+            return f"Guarantee: the pick is {terms}, if results are roughly normal."
+        more = guarantee.remaining - 20
+        return (
+            f"No guarantee: the budget ended before the pick was shown to be {terms}. "
+            f"Still in, best first: rows {', '.join(map(str, guarantee.still_in[:20]))}"
+            f"{f' and {more:,} more' if more > 0 else ''}. A higher budget carries the run on."
+        )
+    if own.estimated_probability is None:
+        return ""
+    chance = chance_text(own.estimated_probability)
+    return f"Estimated probability that it is the best: {chance}. This is no guarantee."
+
+
+def summarise(answer: Answer) -> list[str]:
+    """The pick, its estimate, how sure it is, and its closest rivals."""
+    own, design = answer.selection, answer.design
+    assert own and design, "the run is a finished selection"
+    width = max(map(len, design))
+    verb = "The closest is" if answer.feasible is False else "Use"
+    lines = [
+        f"{verb} row {own.row}, of {own.alternatives:,} alternative(s):",
+        *(f"  {name:<{width}}  {value_text(value)}" for name, value in design.items()),
+    ]
+    if estimate := answer.estimate:
+        count = estimate.replications
+        basis = f"{count} fresh replications" if count > 1 else "a deterministic simulator"
+        lines.append(f"Expected {answer.objective}: {summary.interval(estimate)}, from {basis}.")
+    else:
+        lines.append(
+            f"With confirm = 0 there is no fresh estimate. Its mean {answer.objective} was "
+            f"{mean_text(own.leaders[0])}, which flatters it, as it was picked for that."
+        )
+        lines += ["Nor is there a verdict on the limits."] * (answer.feasible is None)
+    lines += [*map(summary.verdict_line, answer.constraints), summary.feasibility_line(answer)]
+    lines += [summary.gain_line(answer), sureness_line(own)]
+    rivals = [
+        f"row {rival.row} ({mean_text(rival)}{', over a limit' * (rival.feasible is False)})"
+        for rival in own.leaders[1 : 1 + RIVALS]
+        if rival.mean is not None
+    ]
+    return [*lines, *[f"Next best: {', '.join(rivals)}."] * bool(rivals)]

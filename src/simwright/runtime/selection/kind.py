@@ -1,0 +1,207 @@
+"""A study that picks the best of listed alternatives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from simwright.core.budget import LEAST_CONFIRM, Budget
+from simwright.core.contract import Json
+from simwright.core.errors import InputError, suggest
+from simwright.core.problem import Problem
+from simwright.core.variables import Design
+from simwright.runtime.kinds import StudyKind
+from simwright.runtime.problem_spec import check_names
+from simwright.runtime.selection import terms
+from simwright.runtime.selection.alternatives import read_rows
+from simwright.runtime.selection.listed_space import ListedSpace
+from simwright.runtime.selection.predictions import (
+    checked_predictions,
+    columns_named,
+    read_predictions,
+)
+from simwright.runtime.spec import StudySpec, validated
+from simwright.tools.selection.field import Field
+from simwright.tools.selection.methods import METHODS
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Selection(StudyKind):
+    """The `designs` to choose among, each with its row's number and its `predictions`."""
+
+    name = "selection"
+    own_keys = ("alternatives", "predictions", "confidence", "tolerance")
+    can_be_told = True
+
+    designs: list[Design]
+    numbers: list[int]
+    predictions: dict[str, list[float]]
+    baseline: Design | None = None
+
+    @classmethod
+    def read(cls, spec: StudySpec, keys: Json, folder: Path) -> tuple[Self, StudySpec, list[str]]:
+        """The distinct rows that meet the constraints."""
+        terms.refuse_unused(keys)
+        named = columns_named(keys.get("predictions"))
+        rows = read_rows(keys["alternatives"], folder, apart=named)
+        rows, predictors = read_predictions(keys.get("predictions"), rows)
+        spec = terms.with_builtin(spec, rows)
+        rows = terms.within_constraints(rows.distinct(), spec.constraints)
+        baseline = terms.baseline_of(spec, rows, named)
+        own = cls(rows.designs, rows.numbers, checked_predictions(predictors, rows), baseline)
+        spec = spec.model_copy(update={"baseline": baseline, **terms.guarantee_of(keys)})
+        for limit in own.problem(spec).limits:
+            if taken := [name for name in limit.terms if name in named]:
+                raise InputError(
+                    f"constraint {limit.text!r}: {taken[0]!r} holds predictions, which are no part "
+                    "of a design. Copy the column under another name, and bound that."
+                )
+        check_names(own.problem(spec), (), complete=spec.simulator.builtin is not None)
+        return own, spec, [*rows.notes, *own._remarks(spec, keys)]
+
+    @classmethod
+    def restore(cls, stored: Json) -> Self:
+        """As the journal keeps it."""
+        if stored["format"] > FORMAT:
+            raise InputError("The run's alternatives were stored by a newer Simwright. Upgrade it.")
+        return cls(stored["designs"], stored["numbers"], stored["predictions"], stored["baseline"])
+
+    def stored(self) -> Json:
+        """The rows and their predictions."""
+        parts = ("designs", "numbers", "predictions", "baseline")
+        return {"format": FORMAT, **{part: getattr(self, part) for part in parts}}
+
+    @classmethod
+    def methods(cls) -> dict[str, Any]:
+        """The methods of selection."""
+        return dict(METHODS)
+
+    @cached_property
+    def space(self) -> ListedSpace:
+        """The rows, and after them the baseline, which need not be one."""
+        return ListedSpace([*self.designs, *([self.baseline] if self.baseline else [])])
+
+    def problem(self, spec: StudySpec) -> Problem:
+        """The objective and its limits, over the listed rows."""
+        objective = spec.minimize or spec.maximize
+        if objective is None or (spec.minimize and spec.maximize):
+            raise InputError('give one of minimize and maximize, as in minimize = "cost".')
+        if objective in self.space.columns:
+            raise InputError(
+                f"the objective {objective!r} is a column of the alternatives. If that column "
+                f'predicts it, add predictions = "{objective}". Otherwise rename one of them.'
+            )
+        return Problem(
+            self.space,
+            objective,
+            maximize=spec.maximize is not None,
+            limits=terms.split_constraints(spec.constraints, self.space.columns)[1],
+            description=spec.description,
+            outputs=spec.outputs,
+            deterministic=spec.simulator.deterministic,
+        )
+
+    def field(self, problem: Problem) -> Field:
+        """The alternatives as a method takes them."""
+        place, size = self.space.index, len(self.designs)
+
+        def index(design: Design) -> int | None:
+            found = place(design)
+            return None if found == size else found
+
+        predictions = np.array(list(self.predictions.values())) if self.predictions else None
+        return Field(problem, self.designs, index, predictions)
+
+    def method(self, spec: StudySpec) -> str:
+        """The method that runs. With no noise, one replication of each settles everything."""
+        if spec.simulator.deterministic:
+            return "equal"
+        return "kn" if spec.method == "auto" and spec.confidence else spec.method
+
+    def opening(self, spec: StudySpec, search: int) -> int:
+        """Each alternative's opening replications, if `search` replications make the choice."""
+        name = self.method(spec)
+        given: int | None = spec.settings.get(name, {}).get("opening")
+        return given or METHODS[name].opening(len(self.designs), search)
+
+    def budget(self, spec: StudySpec, total: int) -> Budget:
+        """A tenth estimates the winner. A later leg has had its opening replications already."""
+        self.check_methods(spec)
+        size, paired = len(self.designs), self.baseline is not None
+        if spec.confirm == 1 or (paired and spec.confirm == 0 and not spec.simulator.deterministic):
+            fix = "The gain over a baseline needs 2 or more." if paired else "Give 0, or 2 or more."
+            raise InputError(f"confirm is {spec.confirm}. {fix}")
+        if size == 1 and spec.confirm is None and not spec.simulator.deterministic:
+            # There is nothing to choose, so all but one replication can go to the estimate.
+            confirm = max((total - 1) // (1 + paired), 2)
+        else:
+            confirm = max(LEAST_CONFIRM, total // 10) if spec.confirm is None else spec.confirm
+        opening = self.opening(spec, 0) if size > 1 else 1
+        least = size * opening if total >= spec.budget else 1
+        if spec.simulator.deterministic:
+            confirm, extra = 0, int(paired and self.baseline not in self.designs)
+        else:
+            extra = confirm * paired
+            if spec.confirm is None and size > 1:
+                # The choice comes first, so a tight budget shortens the estimate.
+                confirm = max(LEAST_CONFIRM, min(confirm, (total - least) // (1 + paired)))
+                extra = confirm * paired
+        if total - confirm - extra < least:
+            uses = [f"{least:,} to try each of {size:,} alternative(s) {_times(opening)}"]
+            uses += [f"{confirm:,} to estimate the winner"] * (confirm > 0)
+            uses += [f"{extra:,} for the baseline"] * (extra > 0)
+            other = " Method auto needs only one of each." * (opening > 1 and not spec.confidence)
+            raise InputError(
+                f"budget is {total:,}, but the run needs {', '.join(uses)}. Give a budget of at "
+                f"least {least + confirm + extra}, or fewer alternatives.{other}"
+            )
+        return Budget(total - confirm - extra, 0, confirm, extra)
+
+    def check_methods(self, spec: StudySpec) -> None:
+        """Refuse a method that is unknown, or that lacks what it needs."""
+        places = {name: f"settings.{name}" for name in spec.settings} | {spec.method: "method"}
+        for name, place in places.items():
+            if name not in METHODS:
+                hint = suggest(name, METHODS)
+                raise InputError(f"{place}: {name!r} is no method for alternatives. {hint}")
+            validated(METHODS[name].settings, spec.settings.get(name, {}), f"settings.{name}")
+        if spec.method == "sample" and not self.predictions:
+            raise InputError("method sample needs predictions. Give some, or use auto or ocba.")
+        if spec.method == "kn" and not spec.confidence:
+            raise InputError("method kn needs confidence, such as 0.95, and tolerance. Add both.")
+        if spec.confidence and spec.method not in ("auto", "kn"):
+            raise InputError(
+                f"method {spec.method} spends a fixed budget, and guarantees nothing. Remove "
+                "confidence and tolerance, or use method kn."
+            )
+        if spec.confidence and (limits := self.problem(spec).limits):
+            raise InputError(
+                f"The guarantee does not cover a limit on outputs, such as {limits[0].text!r}. "
+                "Remove the limit, or confidence and tolerance."
+            )
+
+    def _remarks(self, spec: StudySpec, keys: Json) -> list[str]:
+        """What the study has that its method will not use."""
+        name, notes = self.method(spec), []
+        if len(self.designs) == 1:
+            notes.append("There is only one alternative, so there is nothing to choose.")
+        elif self.predictions and name in METHODS and not METHODS[name].predicts:
+            notes.append(f"Method {name} uses no predictions, so they are only set beside results.")
+        if spec.simulator.deterministic and (spec.method != "auto" or spec.confirm):
+            notes.append("The simulator is deterministic, so each alternative is just run once.")
+        if unused := [f"settings.{other}" for other in spec.settings if other != name]:
+            notes.append(f"The method is {name}, so it has no use for {' or '.join(unused)}.")
+        if unused := [key for key in ("model", "planning") if keys.get(key) is not None]:
+            notes.append(f"A selection is not planned, so it has no use for {' or '.join(unused)}.")
+        return notes
+
+
+def _times(count: int) -> str:
+    return {1: "once", 2: "twice"}.get(count, f"{count:,} times")
+
+
+KIND = Selection

@@ -1,0 +1,105 @@
+"""Every alternative's mean and interval, for the answer, the report and the export."""
+
+from collections.abc import Iterable
+from typing import TextIO
+
+import numpy as np
+from scipy.special import stdtrit
+
+from simwright.core.contract import Result
+from simwright.core.problem import Problem
+from simwright.core.selection_answer import Standing
+from simwright.runtime.record import RunRecord
+from simwright.runtime.selection.kind import Selection
+from simwright.runtime.tables.writer import write_csv
+from simwright.tools.selection.rule import Equal
+from simwright.tools.selection.selector import Selector
+from simwright.tools.selection.trust import ranks, standardised
+
+
+class Standings:
+    """What a `tally` has been told. Its arrays are [alternatives], in the objective's units."""
+
+    def __init__(self, kind: Selection, tally: Selector) -> None:
+        self.kind, self.tally, self.problem = kind, tally, tally.field.problem
+        samples = tally.samples
+        self.counts, self.failures = samples.counts[0].astype(int), tally.failures.astype(int)
+        self.means = np.where(self.counts > 0, self.problem.sign * samples.means[0] + 0.0, np.nan)
+        sizes, places = np.unique(self.counts, return_inverse=True)
+        reach = stdtrit(sizes - 1, 0.975)[places]
+        self.widths = reach * np.sqrt(samples.variances[0] / np.maximum(self.counts, 1))
+        if self.problem.deterministic:
+            self.widths = 0 * self.means
+        self.feasible = self.counts > 0
+        for limit, excess in zip(self.problem.limits, tally.excesses, strict=True):
+            self.feasible &= excess.means[0] < 0 if limit.sense == "<" else excess.means[0] <= 0
+
+    @classmethod
+    def of(cls, kind: Selection, problem: Problem, results: Iterable[Result]) -> "Standings":
+        """The standings by these results."""
+        tally = Selector(kind.field(problem), Equal(), 1, np.random.default_rng(0))
+        tally.tell(list(results))
+        return cls(kind, tally)
+
+    @classmethod
+    def of_run(cls, record: RunRecord) -> "Standings":
+        """The standings by all of a run's results but those that estimate its present winner."""
+        assert isinstance(record.kind, Selection), "the run is a selection"
+        rows = (
+            row.result
+            for position, row in sorted(record.evaluations.items())
+            if row.status != "pending" and (row.phase != "confirm" or position < record.leg.start)
+        )
+        return cls.of(record.kind, record.problem, rows)
+
+    def order(self, first: Iterable[int] = ()) -> list[int]:
+        """Those given `first`, then the best means among the feasible, then the rest."""
+        losses = np.nan_to_num(self.problem.sign * self.means, nan=np.inf)
+        ranked = np.lexsort((losses, ~self.feasible, self.tally.failing))
+        return list(dict.fromkeys([*first, *ranked.tolist()]))
+
+    def standing(self, index: int) -> Standing:
+        """One alternative."""
+        mean, width = float(self.means[index]), float(self.widths[index])
+        judged = self.problem.limits and self.counts[index]
+        return Standing(
+            row=self.kind.numbers[index],
+            design=self.kind.designs[index],
+            mean=mean if mean == mean else None,
+            low=mean - width if width == width else None,
+            high=mean + width if width == width else None,
+            replications=int(self.counts[index]),
+            failures=int(self.failures[index]),
+            feasible=bool(self.feasible[index]) if judged else None,
+        )
+
+    def correlations(self) -> dict[str, float | None]:
+        """Each predictor's rank correlation with the means."""
+        seen, found = self.counts > 0, dict[str, float | None]()
+        for name, values in self.kind.predictions.items():
+            found[name] = None
+            if seen.any():
+                pair = standardised(ranks(np.array([np.array(values)[seen], self.means[seen]])))
+                if pair.any(axis=1).all():
+                    found[name] = round(float(pair.prod(axis=0).mean()), 6)
+        return found
+
+
+def write_standings(stream: TextIO, record: RunRecord) -> None:
+    """One line per alternative, in the order of their rows."""
+    standings = Standings.of_run(record)
+    kind, answer = standings.kind, record.answer().selection
+    theirs = dict.fromkeys([*kind.space.columns, *kind.predictions])
+    ours = ["row", "picked", "mean", "low", "high", "replications", "failures"]
+    ours += ["feasible"] * bool(record.problem.limits)
+    names = {name: f"run.{name}" if name in theirs else name for name in ours}
+
+    def line(index: int) -> dict[str, object]:
+        own = vars(standings.standing(index))
+        own = own | {"picked": answer is not None and answer.row == own["row"]}
+        predicted = {name: values[index] for name, values in kind.predictions.items()}
+        cells = {column: own[name] for name, column in names.items()}
+        return predicted | kind.space.flatten(kind.designs[index]) | cells
+
+    first, *rest = names.values()
+    write_csv(stream, [first, *theirs, *rest], map(line, range(len(kind.designs))))

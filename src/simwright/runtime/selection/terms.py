@@ -1,0 +1,146 @@
+"""A selection's other keys: its objective, constraints, baseline and guarantee."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from simwright.core.constraints import Constraint, parse_constraint
+from simwright.core.contract import Json
+from simwright.core.errors import InputError, suggest
+from simwright.core.space import checked_value
+from simwright.core.variables import Design
+from simwright.runtime import limits
+from simwright.runtime.selection.alternatives import Rows, read_rows
+from simwright.runtime.simulators import builtin_of
+from simwright.runtime.spec import StudySpec
+
+_NO_USE = {
+    "variables": "The alternatives' columns are the variables. Remove one of the two.",
+    "history": "Give each alternative's past average as a column, and name it in predictions.",
+    "causes": "No replica is learnt. Remove it.",
+    "metric_weights": "No schedule is rehearsed. Remove it.",
+}
+
+
+def refuse_unused(keys: Json) -> None:
+    """Raise `InputError` for a key that only a search has a use for."""
+    for key, advice in _NO_USE.items():
+        if keys.get(key) is not None and not (isinstance(keys[key], dict) and not keys[key]):
+            raise InputError(f"{key} does not go with alternatives. {advice}")
+
+
+def with_builtin(spec: StudySpec, rows: Rows) -> StudySpec:
+    """The study with what a built-in problem supplies. Each row must be a design of that."""
+    if (builtin := builtin_of(spec.simulator)) is None:
+        return spec
+    for line, design in zip(rows.lines, rows.designs, strict=True):
+        try:
+            for name, variable in builtin.variables.items():
+                checked_value(name, variable, design.get(name))
+        except InputError as error:
+            raise InputError(f"{rows.source}, row {line}: {error}") from None
+    goal = {"maximize" if builtin.maximize else "minimize": builtin.objective}
+    filled = {
+        "description": spec.description or builtin.description,
+        "constraints": [*builtin.constraints, *spec.constraints],
+        "outputs": {builtin.objective: "", **builtin.outputs, **spec.outputs},
+    }
+    return spec.model_copy(update=filled | ({} if spec.minimize or spec.maximize else goal))
+
+
+def split_constraints(
+    texts: Sequence[str], columns: Sequence[str]
+) -> tuple[list[Constraint], list[Constraint]]:
+    """The constraints on columns alone, and the limits on outputs."""
+    if any(len(text) > limits.CONSTRAINT_CHARS for text in texts):
+        raise InputError(
+            f"constraints: one is too long. The limit is {limits.CONSTRAINT_CHARS:,} characters."
+        )
+    parsed = [constraint for text in texts for constraint in parse_constraint(text)]
+    on_outputs = [c for c in parsed if not {*columns} >= {*c.terms}]
+    for limit in on_outputs:
+        if limit.sense == "==":
+            name = next(name for name in limit.terms if name not in columns)
+            raise InputError(
+                f"constraint {limit.text!r}: {name!r} is no column, and an output cannot be shown "
+                f'to equal a value. Give it a range, as in "9 <= {name} <= 11".'
+            )
+    return [c for c in parsed if {*columns} >= {*c.terms}], on_outputs
+
+
+def within_constraints(rows: Rows, texts: Sequence[str]) -> Rows:
+    """The rows that meet every constraint on columns."""
+    columns = rows.columns
+    on_columns, on_outputs = split_constraints(texts, columns)
+    for constraint in (*on_columns, *on_outputs):
+        for name in [name for name in constraint.terms if name in columns]:
+            for line, design in zip(rows.lines, rows.designs, strict=True):
+                if not isinstance(design.get(name), int | float):
+                    raise InputError(
+                        f"{rows.source}, row {line}: {name} is {design.get(name)!r:.60}, and the "
+                        f"constraint {constraint.text!r} needs a number there."
+                    )
+    for constraint in on_columns:
+        broken = [i for i, design in enumerate(rows.designs) if not _meets(design, constraint)]
+        if len(broken) == len(rows):
+            raise InputError(
+                f"constraints: {constraint.text!r} leaves none of the alternatives. Loosen it."
+            )
+        rows = rows.without(broken, f"breaking {constraint.text}")
+    return rows
+
+
+def _meets(design: Design, constraint: Constraint) -> bool:
+    terms = [weight * design[name] for name, weight in constraint.terms.items()]
+    over = math.fsum(terms) - constraint.bound
+    # 0.1 + 0.2 is on the bound 0.3.
+    if abs(over) <= 1e-14 * sum(map(abs, terms)):
+        return constraint.sense != "<"
+    return over < 0 and constraint.sense != "=="
+
+
+def baseline_of(spec: StudySpec, rows: Rows, apart: Sequence[str]) -> Design | None:
+    """The one row that has the baseline's values, or else a whole design that is not listed."""
+    if spec.baseline is None:
+        return None
+    stated = {name: value for name, value in spec.baseline.items() if name not in apart}
+    given, columns = read_rows([stated], Path(), "baseline").designs[0], rows.columns
+    for name in given:
+        if name not in columns:
+            raise InputError(f"baseline: {name!r} is no column. {suggest(name, columns)}")
+    matches = [row for row in rows.designs if given.items() <= row.items()]
+    if given in matches or len(matches) == 1:
+        return matches[matches.index(given) if given in matches else 0]
+    if missing := [name for name in columns if name not in given]:
+        raise InputError(
+            f"baseline matches {len(matches)} of the alternatives. Give values that pick out one, "
+            f"or a whole design, with {', '.join(missing[:10])} as well."
+        )
+    try:
+        within_constraints(Rows("baseline", [given], [1], [1]), spec.constraints)
+    except InputError:
+        raise InputError("baseline: it breaks a constraint, so it cannot be simulated.") from None
+    return given
+
+
+def guarantee_of(keys: Mapping[str, Any]) -> dict[str, float]:
+    """The `confidence` and the `tolerance`, or neither."""
+    given = {key: keys[key] for key in ("confidence", "tolerance") if keys.get(key) is not None}
+    if len(given) == 1:
+        raise InputError(
+            "A guarantee needs both confidence, such as 0.95, and tolerance: the largest shortfall "
+            f"from the best that you would accept. The study has only {next(iter(given))}."
+        )
+    wanted = {
+        "confidence": (0.5, 1.0, "a number above 0.5 and below 1, such as 0.95"),
+        "tolerance": (0.0, math.inf, "a number above 0, in the objective's units"),
+    }
+    for key, value in given.items():
+        low, high, advice = wanted[key]
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise InputError(f"{key} is {value!r:.60}. Give {advice}.")
+        if not low < float(value) < high:
+            raise InputError(f"{key} is {value}. Give {advice}.")
+    return {key: float(value) for key, value in given.items()}

@@ -1,0 +1,1 @@
+"""Ranking and selection: rules that share replications among listed alternatives."""

@@ -1,0 +1,113 @@
+"""A fixed-budget rule as an optimiser: the opening replications, failures, and rounds."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from simwright.core.arrays import Flags
+from simwright.core.contract import Recommendation, Request, Result
+from simwright.tools.selection.field import FAILURE_LEAD, Field
+from simwright.tools.selection.limits import Limited
+from simwright.tools.selection.rule import Equal, Rule
+from simwright.tools.selection.samples import Samples
+
+# The driver takes a long streak of failures for an outage, so retries come no more in a row.
+MOST_RETRIES = 20
+
+
+class Selector:
+    """Gives each alternative `opening` results, then follows the rule. Streams are independent."""
+
+    def __init__(self, field: Field, rule: Rule, opening: int, rng: np.random.Generator) -> None:
+        size, limits = len(field.designs), field.problem.limits
+        self.field, self.samples, self.failures = field, Samples(1, size), np.zeros(size)
+        self.excesses = [Samples(1, size) for _ in limits]
+        strict = [limit.sense == "<" for limit in limits]
+        self.rule = Limited(rule, self.excesses, strict) if limits else rule
+        # Tables are often sorted with the unworkable rows first, and a run that opens with nothing
+        # but failures is stopped.
+        self._order, self._opening = rng.permutation(size), opening
+        self._queue: deque[int] = deque()
+        self._opened = self._troubled = False
+
+    @property
+    def failing(self) -> Flags:
+        """Those set aside. If that is all of them, only those that never worked."""
+        counts = self.samples.counts[0]
+        failing = self.failures >= counts + (
+            1 if self.field.problem.deterministic else FAILURE_LEAD
+        )
+        return failing & (counts == 0) if failing.all() else failing
+
+    def ask(self, limit: int) -> Sequence[Request]:
+        """The next replications. With no noise or no rival, none follow the opening ones."""
+        while len(self._queue) < limit and (planned := self._plan(limit - len(self._queue))):
+            self._queue.extend(planned)
+            np.add.at(self.samples.pending[0], planned, 1)
+        designs, count = self.field.designs, min(limit, len(self._queue))
+        return [Request(designs[self._queue.popleft()]) for _ in range(count)]
+
+    def tell(self, results: Sequence[Result]) -> None:
+        """Learn from the results of listed alternatives."""
+        pending = self.samples.pending[0]
+        for result in results:
+            if (index := self.field.index(result.request.design)) is None:
+                continue
+            if pending[index]:
+                pending[index] -= 1
+            if not result.ok:
+                self.failures[index] += 1
+                self._troubled = True
+                continue
+            self.samples.add_one(index, self.field.loss(result))
+            if self.excesses:
+                for own, excess in zip(self.excesses, self.field.excesses(result), strict=True):
+                    own.add_one(index, excess)
+
+    def pick(self) -> int | None:
+        """The winner's place in the list, unless nothing has worked. Bars those that cannot win."""
+        unseen = self.samples.counts[0] == 0
+        if unseen.all():
+            return None
+        barred = unseen | self.failing
+        self._bar(unseen if barred.all() else barred)
+        return int(self.rule.pick(self.samples)[0])
+
+    def recommend(self) -> Recommendation:
+        """The winner so far, with the mean that it was picked for."""
+        if (index := self.pick()) is None:
+            return Recommendation(self.field.designs[0])
+        mean = self.field.problem.sign * float(self.samples.means[0, index])
+        return Recommendation(self.field.designs[index], mean)
+
+    def _plan(self, wanted: int) -> list[int]:
+        samples, rule = self.samples, self.rule
+        if not self._opened or self._troubled:
+            failing, counts = self.failing, samples.counts[0]
+            if opening := self._open(failing):
+                return opening
+            if self.field.problem.deterministic or (~failing).sum() < 2:
+                return []
+            unready = failing | (counts < self._opening)
+            self._opened = bool((unready == failing).all())
+            if (~unready).sum() < max(2, (~failing).sum() / 2):
+                # Workers are waiting, and too few results are in to go by.
+                rule, unready = Equal(), failing
+            self._bar(unready)
+        count = wanted if rule is not self.rule else max(wanted, rule.step(samples))
+        return list(rule.allocate(samples, count)[0].tolist())
+
+    def _open(self, failing: Flags) -> list[int]:
+        """One pass over those that lack opening results."""
+        counts, order = self.samples.counts[0], self._order
+        lacking = order[((counts + self.samples.pending[0] < self._opening) & ~failing)[order]]
+        if self._troubled and counts.any() and not self.field.problem.deterministic:
+            suspects = np.flatnonzero(self.failures[lacking] > counts[lacking])
+            if len(suspects) * FAILURE_LEAD > MOST_RETRIES:
+                sound = int((counts - self.failures).argmax())
+                lacking = np.insert(lacking, suspects[::MOST_RETRIES], sound)
+        return list(lacking.tolist())
+
+    def _bar(self, barred: Flags) -> None:
+        self.samples.barred = barred[None] if barred.any() else None
