@@ -37,13 +37,17 @@ from simwright.tools.design.trust_step import TRUSTED, Subproblem
 
 FORKS_KEPT = 120
 NARROWEST, WHEN_SLOW, WIDEST = 0.015, 0.2, 0.28
-# Radii narrow once curvature is this many standard errors, and widen if it will end below that many.
+# In standard errors of curvature: radii narrow above one, and widen if it will end below the other.
 CLEAR, FAINT = 4.0, 3.0
 # Shares of the budget: when to look for a delay, when to scout, when to do so again if still lost,
 # and what scouting may cost.
 PROBE_AT, SCOUT_AT, SCOUT_AGAIN_AT, SCOUTING = 0.05, 0.2, 0.45, 0.12
+# With nothing this many errors clear, by this share of the budget and these rounds, radii widen.
+LOST, LOST_AT, PATIENCE = 3.0, 0.15, 400
 # Limits are kept by this many standard errors, so that confirmation can show them to hold.
-MARGIN = 3.0
+MARGIN = 2.0
+# The rounds that confirmation is taken to have, as a share of the search's.
+CONFIRMING = 0.1
 
 
 class Auto(Stepper):
@@ -93,7 +97,12 @@ class Auto(Stepper):
             fork = yield from self._fork(list(itertools.islice(directions, pairs)), length, radius)
             scores = fork.after(0)[1]
             flat = 0 if (scores != scores[:1]).any() else flat + 1
+            slowed = pace.slowed_by(fork)
             self._step(pairs / self._cube.freedom)
+            if slowed:
+                # What was learnt from short branches is void, and the optimum may be far away.
+                self._first_radii = np.maximum(self._first_radii, WHEN_SLOW)
+                self._radii = np.maximum(self._radii, self._first_radii)
             if not fork.worked[0]:
                 self._retreat(fork)
             if flat >= (4 if fork.worked.any() else 2) and flat.bit_count() == 1:
@@ -118,10 +127,6 @@ class Auto(Stepper):
         labels = ["main", *["plus", "minus"] * len(directions)]
         fork = self._cliffs.marked((yield from self._brancher.play(designs, labels, length)))
         self._forks.append(fork)
-        if self._pace.slowed_by(fork):
-            # What was learnt from short branches is void, and the optimum may be far away.
-            self._first_radii = np.maximum(self._first_radii, WHEN_SLOW)
-            self._radii = np.maximum(self._radii, self._first_radii)
         return fork
 
     def _scout(self, rounds: int) -> Steps[None]:
@@ -155,11 +160,11 @@ class Auto(Stepper):
                 return
 
     def _step(self, sweeps: float) -> None:
-        if not (samples := self._pace.samples(self._forks)):
+        if not (samples := self._pace.samples(self._forks, self._brancher.spent)):
             return
         centre, radii = self._centre, self._radii
         fits = fit(samples, centre, radii, noisy=self._task.one_shot)
-        limits = [dataclasses.replace(f, level=f.level + MARGIN * f.level_doubt) for f in fits[1:]]
+        limits = [self._inside(limit) for limit in fits[1:]]
         if edge := fence(self._forks, centre, radii):
             limits.append(edge)
         subproblem = Subproblem(self._cube, centre, radii, [fits[0], *limits])
@@ -169,10 +174,16 @@ class Auto(Stepper):
         self._best = Recommendation(subproblem.rounded(self._centre, self._rng), value)
         self._resize(fits, abs(moved), sweeps)
 
+    def _inside(self, limit: Quadratic) -> Quadratic:
+        """The limit, tightened by the doubts of both the search and the confirmation."""
+        confirming = limit.jitter / math.sqrt(10 + CONFIRMING * self._task.rounds)
+        margin = MARGIN * (limit.level_doubt + confirming)
+        return dataclasses.replace(limit, level=limit.level + margin)
+
     def _resize(self, fits: Sequence[Quadratic], moved: Floats, sweeps: float) -> None:
         clarities = [_errors(f.curvature.diagonal(), f.curvature_doubt) for f in fits]
         clarity = np.max(clarities, axis=0)
-        self._lost = max(clarity.max(), _errors(fits[0].slope, fits[0].slope_doubt).max()) < 3
+        self._lost = max(clarity.max(), _errors(fits[0].slope, fits[0].slope_doubt).max()) < LOST
         # Where the quadratic fits badly, a narrower one may do better though its signal is weaker.
         unblurred = np.max(
             [c * max(1, f.misfit / 2) ** 0.5 for c, f in zip(clarities, fits, strict=True)], axis=0
@@ -181,6 +192,8 @@ class Auto(Stepper):
         # Wide perturbations step over narrow ridges, so they wait until nothing less would do.
         to_come = max(1, self._task.rounds / self._brancher.spent)
         widen = np.clip((FAINT / ((unblurred + 1) * to_come**0.5)) ** 0.5, 1, 1.25)
+        if self._lost and self._brancher.spent >= max(LOST_AT * self._task.rounds, PATIENCE):
+            widen = np.full_like(widen, 1.25)
         travel = np.minimum(0.75 + moved / TRUSTED, np.maximum(1, self._first_radii / self._radii))
         factor = np.maximum(narrow * widen, travel)
         widest = np.maximum(WIDEST, self._first_radii)

@@ -29,7 +29,7 @@ from simwright.tools.design.settings import DescentSettings, GuideSettings
 # eta and delta fall as powers of 1 + k / HORIZON.
 HORIZON, STEP_POWER, RADIUS_POWER = 20, 0.8, 0.25
 # With no `step`: the typical length of the first steps, and how fast the size of g is forgotten.
-FIRST_MOVE, FORGETTING = 0.08, 0.05
+FIRST_MOVE, FORGETTING = 0.04, 0.05
 # One round of a one-shot world is too noisy to step on, but a search also needs enough steps.
 MOST_AVERAGED, FEWEST_STEPS = 24, 150
 

@@ -34,7 +34,7 @@ def on_long_runs(method: Method) -> DesignMethod:
             method.check(task.problem)
 
     added: dict[str, Any] = {n: (f.annotation, f) for n, f in LongRunSettings.model_fields.items()}
-    both = create_model(f"{own.__name__}OnLongRuns", __base__=own, **added)
+    both: Any = create_model(f"{own.__name__}OnLongRuns", __base__=own, **added)
     return DesignMethod(build, f"{method.summary or 'a search method'}, on fresh runs", both, check)
 
 
@@ -110,10 +110,11 @@ def _descent(name: str) -> DesignMethod:
         ),
     }[family]
     extras = [{"gp": "guided perturbation", "rf": "residual feedback"}[v] for v in variants]
+    own: Any = guided if "gp" in variants else plain
     return DesignMethod(
         partial(_build, path, residual="rf" in variants),
         summary + (f", with {' and '.join(extras)}" if extras else ""),
-        guided if "gp" in variants else plain,
+        own,
         partial(_check_descent, name),
     )
 

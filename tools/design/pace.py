@@ -40,7 +40,10 @@ class Pace:
         if rounds < SLOW:
             return {}
         if longest >= 2.5 * self._lag:
-            rest = f"about {rounds} rounds to have its effect. So the branches were lengthened, to {longest} rounds."
+            rest = (
+                f"about {rounds} rounds to have its effect. So the branches were lengthened, to "
+                f"as many as {longest} rounds."
+            )
         else:
             rest = (
                 f"at least {rounds} rounds to have its effect. The branches were lengthened, but "
@@ -55,19 +58,21 @@ class Pace:
 
     def fork(self, spent: int) -> tuple[int, int]:
         """The next fork's pairs, and the rounds in each of its branches."""
+        pairs, length = self._usual(spent)
+        left = (self._rounds - spent) // (2 * pairs + 1)
+        # The last fork takes what is left, since a short one after it would teach nothing.
+        return pairs, left if self._least <= left < 1.6 * length else length
+
+    def _usual(self, spent: int) -> tuple[int, int]:
         pairs = min(self._freedom, MOST_PAIRS, 1 + spent // 30)
-        branches = 2 * pairs + 1
-        sweep = branches * self._freedom / pairs
+        sweep = (2 * pairs + 1) * self._freedom / pairs
         # Steps on single rounds of strangers are mostly noise, and there is no state to wait for.
         head_start = self._rounds / 12 if self._one_shot else 0
         grown = min(GROWTH * (spent + head_start) / sweep, LONGEST)
         affordable = max(self._rounds, spent) / (FEWEST_SWEEPS * sweep)
         # A branch that ends before a delayed effect begins is of no use at any price.
         needed = min(LAGS * self._lag, max(affordable, min(1.5 * self._lag, 2 * affordable)))
-        length = max(round(max(grown, needed)), self._least)
-        left = (self._rounds - spent) // branches
-        # The last fork takes what is left, since a short one after it would teach nothing.
-        return pairs, left if self._least <= left < 1.6 * length else length
+        return pairs, max(round(max(grown, needed)), self._least)
 
     def slowed_by(self, fork: Fork) -> bool:
         """Measure the lag anew, and say whether it is far longer than was thought."""
@@ -78,7 +83,7 @@ class Pace:
         latest_first.sort(key=lambda pair: -len(pair.gaps))
         self._pairs = latest_first[: 20 + 5 * self._freedom]
         self._lag = settling(self._pairs)
-        return self._lag > 1.5 * before + 2
+        return self._lag >= max(SLOW - 2, 1.5 * before + 2)
 
     def skipped(self, length: int) -> int:
         """How many of a branch's rounds are left out, while the agents adapt."""
@@ -86,9 +91,10 @@ class Pace:
             return 0
         return min(max(5 * self._lag // 2, (length + 2) // 4), 3 * length // 4)
 
-    def samples(self, forks: Sequence[Fork]) -> list[Sample]:
+    def samples(self, forks: Sequence[Fork], spent: int) -> list[Sample]:
         """What each fork says of the long run. Those too short for the lag count for little."""
-        enough = min(max(1, LAGS * self._lag), max(fork.length for fork in forks))
+        usual = self._usual(spent)[1]
+        enough = min(max(1, LAGS * self._lag), usual)
         samples = []
         for fork in forks:
             points, scores = fork.after(self.skipped(fork.length))
@@ -97,5 +103,7 @@ class Pace:
                 if half:
                     halves = (scores[:, :half] - scores[:, -half:]).mean(axis=1) / 2
                 trust = min(1, fork.length / enough) ** 4
+                # The fork that looked for a delay must not outweigh all the others.
+                trust *= min(1, 2 * usual / fork.length)
                 samples.append(Sample(points, scores.mean(axis=1), scores.shape[1], halves, trust))
         return samples

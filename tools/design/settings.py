@@ -13,7 +13,7 @@ class AutoSettings(MethodSettings):
 
     branch: int = Field(1, ge=1, description="the fewest rounds in a branch; it lengthens them")
     radius: float = Field(
-        0.12, gt=0, le=0.5, description="first perturbation, as a share of the range"
+        0.1, gt=0, le=0.5, description="first perturbation, as a share of the range"
     )
 
 

@@ -18,7 +18,7 @@ from simwright.tools.design.branches import Fork
 LEVEL = 0.003
 # A change this many times the variance of its noise needs no pattern across pairs.
 PLAIN, BATCHES = 5.0, 6
-# A change matters above this share of the gap, and if it moves the optimum by this share of a range.
+# A change matters above this share of the gap, if it moves the optimum by this share of a range.
 SHARE, SHIFT = 0.05, 0.01
 
 

@@ -45,6 +45,7 @@ class Quadratic:
 
     The doubts are standard errors: of the level, and of each coordinate's slope and curvature.
     `misfit` is the residuals' variance over that of the noise alone, or one if that is not known.
+    `jitter` is the deviation of one round, as it bears on a long run's mean.
     """
 
     level: float
@@ -54,6 +55,7 @@ class Quadratic:
     slope_doubt: Floats
     curvature_doubt: Floats
     misfit: float = 1.0
+    jitter: float = 0.0
 
     def at(self, z: Floats) -> Floats:
         """The values at offsets [..., d]."""
@@ -79,6 +81,9 @@ def fit(
     mean_terms, mean_scores, distances = means(terms), means(scores), means(z**2).mean(axis=1)
     within, contrasts = terms - mean_terms[owner], scores - mean_scores[owner]
     trust, rounds = np.array([(sample.trust, sample.rounds) for sample in samples]).T
+    variances = np.array(
+        [0 * s.scores[0] if s.halves is None else s.rounds * (s.halves**2).mean(0) for s in samples]
+    )
 
     def one(index: int, reach: float) -> tuple[Quadratic, float]:
         # What a quadratic misses grows as the cube of the distance, and its variance as the square.
@@ -93,12 +98,13 @@ def fit(
         # Unlike a difference, a level goes out of date as the main trajectory moves on.
         shares = weights**2 / np.square(weights).sum()
         level, lever = float(shares @ levels), shares @ mean_terms
-        scatter = max(shares @ np.square(levels - level), noise / sizes[-1])
+        jitter = float(np.sqrt(shares @ variances[:, index]))
+        scatter = max(shares @ np.square(levels - level), noise / sizes[-1], jitter**2 / unit)
         doubt = float(np.sqrt(scatter * (shares @ shares) + abs(lever @ covariance @ lever)))
         pure = _pure_noise(samples, weights, near)
         misfit = 1.0 if pure is None else noise / max(pure[index], noise / 1e4, 1e-300)
         found = _quadratic(beta, covariance, groups, level, doubt)
-        return replace(found, misfit=misfit), noise * unit
+        return replace(found, misfit=misfit, jitter=jitter), noise * unit
 
     fitted = []
     for index in range(scores.shape[1]):

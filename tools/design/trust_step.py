@@ -72,12 +72,13 @@ class Subproblem:
         constraints = self._space_constraints()
         if limits:
             constraints.append({"type": "ineq", "fun": lambda v: v[d:] - excesses(v)})
+        ranges: list[Any] = [*bounds, *[(0, None)] * len(limits)]
         found = minimize(
             lambda v: float(loss.at(v[:d]) + PENALTY * v[d:].sum()),
             np.append(z, np.maximum(excesses(z), 0)),
             jac=lambda v: np.append(loss.slope + loss.curvature @ v[:d], [PENALTY] * len(limits)),
             method="SLSQP",
-            bounds=[*bounds, *[(0, None)] * len(limits)],
+            bounds=ranges,
             constraints=constraints,
             options={"ftol": 1e-9, "maxiter": 60},
         )
@@ -89,7 +90,7 @@ class Subproblem:
         region, d = cube.space.region, len(centre)
         # Fixed values are held by their bounds already, and the solver refuses a repeat.
         free = cube.high > cube.low
-        held = np.linalg.svd(cube.basis[free])[0][:, cube.freedom :].T if cube.freedom < d else []
+        held = np.linalg.svd(cube.basis[free])[0][:, cube.freedom :].T
         constraints: list[Any] = []
         if len(held):
             constraints.append({"type": "eq", "fun": lambda v: held @ (radii * v[:d])[free]})
