@@ -86,4 +86,4 @@ def _moved(simulator: PythonFunction | Program, luggage: Luggage, root: Path) ->
     folder.mkdir(parents=True, exist_ok=True)
     if isinstance(simulator, Program):
         return Program(simulator.command, folder)
-    return PythonFunction(moved(simulator.path), simulator.name, folder)
+    return simulator.at(moved(simulator.path), folder)

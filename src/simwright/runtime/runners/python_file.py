@@ -92,6 +92,10 @@ class PythonFunction(PythonFile):
         with self.surroundings():
             return function(design, seed)
 
+    def at(self, path: Path, folder: Path) -> "PythonFunction":
+        """The same simulator, in a copy of its file."""
+        return PythonFunction(path, self.name, folder)
+
     def check(self) -> None:
         """Import the file, and raise `InputError` unless the function can be used."""
         self._loaded()
