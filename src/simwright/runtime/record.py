@@ -1,7 +1,7 @@
 """What a journal says about its run: the study, its legs, and the answer so far.
 
 A *leg* takes a run from some position to a confirmed answer. A run has one, and gains another
-whenever its budget changes or it starts again after failing. Keys of records begin with their leg.
+whenever its study changes or it starts again after failing. Keys of records begin with their leg.
 """
 
 import json
@@ -15,6 +15,7 @@ from pydantic import BaseModel, Field
 
 from simwright.core.answer import Answer
 from simwright.core.contract import Json, Request, Result
+from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.rounds import CAST, ROUND
 from simwright.core.usage import MODEL_CALL, model_usage
@@ -35,12 +36,16 @@ _RESUME = "simwright resume DIR"
 
 
 class Leg(BaseModel):
-    """It may spend `size` replications from position `start`, to reach `budget` in all."""
+    """It may spend `size` replications from position `start`, to reach `budget` in all.
+
+    Legs of one `era` search the same problem in the same way. An amendment begins the next.
+    """
 
     index: int
     start: int
     size: int
     budget: int
+    era: int = 0
     graph_version: int = Field(default_factory=lambda: GRAPH_VERSION)
 
 
@@ -74,6 +79,11 @@ class RunRecord:
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self.study = journal.get("study", "") or {}
+        if not self.study:
+            raise InputError(
+                "That folder holds an experiment, and not a run. `simwright experiment`, `resume` "
+                "and `report` take it, and in Python `simwright.experiment`."
+            )
         self.spec = StudySpec.model_validate(self.study["spec"])
         self.legs = [Leg.model_validate(leg) for leg in journal.all("leg").values()]
         self.leg = self.legs[-1]
@@ -117,6 +127,11 @@ class RunRecord:
         prefix, records = f"{self.leg.index}/", self.journal.all(kind)
         return {k.removeprefix(prefix): v for k, v in records.items() if k.startswith(prefix)}
 
+    def of_era(self, kind: str) -> list[Json]:
+        """The records of a kind from the legs since the last amendment, oldest first."""
+        legs = {str(leg.index) for leg in self.legs if leg.era == self.leg.era}
+        return [own for key, own in self.journal.each(kind) if key.partition("/")[0] in legs]
+
     @property
     def status(self) -> str:
         """`finished`, `failed` or `paused`. A run that left no answer is taken as paused."""
@@ -159,7 +174,7 @@ class RunRecord:
         asked = {key.rpartition("#")[0] for key, _ in calls}
         if asked and asked <= self.journal.all("fallback").keys():
             notes.append("No reply from the model was usable, so rules did all of the planning.")
-        earlier = [a for a in self.journal.all("answer").values() if a.get("status") == "finished"]
+        earlier = [a for a in self.of_era("answer") if a.get("status") == "finished"]
         if earlier and self.status != "finished":
             design, own = json.dumps(earlier[-1]["design"]), earlier[-1]["estimate"]
             notes.append(
