@@ -29,8 +29,8 @@ def skeletons(run: Run, position: int) -> list[Skeleton]:
     from simwright.graphs.discovery import discover
 
     client = run.client if run.problem.causes is None else None
-    if client and (earlier := run.journal.all("skeletons")):
-        return [Skeleton.model_validate(own) for own in next(iter(earlier.values()))["value"]]
+    if client and (earlier := run.record.of_era("skeletons")):
+        return [Skeleton.model_validate(own) for own in earlier[0]["value"]]
 
     def compute() -> list[Skeleton]:
         run.progress.phase("Discovering the causal skeleton")
@@ -64,7 +64,7 @@ def replicas(run: Run, fitted: int, position: int) -> "Replicas":
 
 def latest_replicas(run: Run) -> "Replicas | None":
     """The replicas that the run learned last, if it learned any."""
-    for stored in reversed(run.journal.all("replicas").values()):
+    for stored in reversed(run.record.of_era("replicas")):
         from simwright.tools.replicas.ensemble import Replicas
 
         return Replicas.from_json(stored["value"])

@@ -12,6 +12,7 @@ from simwright.core.rounds import CAST
 from simwright.core.world import World
 from simwright.graphs.forecast import describe_plan
 from simwright.graphs.run import Run, graph_of
+from simwright.runtime import amending
 from simwright.runtime.driver import SimulatorDriver
 from simwright.runtime.folder import (
     RESULT,
@@ -56,6 +57,14 @@ def start_study(
         return _drive(setup, journal, folder, runner, progress)
 
 
+def create_study(setup: Setup, folder: Path) -> None:
+    """Make a run that has spent nothing, for `resume_study` to take up in any process."""
+    if setup.calls_simulator:
+        require(setup.simulator)
+    with new_journal(folder, lambda draft: begin_run(draft, setup, folder)):
+        pass
+
+
 def resume_study(
     folder: Path,
     overrides: Mapping[str, Any],
@@ -64,22 +73,27 @@ def resume_study(
     simulator: Simulator | World | None = None,
     scheduler: Any = None,
     accept_changes: bool = False,
+    wait: float = 0,
 ) -> Answer:
-    """Carry a run on. A finished one is left as it is, unless its budget is raised."""
-    with own_journal(folder) as journal:
+    """Carry a run on. A finished one is left as it is, unless its budget or its study changes.
+
+    Another process that has the run is given `wait` seconds to leave it.
+    """
+    with own_journal(folder, wait) as journal:
         record = RunRecord(journal)
         if record.study["told"]:
             raise InputError(
                 f"{folder} is driven by ask and tell. Run `simwright ask {quoted(folder)}`."
             )
-        unchanged = overrides.get("budget") in (None, record.leg.budget)
+        changes = amending.waiting(record)
+        unchanged = overrides.get("budget") in (None, record.leg.budget) and not changes
         if record.status == "finished" and unchanged and overrides.get("confirm") is None:
             return publish(record, folder)
         setup, study, told = reopen(
-            record, folder, overrides, simulator, accept_changes=accept_changes
+            record, folder, overrides, simulator, accept_changes=accept_changes, changes=changes
         )
         check_playable(setup, record, folder, "resume")
-        leg = next_leg(record, setup)
+        leg = next_leg(record, setup, changes)
         for line in told:
             progress.say(line)
         with _runner(setup, scheduler) as runner:
@@ -89,6 +103,7 @@ def resume_study(
                     journal.put(CAST, "", setup.staging.record(setup.spec))
                 if leg:
                     journal.put("leg", str(leg.index), leg.model_dump())
+                amending.mark_taken(record, (leg or record.leg).index)
                 journal.put("answer", f"{(leg or record.leg).index}/", {})
             return _drive(setup, journal, folder, runner, progress)
 

@@ -57,21 +57,25 @@ class WorldRun(LegRun):
     def spans(self) -> list[tuple[int, int]]:
         """The positions from and up to which each leg searches.
 
-        Left out are legs that were replaced, and those of another release, which took other steps.
+        Left out are legs that were replaced, and those that took other steps: of another release,
+        or from before an amendment.
         """
         self.keep("span", "", {"end": self.search_end})
         ends = self.journal.all("span")
-        legs = [leg for leg in self._legs if leg.graph_version == GRAPH_VERSION]
+        legs = [g for g in self._legs if (g.graph_version, g.era) == (GRAPH_VERSION, self.leg.era)]
         starts = {leg.start: ends.get(f"{leg.index}/") for leg in legs}
         return [(start, own["end"]) for start, own in starts.items() if own]
 
     @cached_property
     def outset(self) -> tuple[Design, int]:
         """The search's first design, and the rounds that it was first given."""
-        if (kept := self.journal.get("search", str(GRAPH_VERSION))) is None:
+        key, space = f"{GRAPH_VERSION}{f'/{self.leg.era}' * bool(self.leg.era)}", self.problem.space
+        if (kept := self.journal.get("search", key)) is None:
             earlier = [point["design"] for _, point in self.journal.each(PATH)]
-            kept = {"start": [self.spec.start, *earlier][-1], "rounds": self.budget.search}
-            self.journal.put("search", str(GRAPH_VERSION), kept)
+            start = [self.spec.start or {}, *earlier][-1]
+            if not (space.can_place(start) and space.allows([start])[0]):
+                start = space.decode(space.snap(space.encode([start]))[0])
+            self.journal.put("search", key, kept := {"start": start, "rounds": self.budget.search})
         return kept["start"], kept["rounds"]
 
     def task(self, rounds: int, key: str) -> WorldTask:

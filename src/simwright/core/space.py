@@ -147,6 +147,14 @@ class Space:
         inside = ((values >= self.region.low) & (values <= self.region.high)).all(axis=1)
         return np.asarray(inside & self.region.contains(values))
 
+    def can_place(self, design: Design) -> bool:
+        """Whether a design from a wider space has a point, even if that is outside the cube."""
+        return all(
+            design[name] in own.values if isinstance(own, Choice) else design[name] > 0
+            for name, own in self.variables.items()
+            if isinstance(own, Choice) or getattr(own, "log", False)
+        )
+
     def checked(self, design: Mapping[str, Any]) -> Design:
         """A design from outside, in its proper types. Raises `InputError` if it is not allowed."""
         for name in design:

@@ -63,7 +63,7 @@ def progress(record: RunRecord, review: Review) -> Progress | None:
     within = np.array([within_limits(problem, *result) for result in results])
     own = slice(len(past), None)
     best = review.progress or _best_seen(rows, values[own], within[own], problem.sign)
-    checks = [Check.model_validate(c["value"]) for c in record.journal.all("check").values()]
+    checks = [Check.model_validate(c["value"]) for c in record.of_era("check")]
 
     y = Scale.over_most(values[own], [value for _, value in best[-1:]])
     if past:

@@ -58,7 +58,7 @@ class Driver(ABC):
         # A result never changes, and making them all anew for each node slows a long run.
         for position in positions:
             if position not in self._results and (row := self.rows.get(position)):
-                self._results |= {} if row.status == "pending" else {position: row.result}
+                self._results |= {position: row.result} if self._tells(row) else {}
         return {p: self._results[p] for p in positions if p in self._results}
 
     def results(self) -> list[Result]:
@@ -86,6 +86,13 @@ class Driver(ABC):
         """The first error of this leg, with its traceback."""
         errors = (result.error for result in self.own(self._record.leg.start).values())
         return next(filter(None, errors), "")
+
+    def _tells(self, row: Evaluation) -> bool:
+        """An amendment may have left no place for a design, such as by dropping its choice."""
+        record = self._record
+        return row.status != "pending" and (
+            not record.leg.era or bool(record.kind) or record.problem.space.can_place(row.design)
+        )
 
     @abstractmethod
     def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:

@@ -94,6 +94,17 @@ def own_journal(folder: Path, wait: float = 0) -> Iterator[Journal]:
         yield journal
 
 
+def in_use(folder: Path) -> bool:
+    """Whether a coordinator has the run."""
+    try:
+        with FileLock(os.fspath(folder.absolute() / _LOCK), timeout=0):
+            return False
+    except Timeout:
+        return True
+    except OSError:
+        return False
+
+
 def read_journal(folder: Path) -> Journal:
     """A snapshot of the journal, which may be taken while the run goes on."""
     return Journal(_journal_in(folder), write=False)

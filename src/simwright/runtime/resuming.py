@@ -3,13 +3,16 @@
 import contextlib
 import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from simwright.core.contract import Json, Simulator
+from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError
+from simwright.core.problem import Problem
 from simwright.core.world import World
+from simwright.runtime import amending
+from simwright.runtime.problem_spec import problem_of
 from simwright.runtime.record import GRAPH_VERSION, Leg, RunRecord
 from simwright.runtime.setup import Setup, merged
 from simwright.runtime.simulators import builtin_of, fingerprints, simulator_of
@@ -29,15 +32,22 @@ def reopen(
     *,
     accept_changes: bool = False,
     offline: bool = False,
+    changes: Json | None = None,
 ) -> tuple[Setup, Json, list[str]]:
-    """The run's setup, the study record to keep from now on, and what the user should be told."""
-    study, keys = dict(record.study), record.spec.model_dump()
-    places = [folder / place for place in study.get("paths", ())]
-    path = next((p for p in places if p.exists()), places[-1] if places else None)
-    path = path and path.parent.resolve() / path.name
+    """The run's setup, the study record to keep from now on, and what the user should be told.
+
+    `changes` are those of the interventions that wait to be taken up.
+    """
+    study, keys = dict(record.study), record.spec.model_dump() | (changes or {})
+    path = study_path(record, folder)
     told, taken, ignored = _take_up_edits(path, study, keys) if path else ([], [], [])
     spec = validated(StudySpec, merged(keys, overrides))
-    changed, staging = "", None
+    changed, staging, problem, history = "", None, record.problem, record.history
+    if changes:
+        study["notes"] = amending.noted(record, study["notes"], changes)
+        told.append(study["notes"][-1])
+    if changes or record.leg.era:
+        problem, history = amended_problem(record, spec)
     if simulator is not None and isinstance(simulator, World) != record.in_world:
         wanted = "its simwright.World" if record.in_world else "a function, and not a world"
         raise InputError(f"{folder} needs {wanted}.")
@@ -52,14 +62,14 @@ def reopen(
         # It is not called, but its file may register the method.
         with contextlib.suppress(InputError):
             if path and spec.simulator.python:
-                simulator_of(spec.simulator, path.parent, record.problem)
+                simulator_of(spec.simulator, path.parent, problem)
     elif simulator is None and record.kind and path:
-        simulator = record.kind.simulator(spec, path.parent, record.problem)
+        simulator = record.kind.simulator(spec, path.parent, problem)
         changed = _check_files(record, spec, path, study, told, accept_changes)
     elif simulator is None and (builtin := builtin_of(spec.simulator)):
         simulator = builtin.simulate
     elif simulator is None and path:
-        simulator = simulator_of(spec.simulator, path.parent, record.problem)
+        simulator = simulator_of(spec.simulator, path.parent, problem)
         changed = _check_files(record, spec, path, study, told, accept_changes)
     mended = changed or taken or accept_changes or study["told"]
     if record.status == "failed" and {*ignored} - {"budget"} and not mended:
@@ -68,8 +78,8 @@ def reopen(
     function = None if isinstance(simulator, World) else simulator
     setup = Setup(
         spec,
-        record.problem,
-        record.history,
+        problem,
+        history,
         function,
         path,
         staging=staging,
@@ -88,17 +98,53 @@ def reopen(
     return setup, study | {"spec": spec.model_dump(mode="json")}, told
 
 
-def next_leg(record: RunRecord, setup: Setup) -> Leg | None:
-    """A new leg, if the current one cannot be carried on. Raises if too little budget is left."""
+def study_path(record: RunRecord, folder: Path) -> Path | None:
+    """Where the run's study file is, or was. None if it was started from Python."""
+    places = [folder / place for place in record.study.get("paths", ())]
+    path = next((p for p in places if p.exists()), places[-1] if places else None)
+    return path and path.parent.resolve() / path.name
+
+
+def amended_problem(record: RunRecord, spec: StudySpec) -> tuple[Problem, list[Result]]:
+    """The problem of the run's amended study, and the rows of history that still bear on it."""
+    if record.kind:
+        return record.kind.problem(spec), record.history
+    problem = problem_of(spec)
+    known = (row for row in record.history if problem.objective in row.values)
+    return problem, [row for row in known if problem.space.can_place(row.request.design)]
+
+
+def source_after(record: RunRecord, source: Json, keys: Collection[str]) -> Json:
+    """What the run knows of its study file, with `keys` as they now stand in its `source`."""
+    before, now = _flat(record.study["source"]), _flat(json.loads(json.dumps(source, default=str)))
+    kept = {key: value for key, value in before.items() if key.split(".")[0] not in keys}
+    return kept | {key: value for key, value in now.items() if key.split(".")[0] in keys}
+
+
+class TooLittleBudget(InputError):
+    """The run has `spent` so much that a new leg needs a budget of `least` in all."""
+
+    def __init__(self, message: str, spent: int, least: int) -> None:
+        super().__init__(message)
+        self.spent, self.least = spent, least
+
+
+def next_leg(record: RunRecord, setup: Setup, changed: Collection[str] = ()) -> Leg | None:
+    """A new leg, if the current one cannot be carried on. Raises if too little budget is left.
+
+    `changed` are the keys that an amendment has changed.
+    """
+    era = record.leg.era + any(key in amending.OF_THE_SEARCH for key in changed)
     leg, budget, status = record.leg, setup.spec.budget, record.status
     stale = status != "finished" and leg.graph_version != GRAPH_VERSION
+    stale |= bool({*changed} - {"description", "outputs"})
     # A world's failed rounds are in its search for good, so that goes on from where it stopped.
     if budget == leg.budget and (status != "failed" or record.in_world) and not stale:
         if setup.spec.confirm != record.spec.confirm:
             raise InputError("confirm can change only with the budget. Give --budget as well.")
         return None
     if record.in_world:
-        return _next_in_world(record, setup)
+        return _next_in_world(record, setup, era)
     if waiting := record.pending():
         raise InputError(
             f"The budget cannot change while {len(waiting)} trial(s) are pending. Tell them "
@@ -109,18 +155,20 @@ def next_leg(record: RunRecord, setup: Setup) -> Leg | None:
         setup.budget(budget - spent)
     except InputError:
         least = next(n for n in range(1, 10**9) if _is_enough(setup, n))
-        raise InputError(
+        raise TooLittleBudget(
             f"The run has spent {spent} replications, and needs {least} more to search and "
-            f"confirm again. Give --budget {spent + least} or more."
+            f"confirm again. Give --budget {spent + least} or more.",
+            spent,
+            spent + least,
         ) from None
     start = max(record.evaluations, default=-1) + 1
-    return Leg(index=leg.index + 1, start=start, size=budget - spent, budget=budget)
+    return Leg(index=leg.index + 1, start=start, size=budget - spent, budget=budget, era=era)
 
 
-def _next_in_world(record: RunRecord, setup: Setup) -> Leg:
+def _next_in_world(record: RunRecord, setup: Setup, era: int) -> Leg:
     """A leg that has not begun to confirm is replaced by one that starts where it did."""
     journal, leg, budget = record.journal, record.leg, setup.spec.budget
-    over = record.of_leg("confirmation") or leg.graph_version != GRAPH_VERSION
+    over = record.of_leg("confirmation") or (leg.graph_version, leg.era) != (GRAPH_VERSION, era)
     start = journal.tally().end if over else leg.start
     spent, since = journal.tally().phases.total(), journal.tally(start)
     before = spent - since.phases.total()
@@ -131,11 +179,13 @@ def _next_in_world(record: RunRecord, setup: Setup) -> Leg:
 
     if not fits(budget):
         least = next(total for total in itertools.count(spent) if fits(total))
-        raise InputError(
+        raise TooLittleBudget(
             f"The run has spent {spent} rounds, and needs {least - spent} more to search and "
-            f"confirm. Give --budget {least} or more."
+            f"confirm. Give --budget {least} or more.",
+            spent,
+            least,
         )
-    return Leg(index=leg.index + 1, start=start, size=budget - before, budget=budget)
+    return Leg(index=leg.index + 1, start=start, size=budget - before, budget=budget, era=era)
 
 
 def _check_files(

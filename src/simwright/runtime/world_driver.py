@@ -143,8 +143,9 @@ class WorldDriver:
         self, run: _Run, step: int, state: State, seed: int
     ) -> tuple[Evaluation, Round | None]:
         position = run.first + step
-        # Each leg confirms anew, while the search is one and the same in all of them.
-        scope = run.phase if run.phase == "search" else f"{self._record.leg.index}/{run.phase}"
+        # Each leg confirms anew, while the search is one and the same in all of an era.
+        leg = self._record.leg
+        scope = f"search{leg.era or ''}" if run.phase == "search" else f"{leg.index}/{run.phase}"
         context = CallContext(f"{scope}/{position}", seed)
         kept = self._journal.evaluation(position) if position < self._end else None
         if kept and not self._playing.again:

@@ -6,6 +6,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable
+from typing import BinaryIO
 
 
 class PrintsToStderr:
@@ -26,6 +27,18 @@ class PrintsToStderr:
         if self._descriptor is not None:
             os.dup2(self._descriptor, 1)
             os.close(self._descriptor)
+
+
+def private_streams() -> tuple[BinaryIO, BinaryIO]:
+    """Standard input and output, taken for good. All else reads nothing, and prints to error."""
+    flush_prints()
+    reading, writing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    nothing = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    return reading, writing
 
 
 def flush_prints() -> None:

@@ -1,0 +1,261 @@
+"""The tools that evaluate one design and compare two, on seeds that nothing else has used."""
+
+import contextlib
+import time
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from simwright.core.contract import Json, Result
+from simwright.core.errors import InputError
+from simwright.core.problem import Problem
+from simwright.core.variables import Design
+from simwright.graphs.studies import publish
+from simwright.graphs.toolbox.running import RunId, StudyId
+from simwright.graphs.toolbox.stored_run import needs_of_run, reopened
+from simwright.graphs.toolbox.study_summary import design_line
+from simwright.graphs.toolbox.today import loosely_checked, set_aside
+from simwright.graphs.toolbox.tool import Action, Approval, Call, Effect, Outcome
+from simwright.graphs.toolbox.trials import MOST_REPLICATIONS, reserve_trial, simulate
+from simwright.graphs.toolbox.workspace import Workspace
+from simwright.report.summary import interval, number, verdict_line
+from simwright.runtime.folder import own_journal
+from simwright.runtime.progress import Progress
+from simwright.runtime.record import RunRecord
+from simwright.runtime.setup import Setup
+from simwright.runtime.study_file import read_study_file
+
+COMPARISON, COMPARISON_FORMAT = "comparison", 1
+USUAL_REPLICATIONS, USUAL_WORLD_RUNS, USUAL_ROUNDS = 20, 8, 40
+# Under most clients' time-out for one call.
+WAIT_SECONDS = 45
+_MOST_OUTPUTS = 8
+_Design = Annotated[
+    dict[str, Any],
+    Field(description="values for the variables; those left out are as in the run's answer"),
+]
+
+
+class _Trying(Action):
+    effect: ClassVar[Effect] = "spends"
+
+    design: _Design = {}
+    replications: int | None = Field(
+        None, ge=2, le=MOST_REPLICATIONS, description="for each design; by default 20"
+    )
+    rounds: int | None = Field(None, ge=1, le=10_000, description="in a world, each one's length")
+    run: RunId = ""
+    study: StudyId = ""
+
+    def designs(self, setup: Setup, answer: Design | None, today: Design | None) -> list[Design]:
+        """The designs to simulate."""
+        if not (self.design or answer):
+            raise InputError("There is no finished run whose answer to use. Give design.")
+        return [_allowed(setup, self.design, answer or today, today, "design")]
+
+    def approval(self, workspace: Workspace) -> Approval:
+        study, folder = workspace.subject(self.study, self.run)
+        if folder:
+            with workspace.record(folder) as record:
+                needs = needs_of_run(workspace, record, folder)
+        else:
+            assert study
+            needs = workspace.needs(study, read_study_file(study)[0])
+        if asked := workspace.consent_for(needs, workspace.id_of(folder or study or Path())):
+            count = self.replications or USUAL_REPLICATIONS
+            text = f"Simulate up to two designs, {count} times each.\n{asked.text}"
+            return Approval(text, asked.simulator, asked.grants)
+        terms = self._terms(workspace)
+        count, designs, rounds = terms["replications"], terms["designs"], terms["rounds"]
+        cost = f"{len(designs) * count * rounds} {terms['unit']}"
+        lines = [
+            f"Simulate on {count} fresh seed(s), which spends {cost} outside any run's budget:"
+        ]
+        lines += [f"  {design_line(design)}" for design in designs]
+        return Approval("\n".join([*lines, *terms["warnings"]]))
+
+    def act(self, workspace: Workspace, call: Call) -> Outcome:
+        terms = call.once("terms", lambda: self._terms(workspace))
+        terms = terms | {"trial": call.once("trial", lambda: reserve_trial(workspace))}
+        if not workspace.background:
+            return try_designs(workspace, terms, call.progress)
+        job = workspace.delegate(f"trial {terms['trial']}", "comparing:try_designs", terms)
+        deadline = time.monotonic() + WAIT_SECONDS
+        while not job.ended.wait(0.1) and time.monotonic() < deadline:
+            call.progress.spent(job.news.get("done", 0), job.news.get("budget", 1))
+        if "outcome" in job.news:
+            return Outcome(**job.news["outcome"])
+        if job.ended.is_set():
+            raise InputError(job.news.get("error", "The trial was stopped."))
+        text = f"Trial {terms['trial']} is still going. run_status with trial gives its result."
+        return Outcome(text, {"trial": terms["trial"], "status": "running"})
+
+    def _terms(self, workspace: Workspace) -> Json:
+        study, folder = workspace.subject(self.study, self.run)
+        terms: Json = {
+            "study": study and workspace.id_of(study),
+            "run": folder and workspace.id_of(folder),
+        }
+        setup, answer = _setup(workspace, terms)
+        if setup.kind and setup.kind.name != "selection":
+            raise InputError(f"A {setup.kind.name} study's answer is not a design to simulate.")
+        today = setup.spec.baseline or (set_aside(workspace, setup.path) if setup.path else None)
+        designs, warnings = self.designs(setup, answer, today), []
+        count, rounds = self.replications or USUAL_REPLICATIONS, 1
+        if setup.staging and not setup.staging.world.one_shot:
+            count, rounds = self.replications or USUAL_WORLD_RUNS, self.rounds or USUAL_ROUNDS
+        if setup.staging and setup.staging.has_models and setup.spec.model:
+            agents = sum(map(len, setup.staging.world.seats.values()))
+            warnings.append(
+                f"Its agents make up to {agents * len(designs) * count * rounds} model calls, and "
+                f"the trial stops at {setup.spec.model.max_calls}."
+            )
+        if today in designs and not setup.spec.baseline:
+            warnings.append("Today's design is outside the study's bounds or constraints.")
+        count = 1 if setup.problem.deterministic and not setup.staging else count
+        terms |= {"designs": designs, "replications": count, "rounds": rounds, "warnings": warnings}
+        terms["labels"] = [
+            "Today's design" if own == today else "The answer" if own == answer else label
+            for own, label in zip(designs, ("The design", "The other design"), strict=False)
+        ]
+        return terms | {"unit": "rounds" if setup.staging else "replications"}
+
+
+class EvaluateDesign(_Trying):
+    """Simulate one design, by default the run's answer, and estimate its outputs.
+
+    Spends replications outside the run's budget.
+    """
+
+
+class CompareDesigns(_Trying):
+    """Measure how much better one design is than another, with an interval, on common seeds.
+
+    With no arguments it compares the run's answer with the baseline: what is done today. Spends
+    replications outside the run's budget.
+    """
+
+    against: dict[str, Any] = Field({}, description="the other design; by default the baseline")
+
+    def designs(self, setup: Setup, answer: Design | None, today: Design | None) -> list[Design]:
+        """The design and its rival."""
+        if not (self.against or today):
+            raise InputError(
+                "The study has no baseline. Ask the user what they do today, and give it as against."
+            )
+        (first,) = super().designs(setup, answer, today)
+        other = _allowed(setup, self.against, today or first, today, "against", loose=True)
+        return [first, other]
+
+
+def try_designs(workspace: Workspace, terms: Json, progress: Progress) -> Outcome:
+    """Carry out a trial in this process, and note its result in the run that it concerns."""
+    setup = _setup(workspace, terms)[0]
+    results = simulate(workspace, setup, terms, progress)
+    lines, data = _findings(setup.problem, terms, results)
+    spent = len(results) * terms["replications"] * terms["rounds"]
+    lines.append(f"Spent {spent} {terms['unit']} on fresh seeds, outside any run's budget.")
+    if setup.staging:
+        warm = f" Each run's first {terms['rounds'] // 2} rounds are left out." * (
+            terms["rounds"] > 1
+        )
+        lines.append(f"The agents were {'models' if setup.staging.has_models else 'rules'}.{warm}")
+    data |= {"trial": terms["trial"], "run": terms["run"], "spent": spent}
+    outcome = Outcome("\n".join([*lines, *terms["warnings"]]), data)
+    workspace.store(f"trials/{terms['trial']}.json", vars(outcome))
+    if terms["run"]:
+        _note(workspace.run(terms["run"]), terms, outcome, lines)
+    return outcome
+
+
+def _setup(workspace: Workspace, terms: Json) -> tuple[Setup, Design | None]:
+    """The study as the run has it, if there is a run, and that run's answer."""
+    if not terms["run"]:
+        return workspace.checked(workspace.study(terms["study"])), None
+    with workspace.record(folder := workspace.run(terms["run"])) as record:
+        return reopened(workspace, record, folder, {})[0], record.answer().design
+
+
+def _allowed(
+    setup: Setup,
+    given: Design,
+    rest: Design | None,
+    today: Design | None,
+    what: str,
+    *,
+    loose: bool = False,
+) -> Design:
+    design, space = {**(rest or {}), **given}, setup.problem.space
+    if not given or design == today:
+        return design
+    try:
+        return space.checked(design)
+    except InputError as error:
+        if loose and not today and not setup.kind:
+            # With no baseline, this stands for today's design, which need not be an allowed one.
+            return loosely_checked(space, design, what, trusted=False)
+        raise InputError(f"{what}: {error}") from None
+
+
+def _findings(problem: Problem, terms: Json, results: list[list[Result]]) -> tuple[list[str], Json]:
+    from simwright.tools.confirmation.verdicts import estimate_of, judge_limit, paired_gain
+
+    lines, found, objective = [], [], problem.objective
+    for label, design, own in zip(terms["labels"], terms["designs"], results, strict=True):
+        worked = [result for result in own if result.ok]
+        lines.append(f"{label}: {design_line(design)}")
+        found.append({"design": design, "failures": len(own) - len(worked)})
+        if cause := next((result.error for result in own if result.error), None):
+            first = cause.splitlines()[0][:200]
+            lines.append(f"  It failed in {len(own) - len(worked)} of {len(own)}: {first}")
+        if len(worked) < min(2, len(own)):
+            continue
+        estimate = estimate_of(problem, {objective: 1.0}, own)
+        verdicts = [judge_limit(problem, limit, own) for limit in problem.limits]
+        lines += [
+            f"  {objective}: {interval(estimate)}",
+            *(f"  {verdict_line(v)}" for v in verdicts),
+        ]
+        others = [n for n in worked[0].values if n not in problem.targets][:_MOST_OUTPUTS]
+        means = {
+            name: sum(result.values[name] for result in worked) / len(worked)
+            for name in others
+            if all(name in result.values for result in worked)
+        }
+        if means:
+            lines.append(
+                f"  Other means: {', '.join(f'{n} {number(v)}' for n, v in means.items())}"
+            )
+        found[-1] |= {"estimate": estimate.model_dump(), "means": means}
+        found[-1] |= {"constraints": {v.constraint: v.verdict for v in verdicts}}
+    data: Json = {"objective": objective, "designs": found}
+    if len(results) == 2 and (gain := paired_gain(problem, results[0], results[1])):
+        size = found[0]["estimate"]["mean"]
+        sense = "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
+        ours, theirs = (label[0].lower() + label[1:] for label in terms["labels"])
+        lines.append(
+            f"Gain in {objective} over {theirs}: {interval(gain, size)}, from {gain.replications} "
+            f"pairs, so {ours} is {sense}."
+        )
+        data["gain"] = gain.model_dump()
+    elif len(results) == 2:
+        lines.append("Too few pairs worked for a gain to be measured.")
+    return lines, data
+
+
+def _note(folder: Path, terms: Json, outcome: Outcome, lines: list[str]) -> None:
+    """A run that is going keeps its journal to itself. The trial's own then has the only record."""
+    key = str(terms["trial"])
+    with contextlib.suppress(InputError), own_journal(folder) as journal:
+        record = RunRecord(journal)
+        designs = " with ".join(f"({design_line(design)})" for design in terms["designs"])
+        gain = next((f" {line}" for line in lines if line.startswith("Gain in")), "")
+        note = f"Trial {key} spent {outcome.data['spent']} {terms['unit']} outside the budget"
+        with journal.together():
+            if journal.get(COMPARISON, key) is None:
+                journal.put(COMPARISON, key, {"format": COMPARISON_FORMAT, **vars(outcome)})
+                verb = "to compare" if len(terms["designs"]) > 1 else "on"
+                record.study["notes"].append(f"{note}, {verb} {designs}.{gain}")
+                journal.put("study", "", record.study)
+        publish(record, folder)

@@ -1,0 +1,137 @@
+"""Works out, without running anything, what code a study would run and where it would connect.
+
+Each such need has a *grant*: a digest of just that file's content, command or endpoint. Consent
+is a set of grants, so it does not stretch to anything that is written later.
+"""
+
+import ast
+import contextlib
+import hashlib
+import json
+import re
+import shlex
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from simwright.core.errors import InputError, suggest
+from simwright.graphs.toolbox.confinement import texts_in
+from simwright.runtime.simulators import file_and_name, fingerprints
+from simwright.runtime.spec import SimulatorSpec, validated
+from simwright.runtime.tables.reader import read_table
+from simwright.runtime.toml_file import read_toml
+
+CODE = re.compile(r".+\.py(:\w+)?", re.IGNORECASE | re.DOTALL)
+_ENDPOINT = re.compile(r"url|api.?key", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Need:
+    """`words` complete "This would ...". `file` is set if it is to run a Python file."""
+
+    grant: str
+    words: str
+    file: Path | None = None
+
+
+def needs_of(keys: Mapping[str, Any], folder: Path) -> list[Need]:
+    """All that a study in `folder` may do only with consent."""
+    table = keys.get("simulator", {})
+    spec = validated(SimulatorSpec, table, "simulator")
+    needs = []
+    if spec.python is not None:
+        needs.append(file_need(file_and_name(spec.python, folder)[0]))
+    if spec.world and ":" in spec.world:
+        needs.append(file_need(file_and_name(spec.world, folder, "world")[0]))
+    for text in filter(CODE.fullmatch, texts_in([keys.get("tree"), spec.model_extra])):
+        needs.append(file_need(folder / re.sub(r":\w+$", "", text)))
+    if spec.command is not None:
+        needs += _command_needs(spec.command, keys, folder)
+    needs += endpoint_needs(
+        [{"model": keys.get("model")}, keys.get("agents"), keys.get("personas")]
+    )
+    needs += _persona_needs(keys.get("personas"), folder)
+    return list(dict.fromkeys(needs))
+
+
+def file_need(path: Path) -> Need:
+    """To run a Python file as it is now, with the modules beside it that it imports."""
+    folder = path.parent.resolve()
+    digests = fingerprints(SimulatorSpec(python=f"{path.name}:_"), folder)
+    words = f"run the Python file {path.name}"
+    return Need(_digest("file", str(folder / path.name), digests), words, folder / path.name)
+
+
+def endpoint_needs(value: Any) -> Iterator[Need]:
+    """To call each endpoint that is named anywhere in the value."""
+    if isinstance(value, Mapping) and (value.get("base_url") or value.get("api_key_env")):
+        url, key = value.get("base_url"), value.get("api_key_env")
+        words = f"send prompts to {url or 'the model'}" + f" with the key in {key}" * bool(key)
+        yield Need(_digest("endpoint", url, key), words)
+    if isinstance(value, Mapping | list | tuple):
+        for inner in value.values() if isinstance(value, Mapping) else value:
+            yield from endpoint_needs(inner)
+
+
+def defined_in(path: Path) -> list[str]:
+    """The public names that a Python file itself defines, found without running it."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            body = ast.parse(path.read_bytes()).body
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(f"{path.name} is not valid Python: {error}") from None
+    names = [node.name for node in body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
+    for node in body:
+        if isinstance(node, ast.Assign | ast.AnnAssign):
+            targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+            names += [target.id for target in targets if isinstance(target, ast.Name)]
+    return [name for name in names if not name.startswith("_")]
+
+
+def check_defined(path: Path, name: str) -> None:
+    """Refuse a name that the file only imports: approving it does not approve `subprocess.run`."""
+    if name not in (defined := defined_in(path)):
+        hint = suggest(name, defined) if defined else "It needs def simulate(design, seed)."
+        raise InputError(f"{path.name} does not define {name!r}. {hint}")
+
+
+def _command_needs(command: list[str], keys: Mapping[str, Any], folder: Path) -> Iterator[Need]:
+    digests = fingerprints(SimulatorSpec(command=command), folder)
+    grant = _digest("command", str(folder), command, digests)
+    yield Need(grant, f"run the command {shlex.join(command)}")
+    # Text that fills a placeholder is part of the command.
+    for key in ("variables", "parameters", "alternatives", "contexts"):
+        for name, text in _settings(keys.get(key), key):
+            yield Need(_digest(grant, name, text), f"give it {text!r:.200} as {name}")
+
+
+def _settings(value: Any, name: str) -> Iterator[tuple[str, str]]:
+    if isinstance(value, str):
+        yield name, value
+    elif isinstance(value, list | tuple):
+        for inner in value:
+            yield from _settings(inner, name)
+    elif isinstance(value, Mapping):
+        for key, inner in value.items():
+            is_variable = "type" in value and name not in ("alternatives", "contexts", "variables")
+            if not is_variable or key == "values":
+                yield from _settings(inner, name if is_variable else key)
+
+
+def _persona_needs(personas: Any, folder: Path) -> Iterator[Need]:
+    for name in personas if isinstance(personas, list) else [personas]:
+        place = folder / name if isinstance(name, str) else None
+        for path in [] if not place else sorted(place.iterdir()) if place.is_dir() else [place]:
+            # A file that cannot be read is refused when the study is checked.
+            with contextlib.suppress(InputError):
+                if path.suffix.lower() == ".toml":
+                    yield from endpoint_needs(read_toml(path, "persona", ""))
+                elif any(map(_ENDPOINT.search, read_table(path, []).columns)):
+                    content = hashlib.sha256(path.read_bytes()).hexdigest()
+                    yield Need(content, f"send prompts to the endpoints in {path.name}")
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()

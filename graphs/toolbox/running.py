@@ -1,0 +1,290 @@
+"""The tools that start, extend, pause and resume runs, and say how one stands."""
+
+import contextlib
+import itertools
+import time
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from simwright.core.answer import Answer
+from simwright.core.contract import Json
+from simwright.core.errors import InputError, RunPaused
+from simwright.graphs.forecast import describe_plan
+from simwright.graphs.studies import Interrupted, create_study, resume_study
+from simwright.graphs.toolbox.saving import save_keys
+from simwright.graphs.toolbox.status import outcome_of, status_of
+from simwright.graphs.toolbox.stored_run import (
+    PAUSE,
+    is_running,
+    leg_ahead,
+    needs_of_run,
+    own_study,
+    pause,
+    reopened,
+    unit_of,
+    with_spec,
+)
+from simwright.graphs.toolbox.tool import Action, Approval, Call, Effect, Outcome
+from simwright.graphs.toolbox.workspace import RUNS, Workspace
+from simwright.runtime import amending, limits
+from simwright.runtime.folder import JOURNAL, own_journal
+from simwright.runtime.progress import Progress
+from simwright.runtime.record import RunRecord
+from simwright.runtime.resuming import source_after
+from simwright.runtime.simulators import require
+from simwright.runtime.study_file import read_study_file
+
+StudyId = Annotated[str, Field(description="the study's id; by default the current study")]
+RunId = Annotated[str, Field(description="the run's id; by default the latest run")]
+StopAfter = Annotated[
+    int | None, Field(ge=1, description="pause after this many replications; by default finish")
+]
+_LOOK_SECONDS = 0.1
+
+
+class StartRun(Action):
+    """Start a new run of a study, to find its best design. Spends the study's budget."""
+
+    effect: ClassVar[Effect] = "spends"
+
+    study: StudyId = ""
+    stop_after: StopAfter = None
+
+    def approval(self, workspace: Workspace) -> Approval:
+        """The study's plan and cost."""
+        path = workspace.study(self.study)
+        name, keys = workspace.id_of(path), read_study_file(path)[0]
+        lines = [f"Start a run of {name}.{_pausing(self.stop_after)}"]
+        if asked := workspace.consent_for(workspace.needs(path, keys), name):
+            lines += [f"It may spend a budget of {keys.get('budget')!r:.20}.", asked.text]
+            return Approval("\n".join(lines), asked.simulator, asked.grants)
+        setup = workspace.checked(path)
+        if setup.calls_simulator:
+            require(setup.simulator)
+        lines += describe_plan(setup)
+        lines += [f"It runs {setup.spec.workers} workers at once."] * (setup.spec.workers > 1)
+        return Approval("\n".join(lines))
+
+    def act(self, workspace: Workspace, call: Call) -> Outcome:
+        """Make the run, then carry it on."""
+        path = workspace.study(
+            call.once("study", lambda: workspace.id_of(workspace.study(self.study)))
+        )
+        name = call.recall("run")
+        if not name or not (workspace.path(name, "run") / JOURNAL).exists():
+            setup = workspace.checked(path)
+            if setup.calls_simulator:
+                require(setup.simulator)
+            name = call.once("run", lambda: _reserve(workspace, path.stem))
+            create_study(setup, workspace.path(name, "run"))
+        workspace.remember(study=workspace.id_of(path), run=name)
+        return _go(workspace, call, {"run": name, "changes": {}, "until": self.stop_after})
+
+
+class _GoOn(Action):
+    effect: ClassVar[Effect] = "spends"
+
+    run: RunId = ""
+    stop_after: StopAfter = None
+
+    def changes(self, record: RunRecord) -> Json:
+        """The keys of the study that this call changes."""
+        raise NotImplementedError
+
+    def approval(self, workspace: Workspace) -> Approval | None:
+        folder = workspace.run(self.run)
+        name = workspace.id_of(folder)
+        if is_running(workspace, folder):
+            raise InputError(f"{name} is running. Wait for it with run_status, or use pause_run.")
+        with workspace.record(folder) as record:
+            changes, waiting = self.changes(record), amending.waiting(record)
+            if record.status == "finished" and not (waiting or changes.get("budget")):
+                return None
+            spent, budget = record.journal.tally().phases.total(), _budget(record, changes)
+            lines = [
+                f"Carry on {name} from {spent} {unit_of(record)} to {budget}, which spends up to "
+                f"{max(budget - spent, 0)} more.{_pausing(self.stop_after)}"
+            ]
+            if calls := changes.get("model", {}).get("max_calls"):
+                lines.append(f"The run may make up to {calls} model calls in all.")
+            if accept := self._accepts():
+                lines.append("It goes on even if the simulator's files have changed.")
+            if asked := workspace.consent_for(needs_of_run(workspace, record, folder), name):
+                return Approval("\n".join([*lines, asked.text]), asked.simulator, asked.grants)
+            setup, told = reopened(workspace, record, folder, changes, accept_changes=accept)
+            if leg := leg_ahead(record, setup, waiting):
+                lines += describe_plan(with_spec(setup, budget=leg.size))
+            return Approval("\n".join([*lines, *told]))
+
+    def act(self, workspace: Workspace, call: Call) -> Outcome:
+        terms = call.once("terms", lambda: self._terms(workspace))
+        with workspace.record(folder := workspace.run(terms["run"])) as record:
+            path = own_study(workspace, record, folder)
+        if path.is_file():
+            workspace.remember(study=workspace.id_of(path))
+            if terms["changes"] and not is_running(workspace, folder):
+                _save_changes(workspace, path, folder, terms["changes"])
+        workspace.remember(run=terms["run"])
+        return _go(workspace, call, terms)
+
+    def _accepts(self) -> bool:
+        return False
+
+    def _terms(self, workspace: Workspace) -> Json:
+        folder = workspace.run(self.run)
+        if (asked := self.approval(workspace)) and asked.simulator:
+            raise InputError(f"{asked.text} Only the user can approve {asked.simulator}.")
+        with workspace.record(folder) as record:
+            until = self.stop_after and record.journal.tally().phases.total() + self.stop_after
+            terms = {"changes": self.changes(record), "until": until, "accept": self._accepts()}
+        return terms | {"run": workspace.id_of(folder)}
+
+
+class ResumeRun(_GoOn):
+    """Carry on a paused run with the rest of its budget, taking up any change to its study."""
+
+    max_calls: int | None = Field(None, ge=1, description="a higher cap on the run's model calls")
+    accept_changes: bool = Field(False, description="go on although the simulator's file changed")
+
+    def changes(self, record: RunRecord) -> Json:
+        """A higher cap, if one was given."""
+        if self.max_calls and not record.spec.model:
+            raise InputError("The run has no model, so it has no use for max_calls. Leave it out.")
+        return {"model": {"max_calls": self.max_calls}} if self.max_calls else {}
+
+    def _accepts(self) -> bool:
+        return self.accept_changes
+
+
+class ExtendRun(_GoOn):
+    """Give a finished or paused run more budget and carry it on. It keeps all its results."""
+
+    more: int = Field(ge=1, le=limits.BUDGET, description="how many replications to add")
+    confirm: int | None = Field(None, ge=2, description="how many of them estimate the winner")
+
+    def changes(self, record: RunRecord) -> Json:
+        """The new budget."""
+        confirm = {"confirm": self.confirm} if self.confirm else {}
+        return {"budget": _budget(record, {}) + self.more, **confirm}
+
+
+class PauseRun(Action):
+    """Pause a run that is going. It keeps its results, and can be changed and resumed."""
+
+    effect: ClassVar[Effect] = "writes"
+
+    run: RunId = ""
+
+    def act(self, workspace: Workspace, call: Call) -> Outcome:
+        """Pause it, and say how it stands."""
+        if not pause(workspace, folder := workspace.run(self.run)):
+            raise InputError(
+                f"{workspace.id_of(folder)} has not paused yet. It will after its current "
+                "replication, unless a terminal runs it: press Ctrl-C there."
+            )
+        return status_of(workspace, folder)
+
+
+class RunStatus(Action):
+    """Say how far a run has come and, once it has finished, its answer."""
+
+    run: RunId = ""
+    wait: int = Field(0, ge=0, le=3600, description="seconds to wait for the run to end")
+
+    def act(self, workspace: Workspace, call: Call) -> Outcome:
+        """Wait, passing on the run's progress, and then say how it stands."""
+        folder, deadline = workspace.run(self.run), time.monotonic() + self.wait
+        while time.monotonic() < deadline and is_running(workspace, folder):
+            job = workspace.background and workspace.background.jobs.get(workspace.id_of(folder))
+            news = job.news if job and not job.ended.is_set() else {}
+            call.progress.phase(news.get("phase", "Running"))
+            if "done" in news:
+                call.progress.spent(news["done"], news["budget"])
+            time.sleep(_LOOK_SECONDS)
+        return status_of(workspace, folder)
+
+
+class _Pausing(Progress):
+    """Passes progress on, and pauses the run at `until` replications or when it is asked to."""
+
+    def __init__(self, shown: Progress, folder: Path, until: int | None) -> None:
+        self._shown, self._flag, self._until, self._next = shown, folder / PAUSE, until, 0.0
+
+    def say(self, text: str) -> None:
+        self._shown.say(text)
+
+    def phase(self, label: str) -> None:
+        self._shown.phase(label)
+
+    def spent(self, done: int, budget: int) -> None:
+        self._shown.spent(done, budget)
+        asked = self._until is not None and self._until <= done < budget
+        if not asked and time.monotonic() > self._next:
+            self._next, asked = time.monotonic() + _LOOK_SECONDS, self._flag.exists()
+        if asked:
+            raise RunPaused("It was asked to pause. To go on, run `simwright resume DIR`.")
+
+
+def carry_on(workspace: Workspace, terms: Json, progress: Progress) -> Outcome:
+    """Drive a run in this process, until it ends or pauses."""
+    folder = workspace.run(terms["run"])
+    with workspace.record(folder) as record:
+        workspace.require(needs_of_run(workspace, record, folder), terms["run"])
+    (folder / PAUSE).unlink(missing_ok=True)
+    shown, accept = _Pausing(progress, folder, terms["until"]), terms.get("accept", False)
+    answer: Answer
+    try:
+        answer = resume_study(folder, terms["changes"], shown, accept_changes=accept, wait=2)
+    except KeyboardInterrupt as interruption:
+        if isinstance(interruption, Interrupted):
+            answer = interruption.answer
+        else:
+            with workspace.record(folder) as record:
+                answer = record.answer(folder)
+        outcome = outcome_of(workspace, folder, answer)
+        return Outcome(outcome.text, outcome.data | {"interrupted": True})
+    finally:
+        (folder / PAUSE).unlink(missing_ok=True)
+    return outcome_of(workspace, folder, answer)
+
+
+def _go(workspace: Workspace, call: Call, terms: Json) -> Outcome:
+    if not workspace.background:
+        return carry_on(workspace, terms, call.progress)
+    workspace.delegate(terms["run"], "running:carry_on", terms)
+    return Outcome(
+        f"{terms['run']} is running. Follow it with run_status, which can wait for it to end.",
+        {"run": terms["run"], "status": "running"},
+    )
+
+
+def _save_changes(workspace: Workspace, path: Path, folder: Path, changes: Json) -> None:
+    """Put a new budget or cap in the study file too, unless that is no longer fit to run."""
+    with contextlib.suppress(InputError):
+        keys = read_study_file(path)[0]
+        model = {"model": keys.get("model", {}) | changes["model"]} if "model" in changes else {}
+        save_keys(workspace, path, keys := keys | changes | model)
+        with own_journal(folder, 2) as journal:
+            record = RunRecord(journal)
+            source = source_after(record, keys, changes.keys() - {"model"})
+            journal.put("study", "", record.study | {"source": source})
+
+
+def _budget(record: RunRecord, changes: Json) -> int:
+    return int((amending.waiting(record) | changes).get("budget", record.leg.budget))
+
+
+def _pausing(stop_after: int | None) -> str:
+    return f" It pauses after {stop_after}." if stop_after else ""
+
+
+def _reserve(workspace: Workspace, stem: str) -> str:
+    """The id of a new, empty folder for a run."""
+    workspace.path(RUNS, "The folder of runs").mkdir(exist_ok=True)
+    for number in itertools.count(1):
+        with contextlib.suppress(FileExistsError):
+            (workspace.folder / (name := f"{RUNS}/{stem}-{number}")).mkdir()
+            break
+    return name

@@ -1,0 +1,51 @@
+"""A study in a few lines."""
+
+from simwright.core.variables import Choice, Design, Integer, Shares, Variable
+from simwright.graphs.estimates import describe_goal
+from simwright.graphs.forecast import describe_plan
+from simwright.graphs.toolbox.today import set_aside
+from simwright.graphs.toolbox.workspace import Workspace
+from simwright.report.summary import setting
+from simwright.runtime.setup import Setup
+
+MOST_LISTED = 12
+
+
+def summary_of(workspace: Workspace, setup: Setup, *, plan: bool = True) -> list[str]:
+    """Its goal, variables, constraints and baseline and, with `plan`, what a run would spend."""
+    spec, variables = setup.spec, setup.problem.space.variables
+    lines = describe_plan(setup) if plan else []
+    if not setup.kind:
+        lines = lines or [describe_goal(setup.problem)]
+        lines.append(
+            f"Variables: {some([f'{n} {range_of(v)}' for n, v in variables.items()], '; ')}."
+        )
+    if spec.constraints:
+        lines.append(f"Constraints: {some(spec.constraints, '; ')}.")
+    if isinstance(spec.baseline, dict):
+        lines.append(f"Baseline: {design_line(spec.baseline)}.")
+    elif setup.path and (today := set_aside(workspace, setup.path)):
+        lines.append(
+            f"The study rules out today's design ({design_line(today)}), so a run will not try it. "
+            "compare_designs still measures the gain over it."
+        )
+    return lines
+
+
+def range_of(variable: Variable) -> str:
+    """Such as `from 1 to 8, whole`."""
+    if isinstance(variable, Choice):
+        return f"one of {some([*map(str, variable.values)])}"
+    if isinstance(variable, Shares):
+        return f"shares of {some([*variable.parts])}"
+    return f"from {variable.low:g} to {variable.high:g}" + ", whole" * isinstance(variable, Integer)
+
+
+def design_line(design: Design) -> str:
+    """A design on one line."""
+    return ", ".join(f"{name} = {setting(value)}" for name, value in design.items())
+
+
+def some(items: list[str], mark: str = ", ", most: int = MOST_LISTED) -> str:
+    """The first few items, and a count of the rest."""
+    return mark.join(items[:most]) + f" and {len(items) - most} more" * (len(items) > most)

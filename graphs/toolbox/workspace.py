@@ -1,0 +1,265 @@
+"""The folder that the tools work in: its studies and runs by id, and what the user has allowed."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from simwright.core.contract import Json
+from simwright.core.errors import InputError, suggest
+from simwright.core.model_settings import ModelSettings
+from simwright.graphs.toolbox.background import Background, Job
+from simwright.graphs.toolbox.confinement import check_links, check_study_paths, within
+from simwright.graphs.toolbox.consent import Need, endpoint_needs, file_need, needs_of
+from simwright.graphs.toolbox.tool import Approval
+from simwright.runtime.folder import JOURNAL, read_journal, write_whole
+from simwright.runtime.record import RunRecord
+from simwright.runtime.resuming import study_path
+from simwright.runtime.setup import Setup, prepare
+from simwright.runtime.spec import validated
+from simwright.runtime.study_file import read_study_file
+
+OWN, RUNS, WORKSPACE_FORMAT = ".simwright", "runs", 1
+_STATE, _LISTED = "workspace.json", 8
+Location = str | os.PathLike[str]
+
+
+class Workspace:
+    """`simulators` are the Python files and studies that the user named, as they are now.
+
+    `model` is the user's own endpoint. With `background`, runs go on in child processes, which
+    `close` pauses. Nothing is written until a tool writes.
+    """
+
+    def __init__(
+        self,
+        folder: Location,
+        model: ModelSettings | Mapping[str, Any] | None = None,
+        simulators: Iterable[Location] = (),
+        *,
+        background: bool = False,
+    ) -> None:
+        self.folder = Path(folder).resolve()
+        if not self.folder.is_dir():
+            raise InputError(f"{folder} is not a folder. Name the one that holds your studies.")
+        if isinstance(model, Mapping):
+            model = validated(ModelSettings, model, "model")
+        self.model = model
+        self.background = Background(self.folder) if background else None
+        self.grants = {
+            need.grant for need in endpoint_needs(self.model and self.model.model_dump())
+        }
+        self.files: list[Path] = []
+        self._named: list[str] = []
+        self._asked: dict[str, tuple[str, ...]] = {}
+        for name in [simulators] if isinstance(simulators, str | os.PathLike) else simulators:
+            self.name(name)
+
+    def name(self, simulator: Location) -> None:
+        """Allow a file or a study that the user named, for as long as this object lives."""
+        path, needs = self._needs_named(simulator)
+        self.grants |= {need.grant for need in needs}
+        self.files += [need.file for need in needs if need.file and need.file not in self.files]
+        if path.suffix.lower() == ".toml" and path.is_relative_to(self.folder):
+            self._named.append(self.id_of(path))
+
+    def approve(self, simulator: Location) -> None:
+        """Record the user's own yes to an `Approval.simulator`, as it was when they were asked."""
+        asked = self._asked.get(os.fspath(simulator))
+        self.grant(asked or [need.grant for need in self._needs_named(simulator)[1]])
+
+    def grant(self, grants: Sequence[str]) -> None:
+        """Record the user's own yes to an `Approval.grants`."""
+        self.remember(approved=sorted({*self.state.get("approved", ()), *map(self._seal, grants)}))
+
+    def consent_for(self, needs: Iterable[Need], owner: str) -> Approval | None:
+        """What to ask the user before the study or run `owner` is checked or run, if anything."""
+        approved = {*self.state.get("approved", ())}
+        unmet = [
+            n for n in needs if n.grant not in self.grants and self._seal(n.grant) not in approved
+        ]
+        if not unmet:
+            return None
+        name = self.id_of(unmet[0].file) if len(unmet) == 1 and unmet[0].file else owner
+        words = [f"run the Python file {self.id_of(n.file)}" if n.file else n.words for n in unmet]
+        self._asked[name] = tuple(need.grant for need in unmet)
+        text = f"{owner} would {', and '.join(words)}. You have not approved that as it now stands."
+        return Approval(text, name, self._asked[name])
+
+    def require(self, needs: Iterable[Need], owner: str) -> None:
+        """Raise `InputError` unless the user has allowed all of these."""
+        if asked := self.consent_for(needs, owner):
+            raise InputError(f"{asked.text} Only the user can approve {asked.simulator}.")
+
+    def needs(self, path: Path, keys: Json) -> list[Need]:
+        """What a study needs consent for. Raises `InputError` if it reaches out for its data."""
+        check_study_paths(self.folder, keys, path.parent)
+        return needs_of(keys, path.parent)
+
+    def checked(self, path: Path, keys: Json | None = None) -> Setup:
+        """The study at `path`, or what it would be with `keys`. This imports its Python file."""
+        keys, notes = read_study_file(path) if keys is None else (keys, [])
+        self.require(self.needs(path, keys), self.id_of(path))
+        try:
+            return prepare(keys, path=path, source=keys, notes=notes)
+        except InputError as error:
+            raise InputError(f"{self.id_of(path)}: {error}") from None
+
+    def path(self, name: str, what: str) -> Path:
+        """The real path of a name within the workspace."""
+        return within(self.folder, name, what)
+
+    def id_of(self, path: Path) -> str:
+        """The name by which the tools know a file or a folder."""
+        return (
+            path.relative_to(self.folder) if path.is_relative_to(self.folder) else path
+        ).as_posix()
+
+    def studies(self) -> list[str]:
+        """The studies at the top of the folder and those in use, the last changed first."""
+        found = []
+        for name in {*(p.name for p in self.folder.glob("*.toml")), *self._named, self._latest()}:
+            with contextlib.suppress(InputError, OSError):
+                path = self.path(name, "study")
+                if read_study_file(path)[0].keys() & {"budget", "simulator", "variables"}:
+                    found.append((-path.stat().st_mtime, name))
+        return [name for _, name in sorted(found)]
+
+    def runs(self) -> list[str]:
+        """The runs in `runs/`, the last changed first."""
+        found = []
+        for journal in self.folder.glob(f"{RUNS}/*/{JOURNAL}"):
+            with contextlib.suppress(InputError, OSError):
+                name = self.id_of(journal.parent)
+                found.append((-(self.path(name, "run") / JOURNAL).stat().st_mtime, name))
+        return [name for _, name in sorted(found)]
+
+    def study(self, name: str = "") -> Path:
+        """The study with that id, or else the latest."""
+        if not name and not ((name := self._latest()) and (self.folder / name).is_file()):
+            name = next(iter(self.studies()), "")
+        if not name:
+            raise InputError("There is no study yet. Make one with draft_study.")
+        path = self.path(name if name.lower().endswith(".toml") else f"{name}.toml", "study")
+        if not path.is_file():
+            known = self.studies()
+            hint = suggest(name, known) if known else "Make one with draft_study."
+            raise InputError(f"There is no study {name!r}. {hint}")
+        return path
+
+    def run(self, name: str = "") -> Path:
+        """The run with that id, or else the latest."""
+        if not name and not (self.folder / (name := self.state.get("run", "")) / JOURNAL).is_file():
+            name = next(iter(self.runs()), "")
+        if not name:
+            raise InputError("There is no run yet. Start one with start_run.")
+        for folder in (self.path(own, "run") for own in (name, f"{RUNS}/{name}")):
+            if (folder / JOURNAL).is_file():
+                check_links(self.folder, folder)
+                return folder
+        if name.endswith(".toml") and (latest := self.run_of(self.study(name))):
+            return latest
+        known = self.runs()
+        hint = suggest(name, known) if known else "Start one with start_run."
+        raise InputError(f"There is no run {name!r}. {hint}")
+
+    def run_of(self, study: Path) -> Path | None:
+        """The run of a study that was last worked on, if it has any."""
+        own = re.compile(rf"{RUNS}/{re.escape(study.stem)}-\d+")
+        for name in filter(None, [self.state.get("run"), *filter(own.fullmatch, self.runs())]):
+            with contextlib.suppress(InputError), self.record(folder := self.run(name)) as record:
+                if study_path(record, folder) == study:
+                    return folder
+        return None
+
+    def subject(self, study: str, run: str) -> tuple[Path | None, Path | None]:
+        """The study and the run that a tool is to work on, when either would do."""
+        if run or not (study or self.studies()):
+            return None, self.run(run)
+        return (path := self.study(study)), self.run_of(path)
+
+    @contextlib.contextmanager
+    def record(self, folder: Path) -> Iterator[RunRecord]:
+        """A snapshot of a run, which may be going on."""
+        with read_journal(folder) as journal:
+            yield RunRecord(journal)
+
+    def describe(self) -> str:
+        """A few lines on the studies, runs, simulators and tables."""
+        from simwright.graphs.toolbox.overview import overview
+
+        return overview(self, _LISTED)
+
+    @property
+    def state(self) -> Json:
+        """What the workspace remembers between processes."""
+        return self.load(_STATE)
+
+    def remember(self, **keys: Any) -> None:
+        """Add to the `state`."""
+        named = {"named": self._named} if "study" in keys and self._named else {}
+        self.store(_STATE, self.state | keys | named)
+
+    def own(self, name: str) -> Path:
+        """A path in the workspace's hidden folder."""
+        path = self.folder / OWN / name
+        if Path(os.path.realpath(path)) != path:
+            raise InputError(f"{self.id_of(path)} is reached through a link. Remove the link.")
+        return path
+
+    def load(self, name: str) -> Json:
+        """One of the workspace's own records, which is empty if it was never made."""
+        try:
+            kept = json.loads(self.own(name).read_text(encoding="utf-8"))
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeError):
+            return {}
+        if not isinstance(kept, dict) or kept.get("format") != WORKSPACE_FORMAT:
+            raise InputError(f"{OWN}/{name} needs a newer Simwright. Upgrade it.")
+        return kept
+
+    def store(self, name: str, keys: Json) -> None:
+        """Replace one of the workspace's own records, whole or not at all."""
+        (path := self.own(name)).parent.mkdir(parents=True, exist_ok=True)
+        write_whole(path, json.dumps(keys | {"format": WORKSPACE_FORMAT}))
+
+    def delegate(self, name: str, work: str, terms: Json) -> Job:
+        """Have a child process call `work(workspace, terms, progress)`, with the same consent."""
+        assert self.background, "only such a workspace has children"
+        order = {"workspace": str(self.folder), "grants": [*self.grants], "work": work}
+        return self.background.start(name, order | {"terms": terms})
+
+    def close(self) -> None:
+        """Pause whatever goes on in the background, and wait for its processes to end."""
+        if self.background:
+            self.background.close()
+
+    def _latest(self) -> str:
+        state = self.state
+        newly_named = len(self._named) == 1 and state.get("named") != self._named
+        return self._named[0] if newly_named else str(state.get("study", ""))
+
+    def _seal(self, grant: str) -> str:
+        """Bound to this very folder, so that one from a stranger cannot bring its own approvals."""
+        place = f"{self.folder}/{self.folder.stat().st_ino}/{grant}"
+        return hashlib.sha256(os.fsencode(place)).hexdigest()
+
+    def _needs_named(self, simulator: Location) -> tuple[Path, list[Need]]:
+        name = re.sub(r"(?i)(?<=\.py):\w+$", "", os.fspath(simulator))
+        path = next((p for p in (self.folder / name, Path(name)) if p.exists()), None)
+        if path and (path / JOURNAL).is_file():
+            from simwright.graphs.toolbox.stored_run import needs_of_run
+
+            with self.record(path) as record:
+                return path, needs_of_run(self, record, path)
+        if path is None or path.suffix.lower() not in (".py", ".toml"):
+            raise InputError(
+                f"{name} is no Python file and no study. For a program, name a study with its command."
+            )
+        if path.suffix.lower() == ".py":
+            return path, [file_need(path)]
+        path = path.resolve()
+        return path, needs_of(read_study_file(path)[0], path.parent)

@@ -1,0 +1,154 @@
+"""A change of study in mid-run: whether the run can take it, and how it is journalled.
+
+A change is journalled at once as an *intervention*, and waits. The next resume makes it the run's
+study and starts a new leg, in one transaction, so a kill leaves the run on one side or the other.
+Until then a finished run keeps its answer, with a note that the answer predates the change.
+"""
+
+import json
+from collections.abc import Collection, Sequence
+
+from simwright.core.contract import Json
+from simwright.core.errors import InputError, suggest
+from simwright.core.problem import Problem
+from simwright.core.variables import Shares
+from simwright.runtime.problem_spec import problem_of
+from simwright.runtime.record import RunRecord
+from simwright.runtime.spec import StudySpec, validated
+
+INTERVENTION, INTERVENTION_FORMAT = "intervention", 1
+# After a change to one of these, what earlier legs planned, learned or concluded no longer holds.
+OF_THE_SEARCH = ("constraints", "variables", "minimize", "maximize", "method", "settings", "causes")
+_OF_ANY_RUN = ("budget", "confirm", "method", "settings", "description")
+_OF_A_WORLD = (*_OF_ANY_RUN, "constraints", "variables", "baseline")
+_OF_A_SEARCH = (*_OF_A_WORLD, *OF_THE_SEARCH, "planning", "metric_weights", "outputs", "batch")
+_WAITS = "A change waits for the run to go on"
+
+
+def waiting(record: RunRecord) -> Json:
+    """The keys that will change when the run next goes on, with their new values."""
+    changes: Json = {}
+    for kept in record.journal.all(INTERVENTION).values():
+        if kept["format"] > INTERVENTION_FORMAT:
+            raise InputError("The run was changed by a newer Simwright. Upgrade it.")
+        changes |= kept["after"] if kept["leg"] is None else {}
+    now = record.spec.model_dump(mode="json")
+    return {key: value for key, value in changes.items() if value != now[key]}
+
+
+def difference(record: RunRecord, spec: StudySpec, keys: Collection[str]) -> Json:
+    """Those of the study's `keys` that are news to the run. Raises if it cannot take them."""
+    now, new = record.spec.model_dump(mode="json") | waiting(record), spec.model_dump(mode="json")
+    changes = {key: new[key] for key in new if key in keys and new[key] != now[key]}
+    what = "A run"
+    allowed: Sequence[str] = _OF_A_SEARCH
+    if record.in_world or record.kind:
+        what = f"A {record.kind.name} run" if record.kind else "A run in a world"
+        allowed = _OF_ANY_RUN if record.kind else _OF_A_WORLD
+    # A kind keeps its tables outside the spec, and the history is in the journal, so a change to
+    # one of those may not show as a difference.
+    if refused := [key for key in keys if key not in allowed and (key in changes or _is_kept(key))]:
+        can = ", ".join(dict.fromkeys(allowed))
+        raise InputError(f"{what} cannot change its {', '.join(refused)}, only its {can}.")
+    if changes and record.study["told"]:
+        raise InputError("A run that is driven by ask and tell cannot be changed.")
+    if changes and not record.kind:
+        _check_problem(record, problem_of(validated(StudySpec, now | changes)))
+    return changes
+
+
+def intervene(record: RunRecord, key: str, changes: Json, source: Json) -> None:
+    """Journal a change under `key`. `source` is the study file's keys, as the run now knows them."""
+    journal, spec = record.journal, record.spec.model_dump(mode="json")
+    before = spec | waiting(record)
+    kept = {
+        "format": INTERVENTION_FORMAT,
+        "position": journal.tally().end,
+        "leg": None,
+        "before": {name: before[name] for name in changes},
+        "after": changes,
+    }
+    with journal.together():
+        if changes and journal.get(INTERVENTION, key) is None:
+            journal.put(INTERVENTION, key, kept)
+        notes = _settled(record.study["notes"])
+        if left := waiting(record):
+            stale = " The answer is from before it." * (record.status == "finished")
+            notes.append(f"{_WAITS}: {describe(spec, left)}.{stale}")
+        record.study |= {"notes": notes, "source": source}
+        journal.put("study", "", record.study)
+
+
+def noted(record: RunRecord, notes: Sequence[str], changes: Json) -> list[str]:
+    """The study's notes, once the waiting `changes` have been taken up."""
+    spent = record.journal.tally().phases.total()
+    unit = "round" if record.in_world else "replication"
+    told = describe(record.spec.model_dump(mode="json"), changes)
+    return [*_settled(notes), f"The study changed after {unit} {spent}: {told}."]
+
+
+def mark_taken(record: RunRecord, leg: int) -> None:
+    """Journal that the waiting interventions hold from this leg on."""
+    for key, kept in record.journal.all(INTERVENTION).items():
+        if kept["leg"] is None:
+            record.journal.put(INTERVENTION, key, kept | {"leg": leg})
+
+
+def describe(before: Json, changes: Json) -> str:
+    """The changes in words, such as `added the constraint nurses <= 5; method is ga, not auto`."""
+    parts = []
+    for key, new in changes.items():
+        old = before.get(key)
+        if key == "constraints":
+            parts += [f"added the constraint {text}" for text in new if text not in (old or ())]
+            parts += [f"dropped the constraint {text}" for text in old or () if text not in new]
+        elif key == "variables":
+            changed = {name: own for name, own in new.items() if own != (old or {}).get(name)}
+            parts += [f"{name} is {_range(own)}" for name, own in changed.items()]
+        elif key in ("minimize", "maximize"):
+            parts += [f"the objective is to {key} {new}"] * (new is not None)
+        elif new is None:
+            parts.append(f"there is no {key}")
+        elif key in ("description", "outputs", "causes"):
+            parts.append(f"new {key}")
+        elif isinstance(new, dict):
+            parts.append(f"{key} = {json.dumps(new, ensure_ascii=False)}")
+        else:
+            parts.append(f"{key} is {new}" + f", not {old}" * (old is not None))
+    return "; ".join(parts) or "the constraints are in another order"
+
+
+def _is_kept(key: str) -> bool:
+    return key in ("history", "alternatives", "predictions", "contexts", "field_data")
+
+
+def _settled(notes: Sequence[str]) -> list[str]:
+    return [note for note in notes if not note.startswith(_WAITS)]
+
+
+def _range(variable: Json) -> str:
+    if "low" in variable:
+        return f"from {variable['low']:g} to {variable['high']:g}"
+    return "among " + ", ".join(map(str, variable.get("values") or variable["parts"]))
+
+
+def _check_problem(record: RunRecord, problem: Problem) -> None:
+    """The earlier results must be designs of the new space in form, and hold its outputs."""
+    old, new = record.problem.space.variables, problem.space.variables
+    if other := sorted(old.keys() ^ new.keys()):
+        raise InputError(
+            f"A run cannot gain or lose a variable ({', '.join(other)}), since its results would "
+            "no longer apply. To fix a variable, give it equal bounds."
+        )
+    for name, variable in new.items():
+        was = old[name]
+        reshaped = isinstance(was, Shares) and was.parts != getattr(variable, "parts", None)
+        if reshaped or type(variable) is not type(was):
+            raise InputError(f"A run cannot change the type or the parts of {name}.")
+    wanted = [name for name in problem.targets if name not in record.problem.targets]
+    for row in record.journal.each_evaluation() if wanted else ():
+        if row.status == "ok" and (missing := [n for n in wanted if n not in row.outputs]):
+            raise InputError(
+                f"Replication {row.position + 1} did not record {missing[0]!r}. "
+                f"{suggest(missing[0], row.outputs)}"
+            )
