@@ -5,14 +5,20 @@ from simwright.core.errors import InputError
 
 
 def report(folder: options.RunFolder) -> None:
-    """Write a run's report again, even while it is running."""
+    """Write a run's or an experiment's report again, even while it is running."""
     from simwright.report.page import write_report
     from simwright.runtime.folder import REPORT, read_journal
-    from simwright.runtime.record import RunRecord
+    from simwright.runtime.record import NotARun, RunRecord
 
     with read_journal(folder) as journal:
         try:
-            write_report(RunRecord(journal), folder)
+            try:
+                write_report(RunRecord(journal), folder)
+            except NotARun:
+                from simwright.report.experiments import page
+                from simwright.runtime.experiments.results import result_of
+
+                page.write_report(journal, result_of(journal, folder), folder)
         except OSError as error:
             raise InputError(f"{folder / REPORT} cannot be written: {error.strerror}.") from None
     print(folder / REPORT)

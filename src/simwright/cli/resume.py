@@ -1,10 +1,11 @@
 """`simwright resume`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from simwright.cli import options
+from simwright.cli.experiment import carry_on
 from simwright.cli.outcome import conclude
 from simwright.cli.signals import interruptible
 
@@ -32,14 +33,24 @@ def resume(
     endpoint = options.model_keys(
         name=model, base_url=base_url, max_calls=max_calls, max_tokens=max_tokens, max_cost=max_cost
     )
-    changes = {"budget": budget, "confirm": confirm, "workers": workers, "model": endpoint}
+    changes: dict[str, Any] = {
+        "budget": budget,
+        "confirm": confirm,
+        "workers": workers,
+        "model": endpoint,
+    }
     with interruptible():
         from simwright.graphs.studies import resume_study
+        from simwright.runtime.record import NotARun
 
-        conclude(
-            lambda progress: resume_study(
-                folder, changes, progress, scheduler=scheduler, accept_changes=accept_changes
-            ),
-            folder,
-            as_json=json,
-        )
+        try:
+            conclude(
+                lambda progress: resume_study(
+                    folder, changes, progress, scheduler=scheduler, accept_changes=accept_changes
+                ),
+                folder,
+                as_json=json,
+            )
+        except NotARun:
+            changes |= {"scheduler": scheduler}
+            carry_on(folder, changes, accept_changes=accept_changes, as_json=json)

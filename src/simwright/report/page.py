@@ -27,7 +27,7 @@ from simwright.runtime.record import RunRecord
 def write_report(record: RunRecord, folder: Path) -> None:
     """Write `report.html` in the folder, whatever state the run is in."""
     answer = record.answer(folder)
-    page = _templates().get_template("page.jinja")
+    page = templates().get_template("page.jinja")
     text = page.render(
         name=folder.absolute().name,
         record=record,
@@ -65,15 +65,16 @@ def _facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
     }
 
 
-def _templates() -> Environment:
-    templates = Environment(
+def templates() -> Environment:
+    """The pages' templates, which escape every text."""
+    pages = Environment(
         loader=PackageLoader("simwright.report", "."),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {
+    pages.filters |= {
         "clip": _clip,
         "count": _count,
         "differences": _differences,
@@ -84,8 +85,8 @@ def _templates() -> Environment:
         ),
         "setting": summary.setting,
     }
-    templates.globals |= {"scale_over": Scale.over, "summary": summary}
-    return templates
+    pages.globals |= {"scale_over": Scale.over, "summary": summary}
+    return pages
 
 
 def _clip(given: object, most: int = 120) -> str:

@@ -35,6 +35,10 @@ GRAPH_VERSION = 1
 _RESUME = "simwright resume DIR"
 
 
+class NotARun(InputError):
+    """The journal is an experiment's."""
+
+
 class Leg(BaseModel):
     """It may spend `size` replications from position `start`, to reach `budget` in all.
 
@@ -80,7 +84,7 @@ class RunRecord:
         self.journal = journal
         self.study = journal.get("study", "") or {}
         if not self.study:
-            raise InputError(
+            raise NotARun(
                 "That folder holds an experiment, and not a run. `simwright experiment`, `resume` "
                 "and `report` take it, and in Python `simwright.experiment`."
             )

@@ -1,0 +1,142 @@
+"""The planning task: a run's own planning loop on a study's replicas, which all contenders share.
+
+The score is that of the planner's last accepted schedule, on ensembles that it never saw. A run's
+final choice, which may keep the default in its place, is a rule's work and is left out.
+"""
+
+import threading
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simwright.agents.planners import Baselines, PlanningView, Proposal
+from simwright.core.contract import CallContext, Json, Request, Result
+from simwright.core.findings import MetricWeights
+from simwright.core.findings import Trial as Rehearsal
+from simwright.core.schedule import Stage, describe
+from simwright.core.seeds import derive_seed, generator
+from simwright.graphs.bench import Bench
+from simwright.graphs.discovery import discover
+from simwright.graphs.effort import EFFORTS
+from simwright.graphs.experiments.task import Forecast, Task, Turn
+from simwright.graphs.forecast import PROMPT_TOKENS, REPLY_TOKENS
+from simwright.graphs.planning import Planning, PlanningState, build_graph
+from simwright.graphs.run import Run
+from simwright.runtime.experiments.plan import Case, Contender, Plan, Trial
+from simwright.runtime.journal import Journal
+from simwright.runtime.problem_spec import problem_of
+from simwright.runtime.progress import Progress
+from simwright.runtime.record import Leg
+from simwright.runtime.setup import Setup
+from simwright.runtime.spec import StudySpec
+from simwright.tools.rehearsal.rehearse import Rehearsed
+from simwright.tools.replicas.ensemble import Replicas
+from simwright.tools.replicas.fitting import QUICK, fit_replicas
+from simwright.tools.threads import single_threaded
+
+EFFORT = EFFORTS["quick"]
+# A rehearsal keeps state and sets torch's threads, so only one is made at a time.
+_REHEARSING = threading.Lock()
+
+
+class _Study(Run):
+    """As much of a run as a bench needs. It has no driver, since it simulates nothing."""
+
+    def __init__(self, case: Case, index: int, seed: int, journal: Journal) -> None:
+        self.spec = StudySpec.model_validate(case.data["study"] | {"seed": seed})
+        self.problem, self.effort = problem_of(self.spec), EFFORT
+        rows = [Result(Request(design), values=values) for design, values in case.data["rows"]]
+        self.setup = Setup(self.spec, self.problem, rows)
+        self.journal, self.progress = journal, Progress()
+        self.leg = Leg(index=index, start=0, size=self.spec.budget, budget=self.spec.budget)
+
+    @cached_property
+    def benches(self) -> tuple[Bench, Bench]:
+        """The bench to plan on, and another with other ensembles and noise, to score on."""
+        rows, context = self.setup.history, self.context("replicas")
+
+        def learn() -> Json:
+            skeleton = discover(self.problem, rows, None, self.journal, context)
+            with single_threaded():
+                return fit_replicas(self.problem, [skeleton], rows, QUICK, context.seed).to_json()
+
+        replicas = Replicas.from_json(self.once("replicas", "", Json, learn))
+        total = self.setup.budget(self.spec.budget).search
+        return _Bench(self, "plan", replicas, rows, total), _Bench(
+            self, "test", replicas, rows, total
+        )
+
+
+class _Bench(Bench):
+    def _rehearse(self, proposed: list[Stage]) -> tuple[list[Stage], Rehearsed]:
+        with _REHEARSING:
+            return super()._rehearse(proposed)
+
+
+@dataclass(kw_only=True)
+class _Planning(Planning):
+    """The run's nodes, with a contender in each role and no rule behind it."""
+
+    turn: Turn
+
+    def choose(self, state: PlanningState) -> PlanningState:
+        return {}
+
+    def _role(self, name: str, model_form: Any, rule_form: Any) -> Any:
+        if client := self.turn.client:
+            return lambda *given: self.turn.ask(lambda: model_form(client)(*given))
+        guess = _any_baselines if name == "baseline picker" else _any_schedule
+        return rule_form if self.turn.contender.player == "rule" else guess
+
+    def _context(self, state: PlanningState, *path: str | int) -> CallContext:
+        own = self.turn.context
+        return CallContext("/".join(map(str, (own.key, *path))), derive_seed(own.seed, *path))
+
+    def _keep(self, state: PlanningState, name: str, trial: Rehearsal) -> None:
+        """Only a run's report reads these."""
+
+
+class PlanningTask(Task):
+    """A trial in which any question gets no usable reply fails."""
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        super().__init__(plan, folder)
+        self._studies: list[_Study] = []
+
+    def prepare(self, journal: Journal, progress: Progress) -> None:
+        """Learn each study's replicas, on a skeleton from its causes or its data."""
+        for index, case in enumerate(self.cases):
+            progress.phase(f"Learning the replicas of {case.name}")
+            self._studies.append(study := _Study(case, index, self.plan.spec.seed, journal))
+            study.benches  # noqa: B018 - built here, before the threads share them
+
+    def forecast(self, contender: Contender) -> Forecast:
+        """The baselines, a first schedule, and its revisions."""
+        calls = 2 + EFFORT.plan.revisions
+        return Forecast(calls, calls * PROMPT_TOKENS, calls * REPLY_TOKENS)
+
+    def play(self, turn: Turn) -> Trial:
+        """Plan, and rehearse the outcome afresh."""
+        study = self._studies[turn.case]
+        bench, test = study.benches
+        given = study.spec.metric_weights
+        weights = given if isinstance(given, MetricWeights) else MetricWeights()
+        graph = build_graph(_Planning(study, bench, EFFORT.plan, weights, turn=turn))
+        state = graph.invoke({"run": 0, "finals": []}, {"recursion_limit": 50})
+        scored = test.trial({"stages": state["accepted"]["stages"]}, np.arange(test.size), weights)
+        outputs = {"score": scored.score} | {m: scored.metrics[m] for m in ("final", "anytime")}
+        return Trial(outputs=outputs, answer=describe(scored.stages))
+
+
+def _any_baselines(view: PlanningView, context: CallContext) -> Baselines:
+    return Baselines(methods=generator(context.seed).permutation([*view.methods])[:3].tolist())
+
+
+def _any_schedule(view: PlanningView, context: CallContext) -> Proposal:
+    rng = generator(context.seed)
+    methods = rng.choice([*view.methods], rng.integers(1, 4)).tolist()
+    stages = [Stage(method=method, evaluations=int(rng.integers(1, 10))) for method in methods]
+    return Proposal(stages=stages, reason="A random guess.")

@@ -1,0 +1,1 @@
+"""Experiment files, their cases, and what an experiment keeps in its journal."""

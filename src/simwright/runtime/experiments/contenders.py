@@ -1,0 +1,167 @@
+"""Crosses an experiment's prompts, models, sampling settings and personas into contenders."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from simwright.agents.templates import AgentTemplates
+from simwright.core.errors import InputError, suggest
+from simwright.core.model_settings import ModelSettings
+from simwright.prompts.loader import SHIPPED, SUFFIX, PromptSet
+from simwright.runtime.experiments.plan import QUESTION, Contender, Player
+from simwright.runtime.experiments.spec import ExperimentSpec
+from simwright.runtime.personas.model_choice import ModelChoice, word_of
+from simwright.runtime.prompt_folder import check_prompts, parts_of, read_prompts, read_template
+
+AS_SHIPPED, DEFAULT_PERSONAS = "shipped", "default"
+MOST_CONTENDERS, _MOST_NAME_CHARS = 48, 60
+_SAMPLING = (
+    "temperature",
+    "top_p",
+    "reply_tokens",
+    "send_seed",
+    "send_schema",
+    "send_tools",
+    "repairs",
+)
+# What each task renders. A lone file that is not named after a prompt replaces the first.
+_USED = {
+    "discovery": ("find_effects", "reply_format"),
+    "planning": ("plan_schedule", "pick_baselines", "reply_format"),
+    "chat": ("chat_system", "chat_choose", "chat_arguments", "chat_reply", "chat_repair"),
+}
+_PLAYERS = {"world": ("model", "rule"), "custom": ("model",)}
+
+
+def read_variants(spec: ExperimentSpec, folder: Path) -> tuple[dict[str, PromptSet], list[str]]:
+    """Each variant's set of prompts, checked, and notes."""
+    variants, notes = {}, list[str]()
+    if spec.task == "custom" and not spec.prompts:
+        raise InputError('prompts is missing. Name your templates, as in prompts = ["ask.jinja"].')
+    for name, given in (spec.prompts or {AS_SHIPPED: AS_SHIPPED}).items():
+        try:
+            variants[name] = own = _variant(spec.task, given, folder, notes)
+        except InputError as error:
+            raise InputError(f"prompts.{name}: {error}") from None
+        if given != AS_SHIPPED and not own.own:
+            notes.append(f"The prompts of {name} are the same as the shipped ones.")
+        elif own.own and spec.task in _USED:
+            used = set(_USED[spec.task])
+            if not own.own.keys() & used.union(*(parts_of(own, each) for each in used)):
+                raise InputError(
+                    f"prompts.{name} changes {', '.join(own.own)}, which the task {spec.task} "
+                    f"does not use. It uses {', '.join(sorted(used))} and their parts."
+                )
+    return variants, notes
+
+
+def cross(spec: ExperimentSpec) -> tuple[list[Contender], list[str]]:
+    """The contenders, and notes. A rule or a guess reads no prompt, so it enters only once."""
+    factors: dict[str, Mapping[str, Any]] = {
+        "prompts": spec.prompts or {AS_SHIPPED: None},
+        "models": spec.models or {spec.model.name if spec.model else "model": "model"},
+        "sampling": spec.sampling or {"": {}},
+        "personas": spec.personas or {DEFAULT_PERSONAS: None},
+    }
+    _check_levels(spec)
+    if (count := math.prod(map(len, factors.values()))) > 100 * MOST_CONTENDERS:
+        raise InputError(f"there are {count:,} combinations. The limit is {MOST_CONTENDERS}.")
+    players = {name: _player(spec, name, given) for name, given in factors["models"].items()}
+    varied = [factor for factor, levels in factors.items() if len(levels) > 1]
+    choice, found = ModelChoice(spec.model, need_keys=False), {}
+    for names in itertools.product(*factors.values()):
+        levels = dict(zip(factors, names, strict=True))
+        model, keys = levels["models"], {}
+        if (player := players[model]) == "model":
+            given = factors["models"][model]
+            own = choice.stored(given, "", f"models.{model}" if spec.models else "model")
+            assert isinstance(own, dict), "only a rule has no keys"
+            keys = own | factors["sampling"][levels["sampling"]]
+            choice.stored(keys, "", f"sampling.{levels['sampling']}")
+        else:
+            levels = {factor: levels[factor] for factor in ("models", "personas")}
+        # One model beside a rule needs no name, if something else tells its contenders apart.
+        lone = player == "model" and [*players.values()].count("model") == 1 and len(varied) > 1
+        shown = [f for f in varied if f in levels and not (lone and f == "models")]
+        name = ", ".join(levels[factor] for factor in shown)
+        contender = Contender(name=name, levels=levels, player=player, keys=keys)
+        found[tuple(levels.values())] = contender
+    return _distinct(list(found.values())), choice.notes
+
+
+def check_question(prompts: PromptSet, fields: list[str]) -> None:
+    """Refuse a custom task's template if it has bad syntax, or a name that is not a column."""
+    AgentTemplates(prompts).check(prompts.own[QUESTION], dict.fromkeys(fields))
+
+
+def _variant(task: str, given: str, folder: Path, notes: list[str]) -> PromptSet:
+    path = folder / given
+    if task == "custom":
+        return PromptSet({QUESTION: read_template(path)})
+    if given == AS_SHIPPED:
+        return SHIPPED
+    if not path.exists():
+        raise InputError(f'there is no {path}. Give a folder of prompts, one file, or "shipped".')
+    if path.is_dir():
+        prompts, said = read_prompts(path)
+        notes += said
+        return prompts
+    if path.stem not in SHIPPED.texts and task not in _USED:
+        raise InputError(
+            f"name {path.name} after the prompt that it replaces, such as agent{SUFFIX}, and keep "
+            "each variant in a folder of its own."
+        )
+    name = path.stem if path.stem in SHIPPED.texts else _USED[task][0]
+    prompts = PromptSet({name: read_template(path)})
+    try:
+        check_prompts(prompts, path.parent)
+    except InputError as error:
+        raise InputError(str(error).replace(name + SUFFIX, path.name, 1)) from None
+    return prompts
+
+
+def _check_levels(spec: ExperimentSpec) -> None:
+    for factor in ("prompts", "models", "sampling", "personas"):
+        for name in getattr(spec, factor):
+            if not name.strip() or not name.isprintable() or len(name) > _MOST_NAME_CHARS:
+                raise InputError(
+                    f"{factor}: {name!r:.80} cannot be a name. Use printable text of at most "
+                    f"{_MOST_NAME_CHARS} characters."
+                )
+    for name, keys in spec.sampling.items():
+        for key in keys:
+            if key not in _SAMPLING:
+                own = key in ModelSettings.model_fields
+                hint = "It belongs in [model] or [models]." if own else suggest(key, _SAMPLING)
+                raise InputError(f"sampling.{name}.{key} is no sampling setting. {hint}")
+
+
+def _player(spec: ExperimentSpec, name: str, given: object) -> Player:
+    guess = isinstance(given, str) and given.strip().casefold() == "random"
+    player: Player = "random" if guess else "rule" if word_of(given) == "rule" else "model"
+    if player not in _PLAYERS.get(spec.task, (player,)):
+        raise InputError(f'models.{name}: the task {spec.task} has no "{player}" form. Remove it.')
+    if player == "model" and spec.model is None:
+        raise InputError(
+            "there is no [model] table. Add one with name and base_url. It also holds the caps, "
+            "and [models] says how other models differ from it."
+        )
+    return player
+
+
+def _distinct(contenders: list[Contender]) -> list[Contender]:
+    if len(contenders) < 2:
+        raise InputError(
+            "there is nothing to compare. Give two or more prompts, models, sampling settings "
+            'or sets of personas, as in prompts = ["shipped", "mine"].'
+        )
+    if len(contenders) > MOST_CONTENDERS:
+        raise InputError(
+            f"there are {len(contenders)} combinations. The limit is {MOST_CONTENDERS}."
+        )
+    names = [contender.name for contender in contenders]
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"two contenders would both be called {twice!r}. Rename one.")
+    return contenders

@@ -1,0 +1,101 @@
+"""An experiment's settings, as its file gives them and as the journal keeps them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from simwright.core.contract import Json
+from simwright.core.errors import InputError, suggest
+from simwright.core.model_settings import ModelSettings
+from simwright.runtime import limits
+from simwright.runtime.spec import Count, Texts, validated
+from simwright.runtime.toml_file import read_toml
+
+EXPERIMENT_FORMAT = 1
+TaskName = Literal["discovery", "planning", "world", "chat", "custom"]
+# The keys that only some tasks have a use for.
+TASK_KEYS = {
+    "discovery": ("cases", "rows"),
+    "planning": ("cases", "rows"),
+    "world": ("world", "options", "design", "rounds", "agents", "personas", "failure_score"),
+    "chat": ("cases",),
+    "custom": ("cases", "scorer", "reply", "failure_score"),
+}
+_SETTINGS = ("task", "replications", "seed", "adaptive", "cases", "minimize", "maximize")
+
+
+def _named(given: object) -> object:
+    """A list of texts, or one alone, names each after itself."""
+    listed = [given] if isinstance(given, str) else given
+    if not isinstance(listed, list) or not all(isinstance(entry, str) for entry in listed):
+        return given
+    short = [Path(entry).name.removesuffix(".jinja") or entry for entry in listed]
+    if len(set(listed)) < len(listed):
+        raise ValueError(
+            "an entry is given twice. To compare one with itself, name both in a table."
+        )
+    return dict(zip(short if len(set(short)) == len(short) else listed, listed, strict=True))
+
+
+class ExperimentSpec(BaseModel):
+    """Every key of an experiment file. `docs/experiments.md` says what each means."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    format: Count = Field(default=EXPERIMENT_FORMAT, ge=1)
+    description: str = Field(default="", max_length=limits.DESCRIPTION_CHARS)
+    task: TaskName
+    cases: Texts | None = None
+    replications: Count = Field(default=3, ge=1, le=10_000)
+    seed: Count = 0
+    adaptive: bool = False
+    minimize: str | None = Field(default=None, min_length=1)
+    maximize: str | None = Field(default=None, min_length=1)
+    failure_score: float | None = None
+    model: ModelSettings | None = None
+    prompts: Annotated[dict[str, str], BeforeValidator(_named)] = {}
+    models: Annotated[dict[str, Any], BeforeValidator(_named)] = {}
+    sampling: dict[str, dict[str, Any]] = {}
+    personas: Annotated[dict[str, Texts], BeforeValidator(_named)] = {}
+    rows: Count = Field(default=40, ge=0, le=10_000)
+    world: str | None = None
+    options: dict[str, Any] = {}
+    design: str | dict[str, Any] | None = None
+    rounds: Count | None = Field(default=None, ge=1, le=10_000)
+    agents: dict[str, Literal["rule", "model"]] = {}
+    scorer: str | None = None
+    reply: dict[str, Any] = {"answer": "text"}
+
+
+def read_experiment_file(path: Path) -> Json:
+    """The file's keys. One that was typed at the end, and fell into a table, is refused."""
+    keys = read_toml(path, "experiment", "examples/experiments has some to start from.")
+    for table in ("model", "prompts", "models", "sampling", "personas"):
+        inner = keys.get(table)
+        if stray := [key for key in _SETTINGS if isinstance(inner, dict) and key in inner]:
+            raise InputError(
+                f"{path}: {stray[0]} stands below [{table}]. Move it above the first table."
+            )
+    return keys
+
+
+def spec_of(keys: Mapping[str, Any]) -> ExperimentSpec:
+    """The keys, checked against each other and against the task."""
+    if isinstance(keys.get("format"), int) and keys["format"] > EXPERIMENT_FORMAT:
+        raise InputError(f"format is {keys['format']}, which needs a newer Simwright. Upgrade it.")
+    if "task" not in keys and "budget" in keys:
+        raise InputError("this is a study, and not an experiment. Use `simwright run`.")
+    if isinstance(task := keys.get("task"), str) and task not in TASK_KEYS:
+        raise InputError(f"task is {task!r:.60}. {suggest(task[:100], TASK_KEYS)}")
+    spec = validated(ExperimentSpec, keys)
+    for key in keys:
+        users = [name for name, own in TASK_KEYS.items() if key in own]
+        if users and spec.task not in users:
+            raise InputError(
+                f"{key} is for the task {' or '.join(users)}, and this is {spec.task}. Remove it."
+            )
+    if spec.minimize and spec.maximize:
+        raise InputError("both minimize and maximize are given. Keep one.")
+    return spec

@@ -1,0 +1,1 @@
+"""Statistics for prompt experiments: paired differences, and who is tried on what."""
