@@ -1,0 +1,270 @@
+"""One turn of the chat: from the user's line until it is the user's turn again.
+
+    begin -> compact -> decide -> plan -> approve -> act -> (plan | compact | give_up | the end)
+
+Each node writes what it did to the transcript, and each route reads only that. A restart therefore
+enters at `begin` and is sent to the step that was under way. Approval blocks on the front end and
+is no LangGraph interrupt, which would need a checkpointer: a second state.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypedDict
+
+from pydantic import BaseModel, ValidationError
+
+from simwright.agents import chat_compactor
+from simwright.agents.chat_calls import Call, Decision
+from simwright.agents.chat_compactor import ModelSummariser, history_of, summarise_by_rule
+from simwright.agents.chat_role import ChatView, ModelChat
+from simwright.agents.client import ModelClient, PromptTooLong, UnusableReply
+from simwright.agents.extraction import explain
+from simwright.agents.fallback import WithFallback
+from simwright.agents.history_compactor import HistoryView
+from simwright.agents.tracing import untraced
+from simwright.core.errors import InputError, SimwrightError, suggest
+from simwright.graphs.chat.figures import unsourced
+from simwright.graphs.chat.front import Front
+from simwright.graphs.chat.transcript import Entry, Transcript
+from simwright.graphs.chat.window import Window
+from simwright.graphs.toolbox.tool import StudyTool
+from simwright.graphs.toolbox.workspace import Workspace
+
+# Replies with calls in one turn, and calls in one reply.
+MAX_STEPS, MAX_CALLS = 12, 8
+_KEPT = "The conversation and its runs are kept."
+
+Next = Literal["compact", "plan", "act", "give_up", "__end__"]
+
+
+class State(TypedDict, total=False):
+    """The plan that awaits approval, and the simulator that it would be the first to run."""
+
+    plan: str | None
+    simulator: str | None
+
+
+@dataclass(frozen=True)
+class Turn:
+    """The graph's nodes and routes. With `spend`, spending needs no yes."""
+
+    transcript: Transcript
+    workspace: Workspace
+    tools: Mapping[str, StudyTool]
+    front: Front
+    client: ModelClient | None = None
+    spend: bool = False
+
+    def begin(self, state: State) -> State:
+        """Start with nothing planned."""
+        return {"plan": None, "simulator": None}
+
+    def compact(self, state: State) -> State:
+        """Summarise the older messages, if there are too many."""
+        assert self.client
+        window = Window(self.transcript, self.client.settings.context_chars)
+        if end := window.cut():
+            journal, form = self.transcript.journal, ModelSummariser(self.client)
+            summarise = WithFallback(chat_compactor.ROLE, form, summarise_by_rule, journal)
+            start, summary = window.summary
+            history = history_of(summary, self.transcript.messages(start)[: end - start])
+            view = HistoryView(history, window.limit // 4)
+            if len(history) > window.limit:
+                # Slash commands can pile up more than the model could read at once.
+                whole = HistoryView(history, window.limit)
+                view = replace(view, history=summarise_by_rule(whole, self.transcript.context("")))
+            window.keep_summary(end, summarise(view, self.transcript.context(f"compact/{end}")))
+        return {}
+
+    def decide(self, state: State) -> State:
+        """Have the model speak, or call tools."""
+        situation = self.workspace.describe()
+        try:
+            decision = self._decision(situation)
+        except UnusableReply as error:
+            self._end(f"The model gave no answer: {error} Put it another way, or see /help.")
+            return {}
+        messages = self.transcript.messages()
+        sources = [message.words for message in messages if message.speaker == "user"]
+        # A refusal may quote the model's own figures.
+        sources += [a.text for m in messages for a in m.answered if a.status != "refused"]
+        self.front.say(decision.words, unsourced(decision.words, [situation, *sources]))
+        self.transcript.add(Entry("model", decision.words, self._numbered(decision.calls)))
+        return {}
+
+    def plan(self, state: State) -> State:
+        """Check the next call, and find whether it needs a yes. Nothing is changed."""
+        key, call = self._pending()
+        try:
+            tool, arguments = self._checked(call)
+            self._check_fresh(key, call)
+            approval = tool.plan(arguments)
+        except Exception as error:  # noqa: BLE001 - or the call would end every restart as well
+            self._fail(key, call, error)
+            return {"plan": None}
+        if approval is None:
+            self.transcript.clear(key, "needless")
+            return {"plan": None}
+        return {"plan": approval.text, "simulator": approval.simulator}
+
+    def approve(self, state: State) -> State:
+        """Show the plan and its cost, and wait for the user's yes."""
+        (key, call), simulator = self._pending(), state["simulator"]
+        self.front.show(f"Plan for {call.name}", state["plan"] or "")
+        question = f"Approve {simulator}, and go ahead?" if simulator else "Go ahead?"
+        if self.spend and not simulator:
+            self.transcript.clear(key, "--yes")
+        elif self.front.consent(question):
+            if simulator:
+                self.workspace.approve(simulator)
+            self.transcript.clear(key, "user")
+        else:
+            self.transcript.answer(key, "declined")
+            self.front.note("Not approved, so nothing was run.")
+        return {"plan": None}
+
+    def act(self, state: State) -> State:
+        """Run the cleared call, and print its output as it is."""
+        key, call = self._pending()
+        try:
+            tool, arguments = self._checked(call)
+            with self.front.progress() as progress:
+                outcome = tool.run(arguments, self.transcript.call_id(key), progress)
+        except Exception as error:  # noqa: BLE001 - as in `plan`
+            self._fail(key, call, error)
+            return {}
+        self.front.show(call.name, outcome.text)
+        # After Ctrl-C the model is not asked, or it might well resume the run.
+        halted = self.front.interrupted or outcome.data.get("interrupted")
+        self.transcript.answer(key, "stopped" if halted else "done", outcome.text, outcome.data)
+        if halted:
+            raise KeyboardInterrupt
+        return {}
+
+    def give_up(self, state: State) -> State:
+        """End a turn that is getting nowhere."""
+        self._end(f"{self._exhausted()}, so it was stopped. Put it another way, or see /help.")
+        return {}
+
+    def next_step(self, state: State) -> Next:
+        """What the transcript leaves to do."""
+        if pending := self.transcript.pending:
+            return "act" if self.transcript.clearance(pending[0]) else "plan"
+        if self.transcript.settled or self.client is None:
+            return "__end__"
+        return "give_up" if self._exhausted() else "compact"
+
+    def after_plan(
+        self, state: State
+    ) -> Literal["approve", "act", "compact", "give_up", "__end__"]:
+        """Ask, if there is a plan to approve."""
+        step = "approve" if state["plan"] is not None else self.next_step(state)
+        assert step != "plan"  # A call that fails takes those after it with it.
+        return step
+
+    def after_approve(self, state: State) -> Literal["act", "__end__"]:
+        """A no ends the turn, so that the model cannot ask again."""
+        return "act" if self.transcript.pending else "__end__"
+
+    def after_decide(self, state: State) -> Literal["plan", "__end__"]:
+        """Words alone end the turn."""
+        return "plan" if self.transcript.pending else "__end__"
+
+    def _decision(self, situation: str) -> Decision:
+        assert self.client
+        role = ModelChat(self.client, self.tools, self.front.hear)
+        window = Window(self.transcript, limit := self.client.settings.context_chars)
+        try:
+            view = ChatView(situation[:limit], window.messages(), window.summary[1])
+            return role(view, self.transcript.context("decide"))
+        except PromptTooLong:
+            last, turn = len(self.transcript.entries) - 1, self.transcript.turn
+            least = [window.clipped(place) for place in sorted({turn, last})]
+            return role(ChatView(situation[: limit // 4], least), self.transcript.context("least"))
+
+    def _numbered(self, calls: list[Call]) -> list[Call]:
+        """The calls with ids that no other has. Some endpoints take only nine letters or digits."""
+        taken = {call.id for entry in self.transcript.entries for call in entry.calls}
+        if len(calls) > MAX_CALLS:
+            calls = [replace(calls[0], fault=f"a reply may make at most {MAX_CALLS} calls.")]
+        numbered = []
+        for call in calls:
+            given = call.id if re.fullmatch(r"[\w-]{1,64}", call.id) else ""
+            own = given if given and given not in taken else f"call{len(taken):05}"
+            taken.add(own)
+            numbered.append(replace(call, id=own, arguments=call.arguments or {}))
+        return numbered
+
+    def _pending(self) -> tuple[str, Call]:
+        pending = self.transcript.pending
+        assert pending
+        return pending
+
+    def _checked(self, call: Call) -> tuple[StudyTool, BaseModel]:
+        if (tool := self.tools.get(call.name)) is None:
+            raise InputError(f"There is no tool {call.name!r}. {suggest(call.name, self.tools)}")
+        if call.fault:
+            raise InputError(f"Its arguments cannot be used: {call.fault}")
+        fields = tool.arguments.model_fields
+        for name in (name for name in call.arguments or {} if name not in fields):
+            hint = suggest(name, fields) if fields else "It takes none."
+            raise InputError(f"It has no argument {name[:60]!r}. {hint}")
+        return tool, tool.arguments.model_validate(call.arguments or {})
+
+    def _check_fresh(self, key: str, call: Call) -> None:
+        """Small models often answer a result with the very call that gave it."""
+        if key.endswith(".0") and self.transcript.entries[-1].speaker == "model":
+            for last in self.transcript.message(len(self.transcript.entries) - 2).answered[-1:]:
+                if last.status == "done" and replace(last.call, id=call.id) == call:
+                    raise InputError("That very call has just been made, and its output is above.")
+
+    def _fail(self, key: str, call: Call, error: Exception) -> None:
+        if isinstance(error, InputError | ValidationError):
+            text = explain(error) if isinstance(error, ValidationError) else str(error)
+            self.front.note(f"{call.name} was refused. {text}")
+            self.transcript.answer(key, "refused", text)
+        else:
+            known = isinstance(error, SimwrightError)
+            text = str(error) if known else f"{type(error).__name__}: {error}"
+            self.front.note(f"{call.name} stopped. {text}")
+            self.transcript.answer(key, "stopped", text)
+
+    def _exhausted(self) -> str | None:
+        assert self.client
+        steps = self.transcript.messages(self.transcript.turn + 1)
+        refused = [any(own.status == "refused" for own in step.answered) for step in steps]
+        tries = self.client.settings.repairs + 1
+        if refused[-tries:] == [True] * tries:
+            return f"The model's calls were refused {tries} time(s) running"
+        if len(steps) >= MAX_STEPS:
+            return f"The model called tools {MAX_STEPS} times without coming to an answer"
+        return None
+
+    def _end(self, reason: str) -> None:
+        self.front.note(f"{reason} {_KEPT}")
+        self.transcript.end_turn(reason)
+
+
+def build_graph(steps: Turn) -> Any:
+    """The compiled graph. It inherits no checkpointer from a graph that calls it."""
+    from langgraph.graph import END, START, StateGraph
+
+    graph = StateGraph(State)
+    for name in ("begin", "compact", "decide", "plan", "approve", "act", "give_up"):
+        graph.add_node(name, getattr(steps, name))
+    graph.add_edge(START, "begin")
+    graph.add_conditional_edges("begin", steps.next_step)
+    graph.add_edge("compact", "decide")
+    graph.add_conditional_edges("decide", steps.after_decide)
+    graph.add_conditional_edges("plan", steps.after_plan)
+    graph.add_conditional_edges("approve", steps.after_approve)
+    graph.add_conditional_edges("act", steps.next_step, ["plan", "compact", "give_up", END])
+    graph.add_edge("give_up", END)
+    return graph.compile(checkpointer=False)
+
+
+def take_turn(steps: Turn) -> None:
+    """Do all that the transcript leaves to do. Raises `RunPaused` at a cap or an outage."""
+    with untraced():
+        build_graph(steps).invoke({}, {"recursion_limit": MAX_STEPS * (3 * MAX_CALLS + 2) + 5})
