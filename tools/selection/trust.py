@@ -18,7 +18,7 @@ from simwright.tools.selection.samples import Beliefs, Prior, Samples
 ITERATIONS = 4
 # Ranks bend the regression, which takes this many alternatives for each predictor to learn.
 LEAST_FOR_RANKS = 15
-MARGIN = 1.0
+MARGIN, PLAIN_MARGIN = 0.3, 2.0
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,7 @@ def _regress(
 ) -> tuple[Floats, Floats, Floats]:
     """The fitted means, the variance [runs, 1] around them, and the variance of the fit itself."""
     width = 0 if features is None else features.shape[1]
+    margin = PLAIN_MARGIN if features is None else MARGIN
     left = np.maximum(count - width - 1, 1)
     spread, fitted = np.ones_like(values[:, :1]), values
     for _ in range(ITERATIONS):
@@ -112,7 +113,7 @@ def _regress(
         )
         information = np.square(weights).sum(axis=1, keepdims=True) + 1e-300
         estimate = np.maximum(excess.sum(axis=1, keepdims=True) / information, 0)
-        spread = estimate + MARGIN * np.minimum(np.sqrt(2 * count / (left * information)), 1e6)
+        spread = estimate + margin * np.minimum(np.sqrt(2 * count / (left * information)), 1e6)
     return fitted, spread, slack
 
 

@@ -7,7 +7,7 @@ from simwright.core.answer import Answer
 from simwright.core.selection_answer import SelectionAnswer, Standing
 from simwright.report import summary
 
-RIVALS = 3
+RIVALS, MOST_SHOWN = 3, 20
 
 
 def value_text(value: Any) -> str:
@@ -55,7 +55,8 @@ def sureness_line(own: SelectionAnswer) -> str:
 def summarise(answer: Answer) -> list[str]:
     """The pick, its estimate, how sure it is, and its closest rivals."""
     own, design = answer.selection, answer.design
-    assert own and design, "the run is a finished selection"
+    assert own, "the run is a finished selection"
+    assert design, "which has a design"
     width = max(map(len, design))
     verb = "The closest is" if answer.feasible is False else "Use"
     lines = [

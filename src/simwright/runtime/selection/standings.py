@@ -1,17 +1,19 @@
 """Every alternative's mean and interval, for the answer, the report and the export."""
 
+import copy
 from collections.abc import Iterable
 from typing import TextIO
 
 import numpy as np
 from scipy.special import stdtrit
 
-from simwright.core.contract import Result
+from simwright.core.contract import Recommendation, Result
 from simwright.core.problem import Problem
 from simwright.core.selection_answer import Standing
 from simwright.runtime.record import RunRecord
 from simwright.runtime.selection.kind import Selection
 from simwright.runtime.tables.writer import write_csv
+from simwright.tools.selection.auto import Auto
 from simwright.tools.selection.rule import Equal
 from simwright.tools.selection.selector import Selector
 from simwright.tools.selection.trust import ranks, standardised
@@ -83,6 +85,19 @@ class Standings:
                 if pair.any(axis=1).all():
                     found[name] = round(float(pair.prod(axis=0).mean()), 6)
         return found
+
+
+def leader_so_far(record: RunRecord) -> Recommendation | None:
+    """The finished run's pick, or else the one that `auto` would make now."""
+    assert isinstance(record.kind, Selection), "the run is a selection"
+    answer, field = record.answer(), record.kind.field(record.problem)
+    if answer.selection and answer.design:
+        mean = answer.estimate.mean if answer.estimate else answer.selection.leaders[0].mean
+        return Recommendation(answer.design, mean)
+    rule = Equal() if record.problem.deterministic else Auto(field.predicted_losses)
+    selector = Selector(field, rule, 1, np.random.default_rng(0))
+    selector.tell([row.result for row in record.evaluations.values() if row.status != "pending"])
+    return None if selector.pick() is None else copy.deepcopy(selector.recommend())
 
 
 def write_standings(stream: TextIO, record: RunRecord) -> None:

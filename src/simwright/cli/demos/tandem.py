@@ -1,0 +1,3 @@
+"""The simulator of the demo `tandem`."""
+
+from simwright.problems.tandem import simulate as simulate
