@@ -122,9 +122,13 @@ class Study:
     """
 
     def __init__(
-        self, variables: Mapping[str, Variable], *, out: Location | None = None, **study: Any
+        self,
+        variables: Mapping[str, Variable] | None = None,
+        *,
+        out: Location | None = None,
+        **study: Any,
     ) -> None:
-        setup = prepare(merged({"variables": variables}, study))
+        setup = prepare(merged({"variables": {} if variables is None else variables}, study))
         self._study = ToldStudy(out_folder(out), Progress(), setup)
 
     @classmethod
@@ -162,6 +166,10 @@ class Study:
         from simwright.tools.confirmation.finalists import finalists
 
         with self._study.opened() as record:
+            if record.kind and record.kind.name == "selection":
+                from simwright.runtime.selection.standings import leader_so_far
+
+                return leader_so_far(record)
             told = [row.result for row in record.evaluations.values() if row.status != "pending"]
             best = finalists(record.problem, [*record.history, *told], 1)
         if not best:

@@ -17,9 +17,14 @@ if TYPE_CHECKING:
 Transcript = Annotated[
     bool, Option("--transcript", help="Print each agent's every move and its reason instead.")
 ]
+Alternatives = Annotated[
+    bool, Option("--alternatives", help="Print each alternative's mean and interval instead.")
+]
 
 
-def export(folder: options.RunFolder, transcript: Transcript = False) -> None:
+def export(
+    folder: options.RunFolder, transcript: Transcript = False, alternatives: Alternatives = False
+) -> None:
     """Print every replication of a run, or every round of a world, as CSV."""
     from simwright.runtime.export import write_rounds, write_transcript
     from simwright.runtime.folder import quoted, read_journal
@@ -27,7 +32,14 @@ def export(folder: options.RunFolder, transcript: Transcript = False) -> None:
 
     with read_journal(folder) as journal:
         record = RunRecord(journal)
-        if record.in_world:
+        if alternatives:
+            from simwright.runtime.selection.standings import write_standings
+
+            if transcript or not record.kind or record.kind.name != "selection":
+                raise InputError("--alternatives is for a selection, and takes no other option.")
+            with _standard_output() as stream:
+                write_standings(stream, record)
+        elif record.in_world:
             with _standard_output() as stream:
                 (write_transcript if transcript else write_rounds)(stream, record.problem, journal)
         elif transcript:

@@ -11,6 +11,7 @@ from simwright.core.contract import Request, Result
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.variables import Choice, Design, Real, Shares
+from simwright.runtime.selection.listed_space import ListedSpace
 from simwright.runtime.tables.designs import DesignReader, Unusable
 from simwright.runtime.tables.footers import labelled_summaries, summary_rows
 from simwright.runtime.tables.numerals import is_no_value, is_number
@@ -110,7 +111,8 @@ def read_told(
     outcomes |= zip(done, outputs, strict=True)
     first: dict[int, int] = {}
     has_designs = all(column in table.columns for column in problem.space.columns)
-    reader = DesignReader(table, problem.space.variables) if has_designs else None
+    listed = problem.space if isinstance(problem.space, ListedSpace) else None
+    reader = DesignReader(table, problem.space.variables) if has_designs and not listed else None
     for index in sorted(outcomes):
         number = table.numbers(key)[index]
         if number is None or not number.is_integer():
@@ -118,6 +120,8 @@ def read_told(
         earlier = first.setdefault(int(number), index)
         if reader and asked and int(number) in asked:
             _check_design(reader, index, problem, asked[int(number)])
+        if listed and has_designs and asked and int(number) in asked:
+            listed.check_cells(table, index, asked[int(number)])
         if outcomes[earlier] != outcomes[index]:
             fix = f"So is that of row {table.rows[earlier]}, with another result. Remove one."
             raise table.error(index, key, fix)

@@ -179,7 +179,7 @@ class RunRecord:
         if asked and asked <= self.journal.all("fallback").keys():
             notes.append("No reply from the model was usable, so rules did all of the planning.")
         earlier = [a for a in self.of_era("answer") if a.get("status") == "finished"]
-        if earlier and self.status != "finished":
+        if earlier and earlier[-1].get("estimate") and self.status != "finished":
             design, own = json.dumps(earlier[-1]["design"]), earlier[-1]["estimate"]
             notes.append(
                 f"The last confirmed answer still stands: {design}, at {own['mean']:.6g} "
