@@ -126,6 +126,9 @@ def publish(record: RunRecord, folder: Path | None) -> Answer:
 
         try:
             write_whole(folder / RESULT, answer.model_dump_json(indent=2) + "\n")
+            if kind := record.kind:
+                for name, text in kind.files(record.of_leg(kind.name)).items():
+                    write_whole(folder / name, text)
             write_report(record, folder)
         except OSError as error:
             note = f"The result and report could not be written to {folder}: {error.strerror}."

@@ -81,6 +81,10 @@ class StudyKind(ABC):
         """Its methods by name, each with a `summary` and a `settings` model."""
         return {}
 
+    def files(self, records: Mapping[str, Json]) -> dict[str, str]:
+        """Further files for the run's folder by name, from the leg's `records` of its own name."""
+        return {}
+
     def simulator(self, spec: StudySpec, folder: Path, problem: Problem) -> Simulator | None:
         """What the `[simulator]` table names, if anything."""
         builtin = builtin_of(spec.simulator)
