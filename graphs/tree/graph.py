@@ -1,0 +1,177 @@
+"""A tree search as a study: decide the first move, and then measure the planner in fresh episodes.
+
+    decide -> play -> estimate
+
+The search's own value for its choice is biased, by its rollouts and by the choosing. So the
+estimate comes from whole episodes, each a replication. A later leg keeps the first move, and adds
+its episodes to the earlier ones.
+"""
+
+from typing import Any, TypedDict
+
+from langgraph.graph import END, START, StateGraph
+
+from simwright.agents.tracing import untraced
+from simwright.core.contract import Json, Request
+from simwright.core.errors import InputError, SimulatorError
+from simwright.core.seeds import derive_seed
+from simwright.core.tree_answer import Tally, TreeAnswer
+from simwright.graphs.run import Run
+from simwright.runtime.driver import RESERVED_STREAMS, Turn
+from simwright.runtime.runners.failures import describe_exception
+from simwright.runtime.setup import Setup
+from simwright.runtime.tree.kind import TreeKind
+from simwright.runtime.tree.match import ITS_OWN, OPENING, PLANNER, RIVAL, Opening, totals_of
+from simwright.runtime.tree.sources import GameFile, ShippedGame
+from simwright.runtime.tree.table import RIVALS, TreeTable
+from simwright.tools.confirmation.intervals import estimate_mean
+from simwright.tools.confirmation.listed import Listed
+from simwright.tools.tree.scores import are_verdicts, estimate_totals, estimate_verdicts
+from simwright.tools.tree.typed import decide_tool, episodes_tool
+
+
+class TreeState(TypedDict, total=False):
+    """`action` is the label of the first move."""
+
+    position: int
+    action: str
+
+
+class TreeStudy:
+    """The nodes. Each may run twice, and the journal pays once."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    def decide(self, state: TreeState) -> TreeState:
+        """Search from the start, unless episodes that began with an earlier choice are kept."""
+        run = self.run
+        run.progress.phase("Deciding the first move")
+        opening = run.once(OPENING, "", Opening, self._opening)
+        return {"action": opening.options[0].action}
+
+    def play(self, state: TreeState) -> TreeState:
+        """Spend the budget. With one player, each seed serves the planner and then the rival."""
+        run, start = self.run, state["position"]
+        run.progress.phase("Playing episodes")
+        ours = {"player": PLANNER, "action": state["action"]}
+        designs = [ours, {"player": RIVAL, "action": ITS_OWN}][: 2 if run.budget.baseline else 1]
+
+        def spend(requests: list[Request]) -> int:
+            turn = Turn("episodes", "confirm", run.spec.method, lambda: Listed(requests))
+            return run.driver.advance(turn, start + len(requests))
+
+        tool = episodes_tool(designs, RESERVED_STREAMS + start, spend)
+        return {"position": tool({"episodes": run.budget.total})}
+
+    def estimate(self, state: TreeState) -> TreeState:
+        """Journal the answer."""
+        run, opening = self.run, self.run.recall(OPENING, "", Opening)
+        ours, theirs = totals_of(run.driver.rows.values(), run.problem.objective)
+        if len(totals := list(ours.values())) < 2:
+            raise SimulatorError(
+                f"Only {len(totals)} of the planner's episodes gave a result. The first error:\n"
+                f"{run.driver.first_failure()}"
+            )
+        players = _kind(run.setup).players
+        counted = players == 2 and are_verdicts([*totals, *opening.playouts])
+        wins, losses = (totals.count(end * -run.problem.sign) for end in (1, -1))
+        tree = TreeAnswer(
+            **opening.model_dump(include={"options", "simulations", "depth"}),
+            players=players,
+            rival=run.spec.tree["rival"],
+            tally=Tally(wins=wins, draws=totals.count(0), losses=losses) if counted else None,
+        )
+        own = estimate_verdicts(totals) if counted else estimate_totals(totals, opening.playouts)
+        answer: Json = {
+            "status": "finished",
+            "design": {"action": opening.action},
+            "feasible": True,
+        }
+        answer |= {"estimate": own.model_dump(), "tree": tree.model_dump()}
+        gains = [run.problem.sign * (theirs[seed] - ours[seed]) for seed in ours if seed in theirs]
+        if len(gains) > 1:
+            answer["baseline"] = estimate_totals([*theirs.values()], opening.playouts).model_dump()
+            answer["gain"] = estimate_mean(gains).model_dump()
+        elif players == 1:
+            run.note("failed rival", "The rival failed too often for a gain to be measured.")
+        self._warn(tree)
+        run.keep("answer", "", answer)
+        return {}
+
+    def _opening(self) -> Opening:
+        run = self.run
+        earlier = list(run.journal.all(OPENING).values())
+        if earlier and any(row.status == "ok" for row in run.driver.rows.values()):
+            return Opening.model_validate(earlier[-1]["value"])
+        try:
+            with _source(run.setup).opened() as match:
+                return decide_tool(match.opening)({"seed": derive_seed(run.spec.seed, OPENING)})
+        except (Exception, SystemExit) as error:  # noqa: BLE001
+            cause = error if isinstance(error, InputError) else describe_exception(error)
+            raise SimulatorError(f"The search for the first move failed: {cause}") from None
+
+    def _warn(self, tree: TreeAnswer) -> None:
+        run = self.run
+        if any(row.status == "failed" for row in run.driver.rows.values()):
+            run.note(
+                "failed episodes", "Some episodes failed. The estimate holds for those that work."
+            )
+        untried = sum(not option.visits for option in tree.options)
+        if untried and not (tree.simulations and _kind(run.setup).has_prior):
+            run.note(
+                "untried",
+                f"The search never tried {untried:,} of the {len(tree.options):,} first actions. "
+                "Give it more simulations or time.",
+            )
+
+
+def build_graph(nodes: TreeStudy) -> Any:
+    """The compiled graph. It keeps no checkpoints: the journal holds all that was paid for."""
+    graph = StateGraph(TreeState)
+    for name in ("decide", "play", "estimate"):
+        graph.add_node(name, getattr(nodes, name))
+    graph.add_edge(START, "decide")
+    graph.add_edge("decide", "play")
+    graph.add_edge("play", "estimate")
+    graph.add_edge("estimate", END)
+    return graph.compile(checkpointer=False)
+
+
+def run_graph(run: Run) -> None:
+    """Take the leg to its answer, which is then in the journal."""
+    _source(run.setup)
+    with untraced():
+        build_graph(TreeStudy(run)).invoke({"position": run.leg.start}, {"max_concurrency": 1})
+
+
+def describe(setup: Setup) -> list[str]:
+    """The lines of the plan."""
+    _source(setup)
+    spec, table, budget = setup.spec, TreeTable(**setup.spec.tree), setup.budget(setup.spec.budget)
+    rival = RIVALS[spec.tree["rival"]]
+    shares = f"the planner against {rival}"
+    if budget.baseline:
+        shares = (
+            f"{budget.confirm} by the planner, and {budget.baseline} by {rival} on the same seeds"
+        )
+    return [
+        f"{'Maximise' if spec.maximize else 'Minimise'} {setup.problem.objective} in {table.game}, "
+        f"from a choice of {len(_kind(setup).labels):,} first action(s).",
+        f"Method: {spec.method}, with {table.effort} for each decision.",
+        f"Budget {spec.budget} whole episodes: {shares}.",
+    ]
+
+
+def _kind(setup: Setup) -> TreeKind:
+    assert isinstance(setup.kind, TreeKind)
+    return setup.kind
+
+
+def _source(setup: Setup) -> ShippedGame | GameFile:
+    if not isinstance(setup.simulator, ShippedGame | GameFile):
+        raise InputError(
+            "A study with [tree] plays its game, and takes no other simulator. Use simwright.run "
+            "on a study file, or simwright.TreeSearch."
+        )
+    return setup.simulator

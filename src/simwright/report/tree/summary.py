@@ -1,0 +1,56 @@
+"""A tree search's answer in plain words."""
+
+from simwright.core.answer import Answer
+from simwright.report.summary import interval, number
+from simwright.runtime.tree.table import RIVALS
+
+MOST_OPTIONS = 6
+
+
+def tally_line(answer: Answer) -> str:
+    """Wins, draws and losses, if the game has them."""
+    if not answer.tree or not (tally := answer.tree.tally):
+        return ""
+    return f"The planner won {tally.wins:,}, drew {tally.draws:,} and lost {tally.losses:,}."
+
+
+def gain_line(answer: Answer) -> str:
+    """How the planner compares with its rival in a game for one."""
+    if not (answer.tree and (gain := answer.gain) and answer.baseline):
+        return ""
+    rival = RIVALS[answer.tree.rival]
+    if gain.low == gain.high == 0:
+        return f"The planner did no better and no worse than {rival}."
+    sense = "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
+    return (
+        f"Gain over {rival}: {interval(gain, answer.baseline.mean)}, so the planner is {sense}. "
+        f"The rival's {answer.objective} is {interval(answer.baseline)}."
+    )
+
+
+def summarise(answer: Answer) -> list[str]:
+    """The first action, the search's view of the others, and how the planner fared."""
+    tree, estimate = answer.tree, answer.estimate
+    assert tree
+    assert estimate
+    shown = tree.options[:MOST_OPTIONS]
+    width = max(len(option.action) for option in shown)
+    lines = [
+        f"Take this first action: {shown[0].action}",
+        f"The search's own values, from {tree.simulations:,} simulations:",
+    ]
+    for option in shown:
+        within = 4 * (option.doubt or 0)
+        value = "not tried" if option.value is None else number(option.value, within)
+        value += f" ± {number(option.doubt, within)}" if option.doubt else ""
+        lines.append(f"  {option.action:<{width}}  {value}, in {option.visits:,} visit(s)")
+    if rest := len(tree.options) - len(shown):
+        lines.append(f"  and {rest:,} more")
+    against = f" against {RIVALS[tree.rival]}" * (tree.players == 2)
+    return [
+        *lines,
+        f"Expected {answer.objective}{against}: {interval(estimate)}, from "
+        f"{estimate.replications:,} fresh episodes.",
+        tally_line(answer),
+        gain_line(answer),
+    ]

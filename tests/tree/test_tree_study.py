@@ -1,0 +1,164 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import simwright as sw
+from simwright.runtime.runners.packing import pack
+from simwright.runtime.setup import load_study
+from support.commands import edit, exported, simwright, without_report
+
+# An errand of three legs in shared weather. The <slow> road is the cheaper.
+GAME = """
+import os
+import simwright as sw
+
+def step(state, road, rng):
+    if os.path.exists("stop") and not COUNT.pop():
+        raise KeyboardInterrupt
+    return {"leg": state["leg"] + 1}, rng.normal(10, 0.3) + 2 * (road == "fast")
+
+COUNT = [0] + [1] * 700
+roads = lambda state: ["fast", "<slow>"]
+game = sw.Game(roads, step, start={"leg": 0}, horizon=3, minimize=True)
+
+def nim(sticks=5, **more):
+    def take(state, count, rng):
+        left, player = state[0] - count, state[1]
+        return (left, 1 - player), 0 if left else 1 - 2 * player
+    return sw.Game(lambda s: range(1, min(s[0], 2) + 1), take, start=(sticks, 1),
+                   player=lambda s: s[1], **more)
+"""
+STUDY = """
+budget = 20
+seed = 1
+
+[tree]
+game = "errand.py:game"
+simulations = 30
+"""
+
+
+@pytest.fixture(autouse=True)
+def project(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("errand.py").write_text(GAME)
+    Path("study.toml").write_text(STUDY)
+
+
+def run(*more, command=("run", "study.toml")):
+    with without_report():
+        ended = simwright(*command, "--json", *more)
+    assert ended.code == 0, ended.err
+    return ended.json
+
+
+def test_a_study_gives_the_first_action_and_the_planner_s_gain():
+    ended = simwright("run", "study.toml", "--out", "a")
+    answer = json.loads(Path("a/result.json").read_text())
+    assert "Take this first action: <slow>" in ended.out
+    assert (answer["design"], answer["direction"]) == ({"action": "<slow>"}, "minimize")
+    assert answer["estimate"]["low"] < 30 < answer["estimate"]["high"]
+    assert 0 < answer["gain"]["low"] < 3 < answer["gain"]["high"]
+    rows = exported("a")
+    assert [row["player"] for row in rows] == ["planner", "rival"] * 10
+    # The pair meets the same weather, whatever the search drew in between.
+    gaps = {
+        round(float(b["cost"]) - float(a["cost"]), 6)
+        for a, b in zip(rows[::2], rows[1::2], strict=True)
+    }
+    assert gaps <= {0, 2, 4, 6}
+    page = Path("a/report.html").read_text()
+    assert "&lt;slow&gt;" in page
+    assert "<slow>" not in page
+
+
+def test_a_game_for_two_is_scored_for_whoever_starts():
+    edit("study.toml", ':game"', ':nim"\noptions = { sticks = 5 }\nrival = "search"')
+    answer = run("--out", "a")
+    assert answer["design"] == {"action": 2}
+    assert answer["tree"]["tally"] == {"wins": 20, "draws": 0, "losses": 0}
+    assert 0.5 < answer["estimate"]["low"] < answer["estimate"]["high"] == 1
+
+
+def test_a_resumed_run_and_one_on_workers_match_an_unbroken_one():
+    whole = run("--out", "whole")
+    Path("stop").touch()
+    assert simwright("run", "study.toml", "--out", "broken").code == 1
+    assert 0 < len(exported("broken")) < 20
+    assert "has not finished" in Path("broken/report.html").read_text()
+    Path("stop").unlink()
+    assert run(command=("resume", "broken")) == whole == run("--out", "spread", "--workers", 2)
+    assert exported("broken") == exported("whole")
+
+
+def test_a_higher_budget_adds_episodes_unless_the_game_has_changed():
+    first = run("--out", "a")
+    more = run("--budget", 30, command=("resume", "a"))
+    assert (more["estimate"]["replications"], more["tree"]) == (15, first["tree"])
+    assert len({row["seed"] for row in exported("a")}) == 15
+    edit("errand.py", "normal(10", "normal(11")
+    assert "errand.py changed" in simwright("resume", "a", "--budget", 40).err
+
+
+def test_the_game_travels_to_a_worker_with_another_disk(tmp_path):
+    Path("home").mkdir()
+    for name in ("errand.py", "study.toml"):
+        Path(name).rename(Path("home", name))
+    parcel = pack(load_study(Path("home/study.toml"), {}).simulator, remote=True)
+    Path("home").rename("gone")
+    episode = parcel.unpack(tmp_path / "worker")({"player": "planner", "action": "fast"}, 1)
+    assert episode["cost"] == pytest.approx(32, abs=2)
+
+
+def test_the_demo():
+    answer = run("--out", "a", "--budget", 2, command=("demo", "othello"))
+    assert answer["tree"]["tally"]["wins"] == 2
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message"),
+    [
+        ("study.toml", ":game", ":gaem", "Did you mean 'game'"),
+        ("study.toml", ":game", ":step", "Name a simwright.Game"),
+        ("study.toml", "errand.py:game", "chess", "a shipped one: othello"),
+        (
+            "study.toml",
+            '"errand.py:game"',
+            '"othello"\noptions = { moves = "a1" }',
+            "'a1' as move 1",
+        ),
+        ("study.toml", '"errand.py:game"', '"othello"\noptions = { move = "" }', "mean 'moves'"),
+        ("study.toml", "simulations", "simulation", "Did you mean 'simulations'"),
+        ("study.toml", "= 30", '= 30\nrival = "prior"', "has no prior function"),
+        ("study.toml", "= 30", "= 30\nmix = 0.5", "no value function"),
+        ("study.toml", "= 20", "= 3", "counts whole episodes"),
+        ("study.toml", "seed = 1", 'method = "ga"', "no tree policy"),
+        ("study.toml", "seed = 1", 'maximize = "cost"', "Make them agree"),
+        ("study.toml", "seed = 1", "confirm = 0", "confirm does not go with"),
+        ("study.toml", "seed = 1", 'history = "a.csv"', "history does not go with"),
+        ("study.toml", "seed = 1", 'simulator.builtin = "queue"', "game is the simulator"),
+        ("errand.py", 'start={"leg": 0}, ', "", "has no start"),
+        ("errand.py", 'state["leg"] + 1', 'state["lag"]', "KeyError: 'lag'"),
+    ],
+)
+def test_a_bad_study_is_refused_before_it_runs(file, old, new, message):
+    edit(file, old, new)
+    ended = simwright("run", "study.toml", "--out", "a")
+    assert (ended.code, Path("a").exists()) == (2, False)
+    assert message in ended.err
+
+
+def test_chance_from_elsewhere_is_warned_of():
+    edit("errand.py", "rng.normal(10, 0.3)", "int.from_bytes(os.urandom(6))")
+    assert "two results for one state" in simwright("check", "study.toml").out
+
+
+def test_a_match_without_chance_is_warned_of():
+    edit("study.toml", '"errand.py:game"', '"othello"\nmix = 0\nrival = "prior"')
+    assert "episodes will repeat" in simwright("check", "study.toml").out
+
+
+def test_a_second_simulator_is_refused():
+    with pytest.raises(sw.InputError, match="takes no other simulator"):
+        sw.optimize(lambda design, seed: 0, budget=4, tree={"game": "errand.py:game"})
