@@ -88,6 +88,8 @@ def gain_line(answer: Answer) -> str:
 
 def planner_line(answer: Answer) -> str:
     """Who planned the search, and what ran."""
+    if answer.kind and not answer.schedule:
+        return ""
     who = {None: "Fixed method", "rules": "Planned by rules, with no language model"}.get(
         answer.planner, f"Planned by {answer.planner}, in {answer.model_calls} model calls"
     )
