@@ -40,15 +40,15 @@ class DiscoveryTask(Task):
         case, problem, context = self.cases[turn.case], self._problems[turn.case], turn.context
         rows = rows_of(case, problem, self.plan.spec.rows, generator(context.seed, "rows"))
 
-        def finder(view: CauseView, place: CallContext) -> list[str]:
+        def finder(view: CauseView, context: CallContext) -> list[str]:
             if client := turn.client:
                 try:
-                    return turn.ask(lambda: ModelCauseFinder(client)(view, place))
+                    return turn.ask(lambda: ModelCauseFinder(client)(view, context))
                 except UnusableReply:
                     return []
             if turn.contender.player == "rule":
-                return find_effects_by_rule(view, place)
-            rng = generator(place.seed)
+                return find_effects_by_rule(view, context)
+            rng = generator(context.seed)
             return [name for name in view.nodes if rng.random() < 0.5]
 
         chars = turn.client.settings.context_chars if turn.client else None

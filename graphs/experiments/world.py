@@ -39,7 +39,8 @@ class WorldTask(Task):
         cast = Cast(self._world, contender.cast, self.plan.spec.seed, None, self.prompts(contender))
         with contextlib.suppress(ArithmeticError):
             spending = cast.forecast(self._design, self.plan.spec.model)
-            return Forecast(*(self._rounds * sum(s[i] for s in spending) for i in (1, 2, 3)))
+            totals = map(sum, zip(*(own[1:] for own in spending), strict=True))
+            return Forecast(*(self._rounds * total for total in totals))
         return Forecast(self._rounds * sum(map(len, self._world.seats.values())), 0, 0)
 
     def play(self, turn: Turn) -> Trial:

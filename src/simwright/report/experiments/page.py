@@ -30,7 +30,9 @@ def write_report(journal: Journal, result: ExperimentResult, folder: Path) -> No
     scores = trials.scores(heat, entered)[[entered.index(index) for index in columns]]
     single = len(plan.cases) == 1
     # With one case, its replications stand where cases would.
-    units = scores[:, 0] if single else np.ma.masked_invalid(scores).mean(axis=2).filled(np.nan)
+    with np.errstate(invalid="ignore"):
+        means = np.nansum(scores, axis=2) / np.isfinite(scores).sum(axis=2)
+    units = scores[:, 0] if single else means
     rows = [
         {
             "name": f"Replication {unit + 1}" if single else plan.cases[heat.cases[unit]].name,

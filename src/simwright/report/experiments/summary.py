@@ -103,10 +103,10 @@ def summarise(result: ExperimentResult) -> str:
     lines += [f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in cells]
     if differences := result.differences:
         lines.append("")
-        for own in differences[:_MOST_DIFFERENCES]:
-            mean, ends = interval(own)
-            clear = "clear" if own.clear else "not clear"
-            lines.append(f"  {own.first} less {own.second}: {mean} ({ends}), {clear}")
+        for gap in differences[:_MOST_DIFFERENCES]:
+            mean, ends = interval(gap)
+            clear = "clear" if gap.clear else "not clear"
+            lines.append(f"  {gap.first} less {gap.second}: {mean} ({ends}), {clear}")
         if rest := differences[_MOST_DIFFERENCES:]:
             lines.append(f"  ... and {len(rest):,} more, in the report.")
         lines += ["", coverage(result)]

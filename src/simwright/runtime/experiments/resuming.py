@@ -58,7 +58,9 @@ def kept_plan(journal: Journal) -> Plan:
 
 def kept_path(journal: Journal, folder: Path) -> Path:
     """Where the experiment's file is, or last was."""
-    places = [folder / place for place in (journal.get(EXPERIMENT, "file") or {})["paths"]]
+    places: list[Path] = [
+        folder / place for place in (journal.get(EXPERIMENT, "file") or {})["paths"]
+    ]
     return next((place for place in places if place.exists()), places[-1]).resolve()
 
 
