@@ -36,6 +36,11 @@ CASES = {
     "flaky": (bowl(0.7, fails=lambda x, rng: rng.random() < 0.1), 400, [0.7]),
     "failing start": (bowl(0.8, 0.7, fails=lambda x, rng: x[0] < 0.5), 300, [0.8, 0.7]),
     "penalty": (Chain(lambda x, _: (x[0] - 0.5) ** 2 + 1e9 * (x[0] > 0.6)), 300, [0.5]),
+    "penalty at the start": (
+        Chain(lambda x, _: (x[0] - 0.3) ** 2 + 1e9 * (x[0] > 0.6), start=0.58),
+        300,
+        [0.3],
+    ),
     "flat start": (
         Chain(lambda x, _: min(((x - 0.75) ** 2).sum(), 0.1), reals(2)),
         300,

@@ -27,7 +27,7 @@ from simwright.core.seeds import generator
 from simwright.core.variables import Design
 from simwright.tools.design.branches import Brancher, Fork
 from simwright.tools.design.cube import Cube
-from simwright.tools.design.hazards import Cliffs, fence
+from simwright.tools.design.hazards import Cliffs, fence, tame
 from simwright.tools.design.pace import Pace
 from simwright.tools.design.scouting import scout
 from simwright.tools.design.settings import AutoSettings
@@ -44,6 +44,8 @@ CLEAR, FAINT = 4.0, 3.0
 PROBE_AT, SCOUT_AT, SCOUT_AGAIN_AT, SCOUTING = 0.05, 0.2, 0.45, 0.12
 # With nothing this many errors clear, by this share of the budget and these rounds, radii widen.
 LOST, LOST_AT, PATIENCE = 3.0, 0.15, 400
+# A step of this many radii, after slow adaptation shows, means that the optimum lies elsewhere.
+AFOOT = 0.6
 # Limits are kept by this many standard errors, so that confirmation can show them to hold.
 MARGIN = 2.0
 # The rounds that confirmation is taken to have, as a share of the search's.
@@ -62,7 +64,7 @@ class Auto(Stepper):
         self._best = Recommendation(task.start)
         self._first_radii = self._radii = np.full(len(self._centre), settings.radius)
         self._forks: deque[Fork] = deque(maxlen=FORKS_KEPT)
-        self._lost = True
+        self._lost, self._slowed = True, False
 
     @property
     def state(self) -> State | None:
@@ -97,12 +99,8 @@ class Auto(Stepper):
             fork = yield from self._fork(list(itertools.islice(directions, pairs)), length, radius)
             scores = fork.after(0)[1]
             flat = 0 if (scores != scores[:1]).any() else flat + 1
-            slowed = pace.slowed_by(fork)
+            self._slowed = pace.slowed_by(fork) or self._slowed
             self._step(pairs / self._cube.freedom)
-            if slowed:
-                # What was learnt from short branches is void, and the optimum may be far away.
-                self._first_radii = np.maximum(self._first_radii, WHEN_SLOW)
-                self._radii = np.maximum(self._radii, self._first_radii)
             if not fork.worked[0]:
                 self._retreat(fork)
             if flat >= (4 if fork.worked.any() else 2) and flat.bit_count() == 1:
@@ -160,7 +158,7 @@ class Auto(Stepper):
                 return
 
     def _step(self, sweeps: float) -> None:
-        if not (samples := self._pace.samples(self._forks, self._brancher.spent)):
+        if not (samples := tame(self._pace.samples(self._forks, self._brancher.spent))):
             return
         centre, radii = self._centre, self._radii
         fits = fit(samples, centre, radii, noisy=self._task.one_shot)
@@ -198,6 +196,10 @@ class Auto(Stepper):
         factor = np.maximum(narrow * widen, travel)
         widest = np.maximum(WIDEST, self._first_radii)
         self._radii = np.clip(self._radii * factor**sweeps, NARROWEST, widest)
+        if self._slowed and moved.max() > AFOOT:
+            # Short branches misled the search, and it has few long ones in which to travel.
+            self._first_radii = np.maximum(self._first_radii, WHEN_SLOW)
+            self._radii, self._slowed = np.maximum(self._radii, self._first_radii), False
 
 
 def _errors(values: Floats, doubts: Floats) -> Floats:

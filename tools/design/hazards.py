@@ -7,7 +7,7 @@ import numpy as np
 
 from simwright.core.arrays import Flags, Floats
 from simwright.tools.design.branches import Fork
-from simwright.tools.design.surface import Quadratic
+from simwright.tools.design.surface import Quadratic, Sample
 
 # A gap this many times the usual one is a penalty for a hopeless design, and would swamp any fit.
 HOPELESS = 1e4
@@ -44,6 +44,13 @@ class Cliffs:
         scores = fork.scores.copy()
         scores[np.flatnonzero(fork.worked)[hopeless]] = np.nan
         return Fork(fork.points, scores)
+
+
+def tame(samples: Sequence[Sample]) -> list[Sample]:
+    """Leaves out samples that dwarf the latest. At the start, a penalty looks like any gap."""
+    spreads = [float(np.ptp(sample.scores[:, 0])) for sample in samples]
+    most = HOPELESS * max(spreads[-3:], default=0.0) or np.inf
+    return [sample for sample, spread in zip(samples, spreads, strict=True) if spread <= most]
 
 
 def fence(forks: Sequence[Fork], centre: Floats, radii: Floats) -> Quadratic | None:

@@ -3,7 +3,7 @@
 import dataclasses
 from functools import partial
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, cast
 
 from pydantic import create_model
 
@@ -34,8 +34,10 @@ def on_long_runs(method: Method) -> DesignMethod:
             method.check(task.problem)
 
     added: dict[str, Any] = {n: (f.annotation, f) for n, f in LongRunSettings.model_fields.items()}
-    both: Any = create_model(f"{own.__name__}OnLongRuns", __base__=own, **added)
-    return DesignMethod(build, f"{method.summary or 'a search method'}, on fresh runs", both, check)
+    both = create_model(f"{own.__name__}OnLongRuns", __base__=own, **added)
+    return DesignMethod(
+        build, f"{method.summary or 'a search method'}, on fresh runs", cast(Any, both), check
+    )
 
 
 def _build(path: str, task: WorldTask, given: Any, seed: int, **options: bool) -> Optimizer:

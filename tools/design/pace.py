@@ -15,6 +15,8 @@ MOST_PAIRS, LONGEST = 3, 400
 LAGS, FEWEST_SWEEPS = 4, 6
 # A world that takes this many rounds to adapt is worth a note.
 SLOW = 6
+# A lag counts only if it began with a change this many times the least that matters.
+MARKED = 4.0
 
 
 class Pace:
@@ -83,6 +85,8 @@ class Pace:
         latest_first.sort(key=lambda pair: -len(pair.gaps))
         self._pairs = latest_first[: 20 + 5 * self._freedom]
         self._lag = settling(self._pairs)
+        if self._lag > 2 and settling(self._pairs, MARKED) < 2:
+            self._lag = 2
         return self._lag >= max(SLOW - 2, 1.5 * before + 2)
 
     def skipped(self, length: int) -> int:

@@ -45,18 +45,20 @@ def pairs_of(fork: Fork) -> Iterator[Pair]:
             yield Pair(offset, plus - minus, (plus + minus - 2 * main)[len(main) // 2 :].mean(0))
 
 
-def settling(pairs: Sequence[Pair]) -> int:
-    """The last round at which the gaps were seen still changing, or zero."""
+def settling(pairs: Sequence[Pair], times: float = 1.0) -> int:
+    """The last round at which the gaps still changed by `times` as much as matters, or zero."""
     longest = max((len(pair.gaps) for pair in pairs), default=0)
     ends = sorted({round(1.4**power) for power in range(40)}, reverse=True)
     for end in (end for end in ends if 1.5 * end <= longest):
-        first = int(end * 0.7)
-        if _changing([pair for pair in pairs if len(pair.gaps) >= 1.5 * end], first, end):
+        first, long = int(end * 0.7), [pair for pair in pairs if len(pair.gaps) >= 1.5 * end]
+        # Adaptation shows in the window before too, and a rare jolt does not.
+        windows = [(first, end), (first // 2, first)] if first else [(first, end)]
+        if all(_changing(long, *window, times) for window in windows):
             return (first + end + 1) // 2
     return 0
 
 
-def _changing(pairs: Sequence[Pair], first: int, end: int) -> bool:
+def _changing(pairs: Sequence[Pair], first: int, end: int, times: float) -> bool:
     """Whether the gaps from round `first` to `end` differ from the last ones."""
     offsets, changes, matters, noises, freedoms = [], [], [], [], []
     for pair in pairs:
@@ -67,7 +69,7 @@ def _changing(pairs: Sequence[Pair], first: int, end: int) -> bool:
         shift = 4 * SHIFT * abs(pair.bend) / np.linalg.norm(pair.offset)
         offsets.append(weight * pair.offset)
         changes.append(weight * (early - late.mean(axis=0)))
-        matters.append(weight * np.maximum(SHARE * size, shift))
+        matters.append(times * weight * np.maximum(SHARE * size, shift))
         # Batches allow for noise that lingers, and their differences pass over a smooth drift.
         width = max(1, min(end - first, len(late) // BATCHES))
         batches = late[len(late) % width :].reshape(-1, width, gaps.shape[1]).mean(axis=1)

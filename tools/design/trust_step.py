@@ -73,7 +73,7 @@ class Subproblem:
         if limits:
             constraints.append({"type": "ineq", "fun": lambda v: v[d:] - excesses(v)})
         ranges: list[Any] = [*bounds, *[(0, None)] * len(limits)]
-        found = minimize(
+        found = minimize(  # type: ignore[call-overload]
             lambda v: float(loss.at(v[:d]) + PENALTY * v[d:].sum()),
             np.append(z, np.maximum(excesses(z), 0)),
             jac=lambda v: np.append(loss.slope + loss.curvature @ v[:d], [PENALTY] * len(limits)),
