@@ -1,0 +1,120 @@
+"""A study with contexts: open every site, spend where the choice is close, distil, confirm."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypedDict
+
+from langgraph.graph import END, START, StateGraph
+
+from simwright.agents.tracing import untraced
+from simwright.core.errors import SimulatorError
+from simwright.core.seeds import derive_seed
+from simwright.graphs.contexts.confirming import confirm_policy
+from simwright.graphs.run import Run
+from simwright.runtime.contexts.kind import POLICY, ContextsKind
+from simwright.runtime.driver import Turn
+from simwright.runtime.setup import Setup
+from simwright.tools.contexts.learned import Learned
+from simwright.tools.contexts.learner import Learner
+from simwright.tools.contexts.methods import context_tool
+
+
+class PolicyState(TypedDict):
+    """Where the run stands."""
+
+    position: int
+
+
+class Learning:
+    """The nodes and routes."""
+
+    def __init__(self, run: Run, kind: ContextsKind) -> None:
+        self.run, self.kind = run, kind
+
+    def open(self, state: PolicyState) -> PolicyState:
+        """Give each design its first replications at the opening sites."""
+        run = self.run
+        layout = self.kind.layout(run.spec, self.kind.method(run.spec))
+        opening = layout.opened * layout.replications * len(self.kind.alternatives)
+        run.progress.phase("Trying every alternative")
+        return self._spend(min(max(opening - run.leg.start, 0), run.budget.search))
+
+    def focus(self, state: PolicyState) -> PolicyState:
+        """Spend the rest as the method sees fit."""
+        self.run.progress.phase("Learning where each is best")
+        return self._spend(self.run.budget.search)
+
+    def distil(self, state: PolicyState) -> PolicyState:
+        """Journal the policy."""
+        run = self.run
+
+        def learned() -> Learned:
+            assert isinstance(run.driver.optimizer, Learner), "the method has just run"
+            try:
+                return run.driver.optimizer.learned()
+            except SimulatorError as error:
+                cause = run.driver.first_failure()
+                raise SimulatorError(f"{error} The first error:\n{cause}") from None
+
+        self.kind.learned = run.once(self.kind.name, POLICY, Learned, learned)
+        return state
+
+    def confirm(self, state: PolicyState) -> PolicyState:
+        """Estimate the policy on fresh contexts and seeds, and journal the answer."""
+        self.run.progress.phase("Confirming the policy")
+        return {"position": confirm_policy(self.run, self.kind, state["position"])}
+
+    def after_open(self, state: PolicyState) -> Literal["focus", "distil"]:
+        """The opening may have taken all there was."""
+        return "focus" if state["position"] < self.run.search_end else "distil"
+
+    def _spend(self, evaluations: int) -> PolicyState:
+        run, name = self.run, self.kind.method(self.run.spec)
+
+        def spend(build: Callable[[], Learner], count: int) -> int:
+            return run.driver.advance(Turn("learn", "search", name, build), run.leg.start + count)
+
+        # One seed for every leg, so that a later one has the same sites and can use their results.
+        seed = derive_seed(run.spec.seed, "sites")
+        tool = context_tool(name, self.kind.task(run.spec), seed, spend)
+        return {"position": tool({**run.spec.settings.get(name, {}), "evaluations": evaluations})}
+
+
+def build_graph(nodes: Learning) -> Any:
+    """The compiled graph. It keeps no checkpoints: the journal holds all that was paid for."""
+    graph = StateGraph(PolicyState)
+    for name in ("open", "focus", "distil", "confirm"):
+        graph.add_node(name, getattr(nodes, name))
+    graph.add_edge(START, "open")
+    graph.add_conditional_edges("open", nodes.after_open)
+    graph.add_edge("focus", "distil")
+    graph.add_edge("distil", "confirm")
+    graph.add_edge("confirm", END)
+    return graph.compile(checkpointer=False)
+
+
+def run_graph(run: Run) -> None:
+    """Take the leg as far as it will go. The answer is then in the journal."""
+    assert isinstance(run.setup.kind, ContextsKind), "this graph is chosen by the kind"
+    with untraced():
+        graph = build_graph(Learning(run, run.setup.kind))
+        graph.invoke({"position": run.leg.start}, {"max_concurrency": 1})
+
+
+def describe(setup: Setup) -> list[str]:
+    """The study and its costs, a sentence to a line."""
+    spec, kind, problem = setup.spec, setup.kind, setup.problem
+    assert isinstance(kind, ContextsKind), "this graph is chosen by the kind"
+    rows, name, budget = kind.population.rows, kind.method(spec), setup.budget(spec.budget)
+    layout, names = kind.layout(spec, name), ", ".join(kind.population.domain.axes)
+    over = f"each of {len(rows):,} contexts ({names})" if rows else f"any context of {names}"
+    why = ""
+    if spec.method == "auto" and rows and name == "gp":
+        why = ", since the budget cannot try every alternative in every context"
+    return [
+        f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective}: learn the best of "
+        f"{len(kind.alternatives):,} alternatives in {over}.",
+        f"Budget {spec.budget}: {budget.search} to learn, {budget.confirm + budget.baseline} to "
+        f"confirm the policy on {budget.confirm} or more fresh contexts.",
+        f"Method: {name}{why}. It opens with {layout.replications} replication(s) of each "
+        f"alternative in {layout.opened:,} context(s).",
+    ]

@@ -1,0 +1,140 @@
+"""Learning a policy from Python, and deciding with it."""
+
+import contextlib
+import numbers
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from simwright.core.answer import Answer
+from simwright.core.errors import InputError, RunPaused
+from simwright.core.variables import Design
+from simwright.runtime.contexts.crew import Crew
+from simwright.runtime.contexts.deciding import Decision, check_limits, decide
+from simwright.runtime.contexts.policy_file import policy_text, read_policy
+from simwright.runtime.folder import RESULT, write_whole
+from simwright.runtime.runners.python_file import check_callable
+from simwright.tools.contexts.learned import Learned
+
+
+class Policy:
+    """Which design to use in which context. It comes from `learn_policy` or `Policy.load`.
+
+    `answer` is that of its run, or None if it was loaded from a file alone.
+    """
+
+    def __init__(self, learned: Learned, answer: Answer | None = None) -> None:
+        if not isinstance(learned, Learned):
+            raise InputError("A policy comes from simwright.learn_policy or Policy.load(path).")
+        self._learned, self.answer = learned, answer
+
+    def __repr__(self) -> str:
+        own = self._learned
+        return (
+            f"<Policy to {own.direction} {own.objective} among {len(own.alternatives):,} "
+            f"alternatives, given {', '.join(own.domain.axes)}>"
+        )
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Policy":
+        """The policy in a file or a run's folder. Raises `InputError` unless it is whole."""
+        place, answer = _path(path), None
+        learned = read_policy(place)
+        with contextlib.suppress(OSError, ValueError):
+            answer = Answer.model_validate_json((place / RESULT).read_bytes())
+        return cls(learned, answer)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the policy as JSON, replacing any file of that name at once."""
+        try:
+            write_whole(_path(path), policy_text(self._learned.model_dump(mode="json")))
+        except OSError as error:
+            raise InputError(
+                f"{path} cannot be written: {error.strerror}. Name a file in a folder that exists."
+            ) from None
+
+    def decide(
+        self,
+        context: Mapping[str, Any],
+        simulate: Callable[[Design, int], Any] | None = None,
+        *,
+        deadline: float | None = None,
+        budget: int | None = None,
+        workers: int | None = None,
+        timeout: float | None = None,
+        seed: int = 0,
+    ) -> Decision:
+        """The design for a context: at once, or refined by `simulate`.
+
+        Simulation stops after `deadline` seconds or `budget` replications, whichever is first. A
+        replication that is still running then is left to end in its thread; with `workers`, or a
+        `timeout` for each, they run in processes, and it is killed.
+
+        Each of the decision's `warnings` is also issued as a `UserWarning`.
+        """
+        began = time.monotonic()
+        check_limits(deadline, budget, workers, timeout)
+        if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
+            raise InputError(f"seed is {seed!r:.60}. Give a whole number.")
+        if simulate is None:
+            if deadline or budget or workers or timeout:
+                raise InputError("A policy holds no simulator. To refine, give simulate as well.")
+            decision = decide(self._learned, context)
+        else:
+            check_callable(simulate, "simulate")
+            if not deadline and not budget:
+                raise InputError("simulate needs a limit. Give a deadline in seconds, or a budget.")
+            limits: dict[str, Any] = {"deadline": deadline, "budget": budget, "seed": seed}
+            with Crew(simulate, self._learned.objective, workers, timeout) as crew:
+                decision = decide(self._learned, context, crew, began=began, **limits)
+        for warning in decision.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return decision
+
+
+def learn_policy(
+    simulate: Callable[[Design, int], Any],
+    alternatives: Any,
+    contexts: Any,
+    *,
+    out: str | PathLike[str] | None = None,
+    scheduler: Any = None,
+    progress: bool = False,
+    **study: Any,
+) -> Policy:
+    """Learn which of the `alternatives` is best in each of the `contexts`.
+
+    `simulate(design, seed)` gets an alternative and a context in one dict. Both may be a path,
+    rows or a data frame, and `contexts` also a dict of variables such as `Real(0, 1)`. Give
+    `minimize` or `maximize`, `budget`, and any other key of a study file as keywords.
+
+    Raises `InputError` before anything is spent, `SimulatorError` if the run fails, and
+    `RunPaused` if it cannot go on.
+    """
+    from simwright.api.studies import out_folder, unless_failed
+    from simwright.graphs.studies import start_study
+    from simwright.runtime.contexts.kind import ContextsKind
+    from simwright.runtime.progress import show_progress
+    from simwright.runtime.setup import merged, prepare
+
+    check_callable(simulate, "simulate")
+    if contexts is None:
+        raise InputError("contexts is None. Give them, or use simwright.select for one context.")
+    setup = prepare(
+        merged({}, {"alternatives": alternatives, "contexts": contexts, **study}), simulate
+    )
+    with show_progress(progress) as shown:
+        answer = unless_failed(start_study(setup, out_folder(out), shown, scheduler))
+    assert isinstance(setup.kind, ContextsKind), "contexts mark this kind"
+    if answer.status != "finished" or setup.kind.learned is None:
+        raise RunPaused(answer.message)
+    return Policy(setup.kind.learned, answer)
+
+
+def _path(given: Any) -> Path:
+    if not isinstance(given, str | PathLike):
+        raise InputError(f"path is of type {type(given).__name__}. Give a path.")
+    return Path(given)

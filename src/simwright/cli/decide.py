@@ -1,0 +1,102 @@
+"""`simwright decide`."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from simwright.cli.signals import interruptible
+from simwright.core.errors import InputError
+from simwright.runtime.progress import printable
+
+if TYPE_CHECKING:
+    from simwright.runtime.contexts.deciding import Decision
+
+Source = Annotated[Path, Argument(metavar="POLICY", help="A policy file, or its run's folder.")]
+Pairs = Annotated[list[str] | None, Argument(metavar="KEY=VALUE...", help="The context.")]
+Contexts = Annotated[
+    Path | None, Option(metavar="FILE", help="A table of contexts. Prints decisions as CSV.")
+]
+Deadline = Annotated[
+    float | None, Option(metavar="S", help="Simulate for at most this many seconds a decision.")
+]
+Budget = Annotated[
+    int | None, Option(metavar="N", help="Simulate at most this many replications a decision.")
+]
+Study = Annotated[
+    Path | None, Option(metavar="FILE", help="The study whose simulator to use, if not the run's.")
+]
+Workers = Annotated[int | None, Option(metavar="N", help="Replications to run at once.")]
+Seed = Annotated[int, Option(metavar="N", help="The seed of the replications.")]
+Json = Annotated[bool, Option("--json", help="Print each decision as a JSON object on a line.")]
+
+
+def decide(
+    policy: Source,
+    pairs: Pairs = None,
+    contexts: Contexts = None,
+    deadline: Deadline = None,
+    budget: Budget = None,
+    study: Study = None,
+    workers: Workers = None,
+    seed: Seed = 0,
+    json: Json = False,
+) -> None:
+    """Choose the design for a context from a policy, at once or after simulating."""
+    began = time.monotonic()
+    from simwright.runtime.contexts import batch, deciding
+    from simwright.runtime.contexts.crew import Crew
+    from simwright.runtime.contexts.policy_file import read_policy
+
+    deciding.check_limits(deadline, budget, workers)
+    if (study or workers) and not (deadline or budget):
+        raise InputError("--study and --workers are for simulating. Add --deadline or --budget.")
+    if contexts and pairs:
+        raise InputError("Give the context as key=value pairs or with --contexts, and not both.")
+    learned = read_policy(policy)
+    if contexts:
+        rows, notes = batch.read_context_table(learned.domain, contexts)
+    else:
+        rows, notes = [(batch.typed_context(learned.domain, pairs or []), {})], []
+    with interruptible(), ExitStack() as stack:
+        crew = None
+        if deadline or budget:
+            from simwright.runtime.contexts.simulator import find_simulator
+
+            simulator, spec, said = find_simulator(learned, policy, study)
+            notes += said
+            crew = stack.enter_context(
+                Crew(simulator, learned.objective, workers or 1, spec.timeout)
+            )
+        for note in notes:
+            print(f"Note: {printable(note)}", file=sys.stderr)
+
+        def decisions() -> Iterator[tuple[dict[str, Any], "Decision"]]:
+            limits: dict[str, Any] = {"deadline": deadline, "budget": budget, "seed": seed}
+            warned = 0
+            for context, cells in rows:
+                start = None if contexts else began
+                decision = deciding.decide(learned, context, crew, began=start, **limits)
+                warned += bool(decision.warnings)
+                for warning in [] if contexts else decision.warnings:
+                    print(f"Warning: {printable(warning)}", file=sys.stderr)
+                yield cells, decision
+            if contexts and warned:
+                print(f"Warning: {warned:,} decision(s) come with warnings.", file=sys.stderr)
+
+        if contexts and not json:
+            if hasattr(sys.stdout, "reconfigure"):
+                sys.stdout.reconfigure(encoding="utf-8", errors="replace", newline="")
+            batch.write_decisions(sys.stdout, learned, list(rows[0][1]), decisions())
+            return
+        from simwright.report.contexts.summary import describe_decision
+
+        for _, decision in decisions():
+            text = (
+                decision.model_dump_json(ensure_ascii=True) if json else describe_decision(decision)
+            )
+            print(printable(text), flush=True)

@@ -1,0 +1,81 @@
+"""A policy's answer, and one decision, in plain words."""
+
+from typing import TYPE_CHECKING
+
+from simwright.core.answer import Answer, Estimate
+from simwright.core.variables import Design
+from simwright.report.summary import interval, number, setting
+
+if TYPE_CHECKING:
+    from simwright.runtime.contexts.deciding import Decision
+
+_SHOWN = 10
+
+
+def label(design: Design) -> str:
+    """Such as `agents 8, lines 20`."""
+    return ", ".join(f"{name} {_cell(value)}" for name, value in design.items())
+
+
+def chance(probability: float) -> str:
+    """An estimated probability, which is never worded as a certainty."""
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def sense(gain: Estimate) -> str:
+    """What a gain's interval shows."""
+    if gain.low == gain.high == 0:
+        return "the same"
+    return "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
+
+
+def summarise(answer: Answer) -> list[str]:
+    """The policy, its value, and what it gains over using one design everywhere."""
+    own = answer.contexts
+    assert own, "the answer is of this kind"
+    lines = ["The policy chooses, by share of contexts:"]
+    lines += [f"  {s.share:>6.1%}  {label(s.design)}" for s in own.shares[:_SHOWN]]
+    if rest := own.shares[_SHOWN:]:
+        lines.append(f"  {sum(s.share for s in rest):>6.1%}  {len(rest):,} others")
+    lines.append(
+        f"Expected {answer.objective} under the policy: {interval(own.value)}, "
+        f"from {own.value.replications} fresh contexts."
+    )
+    single = f", at {interval(answer.estimate)}" if answer.estimate else ""
+    lines.append(f"The best single design is {label(answer.design or {})}{single}.")
+    for name, gain in (("that design", own.gain), ("the baseline", own.gain_over_baseline)):
+        if gain:
+            size = interval(gain, own.value.mean)
+            lines.append(f"Gain over {name}: {size}, so the policy is {sense(gain)}.")
+    lines.append(
+        f"Estimated probability that a choice is the best: {chance(own.probability)} on average."
+    )
+    return [*lines, "To use the policy, run `simwright decide` on the run's folder."]
+
+
+def describe_decision(decision: "Decision") -> str:
+    """The design, and how sure that is."""
+    width = max(map(len, decision.design))
+    within = 4 * decision.doubt if decision.doubt > 1e-8 * abs(decision.value) else 0.0
+    doubt = f", with a standard error of {number(decision.doubt, within)}" if within else ""
+    basis = "From the policy alone."
+    if decision.replications:
+        failed = f", of which {decision.failures} failed," * bool(decision.failures)
+        basis = (
+            f"From the policy and {decision.replications:,} replication(s){failed} "
+            f"in {decision.seconds:.2f} s."
+        )
+    return "\n".join(
+        [
+            "Use this design:",
+            *(f"  {name:<{width}}  {_cell(value)}" for name, value in decision.design.items()),
+            f"Predicted {decision.objective}: {number(decision.value, within)}{doubt}.",
+            f"Estimated probability that it is the best: {chance(decision.probability)}.",
+            basis,
+        ]
+    )
+
+
+def _cell(value: object) -> str:
+    """An alternative's dict may hold anything, and is no set of shares."""
+    return str(value) if isinstance(value, dict) else setting(value)

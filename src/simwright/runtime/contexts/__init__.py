@@ -1,0 +1,1 @@
+"""Studies with contexts, their policy files, and simulation against a deadline."""

@@ -1,0 +1,85 @@
+"""A policy as a file: JSON with a version and a checksum, which names no code."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from simwright.core.contract import Json
+from simwright.core.errors import InputError
+from simwright.tools.contexts.learned import Learned
+
+POLICY_FILE = "policy.json"
+FORMAT = 1
+MOST_BYTES = 200_000_000
+_MARK = "simwright policy"
+_AGAIN = "Copy it again, or run `simwright resume` on its run's folder to write it anew."
+
+
+def policy_text(policy: Json) -> str:
+    """The file for a dumped `Learned`, with a key to a line."""
+    head = {"type": _MARK, "format": FORMAT, "checksum": _checksum(policy)}
+    lines = (f" {json.dumps(key)}: {json.dumps(own)}" for key, own in (head | policy).items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def read_policy(path: Path) -> Learned:
+    """The policy in a file or a run's folder. Raises `InputError` unless it is whole."""
+    if path.is_dir():
+        if not (path / POLICY_FILE).exists():
+            raise InputError(
+                f"{path} has no {POLICY_FILE}. Name the folder of a finished study with contexts, "
+                "or a saved policy."
+            )
+        path = path / POLICY_FILE
+    stored = _parsed(path)
+    if not isinstance(stored, dict) or stored.pop("type", None) != _MARK:
+        raise InputError(
+            f"{path} is not a Simwright policy. Name a run's {POLICY_FILE}, or a file from "
+            "Policy.save."
+        )
+    version, checksum = stored.pop("format", None), stored.pop("checksum", None)
+    if type(version) is int and version > FORMAT:
+        raise InputError(
+            f"{path} is a policy of format {version}, which needs a newer Simwright. Upgrade it."
+        )
+    if version != FORMAT or checksum != _checksum(stored):
+        raise InputError(
+            f"{path} was edited or damaged after it was saved: its checksum does not match. {_AGAIN}"
+        )
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return Learned.model_validate(stored)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(map(str, fault["loc"]))
+        found = f"{place}{': ' * bool(place)}{fault['msg'].removeprefix('Value error, ')}"
+    except ArithmeticError:
+        found = "its numbers are out of range"
+    raise InputError(f"{path} is no valid policy ({found.rstrip('.')}). {_AGAIN}")
+
+
+def _parsed(path: Path) -> object:
+    try:
+        if not path.is_file():
+            raise InputError(f"There is no policy file {path}. Check the name and the folder.")
+        if path.stat().st_size > MOST_BYTES:
+            raise InputError(f"{path} is too large for a policy. Check the name.")
+        return json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        place = f", from line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
+        raise InputError(
+            f"{path} is not valid JSON{place}, so it is no policy or is damaged. {_AGAIN}"
+        ) from None
+
+
+def _checksum(policy: Json) -> str:
+    """Of the content alone: a tool may lay it out anew, sort its keys, or write 1.0 as 1."""
+    plain = json.loads(json.dumps(policy), parse_int=float, parse_float=lambda t: float(t) + 0.0)
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
