@@ -1,0 +1,146 @@
+"""The end of a calibration: fresh replications of the design, the answer, and its warnings."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from simwright.core.calibration_answer import CalibrationAnswer, FieldTrial, Margins
+from simwright.core.contract import Json, Request
+from simwright.core.errors import SimulatorError
+from simwright.core.variables import Design
+from simwright.graphs.calibration.twins import Twins
+from simwright.runtime.driver import RESERVED_STREAMS, Turn
+from simwright.tools.calibration.threads import one_thread
+from simwright.tools.confirmation.listed import Listed
+
+if TYPE_CHECKING:
+    from simwright.tools.calibration.twin import Twin
+
+DRAWS_GIVEN = 100
+# With fewer rows than this beyond one for each parameter, the noise is little more than a guess.
+LEAST_SPARE_ROWS = 3
+MOST_LOST = 0.6
+
+
+def confirm(twins: Twins, start: int, design: Design) -> int:
+    """The position after the design's replications. A baseline shares their draws and seeds."""
+    run, draws = twins.run, twins.at(start).draws
+    run.progress.phase("Estimating the design")
+    requests = [
+        Request(twins.task.joined(own, draw), stream=RESERVED_STREAMS + twins.stream(start + index))
+        for index, draw in enumerate(twins.rng("confirm").choice(draws, run.budget.confirm))
+        for own in _compared(twins, design)
+    ]
+    turn = Turn("confirm", "confirm", "", lambda: Listed(requests))
+    return run.driver.advance(turn, start + len(requests))
+
+
+def conclude(twins: Twins, fitted: int, end: int, design: Design | None) -> None:
+    """Journal the answer, and what the report draws."""
+    from simwright.tools.calibration import diagnosis
+
+    run, twin, space = twins.run, twins.at(fitted), twins.task.parameters
+    with one_thread():
+        stated, margins = ({}, None) if design is None else _judged(twins, fitted, end, design)
+        own = CalibrationAnswer(
+            parameters=diagnosis.fitted_parameters(space, twin.draws),
+            outputs=diagnosis.fitted_outputs(twin, twins.rng("misfit")),
+            next_trials=run.recall("trials", "", list[FieldTrial]),
+            margins=margins,
+            draws=[space.decode(draw) for draw in twin.draws[:DRAWS_GIVEN]],
+        )
+        lost = diagnosis.share_lost(twin)
+        run.keep("agreement", "", diagnosis.agreement(twin))
+    for index, text in enumerate(_remarks(twin, own, lost)):
+        run.keep("note", f"remark {index}", {"text": text})
+    run.keep("answer", "", {"status": "finished", **stated, "calibration": own.model_dump()})
+
+
+def _compared(twins: Twins, design: Design) -> list[Design]:
+    baseline = twins.run.spec.baseline
+    return [design, *([baseline] if baseline and baseline != design else [])]
+
+
+def _judged(twins: Twins, start: int, end: int, design: Design) -> tuple[Json, Margins]:
+    """The answer's design, estimate, verdicts and gain."""
+    from simwright.tools.calibration.estimates import Confirmation
+    from simwright.tools.calibration.twin import Twin
+    from simwright.tools.confirmation.verdicts import feasibility
+
+    run, problem, before = twins.run, twins.task.problem, twins.at(start)
+    results, step = list(run.driver.own(start, end).values()), len(_compared(twins, design))
+    ours, theirs = results[::step], results[step - 1 :: step]
+    judge = Confirmation(
+        before, Twin(twins.task, twins.settings, twins.results(end), before.belief)
+    )
+    objective, errors = {problem.objective: 1.0}, [r.error for r in ours if not r.ok]
+    if not (found := judge.estimate(objective, (1, ours))):
+        raise SimulatorError(
+            f"The best design failed in {len(errors)} of its {len(ours)} confirming replications, "
+            f"so it cannot be recommended. The first error:\n{errors[0]}"
+        )
+    if errors:
+        run.note(
+            "failed confirmations",
+            f"{len(errors)} of the design's {len(ours)} confirming replications failed. The "
+            "estimate holds for the replications that work.",
+        )
+    verdicts = [judge.verdict(limit, ours) for limit in problem.limits]
+    feasible = feasibility(verdicts)
+    stated: Json = {
+        "design": design,
+        "feasible": None if feasible and 2 * len(errors) > len(ours) else feasible,
+        "estimate": found[0].model_dump(),
+        "constraints": [verdict.model_dump() for verdict in verdicts],
+    }
+    if run.spec.baseline:
+        gain = judge.estimate(objective, (problem.sign, theirs), (-problem.sign, ours))
+        if gain and (today := judge.estimate(objective, (1, theirs))):
+            stated |= {"gain": gain[0].model_dump(), "baseline": today[0].model_dump()}
+            for limit in problem.limits:
+                if judge.verdict(limit, theirs).verdict == "broken":
+                    run.note(f"baseline {limit.text}", f"The baseline itself breaks {limit.text}.")
+        else:
+            run.note("failed baseline", "The baseline failed too often for a gain to be measured.")
+    return stated, found[1]
+
+
+def _remarks(twin: "Twin", own: CalibrationAnswer, lost: float) -> Iterator[str]:
+    """The warnings, gravest first, and then advice."""
+    for name, output in own.outputs.items():
+        if not output.fits:
+            yield (
+                f"Warning: no parameters in their ranges make the simulator fit the field's {name}"
+                ". The gaps are more than noise, so do not trust the intervals. Check the units, "
+                "widen the ranges, or add to the simulator what it lacks."
+            )
+    order = list(own.parameters)
+    for name, parameter in own.parameters.items():
+        if parameter.presses_on:
+            yield (
+                f"Warning: {name} presses on its {parameter.presses_on} bound. If it can lie "
+                "beyond that, widen its range."
+            )
+        if later := [n for n in parameter.trades_off_with if order.index(n) > order.index(name)]:
+            yield (
+                f"Warning: {name} trades off with {' and '.join(later)}. The data fix them "
+                "together far better than apart, so use the draws, and not the intervals alone."
+            )
+        if not parameter.identified:
+            yield (
+                f"Warning: the data do not identify {name}. Its interval is most of the range that "
+                "was given, and its estimate means little."
+            )
+    rows = sum(int((~np.isnan(values)).sum()) for values in twin.task.values.values())
+    unknown = [name for name in own.outputs if name not in twin.settings.field_noise]
+    if unknown and rows < len(own.parameters) + LEAST_SPARE_ROWS * len(unknown):
+        yield (
+            "There are too few field values to tell the measurement noise, or to test the fit. If "
+            "the noise is known, give it in settings.waves.field_noise."
+        )
+    if lost > MOST_LOST:
+        yield (
+            "The emulator's own doubt widens the intervals. A higher budget would narrow them, "
+            "with no more field data."
+        )

@@ -1,0 +1,74 @@
+"""The twin as it stood at each fit of a leg, which the journal and the replications give again."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from simwright.core.contract import Result
+from simwright.core.seeds import derive_seed
+from simwright.graphs.run import Run
+from simwright.runtime.calibration.kind import Calibration, settings_of
+from simwright.runtime.driver import RESERVED_STREAMS
+from simwright.tools.calibration.threads import one_thread
+
+if TYPE_CHECKING:
+    from simwright.tools.calibration.twin import Twin
+
+Value = TypeVar("Value")
+BELIEF = "belief"
+
+
+class Twins:
+    """What the nodes of a calibration share."""
+
+    def __init__(self, run: Run) -> None:
+        kind = run.setup.kind
+        assert isinstance(kind, Calibration), "only a calibration has twins"
+        self.run, self.task, self.settings = run, kind.task(run.spec), settings_of(run.spec)
+        self._history = kind.history
+        self._latest: tuple[int, Twin] | None = None
+
+    def results(self, position: int) -> list[Result]:
+        """All that was known at a position."""
+        return [*self._history, *self.run.driver.own(end=position).values()]
+
+    def usable(self, position: int) -> int:
+        """How many of those gave every output that is needed."""
+        needed = {*self.task.problem.targets}
+        return sum(r.ok and needed <= r.values.keys() for r in self.results(position))
+
+    def rng(self, *path: str | int) -> np.random.Generator:
+        """A generator for a place in the leg."""
+        return np.random.default_rng(self.run.context(len(self._history), *path).seed)
+
+    def stream(self, position: int) -> int:
+        """The stream of a position. A run that starts from another's has streams of its own."""
+        return derive_seed(len(self._history)) % (RESERVED_STREAMS // 2) + position
+
+    def once(self, kind: str, form: type[Value], compute: Callable[[], Value]) -> Value:
+        """A journalled value, computed on one thread if it is not there."""
+        with one_thread():
+            return self.run.once(kind, "", form, compute)
+
+    def fit(self, position: int, before: int | None, *, final: bool) -> None:
+        """Fit the twin to what was known at a position, starting from the fit `before`."""
+        from simwright.tools.calibration.twin import Belief, fit_twin
+
+        def fitted() -> Belief:
+            self.run.progress.phase("Fitting the parameters" if final else "Refining the emulator")
+            last = None if before is None else self.at(before).belief
+            results, rng = self.results(position), self.rng(BELIEF, position)
+            return fit_twin(self.task, self.settings, results, last, rng, final=final)
+
+        with one_thread():
+            self.run.once(BELIEF, str(position), Belief, fitted)
+
+    def at(self, position: int) -> "Twin":
+        """The twin that was fitted at a position."""
+        from simwright.tools.calibration.twin import Belief, Twin
+
+        if self._latest is None or self._latest[0] != position:
+            belief = self.run.recall(BELIEF, str(position), Belief)
+            self._latest = position, Twin(self.task, self.settings, self.results(position), belief)
+        return self._latest[1]

@@ -1,0 +1,1 @@
+"""Reading a study that has unknown parameters and field data."""

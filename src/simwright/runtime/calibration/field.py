@@ -1,0 +1,168 @@
+"""Reads the field's table, and the earlier replications that a calibration may start from."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from simwright.core.errors import InputError, suggest
+from simwright.core.problem import LARGEST, Problem
+from simwright.core.space import Space
+from simwright.core.variables import Choice, Design
+from simwright.runtime.history import Frame, read_history
+from simwright.runtime.tables.designs import DesignReader, Unusable
+from simwright.runtime.tables.footers import summary_rows
+from simwright.runtime.tables.numerals import is_number
+from simwright.runtime.tables.outputs import bookkeeping, read_outputs, says_failed
+from simwright.runtime.tables.reader import read_table, table_of
+from simwright.runtime.tables.table import Table
+from simwright.tools.calibration.task import Task, TwinProblem
+
+MOST_ROWS, MOST_OUTPUTS = 2_000, 20
+Row = tuple[Design, dict[str, float]]
+
+
+def read_field(source: Any, folder: Path, task: Task) -> tuple[list[Row], list[str]]:
+    """Each usable row's design and measurements, and notes. The task has no rows yet."""
+    table, problem = _table(source, folder, task), task.problem
+    if twice := [name for name in task.parameters.variables if name in table.columns]:
+        raise InputError(
+            f"{table.source} has a column for {twice[0]}, which is an unknown parameter. Remove "
+            "the column or, if its value is known for each row, move it to [variables]."
+        )
+    measured = _measured(table, problem)
+    reader = DesignReader(table, task.designs.variables if task.designs else {})
+    summaries = {i for name in measured for i in summary_rows(table, _reading(task, name))}
+    status, designs, skipped = bookkeeping(table).get("status"), {}, defaultdict(list)
+    for index in range(len(table)):
+        try:
+            if index in summaries:
+                raise Unusable("a total or a summary of other rows")
+            if status and says_failed(table.text(index, status)):
+                raise Unusable("the trial failed")
+            if not any(is_number(cells[index]) for cells in table.columns.values()):
+                raise Unusable("it holds no number")
+            values = {name: table.number(index, name) for name in measured}
+            if all(value is None for value in values.values()):
+                raise Unusable("nothing was measured")
+            if huge := [name for name, value in values.items() if abs(value or 0) > LARGEST]:
+                raise table.error(index, huge[0], "It is too large.")
+            design = reader.design(index)
+            designs[index] = design, {n: v for n, v in values.items() if v is not None}
+        except Unusable as cause:
+            skipped[str(cause)].append(index)
+    for reason, indices in skipped.items():
+        table.note(f"skipped, as {reason}.", indices)
+    if not 0 < len(designs) <= MOST_ROWS:
+        said = " ".join(note.removeprefix(table.source).lstrip(",: ") for note in table.notes)
+        raise InputError(
+            f"{table.source} has {len(designs):,} rows. The limit is {MOST_ROWS:,}. Average them "
+            "in equal groups, and set settings.waves.replications_per_row to a group's size."
+            if designs
+            else f"{table.source} has no usable row. {said} Each row needs every variable and "
+            "at least one measured output."
+        )
+    if task.designs:
+        allowed = task.designs.allows([design for design, _ in designs.values()])
+        table.note(
+            "out of bounds or against a constraint. Such a design is never simulated, so its row "
+            "counts only as far as the emulator reaches. Widen the bounds to use it fully.",
+            [index for index, inside in zip(designs, allowed, strict=True) if not inside],
+        )
+    return list(designs.values()), table.notes
+
+
+def read_earlier(source: Any, folder: Path, problem: TwinProblem) -> tuple[list[Row], list[str]]:
+    """The replications in a table, or all those that an earlier run made or was given."""
+    path = folder / source if isinstance(source, str | os.PathLike) else None
+    if path and path.is_dir():
+        return _of_run(path, problem)
+    plain = Problem(problem.space, problem.targets[0], outputs=dict.fromkeys(problem.targets, ""))
+    history = read_history(path or source, plain)
+    return [(r.request.design, dict(r.values)) for r in history.results], history.notes
+
+
+def _of_run(path: Path, problem: TwinProblem) -> tuple[list[Row], list[str]]:
+    from simwright.runtime.calibration.kind import Calibration
+    from simwright.runtime.folder import read_journal
+    from simwright.runtime.record import RunRecord
+
+    with read_journal(path) as journal:
+        record = RunRecord(journal)
+        if not isinstance(record.kind, Calibration):
+            raise InputError(f"history: {path} is no calibration. Name a calibration's folder.")
+        own = [
+            (row.design, row.outputs) for row in record.evaluations.values() if row.status == "ok"
+        ]
+        rows, space = [*record.kind.earlier, *own], record.problem.space
+    if differing := sorted({*space.columns} ^ {*problem.space.columns}):
+        raise InputError(
+            f"history: {path} and this study differ in {', '.join(differing)}. Its replications "
+            "fit only the same variables and parameters. Remove history."
+        )
+    if not rows:
+        return [], [f"{path} has no replications to start from."]
+    # Through the reader of tables, which knows what to make of changed bounds and choices.
+    return read_earlier([design | values for design, values in rows], path, problem)
+
+
+def _table(source: Any, folder: Path, task: Task) -> Table:
+    problem, variables = task.problem, task.designs.variables if task.designs else {}
+    required = task.designs.columns if task.designs else []
+    named = [*problem.judged, *problem.outputs, *task.parameters.variables]
+    labels = [
+        name
+        for name, own in variables.items()
+        if isinstance(own, Choice) and any(isinstance(value, str) for value in own.values)
+    ]
+    if isinstance(source, str | os.PathLike):
+        return read_table(folder / source, required, named, labels=labels)
+    records = source.to_dict("records") if isinstance(source, Frame) else source
+    if isinstance(records, Mapping) or not isinstance(records, Iterable):
+        raise InputError(
+            f"field_data is of type {type(source).__name__}. "
+            "Give a file's path, a data frame, or a list with a mapping for each row."
+        )
+    return table_of("field_data", records, required, named, labels=labels)
+
+
+def _measured(table: Table, problem: TwinProblem) -> list[str]:
+    """The columns that hold outputs. If the study lists its `outputs`, no others do."""
+    if not len(table):
+        raise InputError(f"{table.source} has no rows. Add one for each field observation.")
+    named = [name for name in (*problem.judged, *problem.outputs) if name in table.columns]
+    if problem.outputs:
+        if table.spare:
+            listed = ", ".join(repr(column[:40]) for column in table.spare)
+            table.note(f"ignored {listed}, as not listed in outputs.")
+        found = []
+    else:
+        plain, notes = (
+            Problem(problem.space, "", outputs=dict.fromkeys(named, "")),
+            len(table.notes),
+        )
+        found = [name for row in read_outputs(table, plain, range(len(table))) for name in row]
+        # An empty cell is nothing to remark on here, and text is refused with its row.
+        table.notes[notes:] = [note for note in table.notes[notes:] if "still count" not in note]
+    measured = [n for n in dict.fromkeys([*named, *found]) if {*table.numbers(n)} != {None}]
+    if not measured:
+        wanted = next(iter(problem.outputs), None)
+        hint = f" {suggest(wanted, table.spare)}" if wanted and table.spare else ""
+        raise InputError(
+            f"{table.source} has no column of measurements. Add one, headed with the name of an "
+            f"output of the simulator, and with a number in at least one row.{hint}"
+        )
+    if len(measured) > MOST_OUTPUTS:
+        raise InputError(
+            f"{table.source} has {len(measured)} measured outputs. The limit is {MOST_OUTPUTS}. "
+            "List those to use in outputs."
+        )
+    return measured
+
+
+def _reading(task: Task, output: str) -> Problem:
+    """A problem as the readers of tables expect one, with a column for each of its variables."""
+    if task.designs:
+        return Problem(task.designs, output)
+    return Problem(Space({output: Choice([0])}), output)

@@ -1,0 +1,1 @@
+"""Fitting a simulator to field data, and deciding under the doubt that remains."""

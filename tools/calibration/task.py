@@ -1,0 +1,94 @@
+"""What is to be calibrated, and the settings of the method that does it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from simwright.core.arrays import Floats
+from simwright.core.method import MethodSettings
+from simwright.core.problem import Problem
+from simwright.core.space import Space
+from simwright.core.variables import Design
+
+METHOD = "waves"
+SUMMARY = (
+    "Fits unknown parameters to field data through an emulator that is refined in waves, proposes "
+    "field trials, and finds the design that is best over the posterior."
+)
+
+
+class WaveSettings(MethodSettings):
+    """The settings of a calibration."""
+
+    penalty: float = Field(
+        default=0.0,
+        ge=0,
+        description="standard deviations of the calibrated models' disagreement that count "
+        "against a design",
+    )
+    trials: int = Field(default=1, ge=1, le=20, description="how many field trials to propose")
+    field_noise: dict[str, Annotated[float, Field(ge=0)]] = Field(
+        default={},
+        description="the standard deviation of each output's measurement error, where it is known",
+    )
+    replications_per_row: float = Field(
+        default=1.0, gt=0, description="how many replications' worth one field row averages"
+    )
+
+
+@dataclass(frozen=True)
+class TwinProblem(Problem):
+    """A problem whose space holds the variables and then the parameters.
+
+    Every replication must give the `measured` outputs too. With nothing to optimise, the
+    objective is empty.
+    """
+
+    measured: Sequence[str] = ()
+
+    @cached_property
+    def targets(self) -> tuple[str, ...]:
+        """The objective, the limited outputs and the measured ones."""
+        return tuple(dict.fromkeys([*self.judged, *self.measured]))
+
+    @cached_property
+    def judged(self) -> tuple[str, ...]:
+        """The outputs by which a design is judged."""
+        limited = (n for limit in self.limits for n in limit.terms if n not in self.space.columns)
+        return tuple(dict.fromkeys(filter(None, [self.objective, *limited])))
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem, the spaces of its `designs` and its `parameters`, and the field's rows.
+
+    A study with no variables has no space of designs, and its one design is a point of no length.
+    `values` has each measured output [rows], with NaN for an empty cell.
+    """
+
+    problem: TwinProblem
+    designs: Space | None
+    parameters: Space
+    rows: Sequence[Design]
+    values: Mapping[str, Floats]
+
+    @cached_property
+    def points(self) -> Floats:
+        """The design of each field row [rows, d]."""
+        return self.encode(self.rows)
+
+    def encode(self, designs: Sequence[Design]) -> Floats:
+        """Designs as points [n, d]."""
+        return self.designs.encode(designs) if self.designs else np.zeros((len(designs), 0))
+
+    def decode(self, point: Floats) -> Design:
+        """The design at a valid point."""
+        return self.designs.decode(point) if self.designs else {}
+
+    def joined(self, design: Design, draw: Floats) -> Design:
+        """What the simulator is given: a design, and the parameters at a point of their cube."""
+        return design | self.parameters.decode(draw)

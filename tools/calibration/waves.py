@@ -1,0 +1,105 @@
+"""Where each wave of replications goes, and the typed tool that spends it.
+
+The first wave covers the prior. As in history matching (Craig and others, 1997), later ones go
+where the parameters may still lie: at the field's designs, which sharpens the fit, and at
+promising designs, which sharpens the choice.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from simwright.core.arrays import Floats
+from simwright.core.contract import Optimizer, Request
+from simwright.tools.calibration.designs import promising, spread_over, without_failures
+from simwright.tools.calibration.sampler import stratified
+from simwright.tools.calibration.task import METHOD, SUMMARY, Task, WaveSettings
+from simwright.tools.calibration.threads import one_thread
+from simwright.tools.calibration.twin import Twin
+from simwright.tools.confirmation.listed import Listed
+from simwright.tools.typed import TypedTool
+
+# A larger wave repeats its points, since an emulator can take only so many.
+MOST_DISTINCT = 160
+# The posterior is widened by this, so that the emulator learns its slopes and its flanks.
+WIDENING = 1.8
+
+
+class RunWave(WaveSettings):
+    """The arguments of one wave."""
+
+    evaluations: int = Field(ge=1, description="how many replications it may spend")
+
+
+def wave_tool(
+    task: Task,
+    twin: Twin | None,
+    rng: np.random.Generator,
+    stream: int,
+    spend: Callable[[Callable[[], Optimizer], int], int],
+) -> TypedTool[int]:
+    """The tool that runs a wave on streams from `stream`. With no twin yet, it covers the prior."""
+
+    def act(given: Any) -> int:
+        def build() -> Optimizer:
+            repeats = math.ceil(given.evaluations / MOST_DISTINCT)
+            count = math.ceil(given.evaluations / repeats)
+            with one_thread():
+                points, draws = (
+                    _later(twin, count, given.penalty, rng) if twin else _opening(task, count, rng)
+                )
+            designs = [task.joined(task.decode(p), d) for p, d in zip(points, draws, strict=True)]
+            return Listed(
+                [Request(d, stream=stream + index) for index, d in enumerate(designs * repeats)]
+            )
+
+        return spend(build, given.evaluations)
+
+    return TypedTool(f"run_{METHOD}", SUMMARY, RunWave, act)
+
+
+def _opening(task: Task, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    points = _at_the_field(task, np.ones(len(task.rows)), count, rng)
+    if task.designs:
+        share = count * 2 // 3 if task.problem.objective else count // 3
+        points[:share] = spread_over(task.designs, share, rng)
+    return rng.permutation(points), stratified(count, task.parameters.dimension, rng)
+
+
+def _later(
+    twin: Twin, count: int, penalty: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    task, centre = twin.task, twin.draws.mean(axis=0)
+    draws = centre + WIDENING * (rng.choice(twin.draws, count) - centre)
+    # Half are left as they were drawn, as widening takes them off a ridge or a mode.
+    draws[::2] = rng.choice(twin.draws, len(draws[::2]))
+    draws = (1 - np.abs(1 - np.abs(draws))).clip(0, 1)
+    points = _at_the_field(task, _needs(twin), count, rng)
+    if task.designs:
+        # The next field trial may lie anywhere, so some replications keep the whole space in view.
+        spread = without_failures(twin, spread_over(task.designs, count // 8 + 1, rng))
+        points[-len(spread) :] = spread
+        if task.problem.objective and (share := count * 2 // 5):
+            points[:share] = promising(twin, task.designs, draws[:share], penalty, rng)
+    order = rng.permutation(count)
+    return points[order], draws[order]
+
+
+def _needs(twin: Twin) -> Floats:
+    """The emulator's doubt at each field row beside that row's noise. A new row's is high."""
+    needs = np.full(len(twin.task.rows), 1e-12)
+    for name, own in twin.likelihoods.items():
+        doubt = np.square(own.factor).sum(axis=1) / own.variances[twin.noise_levels[name]]
+        needs[~np.isnan(twin.task.values[name])] += doubt / (1 + doubt)
+    return needs
+
+
+def _at_the_field(task: Task, needs: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """The field's designs in proportion to their needs, or the nearest that may be simulated."""
+    shares = needs.cumsum()
+    rows = shares.searchsorted((np.arange(count) + rng.random()) / count * shares[-1])
+    points = task.points[rng.permutation(rows)]
+    return task.designs.snap(points) if task.designs else points
