@@ -41,16 +41,14 @@ def run_experiment(
     if folder and resuming.is_experiment(folder):
         with own_journal(folder) as journal:
             kept = resuming.kept_plan(journal)
-            plan = resuming.with_model(
-                resuming.with_edits(journal, kept, filed), changes.get("model")
-            )
+            plan = resuming.extended(kept, filed)
             if changed := resuming.difference(journal, kept, plan):
                 raise InputError(
                     f"{folder} holds an experiment that differs in its {changed}. Name another "
                     "folder, or finish that one as it was with `simwright resume`."
                 )
             plan = resuming.with_code(journal, plan, kept, home, accepted=False)
-            return _carry_on(journal, plan, filed, path, folder, progress)
+            return _carry_on(journal, plan, _as_filed(path, filed, changes), path, folder, progress)
     if folder:
         check_unused(folder)
     task = _ready(filed, home, progress)
@@ -71,7 +69,8 @@ def resume_experiment(
         path, filed = resuming.kept_path(journal, folder), None
         with contextlib.suppress(InputError):
             edited = resuming.with_edits(journal, kept, now := read_plan(path, {}))
-            if changed := resuming.difference(journal, kept, edited):
+            more = edited.spec.replications != kept.spec.replications
+            if changed := "replications" if more else resuming.difference(journal, kept, edited):
                 progress.say(
                     f"{path.name} differs in its {changed}. The experiment goes on as it began."
                 )

@@ -26,7 +26,11 @@ retries = 0
 repairs = 0
 send_seed = true
 """
-SCORER = "def score(reply, case):\n    print('scoring')\n    return reply['total'] == 2 * int(case['n'])\n"
+SCORER = """
+def score(reply, case):
+    print('scoring')
+    return reply['total'] == 2 * int(case['n'])
+"""
 
 
 def doubling(body):
@@ -95,7 +99,7 @@ def test_a_cap_and_an_outage_pause_it_and_nothing_is_paid_for_twice(server):
     assert "Paused" in Path("out/report.html").read_text()
     assert (simwright("resume", "out").code, len(server.requests)) == (1, 10)
     server.script = lambda _: server_error()
-    assert simwright("resume", "out", "--max-calls", "99").code == 1
+    assert simwright("resume", "out", "--max-calls", "11").code == 1
     server.script, server.requests = doubling, []
     assert run().json["winner"] == "good"
     assert len(server.requests) == 26

@@ -70,6 +70,11 @@ def interval(difference: Difference) -> tuple[str, str]:
     return "+" * (difference.mean > 0) + mean, f"{low} to {high}"
 
 
+def precision(result: ExperimentResult) -> float:
+    """What has `number` give all scores the decimals that show three digits of the largest."""
+    return max(abs(own.score or 0) for own in result.contenders) / 10
+
+
 def tokens(standing: Standing) -> str:
     """Input and output together, as the endpoint reported them."""
     if standing.input_tokens is None or standing.output_tokens is None:
@@ -87,7 +92,7 @@ def summarise(result: ExperimentResult) -> str:
     """The result for a terminal."""
     cells = [["contender", result.objective, "valid", "calls", "tokens", "seconds", "played by"]]
     for own in result.contenders:
-        score = "-" if own.score is None else number(own.score)
+        score = "-" if own.score is None else number(own.score, precision(result))
         spent = [f"{own.calls:,}", tokens(own), f"{own.seconds:,.1f}"]
         cells.append(
             [

@@ -32,7 +32,10 @@ OUTPUTS = {
 def read_plan(path: Path, changes: Mapping[str, Any]) -> Plan:
     """The experiment in a file. `changes` replace its keys, and add to its `[model]`."""
     given = {key: value for key, value in changes.items() if value is not None}
-    keys = merged(read_experiment_file(path), {"model": given.pop("model", None)}) | given
+    keys, model = read_experiment_file(path), given.pop("model", None)
+    # A cap on calls does no harm where there is no model to call.
+    idle = "model" not in keys and isinstance(model, Mapping) and model.keys() <= {"max_calls"}
+    keys = merged(keys, {"model": None if idle else model}) | given
     try:
         plan = _plan(spec_of(keys), path.parent.resolve())
         _check_size(plan)

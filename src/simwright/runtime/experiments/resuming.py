@@ -76,13 +76,18 @@ def with_model(plan: Plan, keys: Mapping[str, Any] | None) -> Plan:
 def with_edits(journal: Journal, kept: Plan, filed: Plan) -> Plan:
     """The file's plan, in which the options of earlier commands hold unless the key was edited."""
     before, now = (journal.get(EXPERIMENT, "file") or {})["model"], _model(filed)
-    same = [key for key in now if before.get(key) == now[key]]
+    same = [key for key in now if key in before and before[key] == now[key]]
     # A key is named for one endpoint, so the two stay together.
     if not {"base_url", "api_key_env"} <= {*same}:
         same = [key for key in same if key not in ("base_url", "api_key_env")]
-    plan = with_model(filed, {key: _model(kept)[key] for key in same})
-    looked = _LOOKED in kept.notes or filed.spec.replications > kept.spec.replications
-    return Plan(**dict(plan) | {"notes": [*filed.notes, *[_LOOKED] * looked]})
+    own = {key: value for key, value in _model(kept).items() if key in same}
+    return extended(kept, with_model(filed, own))
+
+
+def extended(kept: Plan, plan: Plan) -> Plan:
+    """The plan, with a warning if replications have ever been added to it."""
+    looked = _LOOKED in kept.notes or plan.spec.replications > kept.spec.replications
+    return Plan(**dict(plan) | {"notes": [*plan.notes, *[_LOOKED] * looked]})
 
 
 def with_code(journal: Journal, plan: Plan, kept: Plan, folder: Path, accepted: bool) -> Plan:
