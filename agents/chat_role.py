@@ -111,8 +111,10 @@ class ModelChat:
                 self._completed(call, view, request, _within(context, place))
                 for place, call in enumerate(decision.calls)
             ]
-            return replace(decision, calls=calls)
-        if decision.words:
+            # Small models seldom choose to reply. They answer a result with the call that gave it.
+            if not _repeats(calls, view.messages):
+                return replace(decision, calls=calls)
+        elif decision.words:
             return decision
         return _read(
             self._ask(
@@ -173,6 +175,12 @@ def _read(call: Json) -> Decision:
         return read_reply(call)
     except ValueError as error:
         raise _Unreadable(error) from None
+
+
+def _repeats(calls: Sequence[Call], messages: Sequence[Message]) -> bool:
+    done = [own.call for last in messages[-1:] for own in last.answered if own.status == "done"]
+    asked = [(call.name, call.arguments or {}) for call in calls]
+    return asked == [(call.name, call.arguments) for call in done]
 
 
 def _tools_went_unread(call: Json, dialogue: Dialogue) -> bool:

@@ -98,7 +98,7 @@ class Endpoint:
             "top_p": settings.top_p,
             "seed": seed if settings.send_seed else None,
         }
-        body = {name: value for name, value in fields.items() if value is not None}
+        body: Json = {name: value for name, value in fields.items() if value is not None}
         wait = None
         try:
             if isinstance(prompt, Dialogue):

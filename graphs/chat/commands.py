@@ -97,7 +97,7 @@ def parse_command(line: str, tools: Mapping[str, Offered]) -> Call:
                 whole = _phrase(first, words, fields) if kind == "array" else first
                 _put(arguments, [name], whole, fields)
         else:
-            if "constraints" in fields and re.search("[<>]|==", f"{[word, *words[:1]]}"):
+            if "constraints" in fields and _is_constraint(_phrase(word, [*words], fields).value):
                 word = _phrase(word, words, fields)
             _put(arguments, [_place_of(word, command, tool, arguments)], word, fields)
     return Call(tool.name, arguments)
@@ -169,13 +169,17 @@ def _phrase(first: _Word, words: list[_Word], fields: Json) -> _Word:
     return _Word(None, value, first.bare)
 
 
+def _is_constraint(value: object) -> bool:
+    return isinstance(value, str) and re.search("[<>]|==", value) is not None
+
+
 def _place_of(word: _Word, command: str, tool: Offered, given: Json) -> str:
     """The first free field that a value with no key could be meant for."""
     schema, value = schema_of(tool.arguments), word.value
     fields: Json = schema.get("properties", {})
-    if isinstance(value, str) and "constraints" in fields and re.search("[<>]|==", value):
+    if "constraints" in fields and _is_constraint(value):
         return "constraints"
-    kind = {dict: "object", list: "array"}.get(type(value), "string")
+    kind = "string" if isinstance(value, str) else "array" if isinstance(value, list) else "object"
     kinds = ["integer", kind] if word.bare and value.isdecimal() else [kind]
     order = [*schema.get("required", ()), *fields]
     for name in (name for own in kinds for name in order if fields[name].get("type") == own):

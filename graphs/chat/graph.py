@@ -79,7 +79,8 @@ class Turn:
 
     def decide(self, state: State) -> State:
         """Have the model speak, or call tools."""
-        situation = self.workspace.describe()
+        assert self.client
+        situation, native = self.workspace.describe(), self.client.can("tools")
         try:
             decision = self._decision(situation)
         except UnusableReply as error:
@@ -90,6 +91,8 @@ class Turn:
         # A refusal may quote the model's own figures.
         sources += [a.text for m in messages for a in m.answered if a.status != "refused"]
         self.front.say(decision.words, unsourced(decision.words, [situation, *sources]))
+        if native is not False and self.client.can("tools") is False:
+            self.front.note("The endpoint takes no native tool calls, so they are read from JSON.")
         self.transcript.add(Entry("model", decision.words, self._numbered(decision.calls)))
         return {}
 
@@ -98,7 +101,7 @@ class Turn:
         key, call = self._pending()
         try:
             tool, arguments = self._checked(call)
-            self._check_fresh(key, call)
+            self._check_fresh()
             approval = tool.plan(arguments)
         except Exception as error:  # noqa: BLE001 - or the call would end every restart as well
             self._fail(key, call, error)
@@ -212,12 +215,16 @@ class Turn:
             raise InputError(f"It has no argument {name[:60]!r}. {hint}")
         return tool, tool.arguments.model_validate(call.arguments or {})
 
-    def _check_fresh(self, key: str, call: Call) -> None:
+    def _check_fresh(self) -> None:
         """Small models often answer a result with the very call that gave it."""
-        if key.endswith(".0") and self.transcript.entries[-1].speaker == "model":
-            for last in self.transcript.message(len(self.transcript.entries) - 2).answered[-1:]:
-                if last.status == "done" and replace(last.call, id=call.id) == call:
-                    raise InputError("That very call has just been made, and its output is above.")
+        if len(steps := self.transcript.messages(self.transcript.turn + 1)) < 2:
+            return
+        made = [[own.call for own in step.answered if own.status == "done"] for step in steps]
+        # A call that follows another in its own reply is not answering the reply before.
+        last = [] if made[-1] else next(filter(None, reversed(made)), [])
+        asked = [replace(own, id="") for own in self.transcript.entries[-1].calls]
+        if asked == [replace(own, id="") for own in last[-len(asked) :]]:
+            raise InputError("That very call has just been made, and its output is above.")
 
     def _fail(self, key: str, call: Call, error: Exception) -> None:
         if isinstance(error, InputError | ValidationError):

@@ -51,7 +51,7 @@ class Transcript:
             )
         journal.put("chat", "", self._head)
         self.entries = [
-            Entry(**kept | {"calls": [Call(**call) for call in kept["calls"]]})
+            Entry(kept["speaker"], kept["words"], [Call(**c) for c in kept["calls"]], kept["named"])
             for _, kept in journal.each("entry")
         ]
         self._results = journal.all("result")

@@ -124,6 +124,12 @@ def test_refused_tools_lead_to_two_small_steps_and_are_not_offered_again():
     assert arguments["required"] == ["by"]
 
 
+def test_a_small_model_that_repeats_its_call_is_asked_for_words():
+    messages = [Message("user", "Go."), Message("model", "", [Answered(Call(*EXTEND), "done", "")])]
+    with ScriptedServer([{"tool": "extend"}, {"by": 5}, "Done."]) as server:
+        assert decide(server, messages=messages, send_tools=False) == Decision("Done.")
+
+
 def test_tools_that_the_server_silently_drops_are_noticed():
     def deaf(body):
         if "tools" in body:

@@ -34,9 +34,13 @@ class Edited:
     def __init__(self, earlier: Iterable[str], commands: Iterable[str]) -> None:
         from prompt_toolkit import PromptSession
         from prompt_toolkit.completion import Completer, Completion
+        from prompt_toolkit.filters import Condition
         from prompt_toolkit.history import InMemoryHistory
+        from prompt_toolkit.key_binding import KeyBindings
 
-        names = sorted(commands)
+        names, keys = sorted(commands), KeyBindings()
+        has_text = Condition(lambda: bool(self._lines.default_buffer.text))
+        keys.add("c-c", filter=has_text)(lambda event: event.current_buffer.reset())
 
         class Commands(Completer):
             def get_completions(self, document: Any, event: Any) -> Iterator[Completion]:
@@ -45,6 +49,7 @@ class Edited:
 
         self._lines: PromptSession[str] = PromptSession(
             history=InMemoryHistory([printable(line) for line in earlier]),
+            key_bindings=keys,
             completer=Commands(),
             complete_while_typing=False,
             reserve_space_for_menu=3,
@@ -54,11 +59,7 @@ class Edited:
     def read(self, prompt: str, *, remember: bool = True) -> str | None:
         """The next line, or None at Ctrl-D."""
         session = self._lines if remember else self._answers
-        while True:
-            try:
-                return session.prompt(prompt, handle_sigint=False).strip()
-            except EOFError:
-                return None
-            except KeyboardInterrupt:
-                if not (remember and session.default_buffer.text and session.app.is_done):
-                    raise
+        try:
+            return session.prompt(prompt, handle_sigint=False).strip()
+        except EOFError:
+            return None

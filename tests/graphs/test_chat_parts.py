@@ -1,0 +1,101 @@
+"""Slash commands, named files, the check on a model's figures, and the chat's diagram."""
+
+import re
+from pathlib import Path
+from unittest.mock import Mock
+
+import pytest
+
+from simwright.core.errors import InputError
+from simwright.graphs.chat.commands import command_names, is_command, parse_command
+from simwright.graphs.chat.figures import unsourced
+from simwright.graphs.chat.graph import Turn, build_graph
+from simwright.graphs.chat.naming import files_named
+from simwright.graphs.toolbox.catalogue import tools_of
+
+TOOLS = tools_of(Mock())
+
+
+def test_every_tool_has_a_command():
+    assert set(TOOLS) <= set(command_names(TOOLS).values())
+
+
+@pytest.mark.parametrize(
+    ("line", "tool", "arguments"),
+    [
+        ("/run", "start_run", {}),
+        ("/start_run 30 clinic", "start_run", {"stop_after": "30", "study": "clinic"}),
+        ("/run --stop-after 30", "start_run", {"stop_after": "30"}),
+        ("/extend 50", "extend_run", {"more": "50"}),
+        ("/table 'my data.csv'", "read_table", {"file": "my data.csv"}),
+        (r"/table data\a.csv", "read_table", {"file": r"data\a.csv"}),
+        ('/amend constraint "n <= 5"', "amend_study", {"constraints": ["n <= 5"]}),
+        ("/amend a + b <= 5", "amend_study", {"constraints": ["a + b <= 5"]}),
+        ("/amend a<=5 method ga", "amend_study", {"constraints": ["a<=5"], "method": "ga"}),
+        (
+            "/amend constraint a <= 5 constraint=\u201cb >= 1\u201d study_only",
+            "amend_study",
+            {"constraints": ["a <= 5", "b >= 1"], "study_only": True},
+        ),
+        (
+            "/amend variables.n.high=5 seed=3",
+            "amend_study",
+            {"variables": {"n": {"high": 5}}, "more": {"seed": 3}},
+        ),
+        ('/evaluate {"n": 3} 10', "evaluate_design", {"design": {"n": 3}, "replications": "10"}),
+        (
+            "/compare n=3, x=.5 against n=4 kind=slow",
+            "compare_designs",
+            {"design": {"n": 3, "x": 0.5}, "against": {"n": 4, "kind": "slow"}},
+        ),
+    ],
+)
+def test_commands_take_arguments_as_people_type_them(line, tool, arguments):
+    call = parse_command(line, TOOLS)
+    assert (call.name, call.arguments) == (tool, arguments)
+    TOOLS[tool].arguments.model_validate(arguments)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("/rnu", "Did you mean '/run'"),
+        ("/run stop=3", "no argument 'stop'"),
+        ("/run a b", "no place for 'b'"),
+        ("/amend method", "needs a value"),
+        ('/amend constraint "a <= 5', "never closed"),
+        ("/evaluate {n: 3}", "is not JSON"),
+        ("/amend variables=3 variables.n=2", "is no table"),
+    ],
+)
+def test_a_command_that_cannot_be_read_says_why(line, message):
+    with pytest.raises(InputError, match=message):
+        parse_command(line, TOOLS)
+
+
+def test_files_are_named_only_in_full(tmp_path):
+    for name in ("a.py", "my model.py", "s.toml"):
+        (tmp_path / name).touch()
+
+    def named(line):
+        return [Path(path).name for path in files_named(line, tmp_path)]
+
+    assert named('Use a.py:run, "my model.py" and (s.toml).') == ["a.py", "my model.py", "s.toml"]
+    assert named("It's in a.py, isn't it?") == named(f"{tmp_path}/a.py") == ["a.py"]
+    assert named("data.py, a.pyc, a.py.bak, old/a.py and b.py") == []
+    assert not is_command(f"{tmp_path}/a.py is my simulator")
+
+
+def test_only_figures_with_no_source_are_flagged():
+    sources = ["cost: 5,799.46 (95% interval 5,401 to 6,325)", "at most five nurses"]
+    words = "1. In runs/study-7 it costs 5799.5, or 5,799, with 5 nurses.\n2. That is 17% or 5,800."
+    assert unsourced(words, sources) == ["17", "5,800"]
+
+
+def test_the_manual_shows_the_compiled_graph():
+    page = (Path(__file__).parents[2] / "docs" / "chat.md").read_text()
+    arrows = re.findall(r"^    (\w+) -\.?-> (.*)", page, re.MULTILINE)
+    edges = build_graph(Turn(Mock(), Mock(), {}, Mock())).get_graph().edges
+    assert {(source, to) for source, targets in arrows for to in targets.split(" & ")} == {
+        (edge.source, edge.target) for edge in edges if "__" not in edge.source + edge.target
+    }
