@@ -19,12 +19,14 @@ class Job:
     def __init__(self, folder: Path, order: Json) -> None:
         self.news: Json = {}
         self.ended, self._started = threading.Event(), threading.Event()
+        self._interrupted = False
         self._process: subprocess.Popen[bytes] | None = None
         threading.Thread(target=self._attend, args=(folder, order), daemon=True).start()
         self._started.wait()
 
     def interrupt(self) -> None:
         """Ask it to pause, by closing the pipe that it watches."""
+        self._interrupted = True
         with contextlib.suppress(OSError):
             if self._process and self._process.stdin:
                 self._process.stdin.close()
@@ -54,7 +56,8 @@ class Job:
                         self.news = self.news | json.loads(line)
                     if self.news.keys() & {"outcome", "error"}:
                         break
-            if (code := process.wait()) and not self.news.keys() & {"outcome", "error"}:
+            code = process.wait()
+            if code and not (self._interrupted or self.news.keys() & {"outcome", "error"}):
                 self.news = self.news | {"error": f"Its process ended with status {code}."}
         except OSError as error:
             self.news = self.news | {"error": f"Its process could not be started: {error}."}

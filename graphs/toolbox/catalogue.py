@@ -1,6 +1,6 @@
 """Every study tool, by name."""
 
-from simwright.graphs.toolbox import comparing, drafting, explaining, listing, running
+from simwright.graphs.toolbox import comparing, drafting, explaining, listing, running, skeletons
 from simwright.graphs.toolbox.tool import Action, StudyTool
 from simwright.graphs.toolbox.workspace import Workspace
 
@@ -12,6 +12,9 @@ ACTIONS: tuple[type[Action], ...] = (
     drafting.DraftStudy,
     drafting.AmendStudy,
     listing.ReadTable,
+    skeletons.DiscoverSkeleton,
+    skeletons.EditSkeleton,
+    skeletons.RehearseSchedule,
     running.StartRun,
     running.ExtendRun,
     running.PauseRun,

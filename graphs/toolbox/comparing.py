@@ -1,9 +1,8 @@
 """The tools that evaluate one design and compare two, on seeds that nothing else has used."""
 
 import contextlib
-import time
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 from pydantic import Field
 
@@ -13,13 +12,14 @@ from simwright.core.problem import Problem
 from simwright.core.variables import Design
 from simwright.graphs.studies import publish
 from simwright.graphs.toolbox.running import RunId, StudyId
+from simwright.graphs.toolbox.status import trial_status
 from simwright.graphs.toolbox.stored_run import needs_of_run, reopened
 from simwright.graphs.toolbox.study_summary import design_line
 from simwright.graphs.toolbox.today import loosely_checked, set_aside
 from simwright.graphs.toolbox.tool import Action, Approval, Call, Effect, Outcome
 from simwright.graphs.toolbox.trials import MOST_REPLICATIONS, reserve_trial, simulate
 from simwright.graphs.toolbox.workspace import Workspace
-from simwright.report.summary import interval, number, verdict_line
+from simwright.report.summary import interval, number, spread, verdict_line
 from simwright.runtime.folder import own_journal
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord
@@ -31,16 +31,12 @@ USUAL_REPLICATIONS, USUAL_WORLD_RUNS, USUAL_ROUNDS = 20, 8, 40
 # Under most clients' time-out for one call.
 WAIT_SECONDS = 45
 _MOST_OUTPUTS = 8
-_Design = Annotated[
-    dict[str, Any],
-    Field(description="values for the variables; those left out are as in the run's answer"),
-]
 
 
 class _Trying(Action):
     effect: ClassVar[Effect] = "spends"
 
-    design: _Design = {}
+    design: dict[str, Any] = Field({}, description="values that differ from the run's answer")
     replications: int | None = Field(
         None, ge=2, le=MOST_REPLICATIONS, description="for each design; by default 20"
     )
@@ -80,16 +76,8 @@ class _Trying(Action):
         terms = terms | {"trial": call.once("trial", lambda: reserve_trial(workspace))}
         if not workspace.background:
             return try_designs(workspace, terms, call.progress)
-        job = workspace.delegate(f"trial {terms['trial']}", "comparing:try_designs", terms)
-        deadline = time.monotonic() + WAIT_SECONDS
-        while not job.ended.wait(0.1) and time.monotonic() < deadline:
-            call.progress.spent(job.news.get("done", 0), job.news.get("budget", 1))
-        if "outcome" in job.news:
-            return Outcome(**job.news["outcome"])
-        if job.ended.is_set():
-            raise InputError(job.news.get("error", "The trial was stopped."))
-        text = f"Trial {terms['trial']} is still going. run_status with trial gives its result."
-        return Outcome(text, {"trial": terms["trial"], "status": "running"})
+        workspace.delegate(f"trial {terms['trial']}", "comparing:try_designs", terms)
+        return trial_status(workspace, terms["trial"], WAIT_SECONDS, call.progress)
 
     def _terms(self, workspace: Workspace) -> Json:
         study, folder = workspace.subject(self.study, self.run)
@@ -111,14 +99,17 @@ class _Trying(Action):
                 f"Its agents make up to {agents * len(designs) * count * rounds} model calls, and "
                 f"the trial stops at {setup.spec.model.max_calls}."
             )
-        if today in designs and not setup.spec.baseline:
-            warnings.append("Today's design is outside the study's bounds or constraints.")
         count = 1 if setup.problem.deterministic and not setup.staging else count
         terms |= {"designs": designs, "replications": count, "rounds": rounds, "warnings": warnings}
         terms["labels"] = [
             "Today's design" if own == today else "The answer" if own == answer else label
             for own, label in zip(designs, ("The design", "The other design"), strict=False)
         ]
+        for label, design in zip(terms["labels"], designs, strict=True):
+            try:
+                setup.problem.space.checked(design)
+            except InputError as error:
+                warnings.append(f"{label} is not one that the study allows: {error}")
         return terms | {"unit": "rounds" if setup.staging else "replications"}
 
 
@@ -142,7 +133,7 @@ class CompareDesigns(_Trying):
         """The design and its rival."""
         if not (self.against or today):
             raise InputError(
-                "The study has no baseline. Ask the user what they do today, and give it as against."
+                "The study has no baseline. Ask the user what they do today, and give against."
             )
         (first,) = super().designs(setup, answer, today)
         other = _allowed(setup, self.against, today or first, today, "against", loose=True)
@@ -233,10 +224,11 @@ def _findings(problem: Problem, terms: Json, results: list[list[Result]]) -> tup
     if len(results) == 2 and (gain := paired_gain(problem, results[0], results[1])):
         size = found[0]["estimate"]["mean"]
         sense = "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
+        alike = " on every seed" * (gain.replications > 1 and not spread(gain, size))
         ours, theirs = (label[0].lower() + label[1:] for label in terms["labels"])
         lines.append(
-            f"Gain in {objective} over {theirs}: {interval(gain, size)}, from {gain.replications} "
-            f"pairs, so {ours} is {sense}."
+            f"Gain in {objective} over {theirs}: {interval(gain, size)}{alike}, from "
+            f"{gain.replications} pair(s), so {ours} is {sense}."
         )
         data["gain"] = gain.model_dump()
     elif len(results) == 2:

@@ -48,6 +48,7 @@ def check_study_paths(root: Path, keys: Mapping[str, Any], folder: Path) -> None
     # Code is a matter of consent, wherever it lies. Any option may be the name of a file.
     for source in ("python", "command", "world"):
         options.pop(source, None)
+    options["tree"] = keys["tree"].get("options") if isinstance(keys.get("tree"), Mapping) else None
     named += [("An option of the simulator", text) for text in texts_in(options)]
     for key, name in named:
         if os.path.isdir(path := within(root, name, key, folder)) and key in _FILES:  # noqa: PTH112

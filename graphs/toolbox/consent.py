@@ -17,36 +17,41 @@ from pathlib import Path
 from typing import Any
 
 from simwright.core.errors import InputError, suggest
-from simwright.graphs.toolbox.confinement import texts_in
 from simwright.runtime.simulators import file_and_name, fingerprints
 from simwright.runtime.spec import SimulatorSpec, validated
 from simwright.runtime.tables.reader import read_table
 from simwright.runtime.toml_file import read_toml
 
-CODE = re.compile(r".+\.py(:\w+)?", re.IGNORECASE | re.DOTALL)
-_ENDPOINT = re.compile(r"url|api.?key", re.IGNORECASE)
+ANY_URL = "*"
+# The keys of a study whose values reach a command.
+_FILLED = ("variables", "parameters", "alternatives", "contexts", "baseline")
+_ENDPOINT = re.compile(r"base[\W_]*url|api[\W_]*key", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Need:
-    """`words` complete "This would ...". `file` is set if it is to run a Python file."""
+    """`words` complete "This would ...". `file` is code to run, and `url` an endpoint."""
 
     grant: str
     words: str
     file: Path | None = None
+    url: str | None = None
 
 
 def needs_of(keys: Mapping[str, Any], folder: Path) -> list[Need]:
     """All that a study in `folder` may do only with consent."""
     table = keys.get("simulator", {})
     spec = validated(SimulatorSpec, table, "simulator")
-    needs = []
-    if spec.python is not None:
-        needs.append(file_need(file_and_name(spec.python, folder)[0]))
-    if spec.world and ":" in spec.world:
-        needs.append(file_need(file_and_name(spec.world, folder, "world")[0]))
-    for text in filter(CODE.fullmatch, texts_in([keys.get("tree"), spec.model_extra])):
-        needs.append(file_need(folder / re.sub(r":\w+$", "", text)))
+    tree, needs = keys.get("tree"), []
+    game = tree.get("game") if isinstance(tree, Mapping) else None
+    for key, text in (("python", spec.python), ("world", spec.world), ("game", game)):
+        if isinstance(text, str) and (key == "python" or ":" in text):
+            path, name = file_and_name(text, folder, key)
+            if not path.is_file():
+                raise InputError(f"There is no simulator file {text.rpartition(':')[0]!r}.")
+            needs.append(need := file_need(path))
+            if name not in defined_in(path):
+                needs.append(Need(_digest(need.grant, name), f"call {name}, which that imports"))
     if spec.command is not None:
         needs += _command_needs(spec.command, keys, folder)
     needs += endpoint_needs(
@@ -69,7 +74,7 @@ def endpoint_needs(value: Any) -> Iterator[Need]:
     if isinstance(value, Mapping) and (value.get("base_url") or value.get("api_key_env")):
         url, key = value.get("base_url"), value.get("api_key_env")
         words = f"send prompts to {url or 'the model'}" + f" with the key in {key}" * bool(key)
-        yield Need(_digest("endpoint", url, key), words)
+        yield Need(_digest("endpoint", url, key), words, url=url)
     if isinstance(value, Mapping | list | tuple):
         for inner in value.values() if isinstance(value, Mapping) else value:
             yield from endpoint_needs(inner)
@@ -102,7 +107,7 @@ def _command_needs(command: list[str], keys: Mapping[str, Any], folder: Path) ->
     grant = _digest("command", str(folder), command, digests)
     yield Need(grant, f"run the command {shlex.join(command)}")
     # Text that fills a placeholder is part of the command.
-    for key in ("variables", "parameters", "alternatives", "contexts"):
+    for key in _FILLED:
         for name, text in _settings(keys.get(key), key):
             yield Need(_digest(grant, name, text), f"give it {text!r:.200} as {name}")
 
@@ -115,7 +120,7 @@ def _settings(value: Any, name: str) -> Iterator[tuple[str, str]]:
             yield from _settings(inner, name)
     elif isinstance(value, Mapping):
         for key, inner in value.items():
-            is_variable = "type" in value and name not in ("alternatives", "contexts", "variables")
+            is_variable = "type" in value and name not in _FILLED
             if not is_variable or key == "values":
                 yield from _settings(inner, name if is_variable else key)
 
@@ -130,7 +135,9 @@ def _persona_needs(personas: Any, folder: Path) -> Iterator[Need]:
                     yield from endpoint_needs(read_toml(path, "persona", ""))
                 elif any(map(_ENDPOINT.search, read_table(path, []).columns)):
                     content = hashlib.sha256(path.read_bytes()).hexdigest()
-                    yield Need(content, f"send prompts to the endpoints in {path.name}")
+                    yield Need(
+                        content, f"send prompts to the endpoints in {path.name}", url=ANY_URL
+                    )
 
 
 def _digest(*parts: Any) -> str:

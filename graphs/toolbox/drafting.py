@@ -14,6 +14,7 @@ from simwright.graphs.toolbox import stating
 from simwright.graphs.toolbox.revising import revise, revision_of
 from simwright.graphs.toolbox.running import StudyId
 from simwright.graphs.toolbox.study_summary import summary_of
+from simwright.graphs.toolbox.today import set_aside
 from simwright.graphs.toolbox.tool import Action, Approval, Call, Effect, Outcome
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime.simulators import builtin_of
@@ -27,8 +28,7 @@ _Minimize = Annotated[str, Field(description="the output to make small")]
 _Maximize = Annotated[str, Field(description="the output to make large, in place of minimize")]
 _Budget = Annotated[int | None, Field(description="replications in all, or a world's rounds")]
 _Method = Annotated[str, Field(description='"auto", a method such as "ga", or "bo-ei:50,ga:50"')]
-_Baseline = Annotated[Table, Field(description="today's design: a value for each variable")]
-_Settings = Annotated[Table, Field(description='by method, such as {"ga": {"population": 20}}')]
+_BASELINE = "today's design: a value for each variable"
 _MORE = (
     "any other keys of a study file, such as seed, history, planning, confirm, workers, "
     "alternatives, predictions, confidence, tolerance, personas, start, options under simulator, "
@@ -46,7 +46,7 @@ class OpenStudy(Action):
     def approval(self, workspace: Workspace) -> Approval | None:
         """Checking a study imports its Python file."""
         path = workspace.study(self.study)
-        return _consent(workspace, path, read_study_file(path)[0])
+        return workspace.consent_to_check(path, read_study_file(path)[0])
 
     def act(self, workspace: Workspace, call: Call) -> Outcome:
         """Check it and sum it up."""
@@ -73,7 +73,8 @@ class _Stating(Action):
             own = workspace.model and workspace.model.model_dump(exclude_defaults=True)
             changes["model"] = keys.get("model") or own
         if isinstance(changes.get("variables"), dict):
-            known = _own_variables(keys) | keys.get("variables", {})
+            given = keys["variables"] if isinstance(keys.get("variables"), dict) else {}
+            known = _own_variables(stating.changed(keys, changes)) | given
             changes["variables"] = stating.variables_stated(changes["variables"], known)
         return changes
 
@@ -99,7 +100,7 @@ class DraftStudy(_Stating):
     )
     constraints: list[str] = Field([], description='linear, such as ["wait <= 20"]')
     budget: _Budget = None
-    baseline: _Baseline = {}
+    baseline: Table = Field({}, description=_BASELINE)
     method: _Method = ""
     description: str = Field("", description="the system, in the user's words")
     name: str = Field("", description="a short name for the study's file")
@@ -108,7 +109,7 @@ class DraftStudy(_Stating):
     def approval(self, workspace: Workspace) -> Approval | None:
         """Checking the draft imports its Python file."""
         keys = self._keys(workspace)
-        return _consent(workspace, self._place(workspace, keys), keys)
+        return workspace.consent_to_check(self._place(workspace, keys), keys)
 
     def act(self, workspace: Workspace, call: Call) -> Outcome:
         """Check the draft and save it under a name that is free."""
@@ -117,10 +118,11 @@ class DraftStudy(_Stating):
             keys = self._keys(workspace)
             return revision_of(workspace, self._place(workspace, keys), {}, keys, study_only=True)
 
-        return revise(workspace, call, decide, "Saved")
+        return revise(workspace, call, decide)
 
     def _keys(self, workspace: Workspace) -> Json:
-        keys = stating.simulator_keys(workspace, self.simulator)
+        own = self.simulator or "tree" not in self.more
+        keys = stating.simulator_keys(workspace, self.simulator) if own else {}
         names = ("description", "minimize", "maximize", "budget", "method", "baseline", "variables")
         changes = self.stated(workspace, keys, *names)
         if self.constraints:
@@ -160,9 +162,9 @@ class AmendStudy(_Stating):
         {}, description='new bounds or values, such as {"nurses": {"high": 5}}'
     )
     method: _Method = ""
-    settings: _Settings = {}
+    settings: Table = Field({}, description='by method, such as {"ga": {"population": 20}}')
     budget: _Budget = None
-    baseline: _Baseline = {}
+    baseline: Table = Field({}, description=_BASELINE)
     minimize: _Minimize = ""
     maximize: _Maximize = ""
     more: Table = Field({}, description=f"{_MORE}; null removes a key")
@@ -172,7 +174,9 @@ class AmendStudy(_Stating):
         """Checking the study imports its Python file."""
         path = workspace.study(self.study)
         keys = read_study_file(path)[0]
-        return _consent(workspace, path, stating.changed(keys, self._changes(workspace, keys, [])))
+        return workspace.consent_to_check(
+            path, stating.changed(keys, self._changes(workspace, keys, []))
+        )
 
     def act(self, workspace: Workspace, call: Call) -> Outcome:
         """Check the change against the study and its run, then make it in both."""
@@ -182,7 +186,7 @@ class AmendStudy(_Stating):
             changes = self._changes(workspace, keys, self.remove_constraints)
             return revision_of(workspace, path, keys, changes, study_only=self.study_only)
 
-        return revise(workspace, call, decide, "Amended")
+        return revise(workspace, call, decide)
 
     def _changes(self, workspace: Workspace, keys: Json, removed: list[str]) -> Json:
         names = ("minimize", "maximize", "budget", "method", "settings", "baseline", "variables")
@@ -191,15 +195,12 @@ class AmendStudy(_Stating):
             before = (keys | changes).get("constraints")
             after = stating.constraints_after(before, self.constraints, removed)
             changes["constraints"] = after or None
-        if self.baseline and isinstance(keys.get("baseline"), dict):
-            changes["baseline"] = keys["baseline"] | self.baseline
+        today = keys.get("baseline") or set_aside(workspace, workspace.study(self.study))
+        if self.baseline and isinstance(today, dict):
+            changes["baseline"] = today | self.baseline
         if not changes:
             raise InputError("Nothing was given to change. Give constraints, method or the like.")
         return changes
-
-
-def _consent(workspace: Workspace, path: Path, keys: Json) -> Approval | None:
-    return workspace.consent_for(workspace.needs(path, keys), workspace.id_of(path))
 
 
 def _own_variables(keys: Json) -> Json:

@@ -56,9 +56,7 @@ class ExplainResult(Action):
                 if today.get(name, value) != value
             ]
             lines.append(f"Against today's design it changes {some(moves) or 'nothing'}.")
-        if trials:
-            lines += ["The last comparison:", trials[-1]["text"]]
-        elif answer.design and not answer.gain:
+        if not (answer.gain or trials) and answer.kind in (None, "selection"):
             lines.append(
                 "No gain over today's design has been measured. compare_designs does that."
             )

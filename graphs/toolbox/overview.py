@@ -37,9 +37,8 @@ def overview(workspace: "Workspace", most: int) -> str:
         ],
         "Tables": [p.name for p in files if p.suffix.lower() in TABLE_ENDINGS],
     }
-    lines = [
-        f"{sort}: {', '.join(names[:most])}{f' and {len(names) - most} more' * (len(names) > most)}."
-        for sort, names in sorts.items()
-        if names
-    ]
+    lines = []
+    for sort, names in sorts.items():
+        rest = f" and {len(names) - most} more" * (len(names) > most)
+        lines += [f"{sort}: {', '.join(names[:most])}{rest}."] * bool(names)
     return printable("\n".join(lines))

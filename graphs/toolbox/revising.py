@@ -11,6 +11,7 @@ from pathlib import Path
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.core.variables import Design
 from simwright.graphs.studies import publish
 from simwright.graphs.toolbox import stating
 from simwright.graphs.toolbox.saving import save_checked
@@ -21,11 +22,12 @@ from simwright.graphs.toolbox.tool import Call, Outcome
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime import amending
 from simwright.runtime.folder import own_journal
+from simwright.runtime.kinds import MARKS
 from simwright.runtime.record import RunRecord
 from simwright.runtime.resuming import TooLittleBudget, amended_problem, source_after
 from simwright.runtime.setup import Setup
 from simwright.runtime.spec import StudySpec, validated
-from simwright.runtime.study_writer import inline, study_text
+from simwright.runtime.study_writer import study_text
 
 # A resume takes these up from the study file by itself.
 _ADJUSTABLE = ("model", "workers")
@@ -38,25 +40,12 @@ def revision_of(
     keys, touched = stating.changed(before, changes), {*changes}
     if touched & {"minimize", "maximize"}:
         touched |= {"minimize", "maximize"}
-    today = set_aside(workspace, path) if before and "baseline" not in changes else None
-    today = keys.get("baseline") or today
-    if isinstance(today, dict) and "alternatives" not in keys:
-        # Today's design may well break a new constraint. A run may not simulate it then, but a
-        # comparison may, so it is set aside until the constraints allow it again.
-        bare = {key: value for key, value in keys.items() if key != "baseline"}
-        space = workspace.checked(path, bare).problem.space
-        try:
-            space.checked(today)
-            keys, today = keys | {"baseline": today}, None
-        except InputError:
-            today = loosely_checked(space, today, "baseline", trusted="baseline" not in changes)
-            keys = bare
-        touched |= {"baseline"} if keys.get("baseline") != before.get("baseline") else set()
-    else:
-        today = None
+    aside = set_aside(workspace, path) if before and "baseline" not in changes else None
+    keys, today = _placed(workspace, path, keys, aside, trusted="baseline" not in changes)
+    touched |= {"baseline"} if keys.get("baseline") != before.get("baseline") else set()
     setup = workspace.checked(path, keys)
     study_text(keys)
-    if not setup.kind and _without_timeout(keys) == _without_timeout(before):
+    if _without_timeout(keys) == _without_timeout(before):
         touched.discard("simulator")
     touched -= {*_ADJUSTABLE}
     folder = None if study_only else workspace.run_of(path)
@@ -65,10 +54,16 @@ def revision_of(
             _difference(workspace, folder, record, setup, [*touched])
     run = folder and workspace.id_of(folder)
     decided = {"keys": keys, "today": today, "touched": sorted(touched), "run": run}
-    return decided | {"study": workspace.id_of(path), "told": _told(before, keys)}
+    return decided | {
+        "study": workspace.id_of(path),
+        "told": _told(before, keys),
+        "new": not before,
+    }
 
 
-def revise(workspace: Workspace, call: Call, decide: Callable[[], Json], verb: str) -> Outcome:
+def revise(
+    workspace: Workspace, call: Call, decide: Callable[[], Json], *, brief: bool = False
+) -> Outcome:
     """Make the change that `decide` gives from `revision_of`, and say what follows from it."""
     revision = call.once("revision", decide)
     name, keys, today = revision["study"], revision["keys"], revision["today"]
@@ -82,8 +77,7 @@ def revise(workspace: Workspace, call: Call, decide: Callable[[], Json], verb: s
             record = RunRecord(stack.enter_context(own_journal(folder, 2)))
             changes = _difference(workspace, folder, record, setup, revision["touched"])
         workspace.remember(today=workspace.state.get("today", {}) | {name: today})
-        remark = today and f"Today's design, which the study rules out: {inline(today).as_string()}"
-        earlier = save_checked(workspace, path, keys, remark or "")
+        earlier = save_checked(workspace, path, keys, today)
         if record:
             source = source_after(record, keys, revision["touched"])
             amending.intervene(record, call.key, changes, source)
@@ -91,11 +85,36 @@ def revise(workspace: Workspace, call: Call, decide: Callable[[], Json], verb: s
             said, more = _outlook(record, setup, revision["run"])
             lines, data = lines + said, data | more
     workspace.remember(study=name, run=revision["run"] or "")
-    head = f"{verb} {name}: {revision['told']}." if revision["told"] else f"{verb} {name}."
+    head = f"Amended {name}: {revision['told'] or 'it said that already'}."
+    head = f"Saved {name}." if revision["new"] else head
+    summary = [] if brief else summary_of(workspace, setup, plan=not record)
     kept = [f"Its earlier text is kept as {earlier}."] if earlier else []
-    return Outcome(
-        "\n".join([head, *summary_of(workspace, setup, plan=not record), *lines, *kept]), data
-    )
+    return Outcome("\n".join([head, *summary, *lines, *kept]), data)
+
+
+def _placed(
+    workspace: Workspace, path: Path, keys: Json, aside: Design | None, *, trusted: bool
+) -> tuple[Json, Design | None]:
+    """The keys, and today's design if it cannot be their baseline.
+
+    It may well break a new constraint. A run may not simulate it then, but a comparison may, so
+    it is set aside until the constraints allow it again.
+    """
+    today = keys.get("baseline") or aside
+    if not isinstance(today, dict) or keys.keys() & MARKS:
+        return keys, None
+    bare = {key: value for key, value in keys.items() if key != "baseline"}
+    space = workspace.checked(path, bare).problem.space
+    with contextlib.suppress(InputError):
+        space.checked(today)
+        return keys | {"baseline": today}, None
+    try:
+        return bare, loosely_checked(space, today, "baseline", trusted=trusted)
+    except InputError:
+        if "baseline" in keys:
+            raise
+        # The variables are no longer those of the design that was set aside.
+        return bare, None
 
 
 def _difference(
@@ -105,8 +124,8 @@ def _difference(
         return amending.difference(record, setup.spec, touched)
     except InputError as error:
         raise InputError(
-            f"Nothing was changed, as {workspace.id_of(folder)} cannot take this. {error} To change "
-            "the study alone and start a new run, use amend_study with study_only."
+            f"Nothing was changed, as {workspace.id_of(folder)} cannot take this. {error} "
+            "To change the study alone and start a new run, use amend_study with study_only."
         ) from None
 
 
@@ -122,7 +141,7 @@ def _outlook(record: RunRecord, setup: Setup, name: str) -> tuple[list[str], Jso
     try:
         leg_ahead(record, setup, changes)
     except TooLittleBudget as error:
-        needed = max(error.least - record.leg.budget, 1)
+        needed = max(error.least - spec.budget, 1)
         return [*lines, str(error)], {"run": name, "more_budget_needed": needed}
     lines.append(f"It has {spec.budget - spent} {unit} left. Use resume_run.")
     return lines, {"run": name, "left": spec.budget - spent}

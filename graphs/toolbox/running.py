@@ -1,6 +1,7 @@
 """The tools that start, extend, pause and resume runs, and say how one stands."""
 
 import contextlib
+import dataclasses
 import itertools
 import time
 from pathlib import Path
@@ -14,7 +15,8 @@ from simwright.core.errors import InputError, RunPaused
 from simwright.graphs.forecast import describe_plan
 from simwright.graphs.studies import Interrupted, create_study, resume_study
 from simwright.graphs.toolbox.saving import save_keys
-from simwright.graphs.toolbox.status import outcome_of, status_of
+from simwright.graphs.toolbox.stating import changed
+from simwright.graphs.toolbox.status import outcome_of, relay, status_of, trial_status
 from simwright.graphs.toolbox.stored_run import (
     PAUSE,
     is_running,
@@ -24,7 +26,6 @@ from simwright.graphs.toolbox.stored_run import (
     pause,
     reopened,
     unit_of,
-    with_spec,
 )
 from simwright.graphs.toolbox.tool import Action, Approval, Call, Effect, Outcome
 from simwright.graphs.toolbox.workspace import RUNS, Workspace
@@ -107,7 +108,8 @@ class _GoOn(Action):
                 f"Carry on {name} from {spent} {unit_of(record)} to {budget}, which spends up to "
                 f"{max(budget - spent, 0)} more.{_pausing(self.stop_after)}"
             ]
-            if calls := changes.get("model", {}).get("max_calls"):
+            if record.spec.model:
+                calls = changes.get("model", {}).get("max_calls", record.spec.model.max_calls)
                 lines.append(f"The run may make up to {calls} model calls in all.")
             if accept := self._accepts():
                 lines.append("It goes on even if the simulator's files have changed.")
@@ -115,19 +117,20 @@ class _GoOn(Action):
                 return Approval("\n".join([*lines, asked.text]), asked.simulator, asked.grants)
             setup, told = reopened(workspace, record, folder, changes, accept_changes=accept)
             if leg := leg_ahead(record, setup, waiting):
-                lines += describe_plan(with_spec(setup, budget=leg.size))
+                # A later leg may be shorter than a study of its kind can be.
+                with contextlib.suppress(InputError):
+                    spec = setup.spec.model_copy(update={"budget": leg.size})
+                    lines += describe_plan(dataclasses.replace(setup, spec=spec))
             return Approval("\n".join([*lines, *told]))
 
     def act(self, workspace: Workspace, call: Call) -> Outcome:
         terms = call.once("terms", lambda: self._terms(workspace))
+        if terms["changes"] and not is_running(workspace, folder := workspace.run(terms["run"])):
+            _keep_changes(workspace, call, folder, terms["changes"])
         with workspace.record(folder := workspace.run(terms["run"])) as record:
             path = own_study(workspace, record, folder)
-        if path.is_file():
-            workspace.remember(study=workspace.id_of(path))
-            if terms["changes"] and not is_running(workspace, folder):
-                _save_changes(workspace, path, folder, terms["changes"])
-        workspace.remember(run=terms["run"])
-        return _go(workspace, call, terms)
+        workspace.remember(study=workspace.id_of(path), run=terms["run"])
+        return _go(workspace, call, terms | {"changes": {"model": terms["changes"].get("model")}})
 
     def _accepts(self) -> bool:
         return False
@@ -174,6 +177,7 @@ class PauseRun(Action):
     """Pause a run that is going. It keeps its results, and can be changed and resumed."""
 
     effect: ClassVar[Effect] = "writes"
+    interrupts: ClassVar[bool] = True
 
     run: RunId = ""
 
@@ -192,18 +196,20 @@ class RunStatus(Action):
 
     run: RunId = ""
     wait: int = Field(0, ge=0, le=3600, description="seconds to wait for the run to end")
+    trial: int | None = Field(None, ge=1, description="in place of a run: a trial's number")
 
     def act(self, workspace: Workspace, call: Call) -> Outcome:
-        """Wait, passing on the run's progress, and then say how it stands."""
+        """Wait, passing on the progress, and then say how it stands."""
+        if self.trial:
+            return trial_status(workspace, self.trial, self.wait, call.progress)
         folder, deadline = workspace.run(self.run), time.monotonic() + self.wait
         while time.monotonic() < deadline and is_running(workspace, folder):
-            job = workspace.background and workspace.background.jobs.get(workspace.id_of(folder))
-            news = job.news if job and not job.ended.is_set() else {}
-            call.progress.phase(news.get("phase", "Running"))
-            if "done" in news:
-                call.progress.spent(news["done"], news["budget"])
+            relay(workspace.job(workspace.id_of(folder)), call.progress)
             time.sleep(_LOOK_SECONDS)
-        return status_of(workspace, folder)
+        status = status_of(workspace, folder)
+        if self.wait:
+            call.progress.spent(status.data["evaluations"], status.data["budget"])
+        return status
 
 
 class _Pausing(Progress):
@@ -260,16 +266,19 @@ def _go(workspace: Workspace, call: Call, terms: Json) -> Outcome:
     )
 
 
-def _save_changes(workspace: Workspace, path: Path, folder: Path, changes: Json) -> None:
-    """Put a new budget or cap in the study file too, unless that is no longer fit to run."""
-    with contextlib.suppress(InputError):
-        keys = read_study_file(path)[0]
-        model = {"model": keys.get("model", {}) | changes["model"]} if "model" in changes else {}
-        save_keys(workspace, path, keys := keys | changes | model)
-        with own_journal(folder, 2) as journal:
-            record = RunRecord(journal)
-            source = source_after(record, keys, changes.keys() - {"model"})
-            journal.put("study", "", record.study | {"source": source})
+def _keep_changes(workspace: Workspace, call: Call, folder: Path, changes: Json) -> None:
+    """Journal a new budget, and put it or a new cap in the study file too if that is fit to run."""
+    own = {key: value for key, value in changes.items() if key != "model"}
+    with own_journal(folder, 2) as journal:
+        record = RunRecord(journal)
+        path, source = own_study(workspace, record, folder), record.study["source"]
+        with contextlib.suppress(InputError):
+            keys = changed(read_study_file(path)[0], own)
+            if "model" in changes:
+                keys["model"] = keys.get("model", {}) | changes["model"]
+            save_keys(workspace, path, keys)
+            source = source_after(record, keys, own)
+        amending.intervene(record, call.key, own, source)
 
 
 def _budget(record: RunRecord, changes: Json) -> int:

@@ -1,34 +1,37 @@
 """Saves a study once it has been checked, and keeps whatever text it replaces."""
 
 import itertools
+import re
 import shutil
 import tempfile
 from pathlib import Path
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.graphs.toolbox.today import set_aside
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime import limits
-from simwright.runtime.study_file import read_study_file
-from simwright.runtime.study_writer import study_text
+from simwright.runtime.study_writer import inline, study_text
 from simwright.runtime.toml_file import read_text
+
+_TODAY = "# Today's design, which the study rules out: "
 
 
 def save_keys(workspace: Workspace, path: Path, keys: Json) -> None:
     """Check the keys as a study, and save them."""
     workspace.checked(path, keys)
-    save_checked(workspace, path, keys)
+    save_checked(workspace, path, keys, set_aside(workspace, path))
 
 
-def save_checked(workspace: Workspace, path: Path, keys: Json, remark: str = "") -> str | None:
-    """Save keys that were checked, with a `remark` as a comment. Returns the earlier text's id."""
+def save_checked(workspace: Workspace, path: Path, keys: Json, today: Json | None) -> str | None:
+    """Save checked keys, with any design that is set aside. Returns the earlier text's id."""
     exists = path.exists()
-    if exists and read_study_file(path)[0] == keys:
+    before, old = (path.read_bytes(), read_text(path, "study", "")) if exists else (b"", "")
+    text = study_text(keys, re.sub(rf"\n*^{re.escape(_TODAY)}.*$", "", old, flags=re.MULTILINE))
+    if today:
+        text = f"{text.rstrip()}\n\n{_TODAY}{inline(today).as_string()}\n"
+    if text == old:
         return None
-    before = path.read_bytes() if exists else b""
-    text = study_text(keys, read_text(path, "study", "") if exists else "")
-    if remark and (comment := f"# {remark}") not in text:
-        text = f"{text.rstrip()}\n\n{comment}\n"
     data = (text.replace("\n", "\r\n") if b"\r\n" in before else text).encode()
     if len(data) > limits.STUDY_BYTES:
         raise InputError(

@@ -12,8 +12,7 @@ from simwright.core.constraints import parse_constraint
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.registry import names
-from simwright.graphs.toolbox.confinement import texts_in
-from simwright.graphs.toolbox.consent import CODE, check_defined, defined_in
+from simwright.graphs.toolbox.consent import check_defined, defined_in
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime.limits import STUDY_NESTING
 from simwright.runtime.spec import SOURCES
@@ -26,10 +25,10 @@ _TABLES = ("simulator", "variables", "settings", "parameters", "tree", "outputs"
 def simulator_keys(workspace: Workspace, given: str) -> Json:
     """The keys that name a simulator. Those of an existing study bring its whole problem."""
     if not given:
-        known = [*workspace.studies()[:1], *map(workspace.id_of, workspace.files)]
-        if len(workspace.files) != 1:
-            return _lent(workspace, known[0]) if len(known) == 1 else {}
-        given = known[-1]
+        sorts = (workspace.named, [*map(workspace.id_of, workspace.files)], workspace.studies())
+        if len(known := next(filter(None, sorts), [])) != 1:
+            return {}
+        given = known[0]
     if given in names("problem") or given in names("world"):
         return {"simulator": {"builtin" if given in names("problem") else "world": given}}
     if given.startswith("simopt:"):
@@ -40,18 +39,13 @@ def simulator_keys(workspace: Workspace, given: str) -> Json:
         given.removeprefix("world:").rpartition(":") if ".py:" in given else ("", "", "")
     )
     file = file or given.removeprefix("world:")
-    if not CODE.fullmatch(file):
+    if not file.lower().endswith(".py"):
         known = [*names("problem"), *names("world"), *map(workspace.id_of, workspace.files)]
         raise InputError(
             f"simulator is {given!r:.100}. Name a built-in problem or world, a Python file or an "
             f"existing study. Code and commands cannot be given. {suggest(given[:100], known)}"
         )
-    named = {own: path for path in workspace.files for own in (path.name, workspace.id_of(path))}
-    path = named.get(file) or workspace.path(file, "simulator")
-    if not path.is_file():
-        beside = [*named, *(own.name for own in workspace.folder.glob("*.py"))]
-        hint = suggest(file, beside) if beside else "Ask the user for their simulator's file."
-        raise InputError(f"There is no simulator file {file!r}. {hint}")
+    path = _python_file(workspace, file)
     defined = defined_in(path)
     name = name or next((own for own in ("simulate", "world") if own in defined), "simulate")
     check_defined(path, name)
@@ -66,18 +60,16 @@ def check_stated(workspace: Workspace, keys: Json) -> None:
     sources = [key for key in SOURCES if key in table] if isinstance(table, Mapping) else []
     own = [f"simulator.{key}" for key in sources] + ["model"] * ("model" in keys)
     own += [key for key in _USERS_OWN if re.search(rf'"{key}":', json.dumps(keys))]
-    if "simulator" in keys and not isinstance(table, Mapping):
-        own.append("simulator")
+    own += ["simulator"] * ("simulator" in keys and not isinstance(table, Mapping))
     if own:
         raise InputError(
             f"{own[0]} cannot be set here. A simulator is named in draft_study's simulator, and "
             "only the user can write a command, an endpoint or a key's variable."
         )
-    for text in filter(CODE.fullmatch, texts_in([keys.get("tree"), table])):
-        file, _, name = text.rpartition(":") if ":" in text else (text, "", "")
-        path = workspace.path(file, "A Python file")
-        if name:
-            check_defined(path, name)
+    tree = keys.get("tree")
+    if isinstance(tree, Mapping) and ":" in (game := str(tree.get("game"))):
+        file, _, name = game.rpartition(":")
+        check_defined(_python_file(workspace, file), name)
 
 
 def changed(keys: Json, changes: Json) -> Json:
@@ -98,7 +90,7 @@ def variables_stated(given: Json, known: Json) -> Json:
     """Variables in full. `[1, 8]` is a range, and a list of anything else a choice."""
     stated: Json = {}
     for name, own in given.items():
-        was = known.get(name) if isinstance(known.get(name), dict) else {}
+        was: Json = known[name] if isinstance(known.get(name), dict) else {}
         if isinstance(own, list):
             numbers = len(own) == 2 and all(type(bound) in (int, float) for bound in own)
             is_range = numbers and was.get("type") != "choice"
@@ -115,24 +107,35 @@ def variables_stated(given: Json, known: Json) -> Json:
 
 def constraints_after(before: Any, added: list[str], removed: list[str]) -> list[str]:
     """The constraints, where a new bound on the same quantity takes the old one's place."""
-    kept = [before] if isinstance(before, str) else list(before or ())
+    kept = before if isinstance(before, list) else [before] * (before is not None)
     for text in removed:
         if not (same := [own for own in kept if _form(own, True) == _form(text, True)]):
-            hint = suggest(text, kept) if kept else "The study itself states none."
+            hint = suggest(text, map(str, kept)) if kept else "The study itself states none."
             raise InputError(f"remove_constraints: the study has no constraint {text!r}. {hint}")
         kept = [own for own in kept if own not in same]
     for text in added:
         parse_constraint(text)
     replaced = [_form(text, False) for text in added]
     kept = [own for own in kept if own in added or _form(own, False) not in replaced]
-    return list(dict.fromkeys([*kept, *added]))
+    return [*kept, *(text for text in dict.fromkeys(added) if text not in kept)]
+
+
+def _python_file(workspace: Workspace, file: str) -> Path:
+    """One in the workspace, or one that the user named, wherever that is."""
+    named = {own: path for path in workspace.files for own in (path.name, workspace.id_of(path))}
+    path = named.get(file) or workspace.path(file, "simulator")
+    if path.suffix.lower() != ".py" or not path.is_file():
+        beside = [*dict.fromkeys([*named, *(own.name for own in workspace.folder.glob("*.py"))])]
+        hint = suggest(file, beside) if beside else "Ask the user for their simulator's file."
+        raise InputError(f"There is no Python file {file!r}. {hint}")
+    return path
 
 
 def _form(text: str, with_bound: bool) -> Any:
-    with contextlib.suppress(InputError, AttributeError):
+    with contextlib.suppress(InputError):
         return [
             (dict(own.terms), own.sense == "==", own.bound if with_bound else None)
-            for own in parse_constraint(text)
+            for own in parse_constraint(str(text))
         ]
     return text
 

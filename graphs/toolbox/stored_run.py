@@ -1,7 +1,6 @@
 """What the tools need to know of a run on disk: if it is going, and what going on would take."""
 
 import contextlib
-import dataclasses
 import os
 import time
 from collections.abc import Mapping
@@ -34,7 +33,7 @@ def unit_of(record: RunRecord) -> str:
 
 def is_running(workspace: "Workspace", folder: Path) -> bool:
     """Whether any process is at work on the run, or about to be."""
-    job = workspace.background and workspace.background.jobs.get(workspace.id_of(folder))
+    job = workspace.job(workspace.id_of(folder))
     return bool(job and not job.ended.is_set()) or in_use(folder)
 
 
@@ -67,10 +66,7 @@ def needs_of_run(workspace: "Workspace", record: RunRecord, folder: Path) -> lis
     needs = workspace.needs(
         path, {k: v for k, v in keys.items() if k != "history" and v is not None}
     )
-    cast = (record.journal.get(CAST, "") or {}).get("cast", {})
-    own = [*(p["model"] for p in cast.get("personas", ())), *cast.get("models", {}).values()]
-    # Personas that the run keeps were approved by way of their files, unless those have gone.
-    needs += [] if any("endpoints in" in need.words for need in needs) else endpoint_needs(own)
+    needs += endpoint_needs((record.journal.get(CAST, "") or {}).get("cast"))
     with contextlib.suppress(InputError):
         # A resume takes up the file's [model] table.
         needs += endpoint_needs(read_study_file(path)[0].get("model"))
@@ -99,7 +95,7 @@ def leg_ahead(record: RunRecord, setup: Setup, changes: Json) -> Leg | None:
     try:
         return next_leg(record, setup, changes)
     except TooLittleBudget as error:
-        budget, unit = record.leg.budget, unit_of(record)
+        budget, unit = changes.get("budget", record.leg.budget), unit_of(record)
         least = max(error.least - budget, 1)
         raise TooLittleBudget(
             f"The run has spent {error.spent} of {budget} {unit}, and needs more budget to search "
@@ -108,8 +104,3 @@ def leg_ahead(record: RunRecord, setup: Setup, changes: Json) -> Leg | None:
             error.spent,
             error.least,
         ) from None
-
-
-def with_spec(setup: Setup, **keys: Any) -> Setup:
-    """The setup with other values for some of its keys."""
-    return dataclasses.replace(setup, spec=setup.spec.model_copy(update=keys))

@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar, get_origin
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.runtime.progress import Progress, printable
+from simwright.runtime.spec import explain
 
 if TYPE_CHECKING:
     from simwright.graphs.toolbox.workspace import Workspace
@@ -74,6 +75,8 @@ class Action(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     effect: ClassVar[Effect] = "reads"
+    # Whether it must act while another tool is at work.
+    interrupts: ClassVar[bool] = False
 
     def approval(self, workspace: "Workspace") -> Approval | None:
         """What the user must agree to first, if anything. It changes nothing."""
@@ -86,7 +89,7 @@ class Action(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _as_models_write(cls, given: Any) -> Any:
-        """Models leave blanks for what they omit, quote their JSON, and forget a list's brackets."""
+        """Models leave blanks for what they omit, quote JSON, and forget a list's brackets."""
         if not isinstance(given, Mapping):
             return given
         keys = {key: value for key, value in given.items() if value is not None and value != ""}
@@ -124,10 +127,20 @@ class StudyTool:
         """Whether it only reads, writes in the workspace, or also spends simulator budget."""
         return self.arguments.effect
 
+    @property
+    def schema(self) -> Json:
+        """The arguments as a JSON schema, without what the tool's name and description say."""
+        schema = self.arguments.model_json_schema()
+        for part in (schema, *schema["properties"].values()):
+            part.pop("title", None)
+        del schema["description"]
+        return schema
+
     def plan(self, arguments: Mapping[str, Any] | BaseModel) -> Approval | None:
         """Validate the arguments, and say what needs the user's yes. It changes nothing."""
-        with _as_bad_input():
-            return self.arguments.model_validate(arguments).approval(self.workspace)
+        action = self.arguments.model_validate(arguments)
+        with self._turn():
+            return action.approval(self.workspace)
 
     def run(
         self,
@@ -137,22 +150,45 @@ class StudyTool:
     ) -> Outcome:
         """Do the work, unless this call has done it. One that was killed goes on."""
         action = self.arguments.model_validate(arguments)
-        # With the arguments, since some servers number each reply's calls from zero again.
-        identity = json.dumps(
-            [call_id, self.name, action.model_dump()], sort_keys=True, default=str
-        )
-        key = hashlib.sha256(identity.encode()).hexdigest()[:24]
-        call = Call(self.workspace, key, progress or Progress())
-        with _as_bad_input():
+        call = self._call(action, call_id, progress or Progress())
+        with self._turn():
             if self.effect == "reads":
                 return action.act(self.workspace, call)
-            return Outcome(**call.once("outcome", lambda: vars(action.act(self.workspace, call))))
+            if kept := call.recall("outcome"):
+                return Outcome(**kept)
+            outcome = action.act(self.workspace, call)
+            if not outcome.data.get("interrupted"):
+                call.once("outcome", lambda: vars(outcome))
+            return outcome
+
+    def is_done(self, arguments: Mapping[str, Any] | BaseModel, call_id: str) -> bool:
+        """Whether `run` would only repeat the outcome that this call has had."""
+        call = self._call(self.arguments.model_validate(arguments), call_id, Progress())
+        return call.recall("outcome") is not None
+
+    def reason(self, error: Exception) -> str:
+        """Why a call was refused, in words that a model can act on."""
+        return explain(error, self.arguments) if isinstance(error, ValidationError) else str(error)
+
+    def _call(self, action: Action, call_id: str, progress: Progress) -> Call:
+        # With the arguments, since some servers number each reply's calls from zero again.
+        identity = json.dumps([call_id, self.name, action.model_dump()], default=str)
+        return Call(self.workspace, hashlib.sha256(identity.encode()).hexdigest()[:24], progress)
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Calls from several threads take turns: a simulator changes the working directory."""
+        free = self.effect == "reads" or self.arguments.interrupts
+        with contextlib.nullcontext() if free else self.workspace.lock, _as_bad_input():
+            yield
 
 
 @contextlib.contextmanager
 def _as_bad_input() -> Iterator[None]:
     try:
         yield
+    except OverflowError:
+        raise InputError("A number is too large.") from None
     except BrokenPipeError:
         raise
     except OSError as error:

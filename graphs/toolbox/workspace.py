@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from simwright.core.errors import InputError, suggest
 from simwright.core.model_settings import ModelSettings
 from simwright.graphs.toolbox.background import Background, Job
 from simwright.graphs.toolbox.confinement import check_links, check_study_paths, within
-from simwright.graphs.toolbox.consent import Need, endpoint_needs, file_need, needs_of
+from simwright.graphs.toolbox.consent import ANY_URL, Need, endpoint_needs, file_need, needs_of
 from simwright.graphs.toolbox.tool import Approval
 from simwright.runtime.folder import JOURNAL, read_journal, write_whole
 from simwright.runtime.record import RunRecord
@@ -53,8 +54,9 @@ class Workspace:
         self.grants = {
             need.grant for need in endpoint_needs(self.model and self.model.model_dump())
         }
+        self.lock = threading.RLock()
         self.files: list[Path] = []
-        self._named: list[str] = []
+        self.named: list[str] = []
         self._asked: dict[str, tuple[str, ...]] = {}
         for name in [simulators] if isinstance(simulators, str | os.PathLike) else simulators:
             self.name(name)
@@ -65,11 +67,11 @@ class Workspace:
         self.grants |= {need.grant for need in needs}
         self.files += [need.file for need in needs if need.file and need.file not in self.files]
         if path.suffix.lower() == ".toml" and path.is_relative_to(self.folder):
-            self._named.append(self.id_of(path))
+            self.named = [*(own for own in self.named if own != self.id_of(path)), self.id_of(path)]
 
     def approve(self, simulator: Location) -> None:
         """Record the user's own yes to an `Approval.simulator`, as it was when they were asked."""
-        asked = self._asked.get(os.fspath(simulator))
+        asked = self._asked.pop(os.fspath(simulator), None)
         self.grant(asked or [need.grant for need in self._needs_named(simulator)[1]])
 
     def grant(self, grants: Sequence[str]) -> None:
@@ -90,6 +92,10 @@ class Workspace:
         text = f"{owner} would {', and '.join(words)}. You have not approved that as it now stands."
         return Approval(text, name, self._asked[name])
 
+    def consent_to_check(self, path: Path, keys: Json) -> Approval | None:
+        """The same for a study with these keys, since checking one imports its Python file."""
+        return self.consent_for(self.needs(path, keys), self.id_of(path))
+
     def require(self, needs: Iterable[Need], owner: str) -> None:
         """Raise `InputError` unless the user has allowed all of these."""
         if asked := self.consent_for(needs, owner):
@@ -103,11 +109,18 @@ class Workspace:
     def checked(self, path: Path, keys: Json | None = None) -> Setup:
         """The study at `path`, or what it would be with `keys`. This imports its Python file."""
         keys, notes = read_study_file(path) if keys is None else (keys, [])
-        self.require(self.needs(path, keys), self.id_of(path))
+        self.require(needs := self.needs(path, keys), name := self.id_of(path))
         try:
-            return prepare(keys, path=path, source=keys, notes=notes)
+            setup = prepare(keys, path=path, source=keys, notes=notes)
         except InputError as error:
-            raise InputError(f"{self.id_of(path)}: {error}") from None
+            raise InputError(f"{name}: {error}") from None
+        if setup.cast:
+            # Only now is it sure where the personas would connect, and with which inherited key.
+            model, seen = setup.spec.model, {need.url for need in needs}
+            found = [*endpoint_needs([setup.cast.model_dump(), model and model.model_dump()])]
+            self.require([own for own in found if not seen & {own.url, ANY_URL}], name)
+            self.grants |= {own.grant for own in found}
+        return setup
 
     def path(self, name: str, what: str) -> Path:
         """The real path of a name within the workspace."""
@@ -119,13 +132,13 @@ class Workspace:
             path.relative_to(self.folder) if path.is_relative_to(self.folder) else path
         ).as_posix()
 
-    def studies(self) -> list[str]:
-        """The studies at the top of the folder and those in use, the last changed first."""
-        found = []
-        for name in {*(p.name for p in self.folder.glob("*.toml")), *self._named, self._latest()}:
+    def studies(self, *, at_top: bool = False) -> list[str]:
+        """The studies at the top of the folder and any others in use, the last changed first."""
+        found, others = [], () if at_top else (*self.named, self._latest())
+        for name in {*(path.name for path in self.folder.glob("*.toml")), *others}:
             with contextlib.suppress(InputError, OSError):
                 path = self.path(name, "study")
-                if read_study_file(path)[0].keys() & {"budget", "simulator", "variables"}:
+                if path.is_file() and read_study_file(path)[0].keys() & {"budget", "simulator"}:
                     found.append((-path.stat().st_mtime, name))
         return [name for _, name in sorted(found)]
 
@@ -201,7 +214,7 @@ class Workspace:
 
     def remember(self, **keys: Any) -> None:
         """Add to the `state`."""
-        named = {"named": self._named} if "study" in keys and self._named else {}
+        named = {"named": self.named} if "study" in keys and self.named else {}
         self.store(_STATE, self.state | keys | named)
 
     def own(self, name: str) -> Path:
@@ -232,6 +245,10 @@ class Workspace:
         order = {"workspace": str(self.folder), "grants": [*self.grants], "work": work}
         return self.background.start(name, order | {"terms": terms})
 
+    def job(self, name: str) -> Job | None:
+        """The latest job of that name, whether or not it has ended."""
+        return self.background.jobs.get(name) if self.background else None
+
     def close(self) -> None:
         """Pause whatever goes on in the background, and wait for its processes to end."""
         if self.background:
@@ -239,8 +256,8 @@ class Workspace:
 
     def _latest(self) -> str:
         state = self.state
-        newly_named = len(self._named) == 1 and state.get("named") != self._named
-        return self._named[0] if newly_named else str(state.get("study", ""))
+        newly_named = self.named and state.get("named") != self.named
+        return self.named[-1] if newly_named else str(state.get("study", ""))
 
     def _seal(self, grant: str) -> str:
         """Bound to this very folder, so that one from a stranger cannot bring its own approvals."""
@@ -257,7 +274,7 @@ class Workspace:
                 return path, needs_of_run(self, record, path)
         if path is None or path.suffix.lower() not in (".py", ".toml"):
             raise InputError(
-                f"{name} is no Python file and no study. For a program, name a study with its command."
+                f"{name} is no Python file and no study. For a program, name its study."
             )
         if path.suffix.lower() == ".py":
             return path, [file_need(path)]

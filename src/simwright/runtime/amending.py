@@ -19,8 +19,9 @@ from simwright.runtime.spec import StudySpec, validated
 INTERVENTION, INTERVENTION_FORMAT = "intervention", 1
 # After a change to one of these, what earlier legs planned, learned or concluded no longer holds.
 OF_THE_SEARCH = ("constraints", "variables", "minimize", "maximize", "method", "settings", "causes")
-_OF_ANY_RUN = ("budget", "confirm", "method", "settings", "description")
-_OF_A_WORLD = (*_OF_ANY_RUN, "constraints", "variables", "baseline")
+_OF_ANY_RUN = ("budget", "confirm", "description")
+_OF_A_SELECTION = (*_OF_ANY_RUN, "method", "settings")
+_OF_A_WORLD = (*_OF_A_SELECTION, "constraints", "variables", "baseline")
 _OF_A_SEARCH = (*_OF_A_WORLD, *OF_THE_SEARCH, "planning", "metric_weights", "outputs", "batch")
 _WAITS = "A change waits for the run to go on"
 
@@ -42,9 +43,11 @@ def difference(record: RunRecord, spec: StudySpec, keys: Collection[str]) -> Jso
     changes = {key: new[key] for key in new if key in keys and new[key] != now[key]}
     what = "A run"
     allowed: Sequence[str] = _OF_A_SEARCH
-    if record.in_world or record.kind:
-        what = f"A {record.kind.name} run" if record.kind else "A run in a world"
-        allowed = _OF_ANY_RUN if record.kind else _OF_A_WORLD
+    if record.in_world:
+        what, allowed = "A run in a world", _OF_A_WORLD
+    elif record.kind:
+        what = f"A {record.kind.name} run"
+        allowed = _OF_A_SELECTION if record.kind.name == "selection" else _OF_ANY_RUN
     # A kind keeps its tables outside the spec, and the history is in the journal, so a change to
     # one of those may not show as a difference.
     if refused := [key for key in keys if key not in allowed and (key in changes or _is_kept(key))]:
@@ -58,7 +61,7 @@ def difference(record: RunRecord, spec: StudySpec, keys: Collection[str]) -> Jso
 
 
 def intervene(record: RunRecord, key: str, changes: Json, source: Json) -> None:
-    """Journal a change under `key`. `source` is the study file's keys, as the run now knows them."""
+    """Journal a change under `key`. `source` is what the run now knows of its study file."""
     journal, spec = record.journal, record.spec.model_dump(mode="json")
     before = spec | waiting(record)
     kept = {
@@ -102,14 +105,15 @@ def describe(before: Json, changes: Json) -> str:
         if key == "constraints":
             parts += [f"added the constraint {text}" for text in new if text not in (old or ())]
             parts += [f"dropped the constraint {text}" for text in old or () if text not in new]
-        elif key == "variables":
+        elif key == "variables" and new:
             changed = {name: own for name, own in new.items() if own != (old or {}).get(name)}
             parts += [f"{name} is {_range(own)}" for name, own in changed.items()]
+            parts += [f"{name} is taken out" for name in old or () if name not in new]
         elif key in ("minimize", "maximize"):
             parts += [f"the objective is to {key} {new}"] * (new is not None)
         elif new is None:
-            parts.append(f"there is no {key}")
-        elif key in ("description", "outputs", "causes"):
+            parts.append(f"{key} is taken out")
+        elif key in ("description", "outputs", "causes", "model", "alternatives", "personas"):
             parts.append(f"new {key}")
         elif isinstance(new, dict):
             parts.append(f"{key} = {json.dumps(new, ensure_ascii=False)}")
@@ -127,7 +131,7 @@ def _settled(notes: Sequence[str]) -> list[str]:
 
 
 def _range(variable: Json) -> str:
-    if "low" in variable:
+    if "low" in variable and "high" in variable:
         return f"from {variable['low']:g} to {variable['high']:g}"
     return "among " + ", ".join(map(str, variable.get("values") or variable["parts"]))
 

@@ -44,7 +44,8 @@ def reopen(
     spec = validated(StudySpec, merged(keys, overrides))
     changed, staging, problem, history = "", None, record.problem, record.history
     if changes:
-        study["notes"] = amending.noted(record, study["notes"], changes)
+        taken_up = spec.model_dump(mode="json", include={*changes})
+        study["notes"] = amending.noted(record, study["notes"], taken_up)
         told.append(study["notes"][-1])
     if changes or record.leg.era:
         problem, history = amended_problem(record, spec)
