@@ -10,7 +10,9 @@ from simwright.core.contract import Json, Request
 from simwright.core.errors import SimulatorError
 from simwright.core.variables import Design
 from simwright.graphs.calibration.twins import Twins
+from simwright.runtime.calibration.kind import AGREEMENT
 from simwright.runtime.driver import RESERVED_STREAMS, Turn
+from simwright.tools.calibration.sampler import stratified
 from simwright.tools.calibration.threads import one_thread
 from simwright.tools.confirmation.listed import Listed
 
@@ -51,8 +53,8 @@ def conclude(twins: Twins, fitted: int, end: int, design: Design | None) -> None
             draws=[space.decode(draw) for draw in twin.draws[:DRAWS_GIVEN]],
         )
         lost = diagnosis.share_lost(twin)
-        run.keep("agreement", "", diagnosis.agreement(twin))
-    for index, text in enumerate(_remarks(twin, own, lost)):
+        run.keep(AGREEMENT, "", diagnosis.agreement(twin))
+    for index, text in enumerate(_remarks(twin, own, lost, twins.rng("remarks"))):
         run.keep("note", f"remark {index}", {"text": text})
     run.keep("answer", "", {"status": "finished", **stated, "calibration": own.model_dump()})
 
@@ -106,7 +108,9 @@ def _judged(twins: Twins, start: int, end: int, design: Design) -> tuple[Json, M
     return stated, found[1]
 
 
-def _remarks(twin: "Twin", own: CalibrationAnswer, lost: float) -> Iterator[str]:
+def _remarks(
+    twin: "Twin", own: CalibrationAnswer, lost: float, rng: np.random.Generator
+) -> Iterator[str]:
     """The warnings, gravest first, and then advice."""
     for name, output in own.outputs.items():
         if not output.fits:
@@ -138,6 +142,11 @@ def _remarks(twin: "Twin", own: CalibrationAnswer, lost: float) -> Iterator[str]
         yield (
             "There are too few field values to tell the measurement noise, or to test the fit. If "
             "the noise is known, give it in settings.waves.field_noise."
+        )
+    if 0 < (out := twin.ruled_out(stratified(200, len(order), rng)).mean()) < 1:
+        yield (
+            f"The simulator fails under about {out:.0%} of the parameters' ranges. Those values "
+            "were ruled out."
         )
     if lost > MOST_LOST:
         yield (

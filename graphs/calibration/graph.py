@@ -9,6 +9,7 @@ replications, the first wave is empty. A study with no objective goes from `prop
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Literal, TypedDict
 
 from simwright.core.calibration_answer import FieldTrial
@@ -169,7 +170,8 @@ def describe(setup: Setup) -> list[str]:
     kind, spec, budget = setup.kind, setup.spec, setup.budget(setup.spec.budget)
     assert isinstance(kind, Calibration), "only a calibration has this graph"
     rows = f"{len(kind.rows)} field row{'s' * (len(kind.rows) > 1)}"
-    lines = [f"Fit {', '.join(spec.parameters)} to {rows} of {', '.join(kind.measured)}."]
+    source = f", from {Path(spec.field_data).name}" if spec.field_data else ""
+    lines = [f"Fit {', '.join(spec.parameters)} to {rows} of {', '.join(kind.measured)}{source}."]
     if (designs := kind.task(spec).designs) and setup.problem.objective:
         lines.append(describe_goal(replace(setup.problem, space=designs)))
     shares = [(budget.search, "to train the emulator"), (budget.confirm, "for the estimate")]

@@ -8,7 +8,7 @@ import numpy as np
 from simwright.core.contract import Result
 from simwright.core.seeds import derive_seed
 from simwright.graphs.run import Run
-from simwright.runtime.calibration.kind import Calibration, settings_of
+from simwright.runtime.calibration.kind import BELIEF, Calibration, settings_of
 from simwright.runtime.driver import RESERVED_STREAMS
 from simwright.tools.calibration.threads import one_thread
 
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from simwright.tools.calibration.twin import Twin
 
 Value = TypeVar("Value")
-BELIEF = "belief"
 
 
 class Twins:

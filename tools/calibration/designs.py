@@ -68,7 +68,8 @@ def best_design(twin: Twin, space: Space, confirm: int, rng: np.random.Generator
                 slope = own.warp.slope(values[name].mean(axis=0))
                 unsure = unsure + variance * (limit.terms[name] / slope) ** 2
             risk = np.maximum(risk, excess.mean(axis=0) / np.sqrt(unsure + 1e-300))
-        return np.lexsort([loss.mean(axis=0) + twin.settings.penalty * loss.std(axis=0), risk])
+        penalised = loss.mean(axis=0) + twin.settings.penalty * loss.std(axis=0)
+        return np.asarray(np.lexsort([penalised, risk]))
 
     tried = twin.worked[space.allows([space.decode(point) for point in twin.worked])]
     tried = tried[((tried >= 0) & (tried <= 1)).all(axis=1)]

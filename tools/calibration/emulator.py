@@ -20,7 +20,9 @@ MOST_TO_CHOOSE, MOST_TO_TUNE = 100, 320
 # Pairs of points whose covariance is worked out at once, so that they stay in the cache.
 _CHUNK = 60_000
 # The precision of the prior on each slope of the noise's logarithm, across the whole cube.
-_NOISE_RIDGE = 1.0
+_NOISE_RIDGE = 2.0
+# By so much must a logarithmic scale beat the output's own in log likelihood.
+_WARP_COST = 2.0
 
 
 @dataclass(frozen=True)
@@ -63,15 +65,20 @@ class _Process(process.GaussianProcess):
         return self.constant + self._cross(points[None])[0] @ self._weights[0]
 
     def covariance(self, points: Tensor) -> Tensor:
+        explained = self.explained(points)
+        return self.prior(points) - explained @ explained.T
+
+    def prior(self, points: Tensor) -> Tensor:
         scaled = (points[None] - 0.5) * self._stretch
         distance = process._distances(scaled, scaled)
-        prior = process._matern(distance, (self.signal.log() - distance).exp_())
-        explained = self._cross(points[None]) @ self._whiten
-        return (prior - explained @ explained.mT)[0]
+        return process._matern(distance, (self.signal.log() - distance).exp_())[0]
+
+    def explained(self, points: Tensor) -> Tensor:
+        return torch.matmul(self._cross(points[None]), self._whiten)[0]
 
     def surprises(self) -> Tensor:
         """The square of each standardised leave-one-out residual."""
-        return (self._weights.square() / self._whiten.square().sum(-1))[0]
+        return torch.div(self._weights.square(), self._whiten.square().sum(-1))[0]
 
 
 class Emulator:
@@ -85,17 +92,26 @@ class Emulator:
     def mean(self, designs: Floats, draws: Floats) -> Floats:
         """What a replication gives on average."""
         found = torch.cat([self._process.means(part) for part in self._parts(designs, draws)])
-        return self._tuning.centre + self._tuning.spread * found.numpy().reshape(len(draws), -1)
+        return np.asarray(self._tuning.centre + self._tuning.spread * found).reshape(len(draws), -1)
 
     def doubt(self, designs: Floats, draws: Floats) -> Floats:
         """The variance of the emulator's own error in that."""
         parts = [self._process.moments(part[None])[1][0] for part in self._parts(designs, draws)]
-        return self._tuning.spread**2 * torch.cat(parts).numpy().reshape(len(draws), -1)
+        return np.asarray(self._tuning.spread**2 * torch.cat(parts)).reshape(len(draws), -1)
 
     def covariance(self, designs: Floats, draws: Floats) -> Floats:
         """The covariance of those errors [k * m, k * m]."""
         points = torch.from_numpy(pairs(designs, draws))
-        return self._tuning.spread**2 * self._process.covariance(points).numpy()
+        return np.asarray(self._tuning.spread**2 * self._process.covariance(points))
+
+    def unseen(self, designs: Floats, draws: Floats) -> Floats:
+        """The variance over the draws that those errors may hide, at each design [m]."""
+        prior = self._process.prior(torch.from_numpy(pairs(designs[:1], draws)))
+        explained = self._process.explained(torch.from_numpy(pairs(designs, draws)))
+        seen = explained.reshape(len(draws), len(designs), -1).numpy().var(axis=0).sum(axis=1)
+        return np.asarray(
+            self._tuning.spread**2 * (float(prior[0, 0] - prior.mean()) - seen).clip(0)
+        )
 
     def noise(self, designs: Floats, draws: Floats) -> Floats:
         """The variance of one replication."""
@@ -111,7 +127,7 @@ class Emulator:
         return self._process.surprises().numpy()
 
     def _parts(self, designs: Floats, draws: Floats) -> tuple[Tensor, ...]:
-        return torch.from_numpy(pairs(designs, draws)).split(max(_CHUNK // self._size, 64))
+        return torch.split(torch.from_numpy(pairs(designs, draws)), max(_CHUNK // self._size, 64))
 
 
 def pairs(designs: Floats, draws: Floats) -> Floats:
@@ -142,6 +158,7 @@ def _choose_scale(sample: Sample, warps: list[Warp], rng: np.random.Generator) -
         spread = max(float(values.std()), 1e-12 * abs(centre)) or 1e-12
         tunings.append(Tuning(warp.origin, centre, spread, [], [0.0] * dimension))
         stretches.append(few.averaged(np.log(warp.slope(few.values) / spread)).sum())
+        stretches[-1] -= _WARP_COST * (warp.origin is not None)
     each = [_observed(few, tuning) for tuning in tunings]
     data = process.Observations(
         each[0].points.expand(len(each), -1, -1),

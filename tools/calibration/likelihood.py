@@ -58,7 +58,8 @@ class Likelihood:
         sizes, directions = np.linalg.eigh(shared)
         self.factor = (directions * np.sqrt(sizes.clip(0)))[self._at, -MOST_DIRECTIONS:]
         rest = (shared.diagonal()[self._at] - np.square(self.factor).sum(axis=1)).clip(0)
-        floor = noise / per_row + rest
+        self.simulator_noise = noise / per_row
+        floor = self.simulator_noise + rest
 
         gaps = self.residuals(around)
         predicted = warp.expected(self._values - gaps.mean(axis=0))
@@ -125,7 +126,7 @@ class Likelihood:
             # Many rows fix the error more closely than an even grid could show.
             guess = np.log(max(squares.min() - usual, usual / 10, widest * 1e-9)) / 2
             close = guess + np.linspace(-3, 3, 7) / np.sqrt(2 * len(values))
-            logs = np.unique([*np.linspace(*ends, 14), *close])
+            logs = np.unique([*np.linspace(ends[0], ends[1], 14), *close])
             variance = np.exp(2 * logs)
             weights = (
                 np.gradient(logs) * variance / (variance + usual) / (1 + variance / widest / 4)

@@ -1,9 +1,9 @@
 """The next field trials: where the calibrated models disagree most, beside the noise.
 
 The idea is that of Zheng, Xie, Ryzhov and Choy (2025), as the tutorial describes them. Here the
-disagreement is what a row would tell of the parameters if all were normal, log det(I + C / N) / 2,
-with C the covariance of its outputs over the posterior and N their noise (Lindley, 1956). Each
-further trial is chosen as if those before it had been made.
+disagreement is what a row would tell of the parameters if all were normal, log det(I + C / N) / 2.
+N is its outputs' noise, and C their covariance over the posterior, with what the emulator may not
+have seen yet. Each further trial is chosen as if those before it had been made.
 """
 
 import numpy as np
@@ -26,11 +26,10 @@ def interval_of(values: Floats) -> Interval:
 def next_trials(twin: Twin, space: Space, rng: np.random.Generator) -> list[FieldTrial]:
     """As many trials as the settings ask for, the most telling first."""
     points = candidates(twin, space, 150 + 25 * min(space.dimension, 20), rng)
-    gaps = np.stack([_gaps(twin, name, points) for name in twin.task.values], axis=-1)
+    gaps, unseen = _disagreements(twin, points, DRAWS)
     trials = []
     for _ in range(twin.settings.trials):
-        spreads = np.einsum("kpa,kpb->pab", gaps, gaps)
-        best = int(np.linalg.slogdet(np.eye(gaps.shape[-1]) + spreads)[1].argmax())
+        best = int(_information(gaps, unseen).argmax())
         directions, sizes, _ = np.linalg.svd(gaps[:, best], full_matrices=False)
         expected = {
             name: interval_of(twin.emulator(name).expected(points[[best]], twin.draws))
@@ -39,16 +38,39 @@ def next_trials(twin: Twin, space: Space, rng: np.random.Generator) -> list[Fiel
         design = space.decode(points[best])
         trials.append(FieldTrial(design=design, expected=expected, disagreement=sizes[0]))
         learned = directions * (1 - 1 / np.sqrt(1 + sizes**2)) @ directions.T
-        gaps = gaps - np.tensordot(learned, gaps, 1)
+        before, gaps = np.square(gaps).sum(), gaps - np.tensordot(learned, gaps, 1)
+        unseen = unseen * np.square(gaps).sum() / (before + 1e-300)
     return trials
 
 
-def _gaps(twin: Twin, output: str, points: Floats) -> Floats:
-    """Each draw's gap from the rest in a row's noise, scaled so that squares sum to a variance."""
-    emulator, draws = twin.emulator(output), twin.few(DRAWS)
-    means = emulator.mean(points, draws)
-    usual = emulator.warp.expected(means.mean(axis=0))
-    error = twin.likelihoods[output].noises[twin.noise_levels[output]].at(usual)
-    noise = emulator.noise(points, draws).mean(axis=0) / twin.settings.replications_per_row
-    noise += np.square(error * emulator.warp.slope(usual))
-    return np.asarray((means - means.mean(axis=0)) / np.sqrt(noise * DRAWS))
+def contenders(twin: Twin, space: Space, count: int, rng: np.random.Generator) -> Floats:
+    """Points that may prove to be the next trial, where the emulator most needs to know."""
+    points = candidates(twin, space, 100, rng)
+    gaps, unseen = _disagreements(twin, points, 12)
+    hoped = _information(gaps, 4 * unseen) + 1e-12
+    weights = (hoped / hoped.max()) ** 4 * (hoped - _information(gaps, 0 * unseen)).clip(1e-12)
+    return rng.choice(points, count, p=weights / weights.sum())
+
+
+def _information(gaps: Floats, unseen: Floats) -> Floats:
+    spreads = np.einsum("kpa,kpb->pab", gaps, gaps)
+    return np.asarray(
+        np.linalg.slogdet(spreads + (1 + unseen[..., None]) * np.eye(gaps.shape[-1]))[1]
+    )
+
+
+def _disagreements(twin: Twin, points: Floats, count: int) -> tuple[Floats, Floats]:
+    """Each draw's gap from the rest [draws, points, outputs], and the variance that may be unseen.
+
+    Both are in units of a row's noise, and the gaps' squares sum to a variance.
+    """
+    draws, gaps, unseen = twin.few(count), [], []
+    for name, likelihood in twin.likelihoods.items():
+        emulator = twin.emulator(name)
+        means = emulator.mean(points, draws)
+        usual = emulator.warp.expected(means.mean(axis=0))
+        error = likelihood.noises[twin.noise_levels[name]].at(usual) * emulator.warp.slope(usual)
+        noise = emulator.noise(points, draws).mean(axis=0) / twin.settings.replications_per_row
+        gaps.append((means - means.mean(axis=0)) / np.sqrt((noise + error**2) * count))
+        unseen.append(emulator.unseen(points, twin.few(6)) / (noise + error**2))
+    return np.stack(gaps, axis=-1), np.stack(unseen, axis=-1)

@@ -13,11 +13,13 @@ from simwright.tools.calibration.emulator import Emulator, Sample, Tuning, pairs
 from simwright.tools.calibration.likelihood import Likelihood
 from simwright.tools.calibration.sampler import sample_posterior, stratified
 from simwright.tools.calibration.task import Task, WaveSettings
-from simwright.tools.calibration.warps import Warp
 
 # A process costs the cube of its points. Beyond these, those near the posterior are preferred.
 MOST_POINTS = 800
 AROUND = 6
+_RULED_OUT = 1e6
+# The log likelihood, in bits, that a split of the failures must gain. Chance seldom gives this.
+_LEAST_BITS = 9
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Twin:
         if output not in self._emulators:
             tuning, sample = self.belief.tunings[output], self.sample(output)
             # A replication made since the tuning may fall off its logarithmic scale.
-            if not Warp(tuning.origin).admits(sample.values):
+            if tuning.origin is not None and sample.values.min() <= tuning.origin:
                 least = sample.values[sample.values > tuning.origin].min()
                 sample = replace(sample, values=sample.values.clip(least))
             self._emulators[output] = Emulator(sample, tuning)
@@ -95,8 +97,44 @@ class Twin:
         return {name: own.likeliest_noise(self.few(64)) for name, own in self.likelihoods.items()}
 
     def log_likelihood(self, draws: Floats) -> Floats:
-        """Of all the field data. The outputs' errors are taken to be independent."""
-        return np.asarray(np.sum([own(draws) for own in self.likelihoods.values()], axis=0))
+        """Of all the field data."""
+        found = np.sum([own(draws) for own in self.likelihoods.values()], axis=0)
+        return np.asarray(found / self.overlap - _RULED_OUT * self.ruled_out(draws))
+
+    @cached_property
+    def overlap(self) -> float:
+        """How many times over the outputs may tell the same thing, since they share their noise.
+
+        It is the largest eigenvalue of the correlations between one row's errors. To divide the
+        log likelihood by it errs on the wide side, whichever way the parameters move the outputs.
+        """
+        (points, outputs), names = self._table, list(self.task.values)
+        complete = ~np.isnan([outputs[name] for name in names]).any(axis=0)
+        latest, whole = np.flatnonzero(complete)[-400:], np.zeros((1, 0))
+        if len(names) == 1 or len(latest) < 3:
+            return 1.0
+        gaps, shares = [], np.zeros((len(names), len(self.task.rows)))
+        for name, share in zip(names, shares, strict=True):
+            own, field = self.emulator(name), self.likelihoods[name]
+            gap = own.warp.forward(outputs[name][latest]) - own.mean(points[latest], whole)[0]
+            gap /= np.sqrt(own.noise(points[latest], whole)[0])
+            gaps.append(gap / (np.linalg.norm(gap) + 1e-300))
+            variances = field.variances[self.noise_levels[name]]
+            share[~np.isnan(self.task.values[name])] = np.sqrt(field.simulator_noise / variances)
+        related = np.array(gaps) @ np.array(gaps).T
+        related *= np.abs(related) > min(3 / np.sqrt(len(latest)), 0.8)
+        rows = np.sqrt((shares > 0).sum(axis=1)).clip(1)
+        related *= shares @ shares.T / np.outer(rows, rows)
+        np.fill_diagonal(related, 1)
+        return float(np.linalg.eigvalsh(related)[-1])
+
+    def ruled_out(self, draws: Floats) -> Flags:
+        """Under which draws the simulator fails at most of the designs that the field has run."""
+        if self._failures is None:
+            return np.zeros(len(draws), dtype=bool)
+        designs = self.task.points[:: 1 + len(self.task.points) // 12]
+        failing = self._failures.predict(pairs(designs, draws)).reshape(len(draws), -1)
+        return np.asarray(failing.mean(axis=1) > 0.5)
 
     def fails(self, designs: Floats) -> Flags:
         """At which designs the calibrated simulator is more likely to fail than to work."""
@@ -122,7 +160,9 @@ class Twin:
         from sklearn.tree import DecisionTreeClassifier
 
         points = self.task.problem.space.encode([r.request.design for r in self.results])
-        tree = DecisionTreeClassifier(min_samples_leaf=2, max_leaf_nodes=8, random_state=0)
+        tree = DecisionTreeClassifier(
+            criterion="entropy", min_impurity_decrease=_LEAST_BITS / len(failed), random_state=0
+        )
         return tree.fit(points, failed)
 
 

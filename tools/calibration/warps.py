@@ -34,10 +34,6 @@ class Warp:
             return mean
         return np.asarray(self.origin + np.exp(np.minimum(mean + variance / 2, 170)))
 
-    def admits(self, values: Floats) -> bool:
-        """Whether all the values have a place on this scale."""
-        return self.origin is None or bool(values.min() > self.origin)
-
     def _above(self, values: Floats) -> Floats:
         return np.maximum(values - (self.origin or 0.0), 1e-150)
 

@@ -1,8 +1,8 @@
 """Where each wave of replications goes, and the typed tool that spends it.
 
 The first wave covers the prior. As in history matching (Craig and others, 1997), later ones go
-where the parameters may still lie: at the field's designs, which sharpens the fit, and at
-promising designs, which sharpens the choice.
+where the parameters may still lie: at the field's designs, which sharpens the fit, at promising
+designs, and at those that may make the next field trial.
 """
 
 import math
@@ -14,10 +14,11 @@ from pydantic import Field
 
 from simwright.core.arrays import Floats
 from simwright.core.contract import Optimizer, Request
-from simwright.tools.calibration.designs import promising, spread_over, without_failures
+from simwright.tools.calibration.designs import promising, spread_over
 from simwright.tools.calibration.sampler import stratified
 from simwright.tools.calibration.task import METHOD, SUMMARY, Task, WaveSettings
 from simwright.tools.calibration.threads import one_thread
+from simwright.tools.calibration.trials import contenders
 from simwright.tools.calibration.twin import Twin
 from simwright.tools.confirmation.listed import Listed
 from simwright.tools.typed import TypedTool
@@ -64,7 +65,7 @@ def wave_tool(
 def _opening(task: Task, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     points = _at_the_field(task, np.ones(len(task.rows)), count, rng)
     if task.designs:
-        share = count * 2 // 3 if task.problem.objective else count // 3
+        share = count * 2 // 3 if task.problem.objective else count // 2
         points[:share] = spread_over(task.designs, share, rng)
     return rng.permutation(points), stratified(count, task.parameters.dimension, rng)
 
@@ -79,9 +80,8 @@ def _later(
     draws = (1 - np.abs(1 - np.abs(draws))).clip(0, 1)
     points = _at_the_field(task, _needs(twin), count, rng)
     if task.designs:
-        # The next field trial may lie anywhere, so some replications keep the whole space in view.
-        spread = without_failures(twin, spread_over(task.designs, count // 8 + 1, rng))
-        points[-len(spread) :] = spread
+        share = count // (6 if task.problem.objective else 3) + 1
+        points[-share:] = contenders(twin, task.designs, share, rng)
         if task.problem.objective and (share := count * 2 // 5):
             points[:share] = promising(twin, task.designs, draws[:share], penalty, rng)
     order = rng.permutation(count)

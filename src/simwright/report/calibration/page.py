@@ -12,7 +12,7 @@ from simwright.core.variables import Real
 from simwright.report.calibration import summary
 from simwright.report.chart import BLUE, GREY, RED, SKY, Chart, Key
 from simwright.report.scale import LOG_RATIO, Scale
-from simwright.runtime.calibration.kind import Calibration, settings_of
+from simwright.runtime.calibration.kind import AGREEMENT, BELIEF, Calibration, settings_of
 from simwright.runtime.record import RunRecord
 
 MOST_PAIRS = 6
@@ -58,9 +58,9 @@ def sections(
         "wave_settings": settings_of(record.spec),
     }
     if own:
-        draws = np.array([*record.of_leg("belief").values()][-1]["value"]["draws"])
-        draws = dict(zip(ranges, task.parameters.to_values(draws).T, strict=True))
-        rows = record.of_leg("agreement")[""]
+        points = np.array([*record.of_leg(BELIEF).values()][-1]["value"]["draws"])
+        draws = dict(zip(ranges, task.parameters.to_values(points).T, strict=True))
+        rows = record.of_leg(AGREEMENT)[""]
         values |= {
             "posteriors": {n: _posterior(own, n, ranges[n], draws[n]) for n in ranges},
             "pairs": _pairs(own, ranges, draws),
@@ -100,7 +100,8 @@ def _pairs(
     own: CalibrationAnswer, ranges: dict[str, Real], draws: dict[str, Floats]
 ) -> list[tuple[str, str, Chart]]:
     """The draws of each pair of parameters that trade off."""
-    names, found = list(ranges), []
+    names = list(ranges)
+    found: list[tuple[str, str, Chart]] = []
     for index, first in enumerate(names):
         for second in names[index + 1 :]:
             if second in own.parameters[first].trades_off_with and len(found) < MOST_PAIRS:

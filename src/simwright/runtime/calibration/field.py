@@ -149,6 +149,8 @@ def _measured(table: Table, problem: TwinProblem) -> list[str]:
     if not measured:
         wanted = next(iter(problem.outputs), None)
         hint = f" {suggest(wanted, table.spare)}" if wanted and table.spare else ""
+        if not wanted and table.notes:
+            hint = f" {' '.join(table.notes)} To use such a column, list it in outputs."
         raise InputError(
             f"{table.source} has no column of measurements. Add one, headed with the name of an "
             f"output of the simulator, and with a number in at least one row.{hint}"

@@ -23,6 +23,8 @@ from simwright.runtime.spec import StudySpec, read_variable, validated, write_va
 from simwright.tools.calibration.task import METHOD, SUMMARY, Task, TwinProblem, WaveSettings
 
 FORMAT = 1
+# The kinds of record that the report reads.
+BELIEF, AGREEMENT = "belief", "agreement"
 MOST_PARAMETERS, MOST_COORDINATES = 20, 60
 _UNUSED = ("causes", "model", "planning", "metric_weights", "prompts")
 # Stands in for the objective of a study that has none, while its constraints are read.
