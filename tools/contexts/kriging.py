@@ -1,8 +1,8 @@
 """A Gaussian process for each design over the contexts: stochastic kriging, in NumPy alone.
 
 Each has a Matern 5/2 kernel, an unknown level and a size of its own. They share their lengths,
-since one design's few noisy means say little about those. A replication's variance is log-linear
-in the context. The search's own process is not used, because a decision must not wait for torch.
+since one design's few noisy means say little about those. The search's own process is not used,
+because a decision must not wait for torch.
 """
 
 from typing import Literal
@@ -13,6 +13,7 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from simwright.core.arrays import Flags, Floats
 from simwright.tools.contexts.domain import Domain, Stored
+from simwright.tools.contexts.noise import closeness, smooth_noise
 from simwright.tools.contexts.prediction import Prediction
 from simwright.tools.contexts.tally import Tally
 
@@ -24,18 +25,18 @@ _MOST_FITTED = 12
 
 
 class ProcessModel(Stored):
-    """Mean losses and their errors' variances by site and design; the rest is by design.
+    """By site and design: mean losses, their errors' variances, and a replication's.
 
-    A row of `noise` gives the log of a replication's variance: a constant, then the slopes.
+    `lengths` are by coordinate, and `levels` and `sizes` by design.
     """
 
     type: Literal["gp"] = "gp"
     means: list[list[float]]
     errors: list[list[NonNegativeFloat]]
+    noise: list[list[PositiveFloat]]
     lengths: list[PositiveFloat]
     levels: list[float]
     sizes: list[PositiveFloat]
-    noise: list[list[float]]
 
 
 def matern(gaps: Floats) -> Floats:
@@ -54,13 +55,11 @@ class Processes:
         self.lengths, self.sizes = np.array(model.lengths), np.array(model.sizes)
         self.seen = (counts > 0) & ~failing
         means, errors = np.array(model.means), np.array(model.errors)
-        self._noise, designs = np.array(model.noise), counts.shape[1]
+        self._log_noise = np.log(model.noise)
         if not (
-            means.shape == errors.shape == counts.shape
-            and len(model.levels) == len(model.sizes) == designs
-            and self._noise.shape
-            == (designs, 1 + len(self.lengths))
-            == (designs, 1 + sites.shape[1])
+            means.shape == errors.shape == self._log_noise.shape == counts.shape
+            and len(model.levels) == len(model.sizes) == counts.shape[1]
+            and len(self.lengths) == sites.shape[1]
         ):
             raise ValueError("its tables differ in size.")
         self.prior = matern(domain.distances(sites, sites, self.lengths))
@@ -92,7 +91,8 @@ class Processes:
             if gaps is not None and self.failing[:, design].any():
                 tried = self.seen[:, design] | self.failing[:, design]
                 usable[:, design] = self.seen[tried, design][gaps[:, tried].argmin(1)]
-        noise = np.exp((_terms(self.domain, points) @ self._noise.T).clip(-300, 340))
+        near = closeness(self.domain, points, self.sites) ** 4
+        noise = np.exp(near @ self._log_noise / near.sum(1, keepdims=True))
         return Prediction(means, errors * self.sizes**2, noise, np.zeros(len(points)), usable)
 
 
@@ -101,9 +101,8 @@ def fit_processes(
 ) -> ProcessModel:
     """The model of a tally. Without `tune`, it keeps the `earlier` one's lengths and sizes."""
     seen = (tally.counts > 0) & ~tally.broken
-    terms = _terms(domain, sites)
-    noise = _fit_noise(terms, tally) if tune or not earlier else np.array(earlier.noise)
-    errors = tally.shrunk(np.exp(terms @ noise.T)) / np.maximum(tally.counts, 1) * seen
+    noise = smooth_noise(domain, sites, tally) if tune or not earlier else np.array(earlier.noise)
+    errors = tally.shrunk(noise) / np.maximum(tally.counts, 1) * seen
     worst = tally.means[seen].max()
     levels = np.array(
         [tally.means[own, i].mean() if own.any() else worst for i, own in enumerate(seen.T)]
@@ -120,33 +119,6 @@ def fit_processes(
         sizes=sizes.tolist(),
         noise=noise.tolist(),
     )
-
-
-def _terms(domain: Domain, points: Floats) -> Floats:
-    slopes = np.where(domain.nominal, 0, points.clip(0, 1) - 0.5)
-    return np.column_stack([np.ones(len(points)), slopes])
-
-
-def _fit_noise(terms: Floats, tally: Tally) -> Floats:
-    """Gamma regressions [designs, terms] of the variances, each drawn towards that of them all."""
-    freedom, width = tally.freedom, terms.shape[1]
-    # A trace of the pool keeps the log of a constant output finite.
-    variances = (tally.squares + 0.05 * tally.pooled()) / (freedom + 0.05)
-    weights = freedom / (1 + freedom / 10) / 2
-    if not freedom.any():
-        return np.tile([np.log(tally.least_variance()), *[0] * (width - 1)], (len(freedom.T), 1))
-    ridge = np.array([0, *[0.5] * (width - 1)])
-    curvature = np.einsum("sk,sa,sb->kab", weights, terms, terms) + np.diag(ridge + 0.02)
-    steps, totals = np.linalg.inv(curvature), weights.sum(0)
-    overall = (weights * variances).sum() / totals.sum()
-    typical = np.where(totals > 0, (weights * variances).sum(0) / (totals + 1e-300), overall)
-    fitted = np.zeros((len(totals), width))
-    fitted[:, 0] = np.log(typical)
-    for _ in range(12):
-        misfit = weights * (np.minimum(variances / np.exp(terms @ fitted.T), 50) - 1)
-        slope = misfit.T @ terms - ridge * (fitted - 0.8 * fitted.mean(0))
-        fitted += 0.7 * np.einsum("kab,kb->ka", steps, slope).clip(-1, 1)
-    return fitted
 
 
 def _tune(
@@ -198,4 +170,6 @@ def _tune(
     found = minimize(cost, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options).x  # type: ignore[call-overload]
     sizes = np.full(designs, np.median(found[width:]))
     sizes[fitted] = found[width:]
-    return np.exp(found[:width]), units * np.exp(sizes)
+    sizes = units * np.exp(sizes)
+    # A design that looks flat may only have been spared the contexts in which the others suffer.
+    return np.exp(found[:width]), np.maximum(sizes, np.median(sizes))

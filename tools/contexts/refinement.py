@@ -69,7 +69,7 @@ class Refinement:
     @property
     def running(self) -> Flags:
         """The designs that have not been given up, offline or here."""
-        return self._allowed & ~self.tally.broken
+        return np.asarray(self._allowed & ~self.tally.broken)
 
     def next(self) -> int | None:
         """The design to simulate, or None if there is nothing more to learn."""

@@ -8,7 +8,7 @@ fixed in advance and replicated, which bounds each process's size whatever the b
 
 import numpy as np
 
-from simwright.core.arrays import Flags, Floats
+from simwright.core.arrays import Flags, Floats, Indices
 from simwright.tools.contexts.kriging import Processes, ProcessModel, fit_processes
 from simwright.tools.contexts.learner import Layout, Learner, Task
 from simwright.tools.contexts.prediction import upper_gain
@@ -17,6 +17,8 @@ from simwright.tools.contexts.tally import Tally
 _PICKS, _SHORT_LIST, _RETUNE = 8, 24, 1.5
 # Looking only one block ahead, a rule ignores a doubt that several blocks would settle.
 _AHEAD = 4
+# The share of the replications that check choices in new contexts, while there are any.
+_CHECKS = 0.25
 
 
 class Kriging(Learner):
@@ -27,7 +29,7 @@ class Kriging(Learner):
     def __init__(self, task: Task, layout: Layout, seed: int) -> None:
         super().__init__(task, layout, seed)
         self._model: ProcessModel | None = None
-        self._tuned_at = 0.0
+        self._tuned_at = self._checked = self._planned = 0.0
 
     def allocate(self, size: int) -> Floats:
         """In blocks, each placed as if those before it had narrowed the processes already."""
@@ -38,6 +40,11 @@ class Kriging(Learner):
         processes = Processes(self._model, self.domain, self.points, tally.counts, tally.broken)
         known, extra = processes.predict(self.points), np.zeros(tally.counts.shape)
         exact = self.task.deterministic
+        if self._checked < _CHECKS * (self._planned + size) - size / 2:
+            extra = self._checks(known.best, size)
+        self._checked, self._planned = self._checked + extra.sum(), self._planned + size
+        if extra.any():
+            return extra
         picks = size if exact else min(size, _PICKS)
         noise = tally.shrunk(known.noise) * picks / size
         errors, leads = known.errors.copy(), _leads(known.losses)
@@ -68,12 +75,22 @@ class Kriging(Learner):
             errors[:, design] = np.maximum(errors[:, design] - taken**2, 1e-6 * errors[:, design])
         return extra
 
+    def _checks(self, chosen: Indices, size: int) -> Floats:
+        """Replications of the chosen designs, at the first sites where they were never tried.
+
+        A process can be sure and wrong, and the knowledge gradient would never find that out.
+        """
+        extra, each = np.zeros(self.opening.shape), 1 if self.task.deterministic else 2
+        tried = (self.tally.counts + self.tally.failures)[np.arange(len(chosen)), chosen]
+        sites = np.flatnonzero(tried == 0)[: -(-size // each)]
+        extra[sites, chosen[sites]] = each
+        return extra
+
     def owed(self) -> Floats:
         """A pair that has only failed is also tried again, until it works or is given up."""
         tally = self.tally
-        return np.maximum(
-            super().owed(), (tally.failures > 0) & (tally.counts == 0) & ~tally.broken
-        )
+        unsettled = (tally.failures > 0) & (tally.counts == 0) & ~tally.broken
+        return np.asarray(np.maximum(super().owed(), unsettled))
 
     def fit(self, kept: Flags, tally: Tally) -> ProcessModel:
         """The processes, tuned to all the results."""

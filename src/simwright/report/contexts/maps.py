@@ -47,7 +47,7 @@ class Dial:
         if not self.cells:
             return sides
         cell = np.minimum(np.floor(sides * self.cells), self.cells - 1)
-        return cell if self.axis.type == "choice" else cell / max(self.cells - 1, 1)
+        return np.asarray(cell if self.axis.type == "choice" else cell / max(self.cells - 1, 1))
 
     def side(self, coordinates: Floats) -> Floats:
         """The inverse of `at`."""
@@ -108,8 +108,8 @@ class Atlas:
 
     def maps(self) -> list[list[Map]]:
         """Rows of maps. Beyond two variables, each row slices through one more."""
-        x, y, *others = *self.dials, None
-        if y is None or others == [None]:
+        x, y, *_ = *self.dials, None
+        if len(self.dials) <= 2:
             return [[self._map(x, y, {}, 96 if y else _PIXELS)]]
         rows = []
         for dial in self.dials[2 : 2 + _MOST_SLICED]:
@@ -217,16 +217,14 @@ class Atlas:
         colours = [self.colours.get(i, GREY) for i in range(len(self.learned.alternatives))]
         palette = np.array([to_rgb(colour) for colour in (*colours, "white")])
         strip = len(best) == 1
-        # The page stretches a strip to twice the width of its pixels, and a plane by about as much.
         zoom = (40, 1) if strip else (_PIXELS // len(best),) * 2
-        best, sure = (table.repeat(zoom[0], 0).repeat(zoom[1], 1) for table in (best, sure))
+        best = best.repeat(zoom[0], 0).repeat(zoom[1], 1)
+        sure = sure.repeat(zoom[0], 0).repeat(zoom[1], 1)
         rows, columns = np.indices(best.shape)
         hatch = (rows + columns) % 8 < 3
         strength = np.where(sure < IN_DOUBT, np.where(hatch, 0.3, 0.75), 1.0)[..., None]
         buffer = io.BytesIO()
-        imsave(
-            buffer, 1 - strength * (1 - palette[best]), format="png", metadata={"Software": None}
-        )
+        imsave(buffer, 1 - strength * (1 - palette[best]), format="png")
         return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -240,7 +238,7 @@ def _marks(best: Indices, designs: list[int]) -> list[tuple[float, float, int]]:
         own = best == design
         if own.mean() >= 0.025:
             depth = distance_transform_edt(np.pad(own if rows > 1 else own[0], 1))
-            depth = depth[1:-1, 1:-1] if rows > 1 else depth[None, 1:-1]  # type: ignore[index]
+            depth = depth[1:-1, 1:-1] if rows > 1 else depth[None, 1:-1]
             deepest = np.argwhere(depth == depth.max())
             row, column = deepest[len(deepest) // 2] + 0.5
             marks.append((round(100 * column / columns, 1), round(100 * row / rows, 1), design))

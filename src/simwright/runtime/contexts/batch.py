@@ -109,7 +109,8 @@ def _readers(table: Table, domain: Domain) -> dict[str, DesignReader]:
 
 
 def _context(table: Table, readers: dict[str, DesignReader], domain: Domain, index: int) -> Context:
-    context, where = {}, f"{table.source}, row {table.rows[index]}"
+    context: Context = {}
+    where = f"{table.source}, row {table.rows[index]}"
     for name, reader in readers.items():
         axis = domain.axes[name]
         if axis.type == "choice" and table.text(index, name) in axis.places:
@@ -125,9 +126,10 @@ def _context(table: Table, readers: dict[str, DesignReader], domain: Domain, ind
             # A value that was never simulated is a context outside, and no error.
             texts = any(isinstance(value, str) for value in axis.values)
             number = None if texts else table.number(index, name)
-            whole = number is not None and number.is_integer()
-            context[name] = table.text(index, name) if number is None else number
-            context[name] = int(context[name]) if whole else context[name]
+            if number is None:
+                context[name] = table.text(index, name)
+            else:
+                context[name] = int(number) if number.is_integer() else number
     try:
         return domain.checked(context)
     except InputError as error:

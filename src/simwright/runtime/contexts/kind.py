@@ -78,7 +78,7 @@ class ContextsKind(StudyKind):
         rows = read_rows(keys["alternatives"], folder).distinct()
         if len(rows) < 2:
             raise InputError(
-                f"{rows.source} has one alternative, so there is nothing to choose. Give two or more."
+                f"{rows.source} has only one alternative. Give two or more to choose among."
             )
         contexts, notes = read_contexts(keys["contexts"], folder)
         kind = cls(rows.designs, contexts)
@@ -151,7 +151,7 @@ class ContextsKind(StudyKind):
         )
 
     def budget(self, spec: StudySpec, total: int) -> Budget:
-        """`confirm` fresh contexts, each for the policy, the best single design and any baseline."""
+        """`confirm` fresh contexts, for the policy, the best single design and any baseline."""
         if spec.confirm in (0, 1):
             raise InputError(f"confirm is {spec.confirm}. An interval needs 2 or more.")
         shares = _shared(spec, total)

@@ -46,9 +46,7 @@ def read_policy(path: Path) -> Learned:
             f"{path} is a policy of format {version}, which needs a newer Simwright. Upgrade it."
         )
     if version != FORMAT or checksum != _checksum(stored):
-        raise InputError(
-            f"{path} was edited or damaged after it was saved: its checksum does not match. {_AGAIN}"
-        )
+        raise InputError(f"{path} was edited or damaged: its checksum does not match. {_AGAIN}")
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             return Learned.model_validate(stored)
