@@ -9,6 +9,7 @@ from simwright.agents.client import ModelClient
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
+from simwright.graphs.chat.bringing import bring_in
 from simwright.graphs.chat.conversation import Conversation
 from simwright.graphs.chat.front import Front
 from simwright.graphs.chat.graph import Turn
@@ -57,6 +58,8 @@ def open_conversation(
         recall_named(workspace, [path for entry in transcript.entries for path in entry.named])
         if study:
             allow(workspace, study)
+            if keys and not study.is_relative_to(workspace.folder):
+                front.note(f"Working on {bring_in(workspace, study)}, a copy of {study}.")
         yield Conversation(Turn(transcript, workspace, tools_of(workspace), front, client, spend))
 
 

@@ -215,6 +215,20 @@ def test_a_study_is_drafted_for_a_named_python_file_and_runs():
     assert len(calls()) == 30, ended.out
 
 
+def test_a_study_from_elsewhere_is_copied_into_the_workspace_once(project):
+    Path("past.csv").write_text("x,n,cost\n0.3,1,1.1\n0.9,4,7.5\n")
+    add_keys("history = 'past.csv'")
+    study, options = (
+        Path("study.toml").read_text(),
+        ["study.toml", "--workspace", "../own", "--yes"],
+    )
+    chat(*options, lines=["/amend budget=30"])
+    ended = chat(*options, lines=["/run"])
+    assert "History: 2 rows" in ended.out
+    assert len(exported(project.with_name("own") / "runs" / "study-1")) == 30
+    assert Path("study.toml").read_text() == study
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
