@@ -9,6 +9,8 @@ small prior chance of being an exception, whose mean owes nothing to its predict
 results raise or lower that chance, and it is sampled for both cases.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from simwright.core.arrays import Floats, Indices
@@ -17,13 +19,14 @@ from simwright.tools.selection.rule import Rule, apportion
 from simwright.tools.selection.samples import Beliefs, Samples
 from simwright.tools.selection.trust import Trust, features_of, fit_trust
 
-EXCEPTIONS = 0.03
+# The prior chance of an exception, and its variance over that among all the alternatives.
+EXCEPTIONS, WIDE = 0.03, 4.0
+# The weight of a rival's threat by its own results alone, beside that by its posterior.
 HEDGE = 0.03
-WIDE = 4.0
 # The pool and the prior are fitted again when the results have grown by this factor.
-REFIT = 1.2
+REFIT = 1.3
 # A round plans this share of the replications so far, up to a most.
-ROUND, MOST_ROUND = 0.02, 64
+ROUND, MOST_ROUND = 0.03, 64
 
 
 class Auto(Rule):
@@ -46,19 +49,25 @@ class Auto(Rule):
     def beliefs(self, samples: Samples) -> Beliefs:
         """The posterior, from a fresh fit."""
         pool, trust = self._fit(samples)
-        return _posterior(samples, pool.beliefs(samples), trust)
+        plain = pool.beliefs(samples)
+        beliefs = _posterior(plain, trust)
+        # The t tails come from the results alone, so they fade as the prior takes over.
+        own = np.clip(beliefs.doubts / plain.doubts, 0.01, 1)
+        return replace(beliefs, freedom=plain.freedom / np.square(own))
 
     def allocate(self, samples: Samples, count: int) -> Indices:
         """The next `count`."""
         if self._fitted is None or samples.total >= self._due:
-            self._fitted, self._due = self._fit(samples), REFIT * samples.total
+            self._fitted = self._fit(samples)
+            # Only repeats tell of the variances, so while they are few, each doubling counts.
+            self._due = min(REFIT * samples.total, 2 * samples.total - samples.size + 1)
         pool, trust = self._fitted
         plain = pool.beliefs(samples)
-        beliefs = _posterior(samples, plain, trust)
+        beliefs = _posterior(plain, trust)
         leader = samples.leader(beliefs.means)
         best, doubt = samples.of(beliefs.means, leader), samples.of(beliefs.doubts, leader)
         threats = _threats(samples, beliefs, leader, best, doubt)
-        threats, hedges = threats, HEDGE * _threats(samples, plain, leader, best, doubt)
+        hedges = HEDGE * _threats(samples, plain, leader, best, doubt)
         threats[samples.each, leader] = (threats + hedges).sum(axis=1)
         # One more replication lowers a variance v by v^2 / noise.
         gains = threats * np.square(beliefs.doubts / plain.doubts) + hedges
@@ -70,12 +79,11 @@ class Auto(Rule):
         return pool, fit_trust(samples, pool.beliefs(samples), self._features)
 
 
-def _posterior(samples: Samples, plain: Beliefs, trust: Trust) -> Beliefs:
+def _posterior(plain: Beliefs, trust: Trust) -> Beliefs:
     """The mean and variance of each posterior, over the usual case and the exception."""
     misses, errors = trust.prior.means - plain.means, plain.doubts
     usual = trust.prior.variances + errors
-    rare = errors + WIDE * trust.breadth
-    rare = np.maximum(rare, usual)
+    rare = np.maximum(errors + WIDE * trust.breadth, usual)
     odds = np.exp(np.minimum(np.square(misses) * (0.5 / usual - 0.5 / rare), 50))
     odds *= EXCEPTIONS * np.sqrt(usual / rare)
     chance = odds / (1 + odds)

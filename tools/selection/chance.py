@@ -19,7 +19,7 @@ MOST_RIVALS = 2000
 def chance_correct(
     samples: Samples, beliefs: Beliefs, pick: Indices, feasible: Floats | None = None
 ) -> Floats:
-    """The chance [runs] that the pick beats every rival. `feasible` is each one's chance to count."""
+    """The chance [runs] that the pick is best. `feasible` is each one's chance to count."""
     counting = samples.masked(
         np.ones_like(beliefs.means) if feasible is None else feasible, 0
     ).copy()

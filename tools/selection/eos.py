@@ -7,7 +7,8 @@ choice is sampled, and otherwise the least stable.
 
 Departures:
 - The t distribution has L_i - 1 degrees of freedom. The printed l_i - 1 would be zero.
-- Stabilities round to one, so tails are compared, each as its normal deviate (`deviates`).
+- Stabilities round to one, so tails are compared, each as its normal deviate by
+  Wallace's formula. That is within a few percent, and far quicker than the t distribution.
 - The leader is compared with the runner-up in a predictor's term too, as it is in equation 3.
 - Equation 7 divides a gap by a variance, so it depends on the output's units. That is the form
   "paper"; "standard-error" divides by the root of that variance.

@@ -77,10 +77,13 @@ class SelectionMethod:
     least: int
     most: int
     predicts: bool = False
+    # It takes more than a third to reach this many, as the guarantee's bounds need them.
+    wanted: int = 0
 
     def opening(self, size: int, replications: int) -> int:
         """The opening replications of each of `size` alternatives, if the study sets none."""
-        return max(self.least, min(replications // (3 * size), self.most))
+        each = replications // size
+        return max(self.least, min(each, self.wanted), min(each // 3, self.most))
 
 
 METHODS = {
@@ -100,6 +103,7 @@ METHODS = {
         KnSettings,
         2,
         20,
+        wanted=10,
     ),
 }
 

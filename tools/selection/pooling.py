@@ -33,6 +33,8 @@ class Pool:
         counts = np.maximum(samples.counts, 1)
         freedom = counts + (self.freedom - 1)
         noises = (samples.squares + self.freedom * self.variance) / freedom
+        # Equal results do not show that an output is constant: its event may just be rare.
+        noises = np.where(samples.squares > 0, noises, self.variance)
         return Beliefs(samples.means, noises / counts, noises, freedom)
 
 
@@ -48,7 +50,7 @@ def fit_pool(samples: Samples) -> Pool:
     half = np.maximum(own, 1) / 2
     bias, sampling = -(0.5 + 0.07 / half) / half, (1 + (0.5 + 0.117 / half) / half) / half
     logs = np.log(np.clip(variances / pool, 0.1 ** (2 / half + 0.5), 1e6)) - bias
-    weights = (own > 0) / np.square(sampling + 0.5)
+    weights = (variances > 0) / np.square(sampling + 0.5)
     excess = np.square(logs - _average(logs, weights)) - sampling
     scatter = ((weights * excess).sum(axis=1, keepdims=True) + USUAL_WEIGHT * USUAL_SCATTER) / (
         weights.sum(axis=1, keepdims=True) + USUAL_WEIGHT

@@ -11,7 +11,7 @@ from simwright.tools.selection.samples import Samples
 # A look at the results costs time in proportion to the alternatives. With many, it plans one
 # replication for every so many of them, which keeps the cost of each bounded.
 ALTERNATIVES_PER_REPLICATION = 500
-_MOST_DEPTH = 64
+_MOST_DEPTH, _MOST_CELLS = 64, 2**19
 
 
 class Rule(ABC):
@@ -39,6 +39,9 @@ class Equal(Rule):
 
     def allocate(self, samples: Samples, count: int) -> Indices:
         """Those with the fewest."""
+        had = samples.counts + samples.pending
+        if samples.barred is None and np.ptp(had, axis=1).max() <= 1:
+            return had.argsort(axis=1, kind="stable")[:, np.arange(count) % samples.size]
         return most_starving(samples, np.zeros_like(samples.means), count)
 
     def step(self, samples: Samples) -> int:
@@ -78,7 +81,7 @@ def _in_turn(
         short = np.sort(np.argpartition(-first, count - 1, axis=1)[:, :count], axis=1)
     else:
         short = np.broadcast_to(np.arange(samples.size), first.shape)
-    depth = min(count, _MOST_DEPTH)
+    depth = min(count, _MOST_DEPTH, max(4, _MOST_CELLS // short.size))
     table = urgency(wants[each, short, None], had[each, short, None] + np.arange(depth))
     order = np.argsort(-table.reshape(samples.runs, -1), axis=1, kind="stable")[:, :count]
     # Past the place where one alternative has used up its row, the table may be wrong.

@@ -16,6 +16,7 @@ from simwright.tools.selection.kn import Screen
 
 # Above any budget. The spare streams of stage r are r plus its multiples.
 STAGES, MOST_TRIES = 2**24, 16
+RETRY_AFTER = 8
 
 
 class Sequential:
@@ -107,8 +108,8 @@ class Sequential:
         self._tries[stage, index] = tries = self._tries.get((stage, index), 0) + 1
         if self._lead[index] < FAILURE_LEAD and tries < MOST_TRIES:
             if stage < self._planned:
-                # Straight away, so that the failures of many rows do not come in one streak.
-                self._queue.appendleft((stage, index))
+                # After a few other rows, as the driver stops at a long streak of failures.
+                self._queue.insert(RETRY_AFTER, (stage, index))
             return
         self.alive[index], self.failing[index] = False, True
         if self._screen:

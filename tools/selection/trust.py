@@ -5,10 +5,11 @@ predictors miss (the model of Fay and Herriot, 1979). So a predictor's scale, of
 matter. With no predictors, the prior is the spread of the alternatives themselves.
 
 Two things keep it cautious: the slopes count only as far as they beat chance, and the variance is
-taken one standard error above its estimate.
+taken above its estimate, so that a lone winner among equals is not shrunk away.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from simwright.tools.selection.samples import Beliefs, Prior, Samples
 ITERATIONS = 4
 # Ranks bend the regression, which takes this many alternatives for each predictor to learn.
 LEAST_FOR_RANKS = 15
-MARGIN, PLAIN_MARGIN = 0.3, 2.0
+# In standard errors: what is added to any variance, and further to one that no predictor narrows.
+MARGIN, PLAIN_MARGIN = 0.3, 2.5
 
 
 @dataclass(frozen=True)
@@ -68,33 +70,40 @@ def fit_trust(samples: Samples, plain: Beliefs, features: Floats | None) -> Trus
     centre, values = centre + level, seen * (values - level)
     unit = (seen * (np.square(values) + plain.doubts)).sum(axis=1, keepdims=True) / count + 1e-300
     values, errors = values / np.sqrt(unit), np.where(seen, plain.doubts / unit + 1e-30, np.inf)
-    fitted, spread, slack = _regress(values, errors, count, None)
-    breadth = spread
+    flat = _regress(values, errors, count, None)
+    breadth = np.ones_like(flat.spread)
+    for _ in range(ITERATIONS):
+        # An upper bound on a variance takes its standard error at that bound.
+        information = np.square(1 / (breadth + errors)).sum(axis=1, keepdims=True)
+        breadth = flat.spread + PLAIN_MARGIN * np.sqrt(2 / (information + 1e-12))
+    fitted, spread, slack = flat.fitted, breadth, flat.slack
     if features is not None:
-        own, narrow, loose = _regress(values, errors, count, features)
-        # The odds that the predictors tell anything, by the evidence for each model.
-        gain = _deviance(values, errors, fitted, spread) - _deviance(values, errors, own, narrow)
-        gain -= features.shape[1] * (1 + np.log(count))
-        belief = (count > features.shape[1] + 2) / (1 + np.exp(np.clip(-gain / 2, -50, 50)))
-        fitted, spread, slack = (
-            without + belief * (given - without)
-            if given is own
-            else (1 - belief) * without + belief * given
-            for without, given in ((fitted, own), (spread, narrow), (slack, loose))
-        )
-    return Trust(
-        Prior(centre + np.sqrt(unit) * fitted, unit * spread), unit * slack, unit * breadth
-    )
+        sloped, width = _regress(values, errors, count, features), features.shape[1]
+        # The chance that the predictors tell anything, by the BIC of the two fits.
+        gain = _deviance(values, errors, flat) - _deviance(values, errors, sloped)
+        odds = np.exp(np.clip((gain - width * np.log(count)) / 2, -50, 50))
+        belief = (count > width + 2) * odds / (1 + odds)
+        fitted = (1 - belief) * fitted + belief * sloped.fitted
+        spread = (1 - belief) * spread + belief * sloped.spread
+        slack = (1 - belief) * slack + belief * sloped.slack
+    prior = Prior(centre + np.sqrt(unit) * fitted, unit * spread)
+    return Trust(prior, unit * slack, unit * breadth)
 
 
-def _regress(
-    values: Floats, errors: Floats, count: Floats, features: Floats | None
-) -> tuple[Floats, Floats, Floats]:
-    """The fitted means, the variance [runs, 1] around them, and the variance of the fit itself."""
+class _Fit(NamedTuple):
+    """The `fitted` means and their variance `slack`, and the `spread` of true means around them."""
+
+    fitted: Floats
+    slack: Floats
+    spread: Floats
+
+
+def _regress(values: Floats, errors: Floats, count: Floats, features: Floats | None) -> _Fit:
+    """Weighted least squares, in turn with a scoring step for the spread."""
     width = 0 if features is None else features.shape[1]
-    margin = PLAIN_MARGIN if features is None else MARGIN
-    left = np.maximum(count - width - 1, 1)
-    spread, fitted = np.ones_like(values[:, :1]), values
+    # Fitting shrinks the residuals by this factor, on average.
+    loss = count / np.maximum(count - width - 1, 1)
+    spread = np.ones_like(values[:, :1])
     for _ in range(ITERATIONS):
         weights = 1 / (spread + errors)
         total = weights.sum(axis=1, keepdims=True) + 1e-300
@@ -102,22 +111,19 @@ def _regress(
         if features is not None:
             centred = features - features @ (weights / total)[..., None]
             weighted = centred * weights[:, None]
-            normal = weighted @ centred.swapaxes(1, 2) + (0.25 + 1e-9 * total[..., None]) * np.eye(
-                width
-            )
-            lever = np.linalg.inv(normal) @ centred
+            # A faint ridge, as a predictor and its ranks may be the same line.
+            ridge = (0.25 + 1e-9 * total[..., None]) * np.eye(width)
+            lever = np.linalg.inv(weighted @ centred.swapaxes(1, 2) + ridge) @ centred
             fitted = fitted + ((weighted @ values[..., None]) * lever).sum(axis=1)
             slack = slack + (lever * centred).sum(axis=1)
-        excess = (
-            np.square(weights * (values - fitted)) * (count / left) - weights + spread * weights**2
-        )
         information = np.square(weights).sum(axis=1, keepdims=True) + 1e-300
-        estimate = np.maximum(excess.sum(axis=1, keepdims=True) / information, 0)
-        spread = estimate + margin * np.minimum(np.sqrt(2 * count / (left * information)), 1e6)
-    return fitted, spread, slack
+        score = loss * np.square(weights * (values - fitted)).sum(axis=1, keepdims=True) - total
+        error = np.minimum(np.sqrt(2 * loss / information), 1e6)
+        spread = np.maximum(spread + score / information, 0) + MARGIN * error
+    return _Fit(fitted, slack, spread)
 
 
-def _deviance(values: Floats, errors: Floats, fitted: Floats, spread: Floats) -> Floats:
-    total = spread + errors
-    terms = np.where(errors < np.inf, np.log(total) + np.square(values - fitted) / total, 0)
+def _deviance(values: Floats, errors: Floats, fit: _Fit) -> Floats:
+    total = fit.spread + errors
+    terms = np.where(errors < np.inf, np.log(total) + np.square(values - fit.fitted) / total, 0)
     return np.asarray(terms.sum(axis=1, keepdims=True))

@@ -7,7 +7,7 @@ from simwright.report.chart import BLUE, GREY, INK, ORANGE, SKY, Chart, Key
 from simwright.report.scale import Scale
 from simwright.runtime.selection.standings import Standings
 
-MOST_BARS = 400
+MOST_IN_LINE, MOST_BARS = 60, 400
 _PICK = Key("The pick", ORANGE, "picked")
 
 
@@ -17,13 +17,18 @@ def field(standings: Standings, order: list[int], pick: int | None) -> Chart:
     shown = np.array(order)[places]
     places, shown = places[standings.counts[shown] > 0], shown[standings.counts[shown] > 0]
     means, widths = standings.means[shown], np.nan_to_num(standings.widths[shown])
+    # An interval from two replications is so wide that it would hide the rest.
+    widths[standings.counts[shown] < 3] = 0
     up, x = Scale.over_most(means, means[:1].tolist()), across.place(places + 1)
     chart = Chart(across.ticks(whole=True), up.ticks())
     chart.strokes(x, up.place(means - widths), x, up.place(means + widths), SKY, 1.5, 0.5)
     fit = standings.feasible[shown]
     chart.dots(x[fit], up.place(means[fit]), BLUE, 4)
     chart.dots(x[~fit], up.place(means[~fit]), GREY, 4)
-    chart.keys += [Key("Mean", BLUE), Key("95% interval", SKY, "tick")]
+    chart.keys += [
+        Key("Mean", BLUE),
+        Key("95% interval, if it had 3 replications or more", SKY, "tick"),
+    ]
     chart.keys += [Key("Seems to break a limit", GREY)] * bool((~fit).any())
     if pick is not None:
         _mark(chart, x[0], up.place(standings.means[pick]))
@@ -61,9 +66,9 @@ def predictor(standings: Standings, name: str, pick: int | None) -> Chart:
 
 def _places(size: int) -> tuple[Scale, Indices]:
     """The axis of places, and those to draw. Among many, the first few get the room they need."""
-    log = size > MOST_BARS
-    places = np.geomspace(1, size, MOST_BARS).round().astype(int) - 1 if log else np.arange(size)
-    return Scale(1, size, log), np.unique(places)
+    log = size > MOST_IN_LINE
+    places = np.geomspace(1, size, MOST_BARS).round().astype(int) - 1
+    return Scale(1, size, log), np.unique(places) if size > MOST_BARS else np.arange(size)
 
 
 def _mark(chart: Chart, x: Floats, y: Floats) -> None:

@@ -1,0 +1,256 @@
+"""The rules: known numbers, batches, and how often each is right."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import simwright as sw
+from simwright.core.seeds import generator
+from simwright.problems.spaced_means import SIZE, SpacedMeans
+from simwright.tools.selection.auto import Auto
+from simwright.tools.selection.chance import chance_correct
+from simwright.tools.selection.eos import Eos, deviates
+from simwright.tools.selection.kn import Screen, kn_constant
+from simwright.tools.selection.methods import METHODS, build_rule
+from simwright.tools.selection.ocba import Ocba, ocba_shares
+from simwright.tools.selection.pooling import fit_pool
+from simwright.tools.selection.rule import Equal, apportion, most_starving
+from simwright.tools.selection.sample import mixture_prior
+from simwright.tools.selection.samples import Beliefs, Prior, Samples
+from simwright.tools.selection.trials import macro_replicate
+
+FIXED = ["auto", "equal", "ocba", "eos", "sample"]
+
+
+def filled(table):
+    """Samples of a table [runs, alternatives, replications]."""
+    table = np.asarray(table, dtype=float)
+    samples = Samples(*table.shape[:2])
+    for index, repeat in np.ndindex(table.shape[1:]):
+        samples.add(np.full(len(table), index), table[:, index, repeat])
+    return samples
+
+
+def rule_of(name, predictions, rng):
+    return build_rule(name, METHODS[name].settings(), predictions, rng)
+
+
+def run(rule, table, opening, budget):
+    """Macro-replications that read each alternative's results off a table, in order."""
+    samples = Samples(*table.shape[:2])
+
+    def draw(chosen):
+        return table[samples.each, chosen, samples.counts[samples.each, chosen].astype(int)]
+
+    next(macro_replicate(rule, samples, draw, opening, [budget]))
+    return samples
+
+
+def test_ocba_shares_follow_the_formula():
+    means, noises = np.array([[0.0, 1, 2]]), np.array([[4.0, 1, 9]])
+    shares = ocba_shares(Samples(1, 3), means, noises, np.array([0]))[0]
+    expected = np.array([2 * np.sqrt(1 + 2.25**2 / 9), 1, 2.25])
+    assert shares == pytest.approx(expected / expected.sum())
+
+
+def test_a_prior_is_gaussian_conditioning():
+    samples, prior = filled([[[1, 3], [2, 6]]]), Prior(np.array([[5.0, 0]]), np.array([[1, 0.25]]))
+    means, variances = prior.updated(samples, samples.variances)
+    assert means[0] == pytest.approx([3.5, 4 * 0.25 / 4.25])
+    assert variances[0] == pytest.approx([0.5, 1 / 4.25])
+    assert Ocba(prior=prior).pick(samples) == 1
+    assert Ocba().pick(samples) == 0
+
+
+@pytest.mark.parametrize("share", [apportion, most_starving])
+@pytest.mark.parametrize("count", [3, 40, 300])
+def test_a_batch_is_what_taking_turns_gives(share, count):
+    rng = np.random.default_rng(count)
+    samples, wants = Samples(3, 7), 200 * rng.random((3, 7)) ** 4
+    samples.counts += rng.integers(1, 9, (3, 7))
+    samples.barred = np.arange(7) == np.array([[0], [3], [6]])
+    for chosen in share(samples, wants, count).T:
+        assert (share(samples, wants, 1)[:, 0] == chosen).all()
+        assert not samples.barred[samples.each, chosen].any()
+        samples.pending[samples.each, chosen] += 1
+
+
+def test_deviates_have_the_tails_of_t():
+    t, freedom = np.meshgrid([0.5, 2, 6, 30], [2.0, 5, 40])
+    assert deviates(t**2, freedom) == pytest.approx(
+        stats.norm.isf(stats.t.sf(t, freedom)), rel=0.05
+    )
+
+
+def test_eos_samples_the_least_stable_with_the_chance_one_less_epsilon():
+    # OCBA starves for the noisy leader, but one more result of the second moves its mean most.
+    samples = Samples(4000, 4)
+    samples.means += [0, 1, 50, 60]
+    samples.counts += [30, 2, 2, 2]
+    samples.variances += [400, 4, 1, 1]
+    assert Ocba().allocate(samples, 1)[0] == 0
+    chosen = Eos(np.random.default_rng(0)).allocate(samples, 1)[:, 0]
+    assert set(chosen) == {0, 1}
+    assert (chosen == 1).mean() == pytest.approx(1 / 4, abs=0.03)
+
+
+@pytest.mark.parametrize(("form", "same"), [("standard-error", True), ("paper", False)])
+def test_only_the_standard_error_form_of_eos_ignores_units(form, same):
+    table, guesses = np.random.default_rng(1).normal(size=(5, 8, 150)), np.arange(8.0) / 4
+    counts = [
+        run(
+            Eos(np.random.default_rng(2), np.tile(unit * guesses, (5, 1, 1)), form=form),
+            unit * (table + guesses[:, None]),
+            3,
+            150,
+        ).counts
+        for unit in (1, 1024)
+    ]
+    assert (counts[0] == counts[1]).all() == same
+
+
+def test_the_mixture_finds_clusters_that_one_line_would_miss():
+    rng = np.random.default_rng(0)
+    guesses = np.repeat([0.0, 10, 20], 40) + rng.normal(size=120)
+    truth = np.repeat([0.0, 8, 1], 40)
+    samples = filled([truth[:, None] + rng.normal(size=(120, 8))])
+    misses = [mixture_prior(samples, guesses[None, None], most).means - truth for most in (4, 1)]
+    assert np.abs(misses[0]).max() < 0.5 < 3 < np.abs(misses[1]).max()
+
+
+def test_variances_are_pooled_as_far_as_they_are_alike():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(1, 200, 5))
+    alike = fit_pool(filled(2 * noise))
+    assert alike.variance == pytest.approx(4, rel=0.15)
+    assert alike.freedom > 8
+    assert fit_pool(filled(noise * rng.lognormal(size=(1, 200, 1)))).freedom < 2
+
+
+def test_the_chance_of_being_right_matches_known_cases():
+    def chance(means, doubts):
+        ones = np.ones((1, len(means)))
+        beliefs = Beliefs(means * ones, doubts * ones, ones, 1e6 * ones)
+        return chance_correct(Samples(*ones.shape), beliefs, np.array([0]))[0]
+
+    assert chance([0, 1], [1, 3]) == pytest.approx(stats.norm.cdf(0.5), abs=1e-3)
+    assert chance([0] * 5, 1) == pytest.approx(0.2, abs=1e-3)
+
+
+def test_the_estimated_chance_is_calibrated_on_random_means():
+    rng = np.random.default_rng(0)
+    means, rule = rng.normal(size=(600, 15)), Auto()
+    samples = run(rule, means[..., None] + rng.normal(0, 2, (600, 15, 150)), 2, 150)
+    pick = rule.pick(samples)
+    chance = chance_correct(samples, rule.beliefs(samples), pick)
+    correct = pick == means.argmin(axis=1)
+    assert chance.mean() == pytest.approx(correct.mean(), abs=0.08)
+    assert correct[chance > 0.85].mean() > 0.85 > 0.6 > correct[chance < 0.5].mean()
+
+
+@pytest.mark.parametrize("name", FIXED)
+def test_a_real_run_takes_the_steps_of_the_benchmark(name):
+    rng, seen = np.random.default_rng(3), np.zeros(12, dtype=int)
+    table = np.arange(12)[:, None] / 4 + rng.normal(size=(3, 12, 300))
+    guesses = np.arange(12) / 4 + rng.normal(0, 0.3, (3, 1, 12))
+
+    def simulate(design, seed):
+        seen[design["plan"]] += 1
+        return table[0, design["plan"], seen[design["plan"]] - 1]
+
+    answer = sw.select(
+        simulate,
+        [{"plan": plan} for plan in range(12)],
+        minimize="cost",
+        budget=300,
+        confirm=0,
+        method=name,
+        predictions=guesses[0],
+        settings={} if name == "equal" else {name: {"opening": 3}},
+    )
+    # EOS draws for all runs from one generator, so only a batch of one can match it.
+    runs = 1 if name == "eos" else 3
+    rule = rule_of(name, guesses[:runs], generator(0, 0, name))
+    samples = run(rule, table[:runs], 3, 300)
+    assert (samples.counts[0] == seen).all()
+    assert rule.pick(samples)[0] == answer.design["plan"]
+
+
+@pytest.mark.parametrize("name", ["auto", "ocba", "sample"])
+def test_scale_and_offset_change_nothing(name):
+    rng = np.random.default_rng(4)
+    table = (np.arange(10)[:, None] / 2 + rng.normal(size=(4, 10, 120))).round(3)
+    guesses = np.arange(10.0) + rng.normal(size=(4, 1, 10))
+    counts = [
+        run(rule_of(name, (guesses + 7) / unit, rng), unit * (table + offset), 3, 120).counts
+        for unit, offset in ((1, 0), (2.0**-100, 0), (2.0**100, 1e6))
+    ]
+    assert (counts[0] == counts[1]).all()
+    assert (counts[0] == counts[2]).all()
+
+
+@pytest.mark.parametrize("name", ["auto", "ocba", "eos", "sample"])
+def test_each_rule_beats_equal_allocation(name):
+    rng = np.random.default_rng(5)
+    table = np.arange(30)[:, None] + rng.normal(0, 3, (300, 30, 250))
+    guesses = np.arange(30) + rng.normal(0, 3, (300, 1, 30))
+    ours, theirs = (
+        (rule.pick(run(rule, table, 4, 300)) == 0).mean()
+        for rule in (rule_of(name, guesses, rng), Equal())
+    )
+    assert ours > theirs + 0.12
+
+
+def test_auto_gains_from_a_good_predictor_and_loses_little_to_a_bad_one():
+    def share(form):
+        rng = np.random.default_rng(6)
+        plans, samples = SpacedMeans.draw(rng, 300), Samples(300, SIZE)
+        rule = Auto(form and form(plans.predictions)[:, None])
+        next(macro_replicate(rule, samples, lambda chosen: -plans.outputs(chosen, rng), 3, [900]))
+        return (rule.pick(samples) == plans.means.argmax(axis=1)).mean()
+
+    alone = share(None)
+    assert share(lambda good: -1e6 * good) > alone + 0.12
+    assert share(lambda good: good) > alone + 0.12
+    assert share(lambda good: good[:, ::-1]) > alone - 0.05
+
+
+def test_auto_finds_a_best_that_a_good_predictor_gets_wrong():
+    rng = np.random.default_rng(7)
+    guesses = np.r_[30.0, 1:60] + rng.normal(0, 0.2, (100, 1, 60))
+    rule, table = Auto(guesses), np.arange(60)[:, None] + rng.normal(0, 3, (100, 60, 600))
+    assert (rule.pick(run(rule, table, 2, 600)) == 0).mean() > 0.9
+
+
+def test_the_guarantee_holds_with_every_rival_one_tolerance_behind():
+    assert kn_constant(10, 10, 0.95) == pytest.approx(9 * (90 ** (2 / 9) - 1))
+    rng, means = np.random.default_rng(8), np.array([0.5, 0.5, 0, 0.5, 0.5])
+    screen = Screen(means[:, None] + rng.normal(size=(2000, 5, 10)), 0.9, 0.5)
+    while screen.alive.sum(axis=1).max() > 1:
+        screen.add(means + rng.normal(size=(2000, 5)))
+    assert (screen.alive.sum(axis=1) == 1).all()
+    assert 0.9 < screen.alive[:, 2].mean() < 0.97
+
+
+def test_memory_is_linear_in_the_alternatives():
+    first = np.arange(4000.0)[:, None] + np.random.default_rng(9).normal(size=(1, 4000, 3))
+    samples = Samples(1, 100_000)
+    samples.counts += 2
+    samples.means += np.arange(100_000)
+    samples.variances += 1
+    samples.squares += 1
+    tracemalloc.start()
+    Screen(first, 0.95, 1)
+    Auto(samples.means[:, None]).allocate(samples, 1000)
+    Equal().allocate(samples, 100_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 60e6
+
+
+def test_auto_does_not_give_up_on_a_rare_success():
+    rng, rates = np.random.default_rng(10), np.array([0.03] * 5 + [0.1])
+    rule, table = Auto(), -1.0 * (rng.random((300, 6, 900)) < rates[:, None])
+    assert (rule.pick(run(rule, table, 2, 900)) == 5).mean() > 0.95
