@@ -13,7 +13,7 @@ from simwright.core.errors import InputError, closest
 from simwright.runtime.tables import limits
 from simwright.runtime.tables.delimited import Delimited
 from simwright.runtime.tables.headers import fold, match_headers
-from simwright.runtime.tables.numerals import Cell
+from simwright.runtime.tables.numerals import Cell, is_number
 from simwright.runtime.tables.table import Table, name_rows
 from simwright.runtime.tables.workbook import Workbook
 
@@ -126,6 +126,12 @@ def _contents(path: Path) -> bytes:
 
 def _find_header(head: Sequence[Sequence[Cell]], required: Sequence[str]) -> _Header:
     best = _Header(1, [], list(required))
+    if not required:
+        # With no names to go by, a title is a lone cell above a wider row that has no numbers.
+        filled = [(n, row) for n, row in enumerate(head, 1) if any(map(_filled, row))]
+        wide = next(((n, row) for n, row in filled if sum(map(_filled, row)) > 1), None)
+        if wide and not any(map(is_number, wide[1])):
+            return _Header(wide[0], [str(cell) for cell in wide[1][: limits.MAX_COLUMNS + 1]], [])
     for number, row in enumerate(head, 1):
         cells = [str(cell) for cell in row[: limits.MAX_COLUMNS + 1]]
         found = match_headers(cells, required)
