@@ -163,13 +163,13 @@ class Study:
 
     def recommend(self) -> Recommendation | None:
         """The best design so far by a model of all results. Its value is not confirmed."""
-        from simwright.tools.confirmation.finalists import finalists
-
         with self._study.opened() as record:
             if record.kind and record.kind.name == "selection":
                 from simwright.runtime.selection.standings import leader_so_far
 
                 return leader_so_far(record)
+            from simwright.tools.confirmation.finalists import finalists
+
             told = [row.result for row in record.evaluations.values() if row.status != "pending"]
             best = finalists(record.problem, [*record.history, *told], 1)
         if not best:
