@@ -87,7 +87,9 @@ class _Trying(Action):
         }
         setup, answer = _setup(workspace, terms)
         if setup.kind and setup.kind.name != "selection":
-            raise InputError(f"A {setup.kind.name} study's answer is not a design to simulate.")
+            raise InputError(
+                f"A study of the kind {setup.kind.name} has no trials. Use explain_result."
+            )
         today = setup.spec.baseline or (set_aside(workspace, setup.path) if setup.path else None)
         designs, warnings = self.designs(setup, answer, today), []
         count, rounds = self.replications or USUAL_REPLICATIONS, 1

@@ -8,7 +8,6 @@ import ast
 import contextlib
 import hashlib
 import json
-import re
 import shlex
 import warnings
 from collections.abc import Iterator, Mapping
@@ -19,13 +18,10 @@ from typing import Any
 from simwright.core.errors import InputError, suggest
 from simwright.runtime.simulators import file_and_name, fingerprints
 from simwright.runtime.spec import SimulatorSpec, validated
-from simwright.runtime.tables.reader import read_table
 from simwright.runtime.toml_file import read_toml
 
-ANY_URL = "*"
 # The keys of a study whose values reach a command.
 _FILLED = ("variables", "parameters", "alternatives", "contexts", "baseline")
-_ENDPOINT = re.compile(r"base[\W_]*url|api[\W_]*key", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -126,6 +122,7 @@ def _settings(value: Any, name: str) -> Iterator[tuple[str, str]]:
 
 
 def _persona_needs(personas: Any, folder: Path) -> Iterator[Need]:
+    """Only a persona's own file can name an endpoint. A table's row cannot."""
     for name in personas if isinstance(personas, list) else [personas]:
         place = folder / name if isinstance(name, str) else None
         for path in [] if not place else sorted(place.iterdir()) if place.is_dir() else [place]:
@@ -133,11 +130,6 @@ def _persona_needs(personas: Any, folder: Path) -> Iterator[Need]:
             with contextlib.suppress(InputError):
                 if path.suffix.lower() == ".toml":
                     yield from endpoint_needs(read_toml(path, "persona", ""))
-                elif any(map(_ENDPOINT.search, read_table(path, []).columns)):
-                    content = hashlib.sha256(path.read_bytes()).hexdigest()
-                    yield Need(
-                        content, f"send prompts to the endpoints in {path.name}", url=ANY_URL
-                    )
 
 
 def _digest(*parts: Any) -> str:

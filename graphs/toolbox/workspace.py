@@ -15,7 +15,7 @@ from simwright.core.errors import InputError, suggest
 from simwright.core.model_settings import ModelSettings
 from simwright.graphs.toolbox.background import Background, Job
 from simwright.graphs.toolbox.confinement import check_links, check_study_paths, within
-from simwright.graphs.toolbox.consent import ANY_URL, Need, endpoint_needs, file_need, needs_of
+from simwright.graphs.toolbox.consent import Need, endpoint_needs, file_need, needs_of
 from simwright.graphs.toolbox.tool import Approval
 from simwright.runtime.folder import JOURNAL, read_journal, write_whole
 from simwright.runtime.record import RunRecord
@@ -118,7 +118,7 @@ class Workspace:
             # Only now is it sure where the personas would connect, and with which inherited key.
             model, seen = setup.spec.model, {need.url for need in needs}
             found = [*endpoint_needs([setup.cast.model_dump(), model and model.model_dump()])]
-            self.require([own for own in found if not seen & {own.url, ANY_URL}], name)
+            self.require([own for own in found if own.url not in seen], name)
             self.grants |= {own.grant for own in found}
         return setup
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import simwright as sw
+from simwright.graphs import replaying, world_run
 from simwright.runtime import record, resuming
 from support.commands import Command, add_keys, edit, exported, simwright
 from support.journals import records
@@ -89,9 +90,8 @@ def test_an_extended_run_carries_its_search_on(method):
 
 def test_a_run_of_another_release_goes_on_from_its_last_design(monkeypatch):
     first = run().json
-    for module in (record, resuming):
+    for module in (record, resuming, replaying, world_run):
         monkeypatch.setattr(module, "GRAPH_VERSION", 2)
-    monkeypatch.setattr("simwright.graphs.world_run.GRAPH_VERSION", 2)
     assert "another release" in simwright("replay", "out").err
     assert simwright("resume", "out", "--budget", 600).code == 0
     start = records(Path("out"), "search")["2"]["start"]

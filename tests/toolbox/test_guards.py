@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -10,7 +9,6 @@ from simwright.core.errors import InputError
 from support.scripted_server import ScriptedServer
 from support.toolbox import CLINIC, STUDY, User
 
-PERSONAS = Path(__file__).parents[2] / "prompts" / "personas" / "contest"
 DRAFT = {"minimize": "cost", "variables": {"nurses": [3, 8], "doctors": [1, 5]}}
 CHECKING = {
     "open_study": {},
@@ -101,7 +99,7 @@ def test_a_named_command_covers_neither_another_nor_new_text_for_it(folder):
     assert tools["start_run"].plan({}).simulator == "program.toml"
 
 
-@pytest.mark.parametrize("place", ["study", "persona", "table", "titled table"])
+@pytest.mark.parametrize("place", ["study", "persona"])
 def test_an_endpoint_that_the_user_has_not_seen_is_not_called(folder, place):
     study = 'budget = 12\npersonas = "people"\n[simulator]\nworld = "contest"\n'
     (people := folder / "people").mkdir()
@@ -109,12 +107,7 @@ def test_an_endpoint_that_the_user_has_not_seen_is_not_called(folder, place):
         url = server.settings().base_url
         model = f'[model]\nname = "m"\nbase_url = "{url}"\n'
         (folder / "world.toml").write_text(study + model * (place == "study"))
-        if "table" in place:
-            head, row = (PERSONAS / "students.csv").read_text().splitlines()[:2]
-            rows = f"{head},model.name,model.base_url\n{row},m,{url}\n"
-            (people / "all.csv").write_text("Our people\n" * ("titled" in place) + rows)
-        else:
-            (people / "ann.toml").write_text('text = "Bold."\n' + model * (place == "persona"))
+        (people / "ann.toml").write_text('text = "Bold."\n' + model * (place == "persona"))
         with pytest.raises(InputError, match=r"send prompts to.*Only the user"):
             User(folder).tools["start_run"].run({"study": "world"}, "call")
         assert not server.requests

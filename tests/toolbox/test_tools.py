@@ -1,6 +1,7 @@
 """What each tool does for a user who means well."""
 
 import json
+import time
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
 
@@ -133,6 +134,7 @@ def test_a_run_in_another_thread_can_be_paused(user):
             assert user("run_status").data["status"] == "running"
             paused = pool.submit(user, "pause_run")
             wait_until((user.folder / "runs/clinic-1/.pause").exists)
+            time.sleep(0.15)  # The run looks for the flag only ten times a second.
         finally:
             (user.folder / "hold").unlink()
         assert run.result().data["status"] == paused.result().data["status"] == "paused"

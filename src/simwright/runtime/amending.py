@@ -50,7 +50,7 @@ def difference(record: RunRecord, spec: StudySpec, keys: Collection[str]) -> Jso
         allowed = _OF_A_SELECTION if record.kind.name == "selection" else _OF_ANY_RUN
     # A kind keeps its tables outside the spec, and the history is in the journal, so a change to
     # one of those may not show as a difference.
-    if refused := [key for key in keys if key not in allowed and (key in changes or _is_kept(key))]:
+    if refused := sorted(key for key in {*keys} - {*allowed} if key in changes or _is_kept(key)):
         can = ", ".join(dict.fromkeys(allowed))
         raise InputError(f"{what} cannot change its {', '.join(refused)}, only its {can}.")
     if changes and record.study["told"]:
