@@ -12,14 +12,16 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
-from simwright.core.errors import InputError
-
 if TYPE_CHECKING:
     from simwright.prompts.sandbox import Sandbox
 
 FOLDER = Path(__file__).parent
 SUFFIX = ".jinja"
 PROMPTS_FORMAT = 1
+
+
+class PromptError(Exception):
+    """A template cannot be filled in."""
 
 
 @cache
@@ -54,29 +56,18 @@ class PromptSet:
         return Sandbox(DictLoader({name + SUFFIX: text for name, text in self.texts.items()}))
 
     def render(self, name: str, /, **values: object) -> str:
-        """The template `name` with `values` filled in. Raises `InputError` if that fails."""
+        """The template `name` with `values` filled in. Raises `PromptError` if that fails."""
         try:
             return self.sandbox.fill(self.sandbox.get_template(name + SUFFIX), _plain(values))
         except RecursionError:
             reason = "it calls itself without end"
         except Exception as error:  # noqa: BLE001 - a template is a program, and may raise anything
             reason = f"{str(error).rstrip('.'):.300}"
-        raise InputError(f"the prompt {name} cannot be filled in: {reason}.")
+        raise PromptError(f"the prompt {name} cannot be filled in: {reason}.")
 
     def stored(self) -> dict[str, Any]:
         """As the journal keeps it."""
         return {"format": PROMPTS_FORMAT, "texts": self.texts, "own": list(self.own)}
-
-    @classmethod
-    def restore(cls, kept: Mapping[str, Any] | None) -> "PromptSet":
-        """The set that was `stored`, or the shipped one for a run that kept none."""
-        if not kept:
-            return SHIPPED
-        if kept["format"] > PROMPTS_FORMAT:
-            raise InputError("The run's prompts need a newer Simwright. Upgrade it.")
-        own = {name: kept["texts"][name] for name in kept["own"]}
-        restored = cls(own, kept["texts"])
-        return restored if own or restored.texts != SHIPPED.texts else SHIPPED
 
 
 SHIPPED = PromptSet()

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from simwright.agents.client import ModelClient, UnusableReply
 from simwright.agents.models import Models
+from simwright.agents.own_prompts import restore_prompts
 from simwright.core.contract import CallContext
 from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.runtime.experiments.plan import Case, Contender, Plan, Trial
@@ -53,7 +54,7 @@ class Task:
 
     def __init__(self, plan: Plan, folder: Path) -> None:
         self.plan, self.cases = plan, list[Case](plan.cases)
-        self._prompts = {name: PromptSet.restore(kept) for name, kept in plan.prompts.items()}
+        self._prompts = {name: restore_prompts(kept) for name, kept in plan.prompts.items()}
 
     def prompts(self, contender: Contender) -> PromptSet:
         """The prompts that a contender uses."""

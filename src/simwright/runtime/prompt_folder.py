@@ -10,6 +10,7 @@ from typing import Any
 
 from jinja2 import Environment, TemplateSyntaxError, meta
 
+from simwright.agents.own_prompts import OwnPrompts
 from simwright.agents.prompting import Prompter
 from simwright.agents.template_check import Scope, Shape, shape_of
 from simwright.agents.templates import AgentTemplates
@@ -53,7 +54,7 @@ def read_prompts(folder: Path, *, named: bool = True) -> tuple[PromptSet, list[s
             f"{folder} holds no {SUFFIX} file. `simwright prompts copy --to DIR` writes some."
         )
     own = {n: text for n, text in texts.items() if text.strip() != SHIPPED.texts.get(n, "").strip()}
-    prompts, notes = PromptSet(own), []
+    prompts, notes = OwnPrompts(own), []
     # First, since a fault in one template hides the parts that it includes.
     check_prompts(prompts, folder)
     strangers = [name for name in own if name not in SHIPPED.texts]

@@ -13,6 +13,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+from simwright.agents.own_prompts import restore_prompts
 from simwright.core.answer import Answer
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError
@@ -108,7 +109,7 @@ class RunRecord:
     @cached_property
     def prompts(self) -> PromptSet:
         """The prompts that the run began with."""
-        return PromptSet.restore(self.journal.get("prompts", ""))
+        return restore_prompts(self.journal.get("prompts", ""))
 
     @cached_property
     def problem(self) -> Problem:

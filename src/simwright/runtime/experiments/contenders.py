@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from simwright.agents.own_prompts import OwnPrompts
 from simwright.agents.templates import AgentTemplates
 from simwright.core.errors import InputError, suggest
 from simwright.core.model_settings import ModelSettings
@@ -99,7 +100,7 @@ def check_question(prompts: PromptSet, fields: list[str]) -> None:
 def _variant(task: str, given: str, folder: Path, notes: list[str]) -> PromptSet:
     path = folder / given
     if task == "custom":
-        return PromptSet({QUESTION: read_template(path)})
+        return OwnPrompts({QUESTION: read_template(path)})
     if given == AS_SHIPPED:
         return SHIPPED
     if not path.exists():
@@ -114,7 +115,7 @@ def _variant(task: str, given: str, folder: Path, notes: list[str]) -> PromptSet
             "each variant in a folder of its own."
         )
     name = path.stem if path.stem in SHIPPED.texts else _USED[task][0]
-    prompts = PromptSet({name: read_template(path)})
+    prompts = OwnPrompts({name: read_template(path)})
     try:
         check_prompts(prompts, path.parent)
     except InputError as error:
