@@ -20,7 +20,7 @@ from simwright.tools.selection.methods import METHODS
 from simwright.tools.selection.samples import Samples
 from simwright.tools.selection.trials import macro_replicate
 
-MACROS, OFFLINE, DECISIONS, ONLINE = 80, 600, 15, 40
+MACROS, OFFLINE, DECISIONS, ONLINE = 60, 600, 15, 40
 TOTAL = OFFLINE + DECISIONS * ONLINE
 LISTED, LISTED_BUDGET = 16, 1000
 

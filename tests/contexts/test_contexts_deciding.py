@@ -123,7 +123,8 @@ def test_a_deadline_leaves_a_hanging_replication_behind(policy, simulate):
         return simulate(design, seed)
 
     try:
-        decision = policy.decide({"demand": 1}, hanging, deadline=1)
+        with pytest.warns(UserWarning, match="was cut off"):
+            decision = policy.decide({"demand": 1}, hanging, deadline=1.5)
     finally:
         released.set()
     assert (decision.design, decision.replications) == ({"level": 1}, 2)

@@ -3,7 +3,7 @@
 Contextual OCBA (Gao, Du and Chen, 2019) seeks the highest probability of correct selection,
 averaged over contexts by their probabilities. Its limiting ratios no longer depend on those, so
 the objective is climbed directly here: each replication goes to the pair where it most lowers the
-weighted Bonferroni bound. Within one context that tends to OCBA's ratios.
+weighted Bonferroni bound. Within one context that comes near to OCBA's ratios.
 """
 
 import numpy as np

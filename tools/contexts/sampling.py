@@ -2,8 +2,9 @@
 
 The rule is the knowledge gradient summed over contexts (after Pearce and Branke, 2017): what a
 block of replications is expected to take off the policy's loss, at its own site and all others.
-It is worked out only for a short list of the pairs that promise most at their own site. Sites are
-fixed in advance and replicated, which bounds each process's size whatever the budget.
+It is worked out only for a short list of the pairs that promise most at their own site. Some
+replications check the choice in new contexts instead. Sites are fixed in advance and replicated,
+which bounds each process's size whatever the budget.
 """
 
 import numpy as np

@@ -79,6 +79,8 @@ def decide(
             limits: dict[str, Any] = {"deadline": deadline, "budget": budget, "seed": seed}
             warned = 0
             for context, cells in rows:
+                if crew and contexts:
+                    crew.muster()
                 start = None if contexts else began
                 decision = deciding.decide(learned, context, crew, began=start, **limits)
                 warned += bool(decision.warnings)

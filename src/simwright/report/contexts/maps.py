@@ -104,7 +104,12 @@ class Atlas:
             if (dial.axis.low < dial.axis.high or len(dial.axis.values) > 1)
             and not (len(dial.axis.columns) == 2 and dial.name == dial.axis.columns[1])
         ] or self._all[:1]
-        self.dials = sorted(dials, key=self._sway, reverse=True) if len(dials) > 2 else dials
+        if len(dials) > 2:
+            dials.sort(key=self._sway, reverse=True)
+            # One share moves the others, which would then seem to sway the choice as well.
+            first = {dial.axis.name: dial for dial in reversed(dials)}
+            dials.sort(key=lambda dial: dial is not first[dial.axis.name])
+        self.dials = dials
 
     def maps(self) -> list[list[Map]]:
         """Rows of maps. Beyond two variables, each row slices through one more."""
@@ -221,7 +226,8 @@ class Atlas:
         best = best.repeat(zoom[0], 0).repeat(zoom[1], 1)
         sure = sure.repeat(zoom[0], 0).repeat(zoom[1], 1)
         rows, columns = np.indices(best.shape)
-        hatch = (rows + columns) % 8 < 3
+        period = 14 if len(self.dials) > 2 else 8
+        hatch = (rows + columns) % period < 0.4 * period
         strength = np.where(sure < IN_DOUBT, np.where(hatch, 0.3, 0.75), 1.0)[..., None]
         buffer = io.BytesIO()
         imsave(buffer, 1 - strength * (1 - palette[best]), format="png")

@@ -49,6 +49,12 @@ class Crew:
     def __exit__(self, *_: object) -> None:
         self.dismiss()
 
+    def muster(self) -> None:
+        """Start the workers now, so that no decision's time goes on that."""
+        self._shift = self._shift or _Shift(self)
+        if self.in_processes:
+            self._shift.opened()
+
     def start(self, job: Job, *, timed: bool) -> None:
         """Begin a job. One that is not `timed` and needs no process runs here and now."""
         self._shift = self._shift or _Shift(self)
@@ -120,13 +126,13 @@ class _Shift:
     def _work(self) -> None:
         while (job := self._jobs.get()) and not self._over:
             try:
-                pool = self._opened() if self._crew.in_processes else None
+                pool = self.opened() if self._crew.in_processes else None
                 self.done.put(pool.replicate(job) if pool else self._crew.attempt(job))
             except BaseException as error:  # noqa: BLE001
                 self.done.put(error)
 
-    def _opened(self) -> "WorkerPool":
-        """Even packing and importing the simulator may be slow, so neither is the caller's work."""
+    def opened(self) -> "WorkerPool":
+        """The workers. Packing and importing the simulator may be slow, so a thread does it."""
         with self._opening:
             if self._pool is None:
                 self._pool = self._crew.pool()

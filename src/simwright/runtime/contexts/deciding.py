@@ -87,10 +87,16 @@ def decide(
         until = math.inf
         if deadline:
             until = began + deadline - min(_RESERVE * deadline, _MOST_RESERVE)
-        errors = _simulate(learned, context, refinement, crew, until, budget or math.inf, seed)
+        most = budget or math.inf
+        errors, stuck = _simulate(learned, context, refinement, crew, until, most, seed)
         verdict, failures = refinement.verdict(), len(errors)
         replications = int(refinement.tally.counts.sum()) + failures
         warnings += _shortfalls(replications, errors)
+        if stuck and replications:
+            warnings.append(
+                f"A replication of {stuck} was cut off after more than half of the time. If it "
+                "may hang, a timeout lets the others go on."
+            )
     return Decision(
         design=json.loads(json.dumps(learned.alternatives[verdict.design])),
         value=learned.sign * verdict.loss + 0.0,
@@ -114,17 +120,19 @@ def _simulate(
     until: float,
     budget: float,
     seed: int,
-) -> list[str]:
-    """Feed the refinement, and return the errors of the replications that failed."""
+) -> tuple[list[str], Design | None]:
+    """Feed the refinement. Returns the failures' errors, and any design that seemed to hang."""
     # Apart from the run's own seeds, and from those of any other context.
     seed = derive_seed(seed, "decide", json.dumps(context))
     timed, started, errors = until < math.inf, 0, list[str]()
     designs: dict[int, int] = {}
+    halfway, early = (time.monotonic() + until) / 2, 0
     times: list[float] = []
 
     def go_on() -> bool:
-        # A replication that is unlikely to end in time would only be left running.
-        usual = statistics.median(times[-9:]) if times else 0.0
+        # A replication that is unlikely to end in time would only be left running. The first may
+        # have been slow for reasons of its own, such as compiling.
+        usual = statistics.median_low(times[-9:]) if len(times) > 1 else 0.0
         hopeless = len(errors) >= HOPELESS and not refinement.tally.counts.any()
         return started < budget and time.monotonic() + usual < until and not hopeless
 
@@ -134,8 +142,9 @@ def _simulate(
             designs[started] = design
             crew.start(Job(started, job, replication_seed(seed, started, None)), timed=timed)
             started += 1
+            early += time.monotonic() < halfway
         if not crew.busy:
-            return errors
+            return errors, None
         # With no clock, whole batches are told in order, so that the result is reproducible.
         outcomes: list[Outcome | None] = [
             crew.take(until) for _ in range(1 if timed else crew.busy)
@@ -147,7 +156,8 @@ def _simulate(
             times += [] if outcome.error else [outcome.seconds]
         if None in outcomes:
             crew.dismiss()
-            return errors
+            stuck = (learned.alternatives[own] for at, own in designs.items() if at < early)
+            return errors, next(stuck, None)
 
 
 def _shortfalls(replications: int, errors: list[str]) -> list[str]:

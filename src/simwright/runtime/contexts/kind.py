@@ -98,6 +98,8 @@ class ContextsKind(StudyKind):
                 )
             spec = spec.model_copy(update={"baseline": rows.designs[index]})
         kind.auto = kind._choose(spec)
+        for other in sorted(spec.settings.keys() - {kind.method(spec)}):
+            notes.append(f"settings.{other} is not used, as the method is {kind.method(spec)}.")
         return kind, spec, [*rows.notes, *notes]
 
     @classmethod
@@ -193,11 +195,10 @@ class ContextsKind(StudyKind):
         if name not in METHODS:
             hint = suggest(name, ["auto", *METHODS])
             raise InputError(f"method: a study with contexts has no method {name!r}. {hint}")
-        for other in spec.settings.keys() - {name}:
-            raise InputError(
-                f"settings.{other} is given, but the method that runs is {name}. Name the method "
-                f"in both places, or use settings.{name}."
-            )
+        for other, given in spec.settings.items():
+            if other not in METHODS:
+                raise InputError(f"settings.{other} names no method. {suggest(other, METHODS)}")
+            validated(METHODS[other].settings, given, f"settings.{other}")
         if name == "ocba" and self.population.listed is None:
             raise InputError(
                 "method: ocba simulates every context, and these ranges hold too many to list. "

@@ -35,6 +35,11 @@ def read_contexts(given: Any, folder: Path) -> tuple[Json, list[str]]:
         ) from None
     rows, weights, notes = _weighted(rows)
     _check_cells(rows)
+    if isinstance(given, Mapping) and len(rows) == 2:
+        notes.append(
+            "contexts is read as a table of two rows. If its pairs are ranges, write each as "
+            '{ type = "real", low = 0, high = 1 }, or in Python simwright.Real(0, 1).'
+        )
     merged: dict[Any, list[Any]] = {}
     for row, weight in zip(rows.designs, weights, strict=True):
         merged.setdefault(key_of(row), [row, 0.0])[1] += weight
@@ -95,6 +100,14 @@ def _check_cells(rows: Rows) -> None:
     if not columns:
         raise InputError(f"{rows.source} has only weights. Add a column that says what differs.")
     _check_width(rows.source, len(columns))
+    for name, first in rows.designs[0].items():
+        below = [type(row.get(name)) for row in rows.designs[1:]]
+        titled = isinstance(first, str) and first.casefold() != "none"
+        if titled and len(below) > 1 and {*below} <= {int, float}:
+            raise InputError(
+                f"{rows.source}, row {rows.lines[0]}: {name} is {first!r:.60}, above a column of "
+                "numbers. Give a number, or if this is a second header row, keep only one."
+            )
     for line, row in zip(rows.lines, rows.designs, strict=True):
         for name in columns:
             if not isinstance(row.get(name), str | int | float):
