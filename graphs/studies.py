@@ -126,7 +126,7 @@ def publish(record: RunRecord, folder: Path | None) -> Answer:
 
         try:
             write_whole(folder / RESULT, answer.model_dump_json(indent=2) + "\n")
-            if kind := record.kind:
+            if (kind := record.kind) and answer.status == "finished":
                 for name, text in kind.files(record.of_leg(kind.name)).items():
                     write_whole(folder / name, text)
             write_report(record, folder)
