@@ -44,7 +44,7 @@ def interval(estimate: Estimate, size: float = 0.0, beside: float = math.inf) ->
 
 def setting(value: Any) -> str:
     """One variable's value."""
-    if isinstance(value, dict):
+    if isinstance(value, dict) and all(isinstance(share, int | float) for share in value.values()):
         return ", ".join(f"{part} {share:.1%}" for part, share in value.items())
     if isinstance(value, bool):
         return str(value).lower()

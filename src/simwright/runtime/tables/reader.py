@@ -127,11 +127,14 @@ def _contents(path: Path) -> bytes:
 def _find_header(head: Sequence[Sequence[Cell]], required: Sequence[str]) -> _Header:
     best = _Header(1, [], list(required))
     if not required:
-        # With no names to go by, a title is a lone cell above a wider row that has no numbers.
-        filled = [(n, row) for n, row in enumerate(head, 1) if any(map(_filled, row))]
-        wide = next(((n, row) for n, row in filled if sum(map(_filled, row)) > 1), None)
-        if wide and not any(map(is_number, wide[1])):
-            return _Header(wide[0], [str(cell) for cell in wide[1][: limits.MAX_COLUMNS + 1]], [])
+        # With no names to go by, the header is the first of the widest rows above any number.
+        wordy = itertools.takewhile(
+            lambda row: sum(map(_filled, row)) < 2 or not any(map(is_number, row)), head
+        )
+        widths = [sum(map(_filled, row)) for row in wordy]
+        if max(widths, default=0) > 1:
+            at = widths.index(max(widths))
+            return _Header(at + 1, [str(cell) for cell in head[at][: limits.MAX_COLUMNS + 1]], [])
     for number, row in enumerate(head, 1):
         cells = [str(cell) for cell in row[: limits.MAX_COLUMNS + 1]]
         found = match_headers(cells, required)
