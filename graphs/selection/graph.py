@@ -1,6 +1,7 @@
 """A selection: share out a fixed budget or screen to a guarantee, pick, and confirm the pick."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal, TypedDict
 
@@ -22,6 +23,13 @@ from simwright.tools.selection.selector import Selector
 from simwright.tools.selection.sequential import Sequential
 
 
+@dataclass(frozen=True)
+class Context:
+    """What the nodes work on."""
+
+    run: Run
+
+
 class State(TypedDict, total=False):
     """Where the leg stands, the winner's place in the list, and the answer's selection part."""
 
@@ -30,9 +38,9 @@ class State(TypedDict, total=False):
     selection: Json
 
 
-def allocate(state: State, runtime: Runtime[Run]) -> State:
+def allocate(state: State, runtime: Runtime[Context]) -> State:
     """Spend the budget for choosing by a fixed-budget rule."""
-    run = runtime.context
+    run = runtime.context.run
     kind = selection_of(run.setup)
     name, field = kind.method(run.spec), kind.field(run.problem)
 
@@ -44,9 +52,9 @@ def allocate(state: State, runtime: Runtime[Run]) -> State:
     return {"position": _spend(run, name, build)}
 
 
-def screen(state: State, runtime: Runtime[Run]) -> State:
+def screen(state: State, runtime: Runtime[Context]) -> State:
     """Run the sequential procedure, until one alternative is left or the budget ends."""
-    run = runtime.context
+    run = runtime.context.run
     field, spec = selection_of(run.setup).field(run.problem), run.spec
 
     def build(_: Any) -> Optimizer:
@@ -56,32 +64,32 @@ def screen(state: State, runtime: Runtime[Run]) -> State:
     return {"position": _spend(run, "kn", build)}
 
 
-def pick(state: State, runtime: Runtime[Run]) -> State:
+def pick(state: State, runtime: Runtime[Context]) -> State:
     """Name the winner, and say how sure that is."""
-    run = runtime.context
+    run = runtime.context.run
     found = run.once("selection", "", Json, lambda: picked(run, state["position"]))
     return {"winner": found["winner"], "selection": found["selection"]}
 
 
-def confirm(state: State, runtime: Runtime[Run]) -> State:
+def confirm(state: State, runtime: Runtime[Context]) -> State:
     """Estimate the winner on fresh seeds, and journal the answer."""
-    run = runtime.context
+    run = runtime.context.run
     end, answer = confirmed(run, state["position"], state["winner"])
     run.keep("answer", "", answer | {"selection": state["selection"]})
     return {"position": end}
 
 
-def by_method(state: State, runtime: Runtime[Run]) -> Literal["allocate", "screen"]:
+def by_method(state: State, runtime: Runtime[Context]) -> Literal["allocate", "screen"]:
     """A guarantee takes the sequential procedure, if there is anything to choose."""
-    run = runtime.context
+    run = runtime.context.run
     kind = selection_of(run.setup)
     return "screen" if kind.method(run.spec) == "kn" and len(kind.designs) > 1 else "allocate"
 
 
 @cache
-def build_graph() -> CompiledStateGraph[State, Run, State, State]:
-    """The graph, whose context is the run. It is built once, as a selection may take only ms."""
-    graph = StateGraph(State, context_schema=Run)
+def build_graph() -> CompiledStateGraph[State, Context, State, State]:
+    """The graph. It is built once, since a whole selection may take less time than that."""
+    graph = StateGraph(State, context_schema=Context)
     for node in (allocate, screen, pick, confirm):
         graph.add_node(node.__name__, node)
     graph.add_conditional_edges(START, by_method, ["allocate", "screen"])
@@ -95,7 +103,7 @@ def build_graph() -> CompiledStateGraph[State, Run, State, State]:
 def run_graph(run: Run) -> None:
     """Take the leg as far as it will go. The answer is then in the journal."""
     with untraced():
-        build_graph().invoke({"position": run.leg.start}, context=run)
+        build_graph().invoke({"position": run.leg.start}, context=Context(run))
 
 
 def _spend(run: Run, name: str, build: Callable[[Any], Optimizer]) -> int:

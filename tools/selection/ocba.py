@@ -22,7 +22,7 @@ def ocba_shares(samples: Samples, means: Floats, noises: Floats, leader: Indices
     if (tied := leads <= 1e-20 * noises).any():
         errors = noises / np.maximum(samples.counts, 1)
         leads = np.where(tied, errors + samples.of(errors, leader), leads)
-    shares = noises / leads
+    shares: Floats = noises / leads
     shares[samples.each, leader] = np.sqrt((shares * (own / leads)).sum(axis=1)) + 1e-300
     shares /= shares.sum(axis=1, keepdims=True)
     return shares

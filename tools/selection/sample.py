@@ -39,7 +39,7 @@ class Sample(Ocba):
 
 def mixture_prior(samples: Samples, predictions: Floats, most: int) -> Prior:
     """The prior from the mixture of up to `most` components that has the least BIC."""
-    seen, width = (samples.counts > 0) * 1.0, predictions.shape[1]
+    seen, width = (samples.counts > 0).astype(float), predictions.shape[1]
     errors = samples.noises() / np.maximum(samples.counts, 1)
     centre = samples.of(samples.means, seen.argmax(axis=1))
     unit = np.sqrt((seen * (np.square(samples.means - centre) + errors)).mean(axis=1))[:, None]

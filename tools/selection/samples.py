@@ -84,7 +84,8 @@ class Prior:
     def updated(self, samples: Samples, noises: Floats) -> tuple[Floats, Floats]:
         """The posterior means and variances, if one replication has the variance `noises`."""
         kept = noises / (noises + samples.counts * self.variances)
-        return samples.means + kept * (self.means - samples.means), kept * self.variances
+        means: Floats = samples.means + kept * (self.means - samples.means)
+        return means, np.asarray(kept * self.variances)
 
 
 @dataclass(frozen=True)

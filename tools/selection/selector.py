@@ -35,7 +35,7 @@ class Selector:
     def failing(self) -> Flags:
         """Those set aside. If that is all of them, only those that never worked."""
         counts = self.samples.counts[0]
-        failing = self.failures >= counts + (
+        failing: Flags = self.failures >= counts + (
             1 if self.field.problem.deterministic else FAILURE_LEAD
         )
         return failing & (counts == 0) if failing.all() else failing

@@ -33,5 +33,5 @@ class SpacedMeans:
         at = np.arange(len(chosen)), chosen
         mean, variance = self.means[at], self.variances[at]
         if law == "gamma":
-            return rng.gamma(mean**2 / variance, variance / mean)
-        return rng.normal(mean, np.sqrt(variance))
+            return np.asarray(rng.gamma(mean**2 / variance, variance / mean))
+        return np.asarray(rng.normal(mean, np.sqrt(variance)))
