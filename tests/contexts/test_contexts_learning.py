@@ -120,6 +120,18 @@ def test_a_design_is_not_chosen_where_it_fails(simulate, levels, contexts):
     assert policy.answer.design["level"] in (1, 2)
 
 
+@pytest.mark.parametrize("method", ["gp", "nearest"])
+def test_contexts_in_which_everything_fails_neither_pause_nor_drain_a_run(simulate, levels, method):
+    def limited(design, seed):
+        return simulate(design, seed) if design["demand"] < 2 else None
+
+    policy = sw.learn_policy(limited, levels, RANGE, minimize="cost", budget=1500, method=method)
+    assert choices(policy, [0.1, 1]) == [0, 1]
+    assert policy.answer.failures < 400
+    with pytest.warns(UserWarning, match="Every alternative failed"):
+        policy.decide({"demand": 2.9})
+
+
 @pytest.mark.parametrize("method", ["gp", "ocba"])
 @pytest.mark.parametrize("deterministic", [False, True])
 @pytest.mark.parametrize("scale", [0, 1e-12, 1e12])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simwright.core.arrays import Flags, Floats
+from simwright.core.arrays import Flags, Floats, Indices
 from simwright.core.contract import Recommendation, Request, Result
 from simwright.core.errors import SimulatorError
 from simwright.core.variables import Design
@@ -19,6 +19,7 @@ from simwright.tools.contexts.tally import Tally
 
 # A round adds this share to what has been spent, so that planning takes logarithmic time.
 GROWTH = 0.04
+_MOST_UNPROVEN = 20
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Learner(ABC):
         self._places = {self.domain.key(own): i for i, own in enumerate(self.sites.contexts)}
         self._rng = np.random.default_rng(seed)
         self._queue: deque[int] = deque()
-        self._waiting = 0
+        self._waiting = self._unproven = 0
 
     @abstractmethod
     def allocate(self, size: int) -> Floats:
@@ -74,7 +75,9 @@ class Learner(ABC):
 
     def owed(self) -> Floats:
         """What the opening still needs. A pair that failed is tried again until it is given up."""
-        return np.asarray(np.maximum(self.opening - self.tally.counts, 0) * ~self.tally.broken)
+        tally = self.tally
+        owed = np.maximum(self.opening - tally.counts, 0) * ~tally.broken
+        return np.where(tally.failures > 0, np.minimum(owed, 1), owed)
 
     def ask(self, limit: int) -> Sequence[Request]:
         """More of this round. The next is planned only when all of its results are in."""
@@ -141,4 +144,17 @@ class Learner(ABC):
         pairs = np.repeat(np.arange(len(counts)), counts)
         turns = np.arange(len(pairs)) - np.repeat(counts.cumsum() - counts, counts)
         # Shuffled, so that one failing design or context does not look like an outage.
-        return list(pairs[np.argsort(turns + self._rng.random(len(pairs)))].tolist())
+        return self._with_canaries(pairs[np.argsort(turns + self._rng.random(len(pairs)))])
+
+    def _with_canaries(self, pairs: Indices) -> list[int]:
+        """Among pairs that may well fail, some that are known to work, or the run would pause."""
+        tally, planned = self.tally, []
+        proven = ((tally.counts > 0) & ~tally.broken).ravel()
+        wary, sound = tally.failures.any() and proven.any(), np.flatnonzero(proven)
+        for pair in pairs.tolist():
+            self._unproven = 0 if proven[pair] or not wary else self._unproven + 1
+            if self._unproven > _MOST_UNPROVEN:
+                planned.append(int(self._rng.choice(sound)))
+                self._unproven = 0
+            planned.append(pair)
+        return planned

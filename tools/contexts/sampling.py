@@ -9,10 +9,10 @@ which bounds each process's size whatever the budget.
 
 import numpy as np
 
-from simwright.core.arrays import Flags, Floats, Indices
+from simwright.core.arrays import Flags, Floats
 from simwright.tools.contexts.kriging import Processes, ProcessModel, fit_processes
 from simwright.tools.contexts.learner import Layout, Learner, Task
-from simwright.tools.contexts.prediction import upper_gain
+from simwright.tools.contexts.prediction import Prediction, upper_gain
 from simwright.tools.contexts.tally import Tally
 
 _PICKS, _SHORT_LIST, _RETUNE = 8, 24, 1.5
@@ -42,16 +42,16 @@ class Kriging(Learner):
         known, extra = processes.predict(self.points), np.zeros(tally.counts.shape)
         exact = self.task.deterministic
         if self._checked < _CHECKS * (self._planned + size) - size / 2:
-            extra = self._checks(known.best, size)
+            extra = self._checks(known, size)
         self._checked, self._planned = self._checked + extra.sum(), self._planned + size
         if extra.any():
             return extra
         picks = size if exact else min(size, _PICKS)
         noise = tally.shrunk(known.noise) * picks / size
-        errors, leads = known.errors.copy(), _leads(known.losses)
-        # Where a design is thought to fail but was never tried, a trial moves the boundary.
-        leads = np.where(known.usable, leads, _leads(np.minimum(known.means, known.losses)))
-        free = ~tally.broken & processes.seen.any(0) & ~(exact & (tally.counts > 0))
+        errors, hopeful = known.errors.copy(), known.usable | self._frontier(processes.seen)
+        leads = np.where(known.usable, _leads(known.losses), _leads(known.means))
+        leads = np.where(hopeful, leads, 1e150)
+        free = hopeful & ~tally.broken & ~(exact & (tally.counts > 0))
         explained: dict[int, Floats] = {}
 
         def covariances(site: int, design: int) -> Floats:
@@ -60,7 +60,7 @@ class Kriging(Learner):
             left = processes.prior[site] - explained[design][:, site] @ explained[design]
             return np.asarray(left * processes.sizes[design] ** 2)
 
-        for pick in range(min(picks, int(free.sum())) if exact else picks):
+        for pick in range(min(picks, int(free.sum())) if exact or not free.any() else picks):
             spread = np.sqrt(errors + noise / _AHEAD)
             near = np.where(free, weights[:, None] * upper_gain(leads, errors / spread), -1)
             listed = np.argsort(-near, axis=None, kind="stable")[: min(_SHORT_LIST, free.sum())]
@@ -74,16 +74,29 @@ class Kriging(Learner):
             taken = rows[best] / np.sqrt(errors[site, design] + noise[site, design])
             explained[design] = np.vstack([explained[design], taken / processes.sizes[design]])
             errors[:, design] = np.maximum(errors[:, design] - taken**2, 1e-6 * errors[:, design])
-        return extra
+        # A design that fails in places gets no whole block where it has yet to work.
+        return np.where((tally.counts == 0) & tally.broken.any(0), np.minimum(extra, 1), extra)
 
-    def _checks(self, chosen: Indices, size: int) -> Floats:
+    def _frontier(self, seen: Flags) -> Flags:
+        """The sites that lie between those where a design works and those where it fails."""
+        frontier, broken = np.zeros(seen.shape, dtype=bool), self.tally.broken
+        for design in np.flatnonzero(seen.any(0) & broken.any(0)):
+            works, fails = (
+                self.domain.distances(self.points, self.points[own[:, design]]).min(1)
+                for own in (seen, broken)
+            )
+            frontier[:, design] = works <= 3 * fails
+        return frontier
+
+    def _checks(self, known: Prediction, size: int) -> Floats:
         """Replications of the chosen designs, at the first sites where they were never tried.
 
         A process can be sure and wrong, and the knowledge gradient would never find that out.
         """
         extra, each = np.zeros(self.opening.shape), 1 if self.task.deterministic else 2
+        chosen = known.best
         tried = (self.tally.counts + self.tally.failures)[np.arange(len(chosen)), chosen]
-        sites = np.flatnonzero(tried == 0)[: -(-size // each)]
+        sites = np.flatnonzero((tried == 0) & known.usable.any(1))[: -(-size // each)]
         extra[sites, chosen[sites]] = each
         return extra
 
