@@ -1,7 +1,7 @@
 """The tree, and how values pass up it. An edge's numbers are gains of the player who takes it.
 
-Two departures from the tutorial (WSC 2025, section 3.1), whose Q is the mean of all leaf values
-below an edge:
+Two departures from the tutorial (Chen, Xu and Yücesan, section 3.1), whose Q is the mean of all
+leaf values below an edge:
 
 - A state's value weights each action by its visits and by how plausibly it is the best. It starts
   as that mean and tends to the maximum. The mean is not consistent under OCBA, which keeps a fixed
