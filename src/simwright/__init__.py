@@ -8,7 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from simwright.api.calibration import calibrate
+    from simwright.api.contexts import Policy, learn_policy
+    from simwright.api.experiments import experiment
+    from simwright.api.selection import select
     from simwright.api.studies import Study, Trial, optimize, replay, resume, run
+    from simwright.api.tools import study_tools
+    from simwright.api.tree import Game, TreeSearch
     from simwright.core.answer import Answer, Estimate, Verdict
     from simwright.core.contract import Optimizer, Recommendation, Request, Result
     from simwright.core.errors import InputError, RunPaused, SimulatorError, SimwrightError
@@ -25,11 +31,13 @@ __all__ = [
     "Builtin",
     "Choice",
     "Estimate",
+    "Game",
     "InputError",
     "Integer",
     "Method",
     "MethodSettings",
     "Optimizer",
+    "Policy",
     "Problem",
     "Real",
     "Recommendation",
@@ -42,15 +50,21 @@ __all__ = [
     "SimwrightError",
     "Study",
     "Text",
+    "TreeSearch",
     "Trial",
     "Verdict",
     "View",
     "World",
+    "calibrate",
+    "experiment",
+    "learn_policy",
     "optimize",
     "register",
     "replay",
     "resume",
     "run",
+    "select",
+    "study_tools",
 ]
 
 _CORE = "variables errors contract answer problem method registry scene world"

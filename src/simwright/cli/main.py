@@ -2,19 +2,22 @@
 
 import os
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from simwright.cli import (
     ask,
+    chat,
     check,
+    decide,
     demo,
+    experiment,
     export,
     init,
+    mcp,
     personas,
+    prompts,
     replay,
     report,
     resume,
@@ -36,19 +39,21 @@ for command in (
     demo.demo,
     init.init,
     check.check,
-    personas.personas,
     run.run,
     resume.resume,
-    replay.replay,
     report.report,
     export.export,
+    chat.chat,
+    mcp.mcp,
     ask.ask,
     tell.tell,
+    decide.decide,
+    personas.personas,
+    replay.replay,
+    prompts.prompts,
+    experiment.experiment,
 ):
     app.command()(command)
-for _name in ("chat", "mcp", "prompts", "experiment", "decide"):
-    if find_spec(f"simwright.cli.{_name}"):
-        app.command()(getattr(import_module(f"simwright.cli.{_name}"), _name))
 
 
 def _print_version(asked: bool) -> None:
