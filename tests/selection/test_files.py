@@ -1,6 +1,7 @@
 """Tables of alternatives, and selections from the command line."""
 
 import csv
+import sys
 import textwrap
 from pathlib import Path
 
@@ -140,3 +141,18 @@ def test_the_manual_s_snippets_run(capsys):
     for block in page.split("```python\n")[1:]:
         exec(textwrap.dedent(block.partition("```")[0]), names)
     assert names["result"].selection.guarantee.met
+
+
+def test_a_program_is_given_the_columns(project):
+    command = f"command = [{sys.executable!r}, '-S', '-c', 'print({{beds}})']\ndeterministic = true"
+    Path("study.toml").write_text(STUDY.replace('python = "model.py:simulate"', command))
+    answer = sw.run("study.toml")
+    assert (answer.selection.row, answer.estimate.mean, answer.evaluations) == (2, 8, 3)
+
+
+def test_rows_of_a_built_in_problem_are_checked(project):
+    Path("study.toml").write_text(
+        STUDY.replace('python = "model.py:simulate"', 'builtin = "queue"')
+    )
+    with pytest.raises(sw.InputError, match=r"options\.csv, row 2: "):
+        sw.run("study.toml")

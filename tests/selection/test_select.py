@@ -264,3 +264,15 @@ def test_a_selection_loads_no_heavy_library():
         "assert not {'torch', 'matplotlib', 'scipy.stats', 'sklearn'} & {*sys.modules}"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("limit", "plan"), [("wait <= 4", 4), ("wait < 4", 3), ("wait + plan <= 5", 2)]
+)
+@pytest.mark.parametrize("deterministic", [True, False])
+def test_a_limit_on_an_output_without_noise(limit, plan, deterministic):
+    def simulate(design, _):
+        return {"profit": design["plan"], "wait": design["plan"]}
+
+    answer = select(simulate, constraints=[limit], deterministic=deterministic, budget=60)
+    assert (answer.design, answer.feasible) == ({"plan": plan}, True)
