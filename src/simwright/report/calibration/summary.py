@@ -1,7 +1,12 @@
 """A calibration's answer in plain words."""
 
 from simwright.core.answer import Answer
-from simwright.core.calibration_answer import FieldTrial, FittedParameter, Interval
+from simwright.core.calibration_answer import (
+    CalibrationAnswer,
+    FieldTrial,
+    FittedParameter,
+    Interval,
+)
 from simwright.report import summary
 
 # A trial whose models differ by less than this share of a row's noise tells little.
@@ -13,6 +18,7 @@ def summarise(answer: Answer) -> list[str]:
     own = answer.calibration
     assert own, "only a calibration's answer is summarised here"
     lines = ["Parameters:", *_listed({n: interval(p) for n, p in own.parameters.items()})]
+    lines.append(noise_line(own))
     if answer.estimate:
         if answer.design:
             lines.append("The closest design:" if answer.feasible is False else "Use this design:")
@@ -50,6 +56,15 @@ def faults(parameter: FittedParameter) -> list[str]:
     found = ["not identified"] * (not parameter.identified)
     found += [f"presses on its {parameter.presses_on} bound"] * bool(parameter.presses_on)
     return found + [f"trades off with {name}" for name in parameter.trades_off_with]
+
+
+def noise_line(own: CalibrationAnswer) -> str:
+    """What was put down to measurement, since an implausible amount is a sign of misfit."""
+    sizes = (
+        f"{name} {summary.number(output.field_noise, output.field_noise)}"
+        for name, output in own.outputs.items()
+    )
+    return f"Measurement noise in the field, as a standard deviation: {', '.join(sizes)}."
 
 
 def margins_line(answer: Answer) -> str:
