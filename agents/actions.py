@@ -1,6 +1,7 @@
 """Brings what a rule or a model chose within the ranges of its role's actions."""
 
 import math
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -14,11 +15,22 @@ MOST_REASON_CHARS = 1000
 def ranges(role: AgentRole, view: View) -> dict[str, tuple[float, float]]:
     """The lowest and highest value of each action that is a number, for this agent now."""
     own = {n: (a.low, a.high) for n, a in role.actions.items() if not isinstance(a, Choice | Text)}
-    for name, (low, high) in role.bounds(view).items() if role.bounds else ():
+    given = role.bounds(view) if role.bounds else {}
+    if not isinstance(given, Mapping):
+        raise ValueError(f"bounds gave {given!r:.80}. Return a dict from actions to (low, high)")
+    for name, pair in given.items():
         if name not in own:
             raise ValueError(f"bounds gave {name!r}, which is no action that is a number")
         least, most = own[name]
-        own[name] = min(max(low, least), most), max(min(high, most), least)
+        try:
+            low, high = (min(max(edge, least), most) for edge in pair)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low <= high:
+            raise ValueError(
+                f"bounds gave {view.name} {pair!r:.80} for {name}. Give two numbers, lower first"
+            )
+        own[name] = low, high
     return own
 
 

@@ -68,7 +68,7 @@ class DesignLoop:
         def spend(build: Callable[[], Optimizer], rounds: int) -> int:
             if self._stage != state["stage"]:
                 self._stage, self.optimizer = state["stage"], build()
-            return self._advance(name, position, until, position + rounds)
+            return self._advance(name, start, position, until, position + rounds)
 
         key = f"method/{run.spans[0][0]}/{state['stage']}"
         task = run.task(self._stages[state["stage"]].evaluations, key)
@@ -121,7 +121,7 @@ class DesignLoop:
         quota = sum(stage.evaluations for stage in self._stages[: state["stage"] + 1])
         return in_span, quota - state["spent"]
 
-    def _advance(self, name: str, position: int, until: int, end: int) -> int:
+    def _advance(self, name: str, span: int, position: int, until: int, end: int) -> int:
         """Ask, play and tell until a position is reached, with no step that would pass `end`."""
         assert self.optimizer, "the tool has built it"
         run, stride = self.run, max(1, self.run.outset[1] // PATH_POINTS)
@@ -134,7 +134,7 @@ class DesignLoop:
                 raise SimulatorError(f"{name} asked for a design, but {error}") from None
             if not 0 < cost <= end - position:
                 raise SimulatorError(f"{name} asked for {cost} rounds of {end - position} left.")
-            self.optimizer.tell(run.driver.play(asked, position, "search", name))
+            self.optimizer.tell(run.driver.play(asked, position, "search", name, span))
             position += cost
             if position % stride < cost:
                 self._mark(name, position)

@@ -53,24 +53,48 @@ def confirm(run: WorldRun, position: int, winner: Design, searcher: Optimizer | 
             "holds for the runs that work.",
         )
     if not world.one_shot:
-        _check_settled(run, plan, worked, settling)
+        _check_settled(run, plan, worked, [result for result in theirs if result.ok], settling)
     means = [[averaged(result, plan.skipped) for result in own] for own in (ours, theirs)]
     answer: Json = stated_answer(run, winner, means[0], means[1], [])
     run.keep("answer", "", answer)
 
 
 def _check_settled(
-    run: WorldRun, plan: LongRuns, results: Sequence[Result], settling: int | None
+    run: WorldRun,
+    plan: LongRuns,
+    ours: Sequence[Result],
+    theirs: Sequence[Result],
+    settling: int | None,
 ) -> None:
-    objective = run.problem.objective
-    if moved := drift([result.arrays[objective].tolist() for result in results], plan.skipped):
-        why = f"{objective} was still {'rising' if moved > 0 else 'falling'} in them"
+    """The baseline's runs set out from the design's state, so they have the furthest to go."""
+
+    def trends(results: Sequence[Result]) -> str:
+        moves = {
+            name: drift([result.arrays[name].tolist() for result in results], plan.skipped)
+            for name in (run.problem.targets if results else ())
+        }
+        return " and ".join(
+            f"{name} was still {'rising' if moved > 0 else 'falling'}"
+            for name, moved in moves.items()
+            if moved
+        )
+
+    moving = [
+        f"{trend} {where}"
+        for trend, where in (
+            (trends(ours), "in them"),
+            (trends(theirs), "under the baseline, so its value and the gain may be far out"),
+        )
+        if trend
+    ]
+    if moving:
+        why = ", and ".join(moving)
     elif plan.skipped < (settling or 2):
         why = f"each had only {plan.skipped} round(s) to settle"
     else:
         return
     run.note(
         "unsettled",
-        f"The confirming runs may be too short to show the long-run value: {why}. Raise confirm, "
-        "as in `simwright resume DIR --budget N --confirm M`.",
+        f"Warning: the confirming runs may be too short to show the long-run value: {why}. "
+        "Raise confirm, as in `simwright resume DIR --budget N --confirm M`.",
     )

@@ -3,15 +3,16 @@
 from collections import Counter
 
 from simwright.agents.cast import Cast
+from simwright.core.budget import LEAST_ROUNDS
 from simwright.core.errors import InputError
 from simwright.core.rounds import WorldTask
 from simwright.core.schedule import Stage, parse_schedule
 from simwright.graphs.estimates import describe_goal, describe_spending
-from simwright.runtime.runners.failures import describe_exception
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.setup import Setup
 from simwright.runtime.spec import validated
 from simwright.runtime.world_driver import rounds_in
+from simwright.runtime.world_faults import describe_fault
 from simwright.runtime.worlds import design_method
 
 # A solver's or a designer's prompt with its twenty records, and its reply.
@@ -53,9 +54,10 @@ def _calls(setup: Setup, stage: Stage) -> int:
     settings = validated(method.settings, spec.settings.get(stage.method, {}))
     if not method.build(task, settings, spec.seed).ask(stage.evaluations):
         needed = rounds_in(method.build(task, settings, spec.seed).ask(10**9))
+        other = f", or use auto, which needs {LEAST_ROUNDS}" * (stage.evaluations >= LEAST_ROUNDS)
         raise InputError(
             f"{stage.method} needs {needed} rounds for its first step, and the budget leaves it "
-            f"{stage.evaluations}. Raise the budget, or use auto, which needs 3."
+            f"{stage.evaluations}. Raise the budget{other}."
         )
     return method.calls(task, settings) if method.calls else 0
 
@@ -69,7 +71,7 @@ def _spending(setup: Setup, own_calls: int) -> list[str]:
             cast = Cast(staging.world, staging.cast, spec.seed, prompts=setup.prompts)
             each_round = cast.forecast(spec.start or {}, spec.model)
     except ArithmeticError as error:
-        cause = describe_exception(error).partition("\n")[0]
+        cause = describe_fault(error).partition("\n")[0]
         return [f"The calls could not be estimated, since a trial round failed: {cause}"]
     rounds = spec.budget
     uses = [(own, rounds * n, rounds * read, rounds * out) for own, n, read, out in each_round]

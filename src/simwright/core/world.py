@@ -5,8 +5,9 @@ Multi-Agent Simulation". Perception and communication are declared and not compu
 be checked before any call, and nothing can reach an agent by accident.
 """
 
+import inspect
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -36,6 +37,34 @@ class Text:
 Attribute = Real | Integer | Choice
 Action = Attribute | Text
 Change = Callable[[Scene, Generator], Values]
+
+# Arguments' names, the type that they share, and that type in words.
+Forms = Mapping[str, tuple[Any, str]]
+_ROLE_FORMS: Forms = {
+    "actions attributes": (Mapping, "a dict from names to kinds, such as simwright.Real(0, 1)"),
+    "defaults initial": (Mapping, "a dict from names to values"),
+    "sees sees_own": (Mapping, "a dict from keys to their descriptions"),
+    "hears hears_later": (Mapping, "a dict from roles to lists of actions"),
+    "rule_sees": (Collection, "a list of keys"),
+    "brief prompt": (str, "text"),
+}
+_WORLD_FORMS: Forms = {
+    "variables": (Mapping, "a dict from names to kinds, such as simwright.Real(0, 1)"),
+    "objective": (str, "the name of one output"),
+    "maximize one_shot score_uses_design": (bool, "True or False"),
+    "description": (str, "text"),
+    "outputs": (Mapping, "a dict from names to their descriptions"),
+    "constraints": (Collection, 'a list, such as ["a + b <= 1"]'),
+    "environment": (Mapping, "a dict from keys to their first values"),
+    "start": (Mapping | None, "a dict from variables to values"),
+    "designs": (Mapping, "a dict from names to designs"),
+}
+_ROLE_FUNCTIONS = {
+    "rule": ("view", "rng"),
+    "bounds": ("view",),
+    "after": ("scene", "rng"),
+    "listens": ("receiver", "sender"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,9 +151,13 @@ class World:
                 _check_role(name, role, self.roles)
             except InputError as error:
                 raise InputError(f"role {name!r}: {error}") from None
-        for name, function in {"score": self.score, "begin": self.begin or len}.items():
-            if not callable(function):
-                raise InputError(f"the world's {name} is {function!r}. Give a function.")
+        try:
+            _check_forms(self, _WORLD_FORMS)
+            _check_function("score", self.score, "scene")
+            if self.begin is not None:
+                _check_function("begin", self.begin, "scene", "rng")
+        except InputError as error:
+            raise InputError(f"the world's {error}") from None
         try:
             frozen(self.environment)
         except TypeError as error:
@@ -164,9 +197,32 @@ class World:
         return tuple(turns)
 
 
+def _check_forms(given: object, forms: Forms) -> None:
+    for keys, (kind, wanted) in forms.items():
+        for key in keys.split():
+            value = getattr(given, key)
+            if not isinstance(value, kind) or (kind is Collection and isinstance(value, str)):
+                raise InputError(f"{key} must be {wanted}. It is {value!r:.60}.")
+
+
+def _check_function(key: str, function: object, *arguments: str) -> None:
+    wanted = f"Give a function of ({', '.join(arguments)})."
+    if not callable(function):
+        raise InputError(f"{key} is {function!r}. {wanted}")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # Some compiled functions have none.
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise InputError(f"{key} takes {signature}. {wanted}") from None
+
+
 def _check_role(name: str, role: AgentRole, roles: Mapping[str, AgentRole]) -> None:
     if not isinstance(role, AgentRole):
         raise InputError(f"it is a {type(role).__name__}. Give a simwright.AgentRole.")
+    _check_forms(role, _ROLE_FORMS)
     for word in (name, *role.actions, *role.attributes):
         if not isinstance(word, str) or not re.fullmatch(r"[^\W\d_]\w*", word):
             raise InputError(f"{word!r} cannot be a name. Use letters, digits and underscores.")
@@ -174,20 +230,17 @@ def _check_role(name: str, role: AgentRole, roles: Mapping[str, AgentRole]) -> N
         raise InputError(f"give it one action or more, and call none of them {REASON!r}.")
     if type(role.count) is not int or not 1 <= role.count <= MOST_AGENTS:
         raise InputError(f"count is {role.count!r}. Give a whole number from 1 to {MOST_AGENTS:,}.")
-    for key in ("rule", "bounds", "after", "listens"):
-        if (given := getattr(role, key)) is not None and not callable(given):
-            raise InputError(f"{key} is {given!r}. Give a function.")
-    for key in ("sees", "sees_own", "hears", "hears_later"):
-        if not isinstance(getattr(role, key), Mapping):
-            what = "roles to lists of actions" if "hears" in key else "keys to their descriptions"
-            raise InputError(f"{key} must be a dict from {what}.")
+    for key, arguments in _ROLE_FUNCTIONS.items():
+        if (given := getattr(role, key)) is not None:
+            _check_function(key, given, *arguments)
     _check_values("actions", role.actions, "initial", role.initial)
     _check_values("attributes", role.attributes, "defaults", role.defaults)
     for sender, parts in (*role.hears.items(), *role.hears_later.items()):
         if sender not in roles:
             raise InputError(f"it hears {sender!r}, which is no role. {suggest(sender, roles)}")
         known = getattr(roles[sender], "actions", {})
-        for part in [None] if isinstance(parts, str) else parts:
+        listed = isinstance(parts, Collection) and not isinstance(parts, str)
+        for part in parts if listed else [None]:
             if part not in known:
                 raise InputError(
                     f"it hears {part or parts!r} from {sender}. Give a list of that role's "
@@ -200,6 +253,8 @@ def _check_values(key: str, kinds: Mapping[str, Action], within: str, values: Va
         if not isinstance(kind, Action if key == "actions" else Attribute):
             allowed = "Real, Integer, Choice" + " or Text" * (key == "actions")
             raise InputError(f"{key}.{name} is {kind!r}. Give one of simwright's {allowed}.")
+        if isinstance(kind, Text) and (type(kind.max_chars) is not int or kind.max_chars < 1):
+            raise InputError(f"{key}.{name} is {kind!r}. Give max_chars a whole number above 0.")
     for name, value in values.items():
         if name not in kinds:
             raise InputError(

@@ -1,6 +1,5 @@
 """Gets a study's world ready to play: its cast, its first design, and a trial of its code."""
 
-import contextlib
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
@@ -20,6 +19,7 @@ from simwright.core.variables import Design
 from simwright.core.world import Action, Text, World
 from simwright.prompts.loader import PromptSet
 from simwright.runtime.personas.casting import read_cast
+from simwright.runtime.personas.model_choice import ADDS_ENDPOINT
 from simwright.runtime.problem_spec import check_names
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.simulators import refuse_unknown
@@ -143,12 +143,14 @@ def stage(
     """The study with its start and its model settled, the staging, and notes for the user."""
     world, start = found.world, _start(spec, problem, found.world)
     agents, options = keys.get("agents"), spec.simulator.model_extra or {}
+    doubts: list[str] = []
     with found.within(), PrintsToStderr():
-        outputs = outputs_of_trial(world, start, problem)
+        outputs = outputs_of_trial(world, start, problem, doubts)
         check_names(problem, outputs, complete=bool(outputs))
         cast, model, notes = read_cast(
             world, keys.get("personas"), agents, spec.model, folder, prompts=prompts
         )
+    notes += doubts
     lab = options.get("lab") if spec.simulator.world == "contest" else None
     if lab is not None:
         from simwright.runtime.lab import read_lab
@@ -191,37 +193,53 @@ def restage(
         raise InputError("The world has other agents than the run began with. Start a new run.")
     if staging.has_models and spec.model is None:
         raise InputError("The run's agents are models, so the study must keep its [model] table.")
-    with contextlib.suppress(InputError), staging.found.within(), PrintsToStderr():
-        if spec.personas:
-            now = read_cast(
+    if not spec.personas and (staging.cast.personas or not staging.has_models):
+        return staging
+    try:
+        with staging.found.within(), PrintsToStderr():
+            now, _, notes = read_cast(
                 staging.world,
                 spec.personas,
                 spec.agents,
                 spec.model,
                 folder,
+                need_keys=False,
                 prompts=record.prompts,
-            )[0]
-            return dataclasses.replace(staging, cast=_mended(staging.cast, now, told))
-    return staging
+            )
+    except InputError as error:
+        told.append(f"The run keeps the cast that it began with, and its models. {error}")
+        return staging
+    cast = _mended(staging.cast, now, told)
+    if cast != staging.cast:
+        told += [note for note in notes if ADDS_ENDPOINT in note]
+    return dataclasses.replace(staging, cast=cast)
 
 
 def _mended(kept: CastList, now: CastList, told: list[str]) -> CastList:
-    models = {(p.role, p.name): p.model for p in now.personas if p.model != RULE}
+    changed = []
+
+    def taken_up(name: str, old: Any, new: Any) -> Any:
+        if RULE in (old, new) or new in (None, old):
+            return old
+        changed.append(name)
+        return new
+
+    own = {(p.role, p.name): p.model for p in now.personas}
     personas = [
-        p
-        if p.model == RULE
-        else p.model_copy(update={"model": models.get((p.role, p.name), p.model)})
+        p.model_copy(update={"model": taken_up(p.name, p.model, own.get((p.role, p.name)))})
         for p in kept.personas
     ]
-    if changed := [a.name for a, b in zip(personas, kept.personas, strict=True) if a != b]:
-        told.append(f"The run takes up the new model settings of {', '.join(changed)}.")
+    models = {role: taken_up(role, old, now.models.get(role)) for role, old in kept.models.items()}
+    if changed:
+        more = f" and {len(changed) - 10:,} more" * (len(changed) > 10)
+        told.append(f"The run takes up the new model settings of {', '.join(changed[:10])}{more}.")
 
     def substance(listed: Sequence[Any]) -> list[Json]:
-        return [persona.model_dump(exclude={"model", "source"}) for persona in listed]
+        return [persona.model_dump(exclude={"source"}) for persona in listed]
 
-    if substance(personas) != substance(now.personas):
+    if substance(personas) != substance(now.personas) or models != now.models:
         told.append("The personas have changed. The run keeps those that it began with.")
-    return kept.model_copy(update={"personas": personas})
+    return kept.model_copy(update={"personas": personas, "models": models})
 
 
 def _start(spec: StudySpec, problem: Problem, world: World) -> Design:

@@ -25,10 +25,10 @@ from simwright.runtime.driver import HOPELESS_MISTAKES, RESERVED_STREAMS
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord
-from simwright.runtime.runners.failures import describe_exception
 from simwright.runtime.runners.outputs import read_outputs
+from simwright.runtime.world_faults import describe_fault
 
-# So many failed runs in a row point to a fault in the world, and not to a bad design.
+# So many failed requests in a row point to a fault in the world, and not to a bad design.
 BROKEN = 20
 _NUDGE = 1e-5
 
@@ -52,9 +52,14 @@ class Playing:
 
 @dataclass(frozen=True)
 class _Run:
-    """One replication of a request: `steps` rounds from position `first`."""
+    """One replication of a request: `steps` rounds from position `first`.
+
+    The request's own runs begin at `origin`, and its model calls are journalled under `scope`.
+    """
 
     request: Request
+    scope: str
+    origin: int
     phase: str
     method: str
     first: int
@@ -77,25 +82,43 @@ class WorldDriver:
         self._progress, self._society, self._playing = progress, society, playing
         tally = self._journal.tally()
         self._end, self.done = tally.end, 0 if playing.again else tally.phases.total()
-        self._worked, self._streak = tally.failed < tally.phases.total(), 0
+        self._worked = tally.failed < tally.phases.total()
+        # For each run that has failed since one last worked, its request's origin.
+        self._streak: list[int] = []
         self._stopping, self._counting = threading.Event(), threading.Lock()
         progress.spent(self.done, record.leg.budget)
 
     def play(
-        self, requests: Sequence[Request], position: int, phase: str, method: str = ""
+        self,
+        requests: Sequence[Request],
+        position: int,
+        phase: str,
+        method: str = "",
+        span: int = 0,
     ) -> list[Result]:
-        """A result for each run, in order. They take `rounds_in(requests)` positions."""
-        runs = []
+        """A result for each run, in order. They take `rounds_in(requests)` positions.
+
+        `span` is where the leg's search began. A step that an earlier leg gave up may have left
+        replies at these positions, and they answer other designs.
+        """
+        # Each leg confirms anew, while the search is one and the same in all of an era.
+        leg, runs = self._record.leg, []
+        searching = f"search{leg.era or ''}{f'@{span}' * bool(span)}"
+        scope = searching if phase == "search" else f"{leg.index}/{phase}"
         for request in requests:
+            origin, steps = position, request.steps or 1
             for index in range(request.n):
                 stream = None if request.stream is None else int(request.stream) + index
                 if stream is not None and phase == "search":
                     stream %= RESERVED_STREAMS
-                runs.append(_Run(request, phase, method, position, request.steps or 1, stream))
-                position += runs[-1].steps
-        if not self._playing.at_once:
-            return [self._run(run) for run in runs]
-        return self._together(runs)
+                runs.append(_Run(request, scope, origin, phase, method, position, steps, stream))
+                position += steps
+        # Until a round has worked the requests take turns, which soon tells a broken world from a
+        # bad design.
+        order = runs if self._worked else sorted(runs, key=lambda run: run.first - run.origin)
+        ended = self._together(order) if self._playing.at_once else map(self._run, order)
+        results = {run.first: result for run, result in zip(order, ended, strict=True)}
+        return [results[run.first] for run in runs]
 
     def _together(self, runs: list[_Run]) -> list[Result]:
         """In other threads even when there is one run, so that Ctrl-C finds this one free."""
@@ -143,10 +166,7 @@ class WorldDriver:
         self, run: _Run, step: int, state: State, seed: int
     ) -> tuple[Evaluation, Round | None]:
         position = run.first + step
-        # Each leg confirms anew, while the search is one and the same in all of an era.
-        leg = self._record.leg
-        scope = f"search{leg.era or ''}" if run.phase == "search" else f"{leg.index}/{run.phase}"
-        context = CallContext(f"{scope}/{position}", seed)
+        context = CallContext(f"{run.scope}/{position}", seed)
         kept = self._journal.evaluation(position) if position < self._end else None
         if kept and not self._playing.again:
             return kept, self._restored(kept, state, context) if kept.status == "ok" else None
@@ -162,7 +182,7 @@ class WorldDriver:
                 moves = round_record(self._society.world, played, step, branch)
                 self._journal.put(ROUND, str(position), moves)
         self._count()
-        self._watch(row, last=step + 1 == run.steps)
+        self._watch(row, run.origin, last=step + 1 == run.steps)
         return row, played
 
     def _played(
@@ -175,7 +195,7 @@ class WorldDriver:
         except RunPaused:
             raise
         except (Exception, SystemExit) as error:  # noqa: BLE001
-            return replace(row, status="failed", error=describe_exception(error)), None
+            return replace(row, status="failed", error=describe_fault(error)), None
         seconds = time.perf_counter() - started
         return replace(row, status="ok", outputs=outputs, seconds=seconds), played
 
@@ -187,7 +207,7 @@ class WorldDriver:
             raise RunPaused(
                 f"The world can no longer settle round {row.position + 1} from its recorded "
                 "moves. Undo the change to the world, then run `simwright resume DIR`. "
-                f"The error:\n{describe_exception(error)}"
+                f"The error:\n{describe_fault(error)}"
             ) from None
 
     def _actions(self, row: Evaluation) -> Mapping[str, Json]:
@@ -217,14 +237,17 @@ class WorldDriver:
             self.done += 1
             self._progress.spent(self.done, self._record.leg.budget)
 
-    def _watch(self, row: Evaluation, *, last: bool) -> None:
-        if row.status == "ok":
-            self._worked, self._streak = True, 0 if last else self._streak
-            return
-        self._streak += 1
-        if self._streak >= (BROKEN if self._worked else HOPELESS_MISTAKES):
+    def _watch(self, row: Evaluation, origin: int, *, last: bool) -> None:
+        """Stop a broken world. All the runs of one request may fail for its design alone."""
+        with self._counting:
+            if row.status == "ok":
+                self._worked, self._streak = True, [] if last else self._streak
+                return
+            self._streak.append(origin)
+            runs, requests = len(self._streak), len({*self._streak})
+        if requests >= BROKEN or (not self._worked and runs >= HOPELESS_MISTAKES and requests > 1):
             raise SimulatorError(
-                f"The world failed {self._streak} times in a row, so the run stopped. "
+                f"The world failed {runs} times in a row, so the run stopped. "
                 f"The last error:\n{row.error}"
             )
 

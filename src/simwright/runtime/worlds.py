@@ -13,11 +13,11 @@ from simwright.core.errors import InputError, suggest
 from simwright.core.registry import find_method, find_world, names
 from simwright.core.rounds import DesignMethod
 from simwright.core.world import World
-from simwright.runtime.runners.failures import describe_exception
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.runners.python_file import PythonFile
 from simwright.runtime.simulators import file_and_name, refuse_unknown
 from simwright.runtime.spec import explain
+from simwright.runtime.world_faults import describe_fault
 from simwright.tools.design.methods import DESIGN_METHODS, on_long_runs
 
 
@@ -82,7 +82,7 @@ def _built(name: str, build: Any, options: Mapping[str, Any]) -> World:
     except InputError:
         raise
     except Exception as error:  # noqa: BLE001
-        raise InputError(f"{name} could not build its world: {describe_exception(error)}") from None
+        raise InputError(f"{name} could not build its world: {describe_fault(error)}") from None
     if not isinstance(world, World):
         raise InputError(f"simulator.world: {name} returned a {type(world).__name__}. {wanted}")
     return world

@@ -142,6 +142,13 @@ def _first_views(world: World, cast: CastList, roles: set[str]) -> dict[str, Vie
 
 
 def _seat_notes(world: World, cast: CastList) -> Iterator[str]:
+    for role in () if world.one_shot else cast.models:
+        part = world.roles[role]
+        if drawn := [name for name in part.attributes if name not in part.defaults]:
+            yield (
+                f"With no personas, each {role} has its {', '.join(drawn)} drawn once for the run. "
+                "The answer and its interval are for those people, and another seed draws others."
+            )
     for role, own in cast.by_role().items():
         if len(own) == 1:
             continue

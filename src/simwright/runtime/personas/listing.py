@@ -17,12 +17,12 @@ from simwright.core.world import World
 from simwright.prompts.loader import FOLDER, SHIPPED, PromptSet
 from simwright.runtime.personas.casting import CONTEXT_CHARS, first_design, read_cast
 from simwright.runtime.personas.entries import NoSuchRole, allowed, role_named
-from simwright.runtime.runners.failures import describe_exception
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.setup import prepare
 from simwright.runtime.spec import validated
 from simwright.runtime.study_file import read_study_file
 from simwright.runtime.toml_file import read_toml
+from simwright.runtime.world_faults import describe_fault
 from simwright.runtime.worlds import FoundWorld, found_world
 
 # Takes the place of a study's model while the rest is checked. Nothing here makes a client.
@@ -78,9 +78,7 @@ class Listing:
         except InputError:
             raise
         except Exception as error:  # noqa: BLE001
-            raise InputError(
-                f"the world's first round failed: {describe_exception(error)}"
-            ) from None
+            raise InputError(f"the world's first round failed: {describe_fault(error)}") from None
         notes = []
         if settings is None:
             notes.append(f"A rule plays {name}, and is sent nothing. A model would be sent this.")

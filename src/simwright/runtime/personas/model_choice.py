@@ -11,7 +11,7 @@ from simwright.core.model_settings import ModelSettings
 from simwright.core.persona import RULE
 from simwright.runtime.spec import explain
 
-MODEL = "model"
+MODEL, ADDS_ENDPOINT = "model", "adds the endpoint"
 _CAPS = ("max_calls", "max_tokens", "max_cost")
 
 
@@ -88,7 +88,7 @@ class ModelChoice:
             self._addresses.add((own.base_url, own.api_key_env))
             sent = f"the key in {own.api_key_env}" if own.api_key_env else "no key"
             self.notes.append(
-                f"{place} adds the endpoint {own.base_url}, which is sent prompts and {sent}."
+                f"{place} {ADDS_ENDPOINT} {own.base_url}, which is sent prompts and {sent}."
             )
 
     def _difference(self, own: ModelSettings) -> Json:
