@@ -23,6 +23,8 @@ DRAWS_GIVEN = 100
 # With fewer rows than this beyond one for each parameter, the noise is little more than a guess.
 LEAST_SPARE_ROWS = 3
 MOST_LOST = 0.6
+# With fewer replications for each coordinate, an emulator may see an effect that is not there.
+LEAST_TO_TRUST = 20
 
 
 def confirm(twins: Twins, start: int, design: Design) -> int:
@@ -148,7 +150,12 @@ def _remarks(
             f"The simulator fails under about {out:.0%} of the parameters' ranges. Those values "
             "were ruled out."
         )
-    if lost > MOST_LOST:
+    if len(twin.results) < (wanted := LEAST_TO_TRUST * twin.task.problem.space.dimension):
+        yield (
+            f"The emulator has only {len(twin.results)} replications, so an interval may be too "
+            f"narrow. Raise the budget until it has {wanted} or more."
+        )
+    elif lost > MOST_LOST:
         yield (
             "The emulator's own doubt widens the intervals. A higher budget would narrow them, "
             "with no more field data."

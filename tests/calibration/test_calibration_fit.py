@@ -36,7 +36,7 @@ def test_a_linear_gaussian_posterior_is_that_of_least_squares(known):
         parameters={"a": sw.Real(-1, 3), "b": sw.Real(-2, 2)},
         field_data=rows,
         settings={"waves": {"field_noise": {"y": 0.3} if known else {}}},
-        budget=50,
+        budget=60,
     )
     inputs = np.column_stack([np.ones(12), xs])
     centres, squares, *_ = np.linalg.lstsq(inputs, [row["y"] for row in rows])
@@ -48,7 +48,7 @@ def test_a_linear_gaussian_posterior_is_that_of_least_squares(known):
     ):
         assert own.estimate == pytest.approx(centre, abs=0.2 * half)
         assert (own.high - own.low) / 2 == pytest.approx(half, rel=0.12)
-    assert (answer.design, answer.estimate, answer.evaluations) == (None, None, 50)
+    assert (answer.design, answer.estimate, answer.evaluations) == (None, None, 60)
     assert not answer.notes
     # The rows lean to the right, so the models differ most at the far left.
     assert answer.calibration.next_trials[0].design == {"x": -1}
@@ -87,7 +87,7 @@ def test_idle_parameters_and_those_that_trade_off_are_named():
         X,
         parameters={"a": UNIT, "b": UNIT, "idle": sw.Real(1, 100, log=True)},
         field_data=rows_of(lambda x: 0.6 * x, np.linspace(-1, 1, 10), 0.02),
-        budget=45,
+        budget=100,
     )
     a, _, idle = answer.calibration.parameters.values()
     assert (a.trades_off_with, idle.trades_off_with, idle.identified) == (["b"], [], False)
@@ -107,6 +107,7 @@ def test_a_field_that_the_simulator_cannot_give_is_warned_of(field, warning):
     answer = sw.calibrate(line, X, parameters=parameters, field_data=rows, budget=30)
     assert warning in warnings(answer)
     assert not answer.calibration.outputs["y"].fits
+    assert "only 30 replications" in answer.notes[-1]
 
 
 def test_a_study_with_no_variables_predicts_an_output_with_both_margins():

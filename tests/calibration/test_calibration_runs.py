@@ -28,15 +28,15 @@ def test_a_resumed_run_gives_the_unbroken_answer_and_pays_once():
 
 def test_a_new_row_and_an_earlier_run_narrow_the_interval(aimless):
     with without_report():
-        first = sw.run("study.toml", out="first", budget=24).calibration
+        first = sw.run("study.toml", out="first", budget=40).calibration
         x = first.next_trials[0].design["x"]
         edit("trials.csv", "x,y\n", f"x,y\n{x},{2 * x}\n")
-        second = sw.run("study.toml", history="first", budget=12, out="second").calibration
+        second = sw.run("study.toml", history="first", budget=20, out="second").calibration
     before, after = first.parameters["slope"], second.parameters["slope"]
     assert after.low < 2 < after.high
     assert after.high - after.low < 0.7 * (before.high - before.low)
-    assert len(set(calls())) == 36
-    assert len(load_study(Path("study.toml"), {"history": "second"}).kind.earlier) == 36
+    assert len(set(calls())) == 60
+    assert len(load_study(Path("study.toml"), {"history": "second"}).kind.earlier) == 60
 
 
 def test_a_higher_budget_extends_a_fit_even_through_a_pause(aimless):
