@@ -36,7 +36,7 @@ def test_a_linear_gaussian_posterior_is_that_of_least_squares(known):
         parameters={"a": sw.Real(-1, 3), "b": sw.Real(-2, 2)},
         field_data=rows,
         settings={"waves": {"field_noise": {"y": 0.3} if known else {}}},
-        budget=60,
+        budget=120,
     )
     inputs = np.column_stack([np.ones(12), xs])
     centres, squares, *_ = np.linalg.lstsq(inputs, [row["y"] for row in rows])
@@ -48,7 +48,7 @@ def test_a_linear_gaussian_posterior_is_that_of_least_squares(known):
     ):
         assert own.estimate == pytest.approx(centre, abs=0.2 * half)
         assert (own.high - own.low) / 2 == pytest.approx(half, rel=0.12)
-    assert (answer.design, answer.estimate, answer.evaluations) == (None, None, 60)
+    assert (answer.design, answer.estimate, answer.evaluations) == (None, None, 120)
     assert not answer.notes
     # The rows lean to the right, so the models differ most at the far left.
     assert answer.calibration.next_trials[0].design == {"x": -1}
