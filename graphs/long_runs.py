@@ -12,6 +12,9 @@ from simwright.runtime.driver import RESERVED_STREAMS
 from simwright.runtime.world_driver import rounds_in
 from simwright.tools.confirmation.long_runs import LongRuns, averaged, drift, plan_runs
 
+# A search that is too short to see slow adaptation has not shown that there is none.
+LEAST_WARM_UP = 3
+
 
 def confirm(run: WorldRun, position: int, winner: Design, searcher: Optimizer | None) -> None:
     """Journal the answer.
@@ -89,7 +92,7 @@ def _check_settled(
     ]
     if moving:
         why = ", and ".join(moving)
-    elif plan.skipped < (settling or 2):
+    elif plan.skipped < max(settling or 0, LEAST_WARM_UP):
         why = f"each had only {plan.skipped} round(s) to settle"
     else:
         return

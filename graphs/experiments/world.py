@@ -15,8 +15,8 @@ from simwright.graphs.round import round_player
 from simwright.prompts.printing import printed
 from simwright.runtime.experiments.own_code import world_in
 from simwright.runtime.experiments.plan import Contender, Plan, Trial
-from simwright.runtime.runners.failures import describe_exception
 from simwright.runtime.runners.outputs import read_outputs
+from simwright.runtime.world_faults import describe_fault
 
 _MOST_AT_ONCE, _MOST_SHOWN = 8, 12
 
@@ -60,7 +60,7 @@ class WorldTask(Task):
             except RunPaused:
                 raise
             except (Exception, SystemExit) as error:  # noqa: BLE001 - it is the user's code
-                return Trial(error=f"the world failed: {describe_exception(error)}")
+                return Trial(error=f"the world failed: {describe_fault(error)}")
             state = played.state
         outputs = {name: fmean(s[name] for s in scores if name in s) for name in scores[0]}
         return Trial(outputs=outputs, answer=_last_moves(played))

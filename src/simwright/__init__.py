@@ -24,12 +24,14 @@ if TYPE_CHECKING:
     from simwright.core.scene import Scene, View
     from simwright.core.variables import Choice, Integer, Real, Shares
     from simwright.core.world import AgentRole, Text, World
+    from simwright.runtime.contexts.deciding import Decision
 
 __all__ = [
     "AgentRole",
     "Answer",
     "Builtin",
     "Choice",
+    "Decision",
     "Estimate",
     "Game",
     "InputError",
@@ -72,6 +74,7 @@ _APART = {
     "select": "api.selection",
     "learn_policy": "api.contexts",
     "Policy": "api.contexts",
+    "Decision": "runtime.contexts.deciding",
     "calibrate": "api.calibration",
     "Game": "api.tree",
     "TreeSearch": "api.tree",

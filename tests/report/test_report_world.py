@@ -88,7 +88,7 @@ def test_models_are_named_and_mended_moves_are_counted(journal, report):
     assert "language model big-1. The rest were rules." in page["answer"]
     assert "3 (15.0%) had to be clipped" in page["answer"]
     assert "1 (5.0%) fell back" in page["answer"]
-    assert "That is common for buyer," in page["answer"]
+    assert "out of range and clipped (30% for buyer)" in page["answer"]
     assert "Haggles in verse. A rule plays this persona" in page["cast"]
     assert "fell back not JSON" in page["transcript"]
 

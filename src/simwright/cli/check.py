@@ -1,6 +1,7 @@
 """`simwright check`."""
 
 from simwright.cli import options
+from simwright.core.errors import InputError
 from simwright.runtime.progress import printable
 
 
@@ -13,6 +14,8 @@ def check(study: options.StudyFile) -> None:
     setup = load_study(study, {})
     print(printable("\n".join(describe_plan(setup))))
     if setup.simulator is None and setup.calls_simulator:
+        if setup.kind and not setup.kind.can_be_told:
+            raise InputError(f"{study} names no simulator. Add a [simulator] table.")
         print(f"The study names no simulator. Run `simwright ask {quoted(study)}` for trials.")
     else:
         print(f"The study is ready. Run it with `simwright run {quoted(study)}`.")

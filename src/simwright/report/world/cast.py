@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 from simwright.core.contract import Json
 from simwright.core.persona import RULE
-from simwright.runtime.agent_counts import COMMON
 
 
 @dataclass(slots=True)
@@ -26,11 +25,6 @@ class Counts:
     def models(self) -> list[str]:
         """The models that decided any, commonest first."""
         return [name for name, _ in self.by.most_common() if name != RULE]
-
-    @property
-    def often_mended(self) -> bool:
-        """Whether so many were clipped, or fell back, that the reader should be warned."""
-        return max(self.clipped, self.fallen_back) > COMMON * self.moves
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,6 @@ def world_facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
         "personas": cast["cast"]["personas"],
         "confirmation": record.of_leg("confirmation").get(""),
         "counts": counts,
-        "mended_roles": [role for role, own in roles.items() if own.often_mended],
         "players": players,
         "courses": courses(record, world["start"], answer, end),
         "over_time": objective(record, kinds, answer),
