@@ -1,10 +1,11 @@
 """The tools that evaluate one design and compare two, on seeds that nothing else has used."""
 
 import contextlib
+import re
 from pathlib import Path
 from typing import Any, ClassVar
 
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from simwright.core.contract import Json, Result
 from simwright.core.errors import InputError
@@ -14,7 +15,7 @@ from simwright.graphs.studies import publish
 from simwright.graphs.toolbox.running import RunId, StudyId
 from simwright.graphs.toolbox.status import trial_status
 from simwright.graphs.toolbox.stored_run import needs_of_run, reopened
-from simwright.graphs.toolbox.study_summary import design_line
+from simwright.graphs.toolbox.study_summary import design_line, some
 from simwright.graphs.toolbox.today import loosely_checked, set_aside
 from simwright.graphs.toolbox.tool import Action, Approval, Call, Effect, Outcome
 from simwright.graphs.toolbox.trials import MOST_REPLICATIONS, reserve_trial, simulate
@@ -23,6 +24,8 @@ from simwright.report.summary import interval, number, spread, verdict_line
 from simwright.runtime.folder import own_journal
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord
+from simwright.runtime.selection.kind import Selection
+from simwright.runtime.selection.listed_space import key_of
 from simwright.runtime.setup import Setup
 from simwright.runtime.study_file import read_study_file
 
@@ -31,6 +34,7 @@ USUAL_REPLICATIONS, USUAL_WORLD_RUNS, USUAL_ROUNDS = 20, 8, 40
 # Under most clients' time-out for one call.
 WAIT_SECONDS = 45
 _MOST_OUTPUTS = 8
+_ANSWER, _TODAY = {"answer", "best", "winner"}, {"baseline", "today", "current"}
 
 
 class _Trying(Action):
@@ -43,6 +47,14 @@ class _Trying(Action):
     rounds: int | None = Field(None, ge=1, le=10_000, description="in a world, each one's length")
     run: RunId = ""
     study: StudyId = ""
+
+    @field_validator("design", "against", mode="before", check_fields=False)
+    @classmethod
+    def _by_its_name(cls, given: Any, field: ValidationInfo) -> Any:
+        """Models name the default in place of leaving it out."""
+        words = set(re.findall("[a-z]+", given.lower())) if isinstance(given, str) else set()
+        own = _TODAY if field.field_name == "against" else _ANSWER
+        return {} if words & own and words <= own | {"the", "s", "run", "design"} else given
 
     def designs(self, setup: Setup, answer: Design | None, today: Design | None) -> list[Design]:
         """The designs to simulate."""
@@ -182,13 +194,28 @@ def _allowed(
     design, space = {**(rest or {}), **given}, setup.problem.space
     if not given or design == today:
         return design
+    if isinstance(setup.kind, Selection) and not space.allows([design])[0]:
+        return _row_of(setup.kind, given, today, what)
     try:
         return space.checked(design)
     except InputError as error:
-        if loose and not today and not setup.kind:
+        if loose and not today:
             # With no baseline, this stands for today's design, which need not be an allowed one.
             return loosely_checked(space, design, what, trusted=False)
         raise InputError(f"{what}: {error}") from None
+
+
+def _row_of(kind: Selection, given: Design, today: Design | None, what: str) -> Design:
+    """The one alternative that has these values, such as its name, or this `row` number."""
+    rows = [{"row": place} | own for place, own in zip(kind.numbers, kind.designs, strict=True)]
+    pairs = zip([*rows, today or {}], [*kind.designs, today or {}], strict=True)
+    found = {key_of(own): own for row, own in pairs if given.items() <= row.items()}
+    if len(found) != 1:
+        raise InputError(
+            f"{what}: {given!r:.200} matches {len(found) or 'none'} of the alternatives. Give "
+            f"values of {some(kind.space.columns)} that pick out one, or its number as row."
+        )
+    return next(iter(found.values()))
 
 
 def _findings(problem: Problem, terms: Json, results: list[list[Result]]) -> tuple[list[str], Json]:

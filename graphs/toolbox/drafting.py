@@ -17,6 +17,7 @@ from simwright.graphs.toolbox.study_summary import summary_of
 from simwright.graphs.toolbox.today import set_aside
 from simwright.graphs.toolbox.tool import Action, Approval, Call, Effect, Outcome
 from simwright.graphs.toolbox.workspace import Workspace
+from simwright.runtime.kinds import MARKS
 from simwright.runtime.simulators import builtin_of
 from simwright.runtime.spec import SimulatorSpec, validated, write_variable
 from simwright.runtime.study_file import read_study_file
@@ -67,6 +68,11 @@ class _Stating(Action):
         given = self.model_dump(include={*names, "more"}, exclude_defaults=True)
         changes: Json = given.pop("more", {}) | given
         stating.check_stated(workspace, changes)
+        if isinstance(method := changes.get("method"), str):
+            own_case = any(
+                name in method for name in registry.names("method") if not name.islower()
+            )
+            changes["method"] = method if own_case else method.lower()
         if changes.pop("use_model", False):
             if not (workspace.model or "model" in keys):
                 raise InputError("use_model: the user has not connected a model.")
@@ -123,6 +129,10 @@ class DraftStudy(_Stating):
     def _keys(self, workspace: Workspace) -> Json:
         own = self.simulator or "tree" not in self.more
         keys = stating.simulator_keys(workspace, self.simulator) if own else {}
+        bare = not (self.variables or self.more.keys() & {"variables", *MARKS})
+        if bare and [*keys] == ["simulator"] and "python" in keys["simulator"]:
+            # A file alone has no variables, so the user's own study of it must be meant.
+            keys = stating.study_using(workspace, keys["simulator"])
         names = ("description", "minimize", "maximize", "budget", "method", "baseline", "variables")
         changes = self.stated(workspace, keys, *names)
         if self.constraints:
@@ -196,7 +206,8 @@ class AmendStudy(_Stating):
             after = stating.constraints_after(before, self.constraints, removed)
             changes["constraints"] = after or None
         today = keys.get("baseline") or set_aside(workspace, workspace.study(self.study))
-        if self.baseline and isinstance(today, dict):
+        # Among alternatives a few values name a row, and another row's would spoil that.
+        if self.baseline and isinstance(today, dict) and "alternatives" not in keys:
             changes["baseline"] = today | self.baseline
         if not changes:
             raise InputError("Nothing was given to change. Give constraints, method or the like.")

@@ -14,6 +14,7 @@ from simwright.core.errors import InputError
 from simwright.core.variables import Design
 from simwright.graphs.studies import publish
 from simwright.graphs.toolbox import stating
+from simwright.graphs.toolbox.outputs import check_outputs
 from simwright.graphs.toolbox.saving import save_checked
 from simwright.graphs.toolbox.stored_run import is_running, leg_ahead, pause, unit_of
 from simwright.graphs.toolbox.study_summary import summary_of
@@ -44,6 +45,7 @@ def revision_of(
     keys, today = _placed(workspace, path, keys, aside, trusted="baseline" not in changes)
     touched |= {"baseline"} if keys.get("baseline") != before.get("baseline") else set()
     setup = workspace.checked(path, keys)
+    check_outputs(workspace, setup, before)
     study_text(keys)
     if _without_timeout(keys) == _without_timeout(before):
         touched.discard("simulator")
@@ -101,10 +103,17 @@ def _placed(
     it is set aside until the constraints allow it again.
     """
     today = keys.get("baseline") or aside
-    if not isinstance(today, dict) or keys.keys() & MARKS:
+    marks = keys.keys() & MARKS
+    if not isinstance(today, dict) or (marks and not (marks == {"alternatives"} and trusted)):
         return keys, None
     bare = {key: value for key, value in keys.items() if key != "baseline"}
     space = workspace.checked(path, bare).problem.space
+    if marks:
+        with contextlib.suppress(InputError):
+            workspace.checked(path, keys | {"baseline": today})
+            return keys | {"baseline": today}, None
+        # In full, since a name alone would no longer find its row.
+        return bare, workspace.checked(path).spec.baseline if "baseline" in keys else today
     with contextlib.suppress(InputError):
         space.checked(today)
         return keys | {"baseline": today}, None
@@ -135,7 +144,8 @@ def _outlook(record: RunRecord, setup: Setup, name: str) -> tuple[list[str], Jso
         return [f"{name} is as it was."], {"run": name}
     spec = validated(StudySpec, record.spec.model_dump() | changes)
     problem, history = amended_problem(record, spec)
-    setup = dataclasses.replace(setup, spec=spec, problem=problem, history=history)
+    kind = record.kind_under(spec)
+    setup = dataclasses.replace(setup, spec=spec, problem=problem, history=history, kind=kind)
     spent, unit = record.journal.tally().phases.total(), unit_of(record)
     lines = [f"{name} keeps its {spent} {unit}, and takes the change when it goes on."]
     try:

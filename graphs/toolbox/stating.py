@@ -20,6 +20,9 @@ from simwright.runtime.study_file import read_study_file
 
 _USERS_OWN = ("base_url", "api_key", "api_key_env")
 _TABLES = ("simulator", "variables", "settings", "parameters", "tree", "outputs")
+# Other names that models use, and that can mean only one thing.
+_SPELT = {"min": "low", "minimum": "low", "max": "high", "maximum": "high", "choices": "values"}
+_TYPES = {"int": "integer", "float": "real", "continuous": "real", "categorical": "choice"}
 
 
 def simulator_keys(workspace: Workspace, given: str) -> Json:
@@ -51,6 +54,15 @@ def simulator_keys(workspace: Workspace, given: str) -> Json:
     check_defined(path, name)
     source = "world" if given.startswith("world:") or name == "world" else "python"
     return {"simulator": {source: f"{workspace.id_of(path)}:{name}"}}
+
+
+def study_using(workspace: Workspace, table: Json) -> Json:
+    """The keys of the current study, if its simulator is the Python function in `table`."""
+    with contextlib.suppress(InputError):
+        keys = _lent(workspace, "")
+        if isinstance(own := keys.get("simulator"), dict) and own.get("python") == table["python"]:
+            return keys
+    return {"simulator": table}
 
 
 def check_stated(workspace: Workspace, keys: Json) -> None:
@@ -96,6 +108,9 @@ def variables_stated(given: Json, known: Json) -> Json:
             is_range = numbers and was.get("type") != "choice"
             own = {"low": own[0], "high": own[1]} if is_range else {"values": own}
         if isinstance(own, dict):
+            own = {_SPELT.get(key, key): value for key, value in own.items()}
+            if isinstance(own.get("type"), str):
+                own["type"] = _TYPES.get(own["type"], own["type"])
             whole = all(type(own.get(bound)) is int for bound in ("low", "high"))
             guess = "choice" if "values" in own else "shares" if "parts" in own else None
             kind = own.get("type") or guess or was.get("type") or ("integer" if whole else "real")
@@ -108,6 +123,7 @@ def variables_stated(given: Json, known: Json) -> Json:
 def constraints_after(before: Any, added: list[str], removed: list[str]) -> list[str]:
     """The constraints, where a new bound on the same quantity takes the old one's place."""
     kept = before if isinstance(before, list) else [before] * (before is not None)
+    added = [part for text in added for part in _apart(text)]
     for text in removed:
         if not (same := [own for own in kept if _form(own, True) == _form(text, True)]):
             hint = suggest(text, map(str, kept)) if kept else "The study itself states none."
@@ -118,6 +134,12 @@ def constraints_after(before: Any, added: list[str], removed: list[str]) -> list
     replaced = [_form(text, False) for text in added]
     kept = [own for own in kept if own in added or _form(own, False) not in replaced]
     return [*kept, *(text for text in dict.fromkeys(added) if text not in kept)]
+
+
+def _apart(text: str) -> list[str]:
+    """Each comparison of a list such as `a <= 5, b <= 5 and c <= 5`."""
+    parts = re.split(r"\s*(?:[,;]\s*(?:and\s)?|\sand\s)\s*", text) if len(text) < 10_000 else []
+    return parts if parts and all(re.search("[<>=\u2264\u2265]", own) for own in parts) else [text]
 
 
 def _python_file(workspace: Workspace, file: str) -> Path:

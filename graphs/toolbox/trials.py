@@ -53,6 +53,7 @@ def simulate(
             pass
     with own_journal(folder) as journal:
         record = RunRecord(journal)
+        progress.spent(journal.tally().phases.total(), total)
         progress.phase("Simulating")
         try:
             if setup.staging:

@@ -26,6 +26,8 @@ from simwright.runtime.study_file import read_study_file
 
 OWN, RUNS, WORKSPACE_FORMAT = ".simwright", "runs", 1
 _STATE, _LISTED = "workspace.json", 8
+# What models write in place of leaving an id out.
+_LATEST = ("latest", "current", "last")
 Location = str | os.PathLike[str]
 
 
@@ -153,6 +155,7 @@ class Workspace:
 
     def study(self, name: str = "") -> Path:
         """The study with that id, or else the latest."""
+        name = "" if name in _LATEST and not (self.folder / f"{name}.toml").exists() else name
         if not name and not ((name := self._latest()) and (self.folder / name).is_file()):
             name = next(iter(self.studies()), "")
         if not name:
@@ -166,6 +169,7 @@ class Workspace:
 
     def run(self, name: str = "") -> Path:
         """The run with that id, or else the latest."""
+        name = "" if name in _LATEST and not (self.folder / RUNS / name).exists() else name
         if not name and not (self.folder / (name := self.state.get("run", "")) / JOURNAL).is_file():
             name = next(iter(self.runs()), "")
         if not name:

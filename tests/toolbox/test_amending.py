@@ -89,7 +89,7 @@ def test_auto_goes_on_with_a_choice_dropped_bounds_narrowed_and_another_objectiv
     [
         ({"variables": {"beds": [1, 9]}, "baseline": {"beds": 2}}, "gain or lose a variable"),
         ({"variables": {"nurses": {"type": "real", "low": 3, "high": 8}}}, "the type"),
-        ({"minimize": "profit"}, "did not record 'profit'"),
+        ({"minimize": "profit", "more": {"outputs": ["profit"]}}, "did not record 'profit'"),
         ({"more": {"seed": 5}}, "cannot change its seed"),
     ],
 )
@@ -148,14 +148,52 @@ def test_a_world_searches_anew_within_the_new_bounds(user):
     assert "agents were rules" in compared.text
 
 
-def test_a_selection_may_change_its_method_but_not_its_rows(user):
-    (user.folder / "plans.csv").write_text("nurses,doctors,guess\n3,3,1\n5,3,2\n7,3,3\n")
-    more = {"alternatives": "plans.csv", "predictions": "guess"}
-    user("draft_study", simulator="clinic.py", minimize="wait", budget=40, more=more, name="plans")
-    user("start_run", stop_after=10)
-    user("amend_study", method="ocba")
-    with pytest.raises(InputError, match="selection run cannot change its constraints"):
-        user("amend_study", constraints=["nurses <= 5"])
+def selection(user, **more):
+    rows = "plan,nurses,doctors,guess\nlean,3,3,1\nmid,5,3,2\nrich,7,3,3\nlavish,9,3,4\n"
+    (user.folder / "plans.csv").write_text(rows)
+    more |= {"alternatives": "plans.csv", "predictions": "guess", "baseline": {"plan": "rich"}}
+    keys = {"minimize": "wait", "constraints": ["nurses <= 8"], "budget": 90, "name": "plans"}
+    user("draft_study", simulator="clinic.py", more=more, **keys)
+    return user("start_run", stop_after=10)
+
+
+@pytest.mark.parametrize("more", [{}, {"confidence": 0.95, "tolerance": 0.5}])
+def test_a_selection_drops_the_rows_that_a_new_constraint_rules_out(user, more):
+    assert "Planned" not in selection(user, **more).text
+    assert "rules out today's design" in user("amend_study", constraints=["nurses <= 5"]).text
     answer = user("resume_run")
-    assert answer.data["design"] == {"nurses": 7, "doctors": 3}
+    assert "Use row 2, of 2 alternative(s)" in answer.text
+    rows = user.rows("runs/plans-1")
+    assert len(rows) == len(user.calls)
+    assert {row.design["plan"] for row in rows[:10]} == {"lean", "mid", "rich"}
+    assert {row.design["plan"] for row in rows[10:]} <= {"lean", "mid"}
+    assert user("compare_designs").data["designs"][1]["design"]["nurses"] == 7
+    assert sw.run(user.folder / "plans.toml").design == answer.data["design"]
+    with pytest.raises(InputError, match="cannot loosen 'nurses <= 8'"):
+        user("amend_study", constraints=["nurses <= 9"])
+    user("amend_study", constraints=["nurses <= 7"])
+    answer = user("extend_run", more=60)
+    assert answer.data["design"]["plan"] == "rich"
+    assert answer.data["baseline"]
+
+
+def test_a_selection_takes_a_limit_and_a_method_and_trials_of_named_rows(user):
+    selection(user)
+    user("amend_study", method="OCBA", constraints=["cost <= 150"])
+    answer = user("resume_run", run="latest")
+    assert answer.data["design"]["plan"] == "mid"
     assert answer.data["schedule"].startswith("ocba")
+    for named in ({"plan": "lean"}, {"row": 1}, {"nurses": 3}):
+        tried = user("compare_designs", design="best", against=named, replications=2)
+        assert [own["design"]["nurses"] for own in tried.data["designs"]] == [5, 3]
+    with pytest.raises(InputError, match="matches none of the alternatives"):
+        user("evaluate_design", design={"plan": "lavish"})
+
+
+def test_a_selections_baseline_is_a_whole_row_whatever_its_columns_are_called(user):
+    (user.folder / "plans.csv").write_text("nurses,doctors,workers\n3,3,6\n5,4,9\n")
+    keys = {"baseline": {"nurses": 3, "doctors": 3, "workers": 6}, "name": "plans"}
+    more = {"alternatives": "plans.csv"}
+    user("draft_study", simulator="clinic.py", minimize="wait", more=more, **keys)
+    said = user("amend_study", baseline={"workers": 9}).text
+    assert "Baseline: nurses = 5, doctors = 4, workers = 9." in said

@@ -8,6 +8,7 @@ Until then a finished run keeps its answer, with a note that the answer predates
 import json
 from collections.abc import Collection, Sequence
 
+from simwright.core.constraints import Constraint, parse_constraint
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.problem import Problem
@@ -20,8 +21,8 @@ INTERVENTION, INTERVENTION_FORMAT = "intervention", 1
 # After a change to one of these, what earlier legs planned, learned or concluded no longer holds.
 OF_THE_SEARCH = ("constraints", "variables", "minimize", "maximize", "method", "settings", "causes")
 _OF_ANY_RUN = ("budget", "confirm", "description")
-_OF_A_SELECTION = (*_OF_ANY_RUN, "method", "settings")
-_OF_A_WORLD = (*_OF_A_SELECTION, "constraints", "variables", "baseline")
+_OF_A_SELECTION = (*_OF_ANY_RUN, "method", "settings", "constraints", "baseline", "outputs")
+_OF_A_WORLD = (*_OF_ANY_RUN, "method", "settings", "constraints", "variables", "baseline")
 _OF_A_SEARCH = (*_OF_A_WORLD, *OF_THE_SEARCH, "planning", "metric_weights", "outputs", "batch")
 _WAITS = "A change waits for the run to go on"
 
@@ -56,7 +57,14 @@ def difference(record: RunRecord, spec: StudySpec, keys: Collection[str]) -> Jso
     if changes and record.study["told"]:
         raise InputError("A run that is driven by ask and tell cannot be changed.")
     if changes and not record.kind:
-        _check_problem(record, problem_of(validated(StudySpec, now | changes)))
+        problem = problem_of(validated(StudySpec, now | changes))
+        _check_variables(record, problem)
+        _check_recorded(record, problem)
+    elif "constraints" in changes:
+        _check_rows_kept(record, changes["constraints"])
+        kind = record.kind_under(amended := validated(StudySpec, now | changes))
+        assert kind
+        _check_recorded(record, kind.problem(amended))
     return changes
 
 
@@ -136,8 +144,29 @@ def _range(variable: Json) -> str:
     return "among " + ", ".join(map(str, variable.get("values") or variable["parts"]))
 
 
-def _check_problem(record: RunRecord, problem: Problem) -> None:
-    """The earlier results must be designs of the new space in form, and hold its outputs."""
+def _check_rows_kept(record: RunRecord, texts: Sequence[str]) -> None:
+    """A selection journals only the rows that met its first constraints, so those must stay."""
+    earlier = (kept["before"] for kept in record.journal.all(INTERVENTION).values())
+    first = next((own["constraints"] for own in earlier if "constraints" in own), None)
+    new = [own for text in texts for own in parse_constraint(text)]
+    for text in record.spec.constraints if first is None else first:
+        for old in parse_constraint(text):
+            on_rows = {*record.problem.space.columns} >= {*old.terms}
+            if on_rows and not any(_implies(own, old) for own in new):
+                raise InputError(
+                    f"A selection run cannot loosen {text!r}, since it began without the rows "
+                    "that break it."
+                )
+
+
+def _implies(new: Constraint, old: Constraint) -> bool:
+    same = (new.sense, new.bound) == (old.sense, old.bound)
+    tighter = old.sense != "==" and old.admits(new.bound)
+    return new.terms == old.terms and (same or tighter)
+
+
+def _check_variables(record: RunRecord, problem: Problem) -> None:
+    """The earlier results must be designs of the new space in form."""
     old, new = record.problem.space.variables, problem.space.variables
     if other := sorted(old.keys() ^ new.keys()):
         raise InputError(
@@ -149,6 +178,9 @@ def _check_problem(record: RunRecord, problem: Problem) -> None:
         reshaped = isinstance(was, Shares) and was.parts != getattr(variable, "parts", None)
         if reshaped or type(variable) is not type(was):
             raise InputError(f"A run cannot change the type or the parts of {name}.")
+
+
+def _check_recorded(record: RunRecord, problem: Problem) -> None:
     wanted = [name for name in problem.targets if name not in record.problem.targets]
     for row in record.journal.each_evaluation() if wanted else ():
         if row.status == "ok" and (missing := [n for n in wanted if n not in row.outputs]):

@@ -81,6 +81,10 @@ class StudyKind(ABC):
         """Its methods by name, each with a `summary` and a `settings` model."""
         return {}
 
+    def amended(self, spec: StudySpec) -> Self:
+        """The kind as it is under an amended study. Raises `InputError` if it cannot be so."""
+        return self
+
     def files(self, records: Mapping[str, Json]) -> dict[str, str]:
         """Further files for the run's folder by name, from the leg's `records` of its own name."""
         return {}

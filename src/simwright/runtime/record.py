@@ -103,8 +103,13 @@ class RunRecord:
     @cached_property
     def kind(self) -> StudyKind | None:
         """The study's kind, unless it is a plain search."""
+        return self.kind_under(self.spec if len(self.legs) > 1 else None)
+
+    def kind_under(self, spec: StudySpec | None) -> StudyKind | None:
+        """The kind as the run began with it, or as it is under an amended study."""
         kept = self.journal.get(RECORD, "")
-        return kind_named(kept["name"]).restore(kept["own"]) if kept else None
+        kind = kind_named(kept["name"]).restore(kept["own"]) if kept else None
+        return kind.amended(spec) if kind and spec else kind
 
     @cached_property
     def prompts(self) -> PromptSet:
@@ -194,9 +199,9 @@ class RunRecord:
         stated = self._stated() or {"status": "paused", "message": self._unfinished()}
         if "message" in stated:
             stated = stated | {"message": self.addressed(stated["message"], folder)}
-        planner = "rules" if spec.method == "auto" else None
+        planner = "rules" if spec.method == "auto" and not self.kind else None
         asked = usage.calls or (stated["status"] != "finished" and spec.planning != "off")
-        if planner and spec.model and asked and not (self.in_world or self.kind):
+        if planner and spec.model and asked and not self.in_world:
             planner = spec.model.name
         # A world's search runs on through its legs, and has too many rounds to hold in memory.
         rows = self.journal.each_evaluation() if self.in_world else self.evaluations.values()

@@ -84,7 +84,7 @@ def reopen(
         function,
         path,
         staging=staging,
-        kind=record.kind,
+        kind=record.kind_under(spec) if changes else record.kind,
         prompts=record.prompts,
     )
     if path and spec.model and spec.prompts is not False:
@@ -108,8 +108,8 @@ def study_path(record: RunRecord, folder: Path) -> Path | None:
 
 def amended_problem(record: RunRecord, spec: StudySpec) -> tuple[Problem, list[Result]]:
     """The problem of the run's amended study, and the rows of history that still bear on it."""
-    if record.kind:
-        return record.kind.problem(spec), record.history
+    if kind := record.kind_under(spec):
+        return kind.problem(spec), record.history
     problem = problem_of(spec)
     known = (row for row in record.history if problem.objective in row.values)
     return problem, [row for row in known if problem.space.can_place(row.request.design)]

@@ -62,6 +62,9 @@ def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
         return key in ("personas", "prompts", "method", "start") or not isinstance(
             value, str | dict
         )
+    if at == ["baseline"] and "alternatives" in keys:
+        # The alternatives' columns are not known here, and may well be `workers` or `batch`.
+        return False
     if at in (["baseline"], ["start"]):
         return not (isinstance(keys.get("variables"), dict) and key in keys["variables"])
     if at == ["outputs"]:

@@ -15,7 +15,7 @@ from simwright.core.variables import Design
 from simwright.runtime.kinds import StudyKind
 from simwright.runtime.problem_spec import check_names
 from simwright.runtime.selection import terms
-from simwright.runtime.selection.alternatives import read_rows
+from simwright.runtime.selection.alternatives import Rows, read_rows
 from simwright.runtime.selection.listed_space import ListedSpace
 from simwright.runtime.selection.predictions import (
     checked_predictions,
@@ -74,6 +74,13 @@ class Selection(StudyKind):
         """The rows and their predictions."""
         parts = ("designs", "numbers", "predictions", "baseline")
         return {"format": FORMAT, **{part: getattr(self, part) for part in parts}}
+
+    def amended(self, spec: StudySpec) -> Self:
+        """The rows that meet the amended constraints, with the amended baseline."""
+        rows = Rows("alternatives", self.designs, [*range(len(self.designs))], self.numbers)
+        rows = terms.within_constraints(rows, spec.constraints)
+        kept = {name: [own[i] for i in rows.numbers] for name, own in self.predictions.items()}
+        return type(self)(rows.designs, rows.lines, kept, spec.baseline)
 
     @classmethod
     def methods(cls) -> dict[str, Any]:
