@@ -64,3 +64,8 @@ def test_the_summary_does_not_recommend_a_design_that_breaks_a_limit():
 def test_an_end_just_past_a_bound_is_not_rounded_onto_it():
     estimate = Estimate(mean=16.4, low=15.4, high=17.04, confidence=0.95, replications=12)
     assert interval(estimate, beside=17).endswith("to 17.04)")
+
+
+@pytest.mark.parametrize(("schedule", "last"), [("", "Spent 0"), ("auto:9", "Method: auto:9.")])
+def test_a_run_that_nobody_planned_names_only_the_method_that_ran(schedule, last):
+    assert summarise(Answer(status="paused", schedule=schedule)).splitlines()[-1].startswith(last)

@@ -88,12 +88,12 @@ def gain_line(answer: Answer) -> str:
 
 def planner_line(answer: Answer) -> str:
     """Who planned the search, and what ran."""
-    if answer.kind and not answer.schedule:
+    planner = None if answer.agents or answer.kind else answer.planner
+    if not (planner or answer.schedule):
         return ""
-    who = {None: "Fixed method", "rules": "Planned by rules, with no language model"}.get(
-        answer.planner, f"Planned by {answer.planner}, in {answer.model_calls} model calls"
+    who = {None: "Method", "rules": "Planned by rules, with no language model"}.get(
+        planner, f"Planned by {planner}, in {answer.model_calls} model calls"
     )
-    who = "Method" if answer.agents or answer.kind else who
     fallbacks = f" {answer.fallbacks} step(s) fell back on a rule." * bool(answer.fallbacks)
     return (
         f"{who}{': ' + answer.schedule.replace(',', ', ') if answer.schedule else ''}.{fallbacks}"
@@ -133,7 +133,7 @@ def summarise(answer: Answer) -> str:
             gain_line(answer),
         ]
     failed = f", of which {answer.failures} failed" * bool(answer.failures)
-    unit = "rounds" if answer.agents else "replications"
+    unit = ("round" if answer.agents else "replication") + "s" * (answer.evaluations != 1)
     cost = "" if answer.cost is None else f" Model calls cost {money(answer.cost)}."
     lines += [f"Spent {answer.evaluations} {unit}{failed}.{cost}", planner_line(answer)]
     lines.append(agents_line(answer))
