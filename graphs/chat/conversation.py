@@ -56,10 +56,10 @@ class Conversation:
                 f"You last said: {lines[-1][:200]}"
             )
 
-    def take(self, line: str) -> None:
-        """Act on a line of the user's."""
+    def take(self, line: str, *, as_no: bool = False) -> None:
+        """Act on a line of the user's. One that served `as_no` allows no file that they refused."""
         try:
-            entry = self._entry(self._without_key(line))
+            entry = self._entry(self._without_key(line), as_no)
         except InputError as error:
             self.steps.front.note(str(error))
             return
@@ -98,7 +98,7 @@ class Conversation:
         if pending := transcript.pending:
             transcript.answer(pending[0], "stopped", "The user interrupted it.")
 
-    def _entry(self, line: str) -> Entry | None:
+    def _entry(self, line: str, as_no: bool) -> Entry | None:
         """The line as an entry, or None if it asks only about the chat itself."""
         front, tools = self.steps.front, self.steps.tools
         if len(line) > LONGEST_LINE:
@@ -106,7 +106,7 @@ class Conversation:
         if not is_command(line):
             if self.steps.client is None:
                 raise InputError(HOW_TO_CONNECT)
-            return Entry("user", line, named=self._name_files(line))
+            return Entry("user", line, named=self._name_files(line, as_no))
         name, *rest = line.casefold().split(maxsplit=1)
         if name in ("/help", "/?"):
             front.show("Commands", help_text(tools, *rest))
@@ -120,11 +120,14 @@ class Conversation:
             self.carry_on()
         else:
             call = parse_command(line, tools)
-            return Entry("user", line, [call], self._name_files(line))
+            return Entry("user", line, [call], self._name_files(line, as_no))
         return None
 
-    def _name_files(self, line: str) -> list[str]:
-        named = files_named(line, self.steps.workspace.folder)
+    def _name_files(self, line: str, as_no: bool) -> list[str]:
+        folder = self.steps.workspace.folder
+        refused = self.steps.transcript.turned_down if as_no else ()
+        barred = {str(folder / name) for name in refused}
+        named = [path for path in files_named(line, folder) if path not in barred]
         for path in named:
             # A tool that is asked to use the file will say what is wrong with it.
             with suppress(InputError, OSError):

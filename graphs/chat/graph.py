@@ -123,7 +123,7 @@ class Turn:
                 self.workspace.approve(simulator)
             self.transcript.clear(key, "user")
         else:
-            self.transcript.answer(key, "declined")
+            self.transcript.answer(key, "declined", data={"simulator": simulator})
             self.front.note("Not approved, so nothing was run.")
         return {"plan": None}
 

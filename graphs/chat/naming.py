@@ -13,12 +13,22 @@ _FILE = re.compile(
     r"""["'`]([^"'`\n]{1,300}\.(?:py|toml))(?::[\w.]+)?["'`]"""
     r"""|(?<![^\s"'`=(,<\u201c\u2018])([^\s"'`=(,<\u201c\u2018]{1,300}\.(?:py|toml))(?!\.?[\w/-])"""
 )
+# It errs towards a no, which only means that the user is asked.
+_NEGATED = re.compile(
+    r"(?i)(\b(not|never|dont|avoid|ignore|skip|except|without|instead of|rather than)|n['\u2019]t)"
+    r"\b(?:(?![.,;:!?]\s).)*$"
+)
 
 
 def files_named(line: str, workspace: Path) -> list[str]:
-    """The Python and study files in `line` that exist, in the workspace or else from here."""
+    """The Python and study files in `line` that exist, in the workspace or else from here.
+
+    One that follows a word such as "not" in its clause is left out.
+    """
     found = []
     for match in _FILE.finditer(line):
+        if _NEGATED.search(line[max(match.start() - 200, 0) : match.start()]):
+            continue
         # Quotes may hold one name with spaces, or a sentence that ends in a name.
         for name in [match[2]] if match[2] else [match[1], match[1].split()[-1]]:
             with suppress(OSError, ValueError, RuntimeError):

@@ -93,6 +93,12 @@ class Transcript:
         halted = any(own.status in ("declined", "stopped") for own in last.answered)
         return halted or self.journal.get("ending", str(place)) is not None
 
+    @property
+    def turned_down(self) -> set[str]:
+        """The simulators that the user was asked about, and did not approve."""
+        declined = (own["data"] for own in self._results.values() if own["status"] == "declined")
+        return {own["simulator"] for own in declined if own.get("simulator")}
+
     def add(self, entry: Entry) -> None:
         """Keep an entry at the next position."""
         self.journal.put("entry", str(len(self.entries)), asdict(entry))

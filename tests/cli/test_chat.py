@@ -70,6 +70,15 @@ def test_the_yes_flag_spends_but_allows_no_simulator_that_was_not_named():
     assert (len(calls()), ended.out.count("[y/N]")) == (80, 0)
 
 
+def test_speaking_of_a_simulator_in_a_no_does_not_allow_it():
+    add_other_simulator()
+    other = tool_calls(("start_run", {"study": "other.toml"}))
+    lines = ["Run it, but don't touch other.py", "other.py is broken, so leave it"]
+    ended, _ = talk([other, other], *lines, options=["--yes"])
+    assert ended.out.count("Approve other.py") == 2
+    assert not Path("imported").exists()
+
+
 def test_a_yes_approves_a_simulator_once_and_for_all():
     add_other_simulator()
     assert "Approve other.py" in chat(lines=["/run other", "y"]).out

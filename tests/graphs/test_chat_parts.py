@@ -83,6 +83,8 @@ def test_files_are_named_only_in_full(tmp_path):
     assert named('Use a.py:run, "my model.py" and (s.toml).') == ["a.py", "my model.py", "s.toml"]
     assert named("It's in a.py, isn't it?") == named(f"{tmp_path}/a.py") == ["a.py"]
     assert named("data.py, a.pyc, a.py.bak, old/a.py and b.py") == []
+    assert named("Don't run a.py or s.toml.") == []
+    assert named("I'm not sure, use a.py instead of s.toml") == ["a.py"]
     assert not is_command(f"{tmp_path}/a.py is my simulator")
 
 

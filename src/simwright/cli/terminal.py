@@ -26,7 +26,7 @@ class Terminal:
     """Standard input and output. Enter it where signals raise `KeyboardInterrupt`."""
 
     def __init__(self) -> None:
-        self.interrupted = self._terminated = False
+        self.interrupted = self._terminated = self._was_answer = False
         self._interactive = bool(sys.stdin and sys.stdin.isatty() and sys.stdout.isatty())
         self._keyboard: Piped | Edited
         self._unread: str | None = None
@@ -100,7 +100,7 @@ class Terminal:
             if line is None:
                 talk.carry_on()
             else:
-                talk.take(line)
+                talk.take(line, as_no=self._was_answer)
         except KeyboardInterrupt:
             if self._terminated:
                 raise
@@ -110,6 +110,7 @@ class Terminal:
 
     def _next_line(self) -> str | None:
         line, self._unread = self._unread, None
+        self._was_answer = line is not None
         line = self._keyboard.read("> ") if line is None else line
         self.interrupted = False
         return line
