@@ -251,3 +251,17 @@ def test_bad_input_is_refused_before_anything_is_spent(file, old, new, message):
     ended = run()
     assert (ended.code, Path("out").exists()) == (2, False)
     assert message in ended.err
+
+
+def test_a_role_s_own_endpoint_can_be_mended_but_not_given_a_key_in_the_clear():
+    with ScriptedServer(scripted_agent) as server:
+        wrong = f'name = "other", base_url = "{server.url}/wrong"'
+        add_keys(f"agents = {{ buyer = {{ {wrong} }} }}")
+        with_model(server)
+        assert run().json["status"] == "paused"
+        edit("study.toml", '/wrong"', '", api_key = "a-key-that-is-secret"')
+        assert simwright("resume", "out", "--json").json["status"] == "paused"
+        assert b"a-key-that-is" not in Path("out/journal.sqlite").read_bytes()
+        edit("study.toml", ', api_key = "a-key-that-is-secret"', "")
+        answer = simwright("resume", "out", "--json").json
+    assert (answer["status"], list(answer["agents"]["by"])) == ("finished", ["other", "scripted"])

@@ -9,6 +9,7 @@ from typing import Any
 
 from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError
+from simwright.core.model_settings import ModelSettings
 from simwright.core.problem import Problem
 from simwright.core.world import World
 from simwright.runtime import amending
@@ -227,6 +228,7 @@ def _take_up_edits(path: Path, study: Json, keys: Json) -> tuple[list[str], list
     before, now = _flat(study["source"]), _flat(source)
     changed = [key for key in {**before, **now} if before.get(key) != now.get(key)]
     taken = [key for key in changed if key in ADJUSTABLE or key.split(".")[0] in ADJUSTABLE]
+    taken += [key for key in changed if _is_a_role_s_model(key, before, now, keys.get("model"))]
     # A key is named for one endpoint, so the two are taken up together.
     paired = _ENDPOINT if "model.base_url" in now and {*taken} & {*_ENDPOINT} else ()
     for key in (*taken, *paired):
@@ -249,6 +251,18 @@ def _take_up_edits(path: Path, study: Json, keys: Json) -> tuple[list[str], list
             "with. Give --budget to change the budget, or start a new run for the rest."
         )
     return told, taken, ignored
+
+
+def _is_a_role_s_model(key: str, before: Json, now: Json, model: Json | None) -> bool:
+    """Whether a role's own model has new settings, which are sound and hold no secret."""
+    tables = all(isinstance(keys.get(key), dict) for keys in (before, now))
+    if not (key.startswith("agents.") and tables and model):
+        return False
+    try:
+        ModelSettings(**model).overridden(now[key])
+    except ValueError:
+        return False
+    return True
 
 
 def _flat(keys: Json) -> Json:

@@ -52,12 +52,11 @@ class Census:
             self._first.setdefault(who, move)
             self._tallies[*who, move["by"], "clipped" in move, "fallback" in move] += 1
 
-    def counted(self) -> tuple[Counts, dict[str, Counts], list[Player]]:
-        """The totals, those of each role, and the players in the order of their first moves."""
+    def counted(self) -> tuple[Counts, list[Player]]:
+        """The totals, and the players in the order of their first moves."""
         total, own = Counts(), {who: Counts() for who in self._first}
-        roles: dict[str, Counts] = defaultdict(Counts)
         for (name, persona, by, clipped, fell), count in self._tallies.items():
-            for counts in (total, own[name, persona], roles[self._first[name, persona]["role"]]):
+            for counts in (total, own[name, persona]):
                 counts.by[by] += count
                 counts.clipped += count * clipped
                 counts.fallen_back += count * fell
@@ -65,4 +64,4 @@ class Census:
             Player(*who, {} if self._one_shot else move.get("attributes", {}), own[who])
             for who, move in self._first.items()
         ]
-        return total, dict(roles), players
+        return total, players

@@ -44,7 +44,7 @@ def world_facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
             every.add(position, moves)
     actions = main if main.rounds >= LEAST_MAIN else every
     seats = [seat for role in world["roles"].values() for seat in role["seats"]]
-    counts, roles, players = census.counted()
+    counts, players = census.counted()
     script = files("simwright.report.world").joinpath("search.js").read_text(encoding="utf-8")
     return {
         "world": world,
