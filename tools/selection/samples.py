@@ -71,7 +71,8 @@ class Samples:
     def hair(self) -> Floats:
         """A variance [runs, 1] that is above zero, and lost in the rounding of the best mean."""
         best = np.where(self.counts > 0, self.means, np.inf).min(axis=1, keepdims=True)
-        return np.maximum(np.square(1e-15 * np.where(best < np.inf, best, 0)), 1e-140)
+        size = np.where(best < np.inf, best, 0)
+        return np.asarray(np.maximum(np.square(1e-15 * size), 1e-140))
 
 
 @dataclass(frozen=True)
