@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from simwright.core.method import Method, MethodSettings
     from simwright.core.problem import Builtin, Problem
     from simwright.core.registry import register
+    from simwright.core.sampled import Sampled
     from simwright.core.scene import Scene, View
     from simwright.core.variables import Choice, Integer, Real, Shares
     from simwright.core.world import AgentRole, Text, World
@@ -46,6 +47,7 @@ __all__ = [
     "Request",
     "Result",
     "RunPaused",
+    "Sampled",
     "Scene",
     "Shares",
     "SimulatorError",
@@ -69,7 +71,7 @@ __all__ = [
     "study_tools",
 ]
 
-_CORE = "variables errors contract answer problem method registry scene world"
+_CORE = "variables errors contract answer problem method registry sampled scene world"
 _APART = {
     "select": "api.selection",
     "learn_policy": "api.contexts",

@@ -10,7 +10,7 @@ from simwright.core.arrays import Floats
 from simwright.core.constraints import Constraint
 from simwright.core.contract import Result, Simulator
 from simwright.core.space import Space
-from simwright.core.variables import Variable
+from simwright.core.variables import Design, Variable
 
 # Simulators mark a hopeless design with the largest float, whose square would overflow a model.
 LARGEST = 1e70
@@ -70,7 +70,12 @@ class Problem:
 
 @dataclass(frozen=True, kw_only=True)
 class Builtin:
-    """A simulator with its own variables, objective and description, for `builtin = NAME`."""
+    """A simulator with its own variables, objective and description, for `builtin = NAME`.
+
+    The last five are hints for local surrogates: the design to `start` from, the `radius`
+    (half-width) of the sampled region and the learning `rate`, both in the variables' own units,
+    the `points` simulated in each call, and a `target` for the objective that counts as success.
+    """
 
     simulate: Simulator
     variables: Mapping[str, Variable]
@@ -79,3 +84,8 @@ class Builtin:
     constraints: Sequence[str] = ()
     description: str = ""
     outputs: Mapping[str, str] = field(default_factory=dict)
+    start: Design | None = None
+    radius: float | None = None
+    points: int | None = None
+    target: float | None = None
+    rate: float | None = None
