@@ -8,18 +8,16 @@ Every search draws its seeds below 2**31, and the truth is a mean over common se
 """
 
 import json
+import os
 import statistics
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from pathlib import Path
 
 from simwright.problems import queue_network, warehouse
 from simwright.problems.simopt import simopt_problem
 from simwright.runtime.setup import load_study, prepare
 
-CLINIC = Path(__file__).parents[2] / "examples" / "clinic"
 FIRST_FRESH_SEED = 2**31
 
 PROBLEMS = {
@@ -105,10 +103,10 @@ def load(name):
         "capacity": partial(_warehouse, 130, best=34.9930),
         "queue": _queue,
         "clinic": _clinic,
-        "sscont": partial(_simopt, "SSCONT-1", 0, 2000, replications=200),
-        "san": partial(_simopt, "SAN-1", 0.01, 10, replications=200, best=18.1),
-        "ambulance": partial(_simopt, "AMBULANCE-1", None, None, replications=200),
-        "paramesti": partial(_simopt, "PARAMESTI-1", None, None, replications=200),
+        "sscont": partial(_simopt, "SSCONT-1", 0, 2000, replications=400),
+        "san": partial(_simopt, "SAN-1", 0.01, 10, replications=1000, best=18.1),
+        "ambulance": partial(_simopt, "AMBULANCE-1", None, None, replications=100),
+        "paramesti": partial(_simopt, "PARAMESTI-1", None, None, replications=1000),
         "warehouse-skeleton": partial(_warehouse_by_product, shift=0),
         "warehouse-wrong": partial(_warehouse_by_product, shift=3),
         "queue-outputs": _queue_with_outputs,
@@ -158,7 +156,7 @@ def _warehouse_by_product(shift):
 
 def _queue():
     builtin = queue_network.queue_network()
-    means = partial(_sampled, builtin.simulate, "cost", 200)
+    means = partial(_sampled, builtin.simulate, "cost", 100)
     return Task(partial(_total_only, builtin.simulate), _keywords(builtin, 100), means, 88.9)
 
 
@@ -168,17 +166,16 @@ def _queue_with_outputs():
 
 def _clinic():
     """The example without its baseline, whose measurement only `auto` would have to pay for."""
-    sys.path.append(str(CLINIC))
-    from clinic import simulate
+    from comparison.quick_clinic import EXAMPLE, simulate
 
-    study = load_study(CLINIC / "study.toml", {})
+    study = load_study(EXAMPLE / "study.toml", {})
     (limit,) = study.problem.limits
 
     def means(design):
-        runs = _fresh(simulate, design, 0, 100)
+        runs = _fresh(simulate, design, 0, 200)
         cost, waits = statistics.fmean(r["cost"] for r in runs), [r["wait"] for r in runs]
         # Only a wait within three standard errors of the limit needs more replications.
-        while len(waits) < 1600 and abs(statistics.fmean(waits) - limit.bound) < 3 * (
+        while len(waits) < 6400 and abs(statistics.fmean(waits) - limit.bound) < 3 * (
             statistics.stdev(waits) / len(waits) ** 0.5
         ):
             waits += [r["wait"] for r in _fresh(simulate, design, len(waits), 2 * len(waits))]
@@ -188,13 +185,15 @@ def _clinic():
         "variables": study.problem.space.variables,
         "minimize": "cost",
         "constraints": study.spec.constraints,
-        "history": CLINIC / "history.csv",
+        "history": EXAMPLE / "history.csv",
         "budget": 200,
     }
     return Task(simulate, keywords, means, 4629.92, study.spec.baseline)
 
 
 def _simopt(name, low, high, replications, best=None):
+    # The compiled generator gives the same numbers, and halves a replication's time or better.
+    os.environ.setdefault("MRG32K3A_BACKEND", "rust")
     builtin = simopt_problem(name, low, high)
     means = partial(_sampled, builtin.simulate, builtin.objective, replications)
     return Task(builtin.simulate, _keywords(builtin, 200), means, best)
