@@ -25,6 +25,9 @@ _BUILT_IN: dict[str, dict[str, str]] = {
     "problem": {
         "warehouse": "simwright.problems.warehouse:warehouse",
         "queue": "simwright.problems.queue_network:queue_network",
+        "three-hump": "simwright.problems.humps:three_hump",
+        "rosenbrock": "simwright.problems.rosenbrock:rosenbrock",
+        "submanifold-hump": "simwright.problems.humps:submanifold_hump",
     },
     "world": {
         "supply-chain": "simwright.agents.worlds.supply_chain:supply_chain",

@@ -1,0 +1,65 @@
+"""Rosenbrock's valley in ten variables, under heavy input noise (Shirobokov et al., 2020).
+
+Departure: with parameterised inputs the lower bound is drawn around -10. Around 0, as printed,
+the inputs' mean alone puts the target out of reach in 92% of draws.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from simwright.core.arrays import Floats
+from simwright.core.problem import Builtin
+from simwright.core.sampled import Sampled
+from simwright.core.variables import Design
+from simwright.problems.uniform_inputs import Inputs, around, input_bounds, point_of
+
+BOUNDS = np.array([[-10.0, 10.0]])
+SPREADS = np.array([[2.0, 2.0]])
+
+DESCRIPTION = """\
+Ten variables set a simulator whose output is a Rosenbrock function of them, plus a widely spread \
+random input, plus noise. The loss is the output itself.\
+"""
+
+
+def draw_inputs(rng: np.random.Generator, n: int, bounds: Floats) -> Floats:
+    """Inputs [n], each normal around a uniform mean of its own."""
+    return np.asarray(rng.uniform(*bounds[0], n) + rng.standard_normal(n))
+
+
+def valley(point: Floats) -> float:
+    """The function without its usual factor of 100, which is 0 where every variable is 1."""
+    return float(((point[1:] - point[:-1] ** 2) ** 2 + (point[:-1] - 1) ** 2).sum())
+
+
+def simulate(design: Design, inputs: Floats, rng: np.random.Generator) -> Floats:
+    """An output for each input."""
+    return np.asarray(valley(point_of(design)) + inputs + rng.standard_normal(len(inputs)))
+
+
+def loss(outputs: Floats) -> Floats:
+    """The outputs themselves."""
+    return outputs
+
+
+def expected_loss(point: Floats, bounds: Floats = BOUNDS) -> float:
+    """The exact objective."""
+    return valley(point) + float(bounds.mean())
+
+
+def rosenbrock(inputs: Inputs = "fixed", draw: int = 0, samples: int = 200) -> Builtin:
+    """The problem. Parameterised inputs have other bounds for each `draw`."""
+    sampler = partial(draw_inputs, bounds=input_bounds(BOUNDS, SPREADS, inputs, draw))
+    variables, start = around([2.0] * 10)
+    return Builtin(
+        simulate=Sampled(inputs=sampler, simulate=simulate, loss=loss, samples=samples),
+        variables=variables,
+        objective="loss",
+        description=DESCRIPTION,
+        start=start,
+        radius=0.2,
+        rate=0.1,
+        points=16,
+        target=3.0,
+    )

@@ -1,0 +1,203 @@
+"""The local surrogate of L-GSO (Shirobokov et al., 2020), as an ensemble.
+
+It maps a design, an input and noise to the outputs or to their loss. The papers name no training
+loss for this network, so there are three; see `Preset`. Departures: only the energy score feeds
+noise, since a squared error can only learn to ignore it; and a loss is differentiated by central
+differences on the surrogate's outputs, so plain NumPy will do for it.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simwright.core.arrays import Floats
+from simwright.core.errors import InputError
+from simwright.tools.gradient.course import Course, Preset
+from simwright.tools.gradient.network import Adam, Network, Singles
+from simwright.tools.gradient.rows import Rows
+
+_MOST_ROWS = 1_000_000
+_ROWS_AT_ONCE = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """Takes columns to about zero mean and unit spread."""
+
+    centre: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, columns: Floats) -> "Scale":
+        """The scale of these rows [n, k]."""
+        # Sums along a long last axis are many times as quick.
+        rows = np.ascontiguousarray(columns.T)
+        centre, spread = rows.mean(axis=1), rows.std(axis=1)
+        return cls(centre, np.where(spread > 1e-14 * np.abs(centre), spread, 1.0))
+
+    def __call__(self, columns: Floats) -> Singles:
+        """The columns, scaled."""
+        return ((columns - self.centre) / self.spread).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """An ensemble's weights, and the scales of the design, inputs and targets that it learned."""
+
+    network: Network
+    design: Scale
+    inputs: Scale
+    targets: Scale
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """Each member's objective `values` [members] and `gradients` [members, d] at a design."""
+
+    values: Floats
+    gradients: Floats
+
+
+class Surrogate:
+    """An ensemble fitted to the rows of one region, from nothing or on from `warm`."""
+
+    def __init__(
+        self,
+        history: Sequence[Rows],
+        region: Scale,
+        course: Course,
+        preset: Preset,
+        rng: np.random.Generator,
+        warm: Fitted | None = None,
+    ) -> None:
+        self._course, self._preset, self._rng = course, preset, rng
+        self._noise = preset.noise if preset.fit == "energy" else 0
+        counts = np.array([len(rows.targets) for rows in history])
+        history = history[min(int((counts[::-1].cumsum() > _MOST_ROWS).sum()), len(counts) - 1) :]
+        inputs = np.concatenate([rows.inputs for rows in history])
+        targets = np.concatenate([rows.targets for rows in history])
+        if warm is None:
+            width = len(region.centre) + inputs.shape[1] + self._noise
+            sizes = (width, preset.width, preset.width, targets.shape[1])
+            network = Network(preset.members, sizes).randomise(rng)
+            self.fitted = Fitted(network, region, Scale.of(inputs), Scale.of(targets))
+        else:
+            network = Network(preset.members, warm.network.sizes, warm.network.weights)
+            self.fitted = Fitted(network, warm.design, warm.inputs, warm.targets)
+        if preset.fit != "loss":
+            check_slope(self._loss, targets[-1000:])
+        self._inputs = self.fitted.inputs(inputs)
+        points = self.fitted.design(np.array([rows.point for rows in history]))
+        owners = np.repeat(np.arange(len(history)), counts[-len(history) :])
+        adam = Adam(network.weights)
+        for rows, wanted in self._batches(points, owners, self.fitted.targets(targets)):
+            slopes = self._error_slopes(rows, wanted)
+            network.weights -= preset.rate * adam.direction(network.weight_gradient(slopes))
+
+    def slope(self, design: Floats) -> Slope:
+        """The objective and its gradient, over inputs drawn from those that were simulated."""
+        fitted, size = self.fitted, len(design)
+        draws = self._preset.draws if self._inputs.shape[1] or self._noise else 1
+        rows = np.empty((draws, size + self._inputs.shape[1]), np.float32)
+        rows[:, :size] = fitted.design(design)
+        rows[:, size:] = self._inputs.take(self._rng.integers(len(self._inputs), size=draws), 0)
+        made = fitted.network.forward(self._with_noise(rows))
+        outputs = made * fitted.targets.spread + fitted.targets.centre
+        if self._preset.fit == "loss":
+            losses, slopes = outputs[..., 0], np.ones_like(outputs)
+        else:
+            flat = outputs.reshape(-1, outputs.shape[-1])
+            losses = np.reshape(self._loss(flat), outputs.shape[:2])
+            slopes = loss_slopes(self._loss, flat, fitted.targets.spread).reshape(outputs.shape)
+            # A surrogate's output may lie where the loss is undefined, as below a root's zero.
+            losses = np.where(np.isfinite(losses), losses, 0.0)
+        weights = self._weights(losses)
+        slopes = slopes * weights[..., None] * fitted.targets.spread
+        # The loss's units must not overflow single precision.
+        unit = float(np.abs(slopes).max()) or 1.0
+        gradients = fitted.network.input_gradient((slopes / unit).astype(np.float32))[:, :size]
+        return Slope((losses * weights).sum(axis=1), gradients / fitted.design.spread * unit)
+
+    @property
+    def _loss(self) -> Callable[[Floats], Floats]:
+        if self._course.loss is None:
+            raise InputError(f'fit = "{self._preset.fit}" needs a loss. Use fit = "loss".')
+        return self._course.loss
+
+    def _weights(self, losses: Floats) -> Floats:
+        """For a median, the mean between the 45th and 55th percentiles stands in."""
+        count = losses.shape[1]
+        if self._course.average == "mean":
+            return np.full(losses.shape, 1 / count)
+        skipped = int(0.45 * count)
+        weights = np.zeros(losses.shape)
+        middle = losses.argsort(axis=1)[:, skipped : count - skipped]
+        np.put_along_axis(weights, middle, 1 / middle.shape[1], axis=1)
+        return weights
+
+    def _batches(
+        self, points: Singles, owners: np.typing.NDArray[np.intp], targets: Singles
+    ) -> Iterator[tuple[Singles, Singles]]:
+        """Rows [members, batch, in] and their targets. Each member has an order of its own."""
+        preset, count = self._preset, len(targets)
+        updates = preset.updates or preset.epochs * math.ceil(count / preset.batch)
+        needed = updates * preset.batch
+        if preset.updates:
+            order = self._rng.integers(count, size=(preset.members, needed))
+        else:
+            passes = np.tile(np.arange(count), (preset.members, math.ceil(needed / count), 1))
+            order = self._rng.permuted(passes, axis=2).reshape(preset.members, -1)[:, :needed]
+        order = order.reshape(preset.members, updates, preset.batch).swapaxes(0, 1)
+        for picks in np.array_split(order, min(updates, math.ceil(needed / _ROWS_AT_ONCE))):
+            parts = points.take(owners.take(picks), 0), self._inputs.take(picks, 0)
+            yield from zip(np.concatenate(parts, axis=-1), targets.take(picks, 0), strict=True)
+
+    def _error_slopes(self, rows: Singles, wanted: Singles) -> Singles:
+        """The training loss's gradient in the network's outputs."""
+        network, count = self.fitted.network, rows.shape[1]
+        if self._preset.fit != "energy":
+            return (network.forward(rows) - wanted) * np.float32(2 / count)
+        made = network.forward(self._with_noise(np.concatenate([rows, rows], axis=1)))
+        return energy_slopes(made[:, :count], made[:, count:], wanted)
+
+    def _with_noise(self, rows: Singles) -> Singles:
+        if not self._noise:
+            return rows
+        noise = self._rng.standard_normal((*rows.shape[:-1], self._noise), np.float32)
+        return np.concatenate([rows, noise], axis=-1)
+
+
+def energy_slopes(first: Singles, second: Singles, wanted: Singles) -> Singles:
+    """The gradient [members, 2n, dy] of the mean of (|f1 - y| + |f2 - y| - |f1 - f2|) / 2."""
+
+    def unit(gap: Singles) -> Singles:
+        return np.asarray(gap / (np.linalg.norm(gap, axis=-1, keepdims=True) + np.float32(1e-12)))
+
+    apart = unit(first - second)
+    both = np.concatenate([unit(first - wanted) - apart, unit(second - wanted) + apart], axis=1)
+    return both / np.float32(2 * first.shape[1])
+
+
+def loss_slopes(loss: Callable[[Floats], Floats], outputs: Floats, spread: Floats) -> Floats:
+    """Each row's gradient [n, dy] of a loss that treats rows apart; 0 where it is undefined."""
+    with np.errstate(all="ignore"):
+        columns = [
+            np.ravel(loss(outputs + shift) - loss(outputs - shift)) / (2 * shift.sum())
+            for shift in np.diag(1e-4 * spread)
+        ]
+    return np.nan_to_num(np.stack(columns, axis=1), nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def check_slope(loss: Callable[[Floats], Floats], outputs: Floats) -> None:
+    """Refuse a loss that differs between these outputs [n, dy] only by jumps."""
+    spread = Scale.of(outputs).spread
+    # A slope is the same at a hundredth of the spacing, and a jump is not.
+    wide, narrow = (loss_slopes(loss, outputs, spread * share) for share in (1, 0.01))
+    smooth = (wide != 0) & np.isclose(wide, narrow, rtol=0.5, atol=0)
+    if np.ptp(loss(outputs)) > 0 and not smooth.any():
+        raise InputError(
+            "the loss has no gradient: it is flat around every output, as a count or a threshold "
+            'is. Use fit = "loss", which needs none, or a smooth loss.'
+        )
