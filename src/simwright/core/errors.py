@@ -12,6 +12,10 @@ class InputError(SimwrightError, ValueError):
     """A study, file or argument that cannot be used."""
 
 
+class SampleError(InputError):
+    """One of a `Sampled` simulator's functions returned something that cannot be used."""
+
+
 class SimulatorError(SimwrightError):
     """The simulator fails so often that the run cannot give an answer."""
 

@@ -4,6 +4,7 @@ Local surrogates learn from each input and output. To every other method it is a
 whose one number is the average loss.
 """
 
+import inspect
 import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,15 +15,12 @@ import numpy as np
 
 from simwright.core.arrays import Floats
 from simwright.core.errors import InputError
+from simwright.core.errors import SampleError as SampleError
 from simwright.core.variables import Design
 
 Average = Literal["mean", "median"]
 # Each replication's arrays go into the journal, at eight bytes a number.
 MOST_NUMBERS = 5_000_000
-
-
-class SampleError(InputError):
-    """One of a `Sampled` simulator's functions returned something that cannot be used."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +57,7 @@ class Sampled:
         for name, form in _FORMS.items():
             if not callable(given := getattr(self, name)):
                 raise InputError(f"{name} is {reprlib.repr(given)}. Give a function {form}.")
+            _check_arguments(name, given, form)
         whole = isinstance(self.samples, Integral) and not isinstance(self.samples, bool)
         if not whole or not 2 <= self.samples <= MOST_NUMBERS // 3:
             raise InputError(
@@ -67,9 +66,9 @@ class Sampled:
         if self.average not in ("mean", "median"):
             raise InputError(f'average is {self.average!r}. Use "mean" or "median".')
 
-    def __call__(self, design: Design, seed: int) -> AverageLoss:
-        """One replication."""
-        samples = self.sample(design, np.random.default_rng(seed))
+    def __call__(self, design: Design, seed: int, n: int | None = None) -> AverageLoss:
+        """One replication, or a shorter one of `n` samples."""
+        samples = self.sample(design, np.random.default_rng(seed), n)
         result = AverageLoss(average_of(samples.losses, self.average))
         result.samples = samples
         return result
@@ -101,6 +100,18 @@ _FORMS = {
     "simulate": "simulate(design, inputs, rng)",
     "loss": "loss(outputs)",
 }
+
+
+def _check_arguments(name: str, function: Callable[..., Any], form: str) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # Compiled functions may have no signature to read.
+    try:
+        signature.bind(*form.split(","))
+    except TypeError:
+        taken = ", ".join(signature.parameters)
+        raise InputError(f"{name} takes ({taken}), but it is called as {form}.") from None
 
 
 def _rows(name: str, returned: Any, n: int) -> Floats:

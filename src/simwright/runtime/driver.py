@@ -11,7 +11,8 @@ from simwright.core.seeds import replication_seed
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord
-from simwright.runtime.runners.jobs import Job, Runner
+from simwright.runtime.runners.arrays import SAMPLES, unpacked
+from simwright.runtime.runners.jobs import Job, Outcome, Runner
 
 # Streams from here on belong to the race and the confirmation, so no method can search on them.
 RESERVED_STREAMS = 2**29
@@ -25,12 +26,16 @@ OUTAGE = 50
 
 @dataclass(frozen=True)
 class Turn:
-    """One optimiser's turn. `key` tells it from every other turn in the leg."""
+    """One optimiser's turn. `key` tells it from every other turn in the leg.
+
+    `width` replaces the study's batch, for a method that needs so many results before it goes on.
+    """
 
     key: str
     phase: str
     method: str
     build: Callable[[], Optimizer]
+    width: int | None = None
 
 
 class Driver(ABC):
@@ -123,6 +128,12 @@ class Driver(ABC):
 
     def _tell(self, optimizer: Optimizer, asked: Sequence[tuple[Request, Evaluation]]) -> None:
         results = [self.rows[row.position].result for _, row in asked]
+        if _reads_arrays(optimizer):
+            kept = (self._record.journal.get(SAMPLES, str(row.position)) for _, row in asked)
+            results = [
+                replace(result, arrays=unpacked(own)) if own else result
+                for result, own in zip(results, kept, strict=True)
+            ]
         optimizer.tell(
             [
                 replace(result, request=request) if request.design == row.design else result
@@ -144,11 +155,12 @@ class SimulatorDriver(Driver):
     def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:
         assert self._runner, "a study that calls no simulator advances no optimiser"
         while self.position < until:
-            asked = self._ask(turn, optimizer, self._width, until)
+            asked = self._ask(turn, optimizer, turn.width or self._width, until)
             if not asked:
                 return
             rows = {row.position: row for _, row in asked if row.status == "pending"}
-            for outcome in self._runner.run([Job(p, r.design, r.seed) for p, r in rows.items()]):
+            jobs = [Job(p, r.design, r.seed, _reads_arrays(optimizer)) for p, r in rows.items()]
+            for outcome in self._runner.run(jobs):
                 row = replace(
                     rows[outcome.position],
                     status="ok" if outcome.error is None else "failed",
@@ -156,11 +168,19 @@ class SimulatorDriver(Driver):
                     error=outcome.error,
                     seconds=outcome.seconds,
                 )
-                self._record.journal.keep(row)
+                self._keep(row, outcome)
                 self.rows[row.position] = row
                 self._progress.spent(len(self.rows), self._record.leg.budget)
             self._watch([self.rows[row.position] for _, row in asked], paid=bool(rows))
             self._tell(optimizer, asked)
+
+    def _keep(self, row: Evaluation, outcome: Outcome) -> None:
+        journal = self._record.journal
+        if outcome.arrays is None:
+            return journal.keep(row)
+        with journal.together():
+            journal.put(SAMPLES, str(row.position), outcome.arrays)
+            return journal.keep(row)
 
     def _watch(self, rows: Sequence[Evaluation], *, paid: bool) -> None:
         for row in rows:
@@ -180,3 +200,8 @@ class SimulatorDriver(Driver):
                     f"The last {OUTAGE} replications all failed. When the cause is mended, run "
                     f"`simwright resume DIR`. The last error:\n{cause}"
                 )
+
+
+def _reads_arrays(optimizer: Optimizer) -> bool:
+    """Samples are bulky, so they are sent and journalled only for an optimiser that says so."""
+    return bool(getattr(optimizer, "reads_arrays", False))

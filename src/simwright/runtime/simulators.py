@@ -38,7 +38,7 @@ def builtin_of(spec: SimulatorSpec) -> Builtin | None:
             return build(**options)
         except ValidationError as error:
             raise InputError(explain(error, None, "simulator")) from None
-    refuse_unknown(options, [])
+    refuse_unknown(options, ["draw"] if spec.python else [])
     return None
 
 
@@ -67,9 +67,17 @@ def simulator_of(spec: SimulatorSpec, folder: Path, problem: Problem) -> Simulat
         return program
     if spec.python is None:
         return None
-    function = PythonFunction(*file_and_name(spec.python, folder), folder)
+    function = python_function(spec, folder)
     function.check()
     return function
+
+
+def python_function(spec: SimulatorSpec, folder: Path) -> PythonFunction:
+    """The function that `simulator.python` names, not yet imported."""
+    draw = (spec.model_extra or {}).get("draw")
+    if draw is not None and (type(draw) is not int or draw < 0):
+        raise InputError(f"simulator.draw is {draw!r:.60}. Give a whole number, 0 or more.")
+    return PythonFunction(*file_and_name(spec.python or "", folder), folder, draw)
 
 
 def require(simulator: Simulator | None) -> Simulator:

@@ -7,8 +7,7 @@ from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.runtime.contexts.kind import PairedSpace
 from simwright.runtime.folder import JOURNAL, read_journal
-from simwright.runtime.runners.python_file import PythonFunction
-from simwright.runtime.simulators import builtin_of, file_and_name, fingerprints, simulator_of
+from simwright.runtime.simulators import builtin_of, fingerprints, python_function, simulator_of
 from simwright.runtime.spec import SimulatorSpec, validated
 from simwright.runtime.study_file import read_study_file
 from simwright.tools.contexts.learned import Learned
@@ -53,7 +52,7 @@ def _built(spec: SimulatorSpec, folder: Path, learned: Learned) -> Simulator:
         return builtin.simulate
     if spec.python is not None:
         # Only a worker imports it, where a slow import can be cut short.
-        function = PythonFunction(*file_and_name(spec.python, folder), folder)
+        function = python_function(spec, folder)
         function.source()
         return function
     problem = Problem(PairedSpace(learned.alternatives, learned.domain), learned.objective)

@@ -5,6 +5,8 @@ import signal
 import traceback
 from pathlib import Path
 
+from simwright.core.errors import SampleError
+
 MAX_CAUSE = 200
 MAX_DETAIL = 4000
 
@@ -38,11 +40,12 @@ def describe_exception(error: BaseException) -> str:
     """The failure text of an exception, with only the user's frames in its traceback."""
     if isinstance(error, ReplicationError):
         return str(error)
+    if isinstance(error, SampleError):
+        return failure_text(str(error))
     report = traceback.TracebackException.from_exception(error)
-    ours = str(Path(__file__).parent)
-    report.stack[:] = [
-        frame for frame in report.stack if not frame.filename.startswith((ours, "<frozen import"))
-    ]
+    here = Path(__file__)
+    ours = (str(here.parent), str(here.parents[2] / "core" / "sampled.py"), "<frozen import")
+    report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(ours)]
     # A huge message must not push the frames out of the bounded detail.
     parts = (part if len(part) <= 1000 else part[:1000] + "...\n" for part in report.format())
     if isinstance(error, SystemExit):

@@ -22,17 +22,23 @@ def replicate(simulator: Simulator, targets: Sequence[str], job: Job) -> Outcome
     """Call the simulator once. Whatever it raises is a failure, unless it stops the run."""
     design = copy.deepcopy(job.design)
     values: dict[str, float] = {}
-    failure = None
+    failure = arrays = None
     started = time.perf_counter()
     try:
-        values = read_outputs(simulator(design, job.seed), targets)
+        returned = simulator(design, job.seed, *([job.samples] if job.samples else []))
+        values = read_outputs(returned, targets)
+        if job.arrays and isinstance(returned, float) and hasattr(returned, "samples"):
+            # Imported only here, as a worker has otherwise no need of NumPy.
+            from simwright.runtime.runners.arrays import packed
+
+            arrays = packed(returned.samples)
     except (ReplicationLost, RunPaused):
         raise
     except BaseException as error:  # noqa: BLE001
         if interruption := _interruption(error):
             raise interruption from None
         failure = describe_exception(error)
-    return Outcome(job.position, values, failure, time.perf_counter() - started)
+    return Outcome(job.position, values, failure, time.perf_counter() - started, arrays)
 
 
 def with_retries(job: Job, attempt: Callable[[Job], Outcome]) -> Outcome:

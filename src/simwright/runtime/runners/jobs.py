@@ -4,16 +4,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from simwright.core.contract import Json
 from simwright.core.variables import Design
 
 
 @dataclass(frozen=True)
 class Job:
-    """One replication to run. `position` is its place in the run."""
+    """One replication to run. `position` is its place in the run.
+
+    A `Sampled` simulator sends back its `arrays` only if they are asked for, and may be told to
+    draw fewer `samples` than usual.
+    """
 
     position: int
     design: Design
     seed: int
+    arrays: bool = False
+    samples: int | None = None
 
 
 @dataclass(frozen=True)
@@ -21,13 +28,14 @@ class Outcome:
     """What a job gave: finite `values`, or an `error` and no values.
 
     The error's first line is a short cause, fit for grouping. Further lines hold the user's
-    traceback or the end of the error output.
+    traceback or the end of the error output. `arrays` are in their packed form.
     """
 
     position: int
     values: dict[str, float]
     error: str | None
     seconds: float
+    arrays: Json | None = None
 
 
 class Runner(Protocol):

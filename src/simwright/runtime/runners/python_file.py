@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import sys
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,6 +15,8 @@ from simwright.core.variables import Design
 from simwright.runtime.runners.failures import describe_exception
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.runners.siblings import Siblings
+
+_SAMPLED = "simwright.core.sampled"
 
 
 class PythonFile:
@@ -72,51 +75,87 @@ class PythonFile:
 
 
 class PythonFunction(PythonFile):
-    """The function `name` in the file at `path`, imported once in each process that calls it."""
+    """The function `name` in the file at `path`, imported once in each process that calls it.
 
-    def __init__(self, path: Path, name: str, folder: Path | None = None) -> None:
+    Given a `draw`, that function is a family of simulators, and makes the one of that number.
+    """
+
+    def __init__(
+        self, path: Path, name: str, folder: Path | None = None, draw: int | None = None
+    ) -> None:
         super().__init__(path, folder)
-        self.name = name
+        self.name, self.draw = name, draw
         self._function: Simulator | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # With the source, so that a worker which starts after an edit runs the same code.
-        return PythonFunction, (self.path, self.name, self.folder), {"_source": self._source}
+        arguments = (self.path, self.name, self.folder, self.draw)
+        return PythonFunction, arguments, {"_source": self._source}
 
     def __repr__(self) -> str:
         return f"{self.path.name}:{self.name}"
 
-    def __call__(self, design: Design, seed: int) -> Any:
+    def __call__(self, design: Design, seed: int, *more: Any) -> Any:
         """Run one replication."""
-        function = self._loaded()
+        function = self.loaded()
         with self.surroundings():
-            return function(design, seed)
+            return function(design, seed, *more)
 
     def at(self, path: Path, folder: Path) -> "PythonFunction":
         """The same simulator, in a copy of its file."""
-        return PythonFunction(path, self.name, folder)
+        return PythonFunction(path, self.name, folder, self.draw)
 
     def check(self) -> None:
         """Import the file, and raise `InputError` unless the function can be used."""
-        self._loaded()
+        self.loaded()
 
-    def _loaded(self) -> Simulator:
+    def loaded(self) -> Simulator:
+        """The user's own simulator, which is to be called within `surroundings`."""
         if self._function is None:
-            self._function = self._function_in(self.imported())
+            self._function = self._function_in(self._module)
         return self._function
 
+    def member(self, draw: int) -> Simulator:
+        """The family's simulator of that number."""
+        from simwright.core.sampled import Sampled
+
+        family, label = self._named_in(self._module), f"{self.name} in {self.path}"
+        wanted = f"With simulator.draw, {self.name}(draw) must return a simwright.Sampled."
+        if isinstance(family, Sampled):
+            raise InputError(f"{label} is one problem, and no family of them. {wanted}")
+        try:
+            with self.surroundings(), PrintsToStderr():
+                made = family(draw)
+        except (Exception, SystemExit) as error:  # noqa: BLE001
+            cause = describe_exception(error)
+            raise InputError(f"{label} failed for draw {draw}. {wanted}\n{cause}") from None
+        if not isinstance(made, Sampled):
+            raise InputError(f"{label} returned a {type(made).__name__}. {wanted}")
+        return made
+
+    @cached_property
+    def _module(self) -> ModuleType:
+        return self.imported()
+
     def _function_in(self, module: ModuleType) -> Simulator:
+        function: Simulator = (
+            self._named_in(module) if self.draw is None else self.member(self.draw)
+        )
+        check_callable(function, f"{self.name} in {self.path}")
+        return function
+
+    def _named_in(self, module: ModuleType) -> Any:
         if not hasattr(module, self.name):
             defined = [
                 name
                 for name, value in vars(module).items()
-                if callable(value) and getattr(value, "__module__", None) == module.__name__
+                if callable(value)
+                and getattr(value, "__module__", None) in (module.__name__, _SAMPLED)
+                and not (isinstance(value, type) and value.__module__ == _SAMPLED)
             ]
             hint = suggest(self.name, defined) if defined else f"Define {self.name}(design, seed)."
             raise InputError(f"{self.path} has no function {self.name!r}. {hint}")
-        function: Simulator = getattr(module, self.name)
-        check_callable(function, f"{self.name} in {self.path}")
-        return function
+        return getattr(module, self.name)
 
 
 def check_callable(function: object, label: str) -> None:
@@ -137,7 +176,11 @@ def check_callable(function: object, label: str) -> None:
     try:
         signature.bind({}, 0)
     except TypeError:
+        taken = [*signature.parameters]
+        hint = " For a family of problems, set simulator.draw." * (taken == ["draw"])
+        if len(taken) == 3 and taken[-1] == "rng":
+            hint = " For arrays of inputs, give a simwright.Sampled that holds it."
         raise InputError(
-            f"{label} takes ({', '.join(signature.parameters)}), but it is called with "
-            "(design, seed): a dict of the variables' values, and an integer."
+            f"{label} takes ({', '.join(taken)}), but it is called with "
+            f"(design, seed): a dict of the variables' values, and an integer.{hint}"
         ) from None

@@ -72,7 +72,7 @@ def _serve(orders: IO[bytes], replies: IO[bytes], folder: Path) -> None:
         except KeyboardInterrupt:
             reply(interrupted=True)
         else:
-            reply(values=outcome.values, error=outcome.error, seconds=outcome.seconds)
+            reply(**vars(outcome))
 
 
 def _load(parcel: Parcel, folder: Path) -> Simulator:

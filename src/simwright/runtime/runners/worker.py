@@ -91,7 +91,7 @@ class Worker:
             # The worker's clock decides: this process may have been suspended, or busy.
             late = timeout is not None and reply["seconds"] > timeout
             if not late:
-                return Outcome(job.position, reply["values"], reply["error"], reply["seconds"])
+                return Outcome(**reply)
 
         words = users_lines(reply.get("words", ""))
         if late:

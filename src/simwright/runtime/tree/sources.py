@@ -64,7 +64,7 @@ class GameFile(PythonFunction):
     @contextlib.contextmanager
     def opened(self) -> Iterator[Match]:
         """The match, for use in this process."""
-        match = self._loaded()
+        match = self.loaded()
         assert isinstance(match, Match)
         with self.surroundings(), PrintsToStderr():
             yield match
