@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-live lint format
+.PHONY: install demo test test-live test-physics lint format
 
 install: .venv/.base
 
@@ -16,6 +16,11 @@ test: .venv/.extra-test
 test-live: .venv/.extra-test .venv/.extra-live
 	tests/live/setup.sh
 	$(BIN)/pytest -m live tests/live
+
+test-physics: .venv/.extra-test .venv/.extra-antenna .venv/.extra-muon
+	tests/physics/setup.sh
+	GEANT4_DATA_DIR=$${GEANT4_DATA_DIR:-$(CURDIR)/.physics/geant4/share/Geant4/data} \
+		$(BIN)/pytest -m physics tests/physics
 
 lint: .venv/.extra-test .venv/.extra-lint
 	$(BIN)/ruff check .

@@ -25,6 +25,8 @@ _BUILT_IN: dict[str, dict[str, str]] = {
     "problem": {
         "warehouse": "simwright.problems.warehouse:warehouse",
         "queue": "simwright.problems.queue_network:queue_network",
+        "antenna": "simwright.problems.antenna.problem:antenna",
+        "muon": "simwright.problems.muon.problem:muon",
         "three-hump": "simwright.problems.humps:three_hump",
         "rosenbrock": "simwright.problems.rosenbrock:rosenbrock",
         "submanifold-hump": "simwright.problems.humps:submanifold_hump",

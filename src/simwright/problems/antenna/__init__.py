@@ -1,0 +1,1 @@
+"""Where to mount an indoor transmitter, on the ray tracer Sionna RT."""
