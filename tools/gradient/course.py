@@ -21,7 +21,8 @@ class Preset:
     """The surrogate's sizes and training, and the `steps` (T) and `calls` (L) of an episode.
 
     `fit` is the training loss: squared error on the loss, squared error on the outputs, or the
-    energy score of the outputs. A fit takes `updates` batches or, if that is 0, `epochs` passes.
+    energy score of the outputs. A fit takes `updates` batches, over whose second half the `rate`
+    falls to nothing. With no `updates` it takes `epochs` passes at a steady rate.
     `draws` inputs estimate a gradient, and `samples` (N) is what a benchmark draws at a point.
     """
 
@@ -29,10 +30,10 @@ class Preset:
     fit: Fit = "loss"
     width: int = 32
     noise: int = 4
-    updates: int = 50
+    updates: int = 30
     epochs: int = 0
     batch: int = 128
-    rate: float = 1e-2
+    rate: float = 2e-2
     draws: int = 256
     samples: int = 200
     steps: int = 100

@@ -207,7 +207,7 @@ class Descent:
             Step(self.design, not self._since, *region, view.disagreement, view.value)
         )
         gradient = slope.gradients.mean(axis=0) * course.radius
-        move = course.rate * self._decision.pace * self._adam.direction(gradient)
+        move = course.rate * self._adam.move(gradient, self._decision.pace)
         design = course.valid((self.design - move)[None])[0]
         self.design, self._move = design, design - self.design
         self._since += 1

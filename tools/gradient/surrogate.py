@@ -12,14 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simwright.core.arrays import Floats
+from simwright.core.arrays import Floats, Indices
 from simwright.core.errors import InputError
 from simwright.tools.gradient.course import Course, Preset
-from simwright.tools.gradient.network import Adam, Network, Singles
+from simwright.tools.gradient.network import Adam, Network, Singles, as_columns
 from simwright.tools.gradient.rows import Rows
 
 _MOST_ROWS = 1_000_000
-_ROWS_AT_ONCE = 8192
+_ROWS_AT_ONCE = 1024
+# The energy score's gradient has a fixed length, and it must shape the noise too.
+_ENERGY_EFFORT = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,8 @@ class Surrogate:
             width = len(region.centre) + inputs.shape[1] + self._noise
             sizes = (width, preset.width, preset.width, targets.shape[1])
             network = Network(preset.members, sizes).randomise(rng)
+            # Random weights would give a random slope in directions that no point has tried.
+            network.layers[0][..., : len(region.centre)] *= 0.1
             self.fitted = Fitted(network, region, Scale.of(inputs), Scale.of(targets))
         else:
             network = Network(preset.members, warm.network.sizes, warm.network.weights)
@@ -92,9 +96,13 @@ class Surrogate:
         points = self.fitted.design(np.array([rows.point for rows in history]))
         owners = np.repeat(np.arange(len(history)), counts[-len(history) :])
         adam = Adam(network.weights)
-        for rows, wanted in self._batches(points, owners, self.fitted.targets(targets)):
-            slopes = self._error_slopes(rows, wanted)
-            network.weights -= preset.rate * adam.direction(network.weight_gradient(slopes))
+        updates = preset.updates * (_ENERGY_EFFORT if self._noise else 1)
+        updates = updates or preset.epochs * math.ceil(len(targets) / preset.batch)
+        batches = self._batches(updates, points, owners, self.fitted.targets(targets))
+        for update, (columns, wanted) in enumerate(batches):
+            gradient = network.weight_gradient(self._error_slopes(columns, wanted))
+            rate = preset.rate * (min(1, 2 * (1 - update / updates)) if preset.updates else 1)
+            network.weights -= adam.move(gradient, rate)
 
     def slope(self, design: Floats) -> Slope:
         """The objective and its gradient, over inputs drawn from those that were simulated."""
@@ -103,7 +111,7 @@ class Surrogate:
         rows = np.empty((draws, size + self._inputs.shape[1]), np.float32)
         rows[:, :size] = fitted.design(design)
         rows[:, size:] = self._inputs.take(self._rng.integers(len(self._inputs), size=draws), 0)
-        made = fitted.network.forward(self._with_noise(rows))
+        made = fitted.network.forward(self._with_noise(as_columns(rows))).swapaxes(1, 2)
         outputs = made * fitted.targets.spread + fitted.targets.centre
         if self._preset.fit == "loss":
             losses, slopes = outputs[..., 0], np.ones_like(outputs)
@@ -117,7 +125,8 @@ class Surrogate:
         slopes = slopes * weights[..., None] * fitted.targets.spread
         # The loss's units must not overflow single precision.
         unit = float(np.abs(slopes).max()) or 1.0
-        gradients = fitted.network.input_gradient((slopes / unit).astype(np.float32))[:, :size]
+        scaled = (slopes / unit).astype(np.float32).swapaxes(1, 2)
+        gradients = fitted.network.input_gradient(scaled)[:, :size]
         return Slope((losses * weights).sum(axis=1), gradients / fitted.design.spread * unit)
 
     @property
@@ -138,11 +147,10 @@ class Surrogate:
         return weights
 
     def _batches(
-        self, points: Singles, owners: np.typing.NDArray[np.intp], targets: Singles
+        self, updates: int, points: Singles, owners: Indices, targets: Singles
     ) -> Iterator[tuple[Singles, Singles]]:
-        """Rows [members, batch, in] and their targets. Each member has an order of its own."""
+        """The network's inputs and targets, a batch at a time. Each member has an order of its own."""
         preset, count = self._preset, len(targets)
-        updates = preset.updates or preset.epochs * math.ceil(count / preset.batch)
         needed = updates * preset.batch
         if preset.updates:
             order = self._rng.integers(count, size=(preset.members, needed))
@@ -150,34 +158,38 @@ class Surrogate:
             passes = np.tile(np.arange(count), (preset.members, math.ceil(needed / count), 1))
             order = self._rng.permuted(passes, axis=2).reshape(preset.members, -1)[:, :needed]
         order = order.reshape(preset.members, updates, preset.batch).swapaxes(0, 1)
+        size = points.shape[1]
+        points = np.hstack([points, np.ones((len(points), self._inputs.shape[1] + 1), np.float32)])
         for picks in np.array_split(order, min(updates, math.ceil(needed / _ROWS_AT_ONCE))):
-            parts = points.take(owners.take(picks), 0), self._inputs.take(picks, 0)
-            yield from zip(np.concatenate(parts, axis=-1), targets.take(picks, 0), strict=True)
+            rows = points.take(owners.take(picks), 0)
+            rows[..., size:-1] = self._inputs.take(picks, 0)
+            yield from zip(rows.swapaxes(2, 3), targets.take(picks, 0).swapaxes(2, 3), strict=True)
 
-    def _error_slopes(self, rows: Singles, wanted: Singles) -> Singles:
+    def _error_slopes(self, columns: Singles, wanted: Singles) -> Singles:
         """The training loss's gradient in the network's outputs."""
-        network, count = self.fitted.network, rows.shape[1]
+        network, count = self.fitted.network, columns.shape[2]
         if self._preset.fit != "energy":
-            return (network.forward(rows) - wanted) * np.float32(2 / count)
-        made = network.forward(self._with_noise(np.concatenate([rows, rows], axis=1)))
-        return energy_slopes(made[:, :count], made[:, count:], wanted)
+            return (network.forward(columns) - wanted) * np.float32(2 / count)
+        made = network.forward(self._with_noise(np.concatenate([columns, columns], axis=2)))
+        return energy_slopes(made[..., :count], made[..., count:], wanted)
 
-    def _with_noise(self, rows: Singles) -> Singles:
+    def _with_noise(self, columns: Singles) -> Singles:
         if not self._noise:
-            return rows
-        noise = self._rng.standard_normal((*rows.shape[:-1], self._noise), np.float32)
-        return np.concatenate([rows, noise], axis=-1)
+            return columns
+        shape = (*columns.shape[:-2], self._noise, columns.shape[-1])
+        noise = self._rng.standard_normal(shape, np.float32)
+        return np.concatenate([columns[..., :-1, :], noise, columns[..., -1:, :]], axis=-2)
 
 
 def energy_slopes(first: Singles, second: Singles, wanted: Singles) -> Singles:
-    """The gradient [members, 2n, dy] of the mean of (|f1 - y| + |f2 - y| - |f1 - f2|) / 2."""
+    """The gradient [members, dy, 2n] of the mean of (|f1 - y| + |f2 - y| - |f1 - f2|) / 2."""
 
     def unit(gap: Singles) -> Singles:
-        return np.asarray(gap / (np.linalg.norm(gap, axis=-1, keepdims=True) + np.float32(1e-12)))
+        return np.asarray(gap / (np.linalg.norm(gap, axis=1, keepdims=True) + np.float32(1e-12)))
 
     apart = unit(first - second)
-    both = np.concatenate([unit(first - wanted) - apart, unit(second - wanted) + apart], axis=1)
-    return both / np.float32(2 * first.shape[1])
+    both = np.concatenate([unit(first - wanted) - apart, unit(second - wanted) + apart], axis=2)
+    return both / np.float32(2 * first.shape[2])
 
 
 def loss_slopes(loss: Callable[[Floats], Floats], outputs: Floats, spread: Floats) -> Floats:
