@@ -18,7 +18,7 @@ from simwright.core.seeds import generator
 from simwright.tools.gradient import progress
 from simwright.tools.gradient.course import SMALL, Course, Preset, Sample
 from simwright.tools.gradient.network import Adam
-from simwright.tools.gradient.rows import Rows, halved, inside, rows_of
+from simwright.tools.gradient.rows import Rows, thinned, inside, rows_of
 from simwright.tools.gradient.rules import Call, Decision, Rule, View
 from simwright.tools.gradient.surrogate import Fitted, Scale, Slope, Surrogate
 
@@ -126,7 +126,12 @@ class Descent:
         elif self._judge is None and progress.settled(self.calls, self.course):
             self.stop = "settled"
         else:
-            self._fit(nearby, Scale(centre, radius))
+            # A warm ensemble that saw this region alone would forget the way through the others.
+            history, warm = (self._history, self._fitted) if self._memory else (nearby, None)
+            self._surrogate = Surrogate(
+                history, len(fresh), Scale(centre, radius), self.course, self.preset, self._rng, warm
+            )
+            self._fitted = self._surrogate.fitted
 
     def recommended(self) -> Floats:
         """The design to use. The last steps after a call are untested, so it may not be `design`."""
@@ -136,12 +141,7 @@ class Descent:
 
     def remembered(self) -> Memory:
         """What the next episode of a warm start begins with."""
-        return Memory(self._fitted, halved(self._history, self._rng))
-
-    def _fit(self, nearby: Sequence[Rows], region: Scale) -> None:
-        warm = self._fitted if self._memory else None
-        self._surrogate = Surrogate(nearby, region, self.course, self.preset, self._rng, warm)
-        self._fitted = self._surrogate.fitted
+        return Memory(self._fitted, thinned(self._history, self._rng))
 
     def _points(self) -> Floats:
         """The design, and a Latin hypercube in the part of its region that is within bounds."""

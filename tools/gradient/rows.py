@@ -9,6 +9,9 @@ from simwright.core.arrays import Floats
 from simwright.core.errors import InputError
 from simwright.tools.gradient.course import Fit, Sample
 
+# The paper keeps a half, with which one lost episode crowds out the good ones before it.
+_KEPT = 0.85
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -40,10 +43,10 @@ def inside(history: Sequence[Rows], centre: Floats, radius: Floats) -> list[Rows
     return [history[index] for index in np.flatnonzero(away.max(axis=1) <= 1 + 1e-9)]
 
 
-def halved(history: Sequence[Rows], rng: np.random.Generator) -> list[Rows]:
-    """Each row with a chance of a half. Done once an episode, this is geometric replay."""
+def thinned(history: Sequence[Rows], rng: np.random.Generator) -> list[Rows]:
+    """Each row with a fixed chance. Done once an episode, this is geometric replay."""
     # A point's rows are in random order already, so its first few are a random subset.
-    counts = rng.binomial([len(rows.targets) for rows in history], 0.5) if history else []
+    counts = rng.binomial([len(rows.targets) for rows in history], _KEPT) if history else []
     return [
         Rows(rows.point, rows.inputs[:count], rows.targets[:count])
         for rows, count in zip(history, counts, strict=True)

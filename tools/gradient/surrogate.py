@@ -22,6 +22,8 @@ _MOST_ROWS = 1_000_000
 _ROWS_AT_ONCE = 1024
 # The energy score's gradient has a fixed length, and it must shape the noise too.
 _ENERGY_EFFORT = 5
+# A faster rate would wipe out what earlier episodes taught.
+_WARM_RATE = 5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +65,15 @@ class Slope:
 
 
 class Surrogate:
-    """An ensemble fitted to the rows of one region, from nothing or on from `warm`."""
+    """An ensemble fitted to a history, from nothing or on from `warm`.
+
+    The history's last `fresh` points stand for the inputs as they are distributed now.
+    """
 
     def __init__(
         self,
         history: Sequence[Rows],
+        fresh: int,
         region: Scale,
         course: Course,
         preset: Preset,
@@ -93,15 +99,17 @@ class Surrogate:
         if preset.fit != "loss":
             check_slope(self._loss, targets[-1000:])
         self._inputs = self.fitted.inputs(inputs)
+        self._fresh = self._inputs[-counts[-fresh:].sum() :]
         points = self.fitted.design(np.array([rows.point for rows in history]))
         owners = np.repeat(np.arange(len(history)), counts[-len(history) :])
         adam = Adam(network.weights)
+        full_rate = preset.rate if warm is None else min(preset.rate, _WARM_RATE)
         updates = preset.updates * (_ENERGY_EFFORT if self._noise else 1)
         updates = updates or preset.epochs * math.ceil(len(targets) / preset.batch)
         batches = self._batches(updates, points, owners, self.fitted.targets(targets))
         for update, (columns, wanted) in enumerate(batches):
             gradient = network.weight_gradient(self._error_slopes(columns, wanted))
-            rate = preset.rate * (min(1, 2 * (1 - update / updates)) if preset.updates else 1)
+            rate = full_rate * (min(1, 2 * (1 - update / updates)) if preset.updates else 1)
             network.weights -= adam.move(gradient, rate)
 
     def slope(self, design: Floats) -> Slope:
@@ -110,7 +118,7 @@ class Surrogate:
         draws = self._preset.draws if self._inputs.shape[1] or self._noise else 1
         rows = np.empty((draws, size + self._inputs.shape[1]), np.float32)
         rows[:, :size] = fitted.design(design)
-        rows[:, size:] = self._inputs.take(self._rng.integers(len(self._inputs), size=draws), 0)
+        rows[:, size:] = self._fresh.take(self._rng.integers(len(self._fresh), size=draws), 0)
         made = fitted.network.forward(self._with_noise(as_columns(rows))).swapaxes(1, 2)
         outputs = made * fitted.targets.spread + fitted.targets.centre
         if self._preset.fit == "loss":
