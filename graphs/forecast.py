@@ -1,5 +1,6 @@
 """What a study is going to spend, worked out before it spends anything."""
 
+from simwright.graphs.descent.plan import describe_descent
 from simwright.graphs.effort import EFFORTS
 from simwright.graphs.estimates import describe_goal, describe_spending
 from simwright.graphs.run import graph_of
@@ -72,6 +73,8 @@ def describe_plan(setup: Setup) -> list[str]:
     ]
     if setup.history:
         lines.append(f"History: {len(setup.history)} rows.")
+    if setup.widths:
+        return [*lines, *describe_descent(setup), *setup.notes]
     calls = expected_calls(setup)
     if spec.method != "auto":
         lines.append(f"Method: {spec.method}." + " It needs no model." * bool(spec.model))
@@ -90,5 +93,5 @@ def describe_plan(setup: Setup) -> list[str]:
 
 def _plans(setup: Setup) -> bool:
     spec, search = setup.spec, setup.budget(setup.spec.budget).search
-    planned = spec.method == "auto" and spec.planning != "off"
+    planned = spec.method == "auto" and spec.planning != "off" and not setup.widths
     return planned and will_plan(setup, setup.complete_rows, search)

@@ -109,6 +109,8 @@ class Run(LegRun):
 
 def graph_of(setup: Setup) -> ModuleType:
     """The module whose `run_graph(run)` takes this study to its answer."""
+    if setup.widths:
+        return import_module("simwright.graphs.descent.graph")
     return import_module(
         f"simwright.graphs.{setup.kind.name}.graph" if setup.kind else "simwright.graphs.socrates"
     )

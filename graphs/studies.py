@@ -10,6 +10,7 @@ from simwright.core.contract import Simulator
 from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.core.rounds import CAST
 from simwright.core.world import World
+from simwright.graphs.descent.plan import try_simulator
 from simwright.graphs.forecast import describe_plan
 from simwright.graphs.run import Run, graph_of
 from simwright.runtime import amending
@@ -50,17 +51,26 @@ def start_study(
         check_unused(folder)
     for line in describe_plan(setup):
         progress.say(line)
-    with (
-        _runner(setup, scheduler) as runner,
-        new_journal(folder, lambda draft: begin_run(draft, setup, folder)) as journal,
-    ):
-        return _drive(setup, journal, folder, runner, progress)
+    with _runner(setup, scheduler) as runner:
+        if runner and setup.problem.descent.samples:
+            try_simulator(setup, runner)
+        with new_journal(folder, lambda draft: begin_run(draft, setup, folder)) as journal:
+            return _drive(setup, journal, folder, runner, progress)
+
+
+def check_simulator(setup: Setup) -> list[str]:
+    """Try a sampled simulator on a few samples. Raises `InputError`, or returns any warning."""
+    if not setup.problem.descent.samples:
+        return []
+    with _runner(setup, None) as runner:
+        return try_simulator(setup, runner) if runner else []
 
 
 def create_study(setup: Setup, folder: Path) -> None:
     """Make a run that has spent nothing, for `resume_study` to take up in any process."""
     if setup.calls_simulator:
         require(setup.simulator)
+    check_simulator(setup)
     with new_journal(folder, lambda draft: begin_run(draft, setup, folder)):
         pass
 

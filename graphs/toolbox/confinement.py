@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from simwright.core.descent import TRAINED
 from simwright.core.errors import InputError
 
 _FILES = ("history", "personas", "prompts", "alternatives", "predictions", "contexts", "field_data")
@@ -50,6 +51,8 @@ def check_study_paths(root: Path, keys: Mapping[str, Any], folder: Path) -> None
         options.pop(source, None)
     options["tree"] = keys["tree"].get("options") if isinstance(keys.get("tree"), Mapping) else None
     named += [("An option of the simulator", text) for text in texts_in(options)]
+    methods = keys["settings"] if isinstance(keys.get("settings"), Mapping) else {}
+    named += [("policy", text) for text in texts_in(methods.get(TRAINED))]
     for key, name in named:
         if os.path.isdir(path := within(root, name, key, folder)) and key in _FILES:  # noqa: PTH112
             check_links(root, path)

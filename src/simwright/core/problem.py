@@ -9,6 +9,7 @@ import numpy as np
 from simwright.core.arrays import Floats
 from simwright.core.constraints import Constraint
 from simwright.core.contract import Result, Simulator
+from simwright.core.descent import DescentTerms
 from simwright.core.space import Space
 from simwright.core.variables import Design, Variable
 
@@ -32,6 +33,7 @@ class Problem:
     outputs: Mapping[str, str] = field(default_factory=dict)
     causes: Mapping[str, Sequence[str]] | None = None
     deterministic: bool = False
+    descent: DescentTerms = field(default_factory=DescentTerms)
 
     @property
     def sign(self) -> float:

@@ -65,7 +65,7 @@ class Region:
         return movable
 
     @cached_property
-    def _system(self) -> tuple[Floats, Floats, Flags]:
+    def system(self) -> tuple[Floats, Floats, Flags]:
         """The constraints, followed by each group's sum."""
         groups = [*self.simplices, *self.one_hots]
         sums = np.zeros((len(groups), len(self.low)))
@@ -111,7 +111,7 @@ class Region:
         """
         from scipy.optimize import Bounds, LinearConstraint, milp
 
-        rows, bounds, equal = self._system
+        rows, bounds, equal = self.system
         # Reals are solved for on a unit scale, where the solver's absolute tolerances make sense.
         unit = np.where(self.whole, 1.0, self.span)
         scale = np.maximum(np.abs(rows * unit).max(axis=1, initial=0.0), 1e-300)
@@ -155,7 +155,7 @@ class Region:
 
     def _project(self, values: Floats, movable: Flags) -> Floats:
         """Least-squares steps onto the broken rows. A coordinate that hits a bound stays there."""
-        rows, bounds, equal = self._system
+        rows, bounds, equal = self.system
         scaled = rows * self.span * movable
         norms = np.linalg.norm(scaled, axis=1)
         used = norms > 0

@@ -10,6 +10,7 @@ from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any, Literal
 
+from simwright.core.descent import DESCENTS
 from simwright.core.errors import InputError, suggest
 from simwright.core.method import Method
 from simwright.core.problem import Builtin
@@ -21,6 +22,10 @@ _BUILT_IN: dict[str, dict[str, str]] = {
     "method": {
         name: f"simwright.tools.search.methods:{name.upper().replace('-', '_')}"
         for name in ("bo-ei", "bo-ucb", "bo-pi", "ga", "pso", "cma-es", "sobol", "random")
+    }
+    | {
+        name: f"simwright.tools.gradient.methods:{name.upper().replace('-', '_')}"
+        for name in DESCENTS
     },
     "problem": {
         "warehouse": "simwright.problems.warehouse:warehouse",

@@ -14,7 +14,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from simwright.core.answer import Answer
 from simwright.core.findings import Review
 from simwright.core.variables import Design
-from simwright.report import ledger, pick, replicas, summary
+from simwright.report import gains, ledger, pick, replicas, summary
+from simwright.report.descent import descent
 from simwright.report.effects import effects
 from simwright.report.progress import progress
 from simwright.report.scale import Scale
@@ -28,23 +29,26 @@ def write_report(record: RunRecord, folder: Path) -> None:
     """Write `report.html` in the folder, whatever state the run is in."""
     answer = record.answer(folder)
     page = templates().get_template("page.jinja")
-    text = page.render(
-        name=folder.absolute().name,
-        record=record,
-        spec=record.spec,
-        problem=record.problem,
-        answer=answer,
-        objective=_clip(answer.objective, 60),
-        unit="round" if record.in_world else "replication",
-        failures=ledger.failures(record),
-        spending=ledger.spending(record),
-        **_facts(record, answer),
-    )
+    shared = {
+        "name": folder.absolute().name,
+        "record": record,
+        "spec": record.spec,
+        "problem": record.problem,
+        "answer": answer,
+        "objective": _clip(answer.objective, 60),
+        "unit": "round" if record.in_world else "replication",
+        "failures": ledger.failures(record),
+    }
+    facts = _facts(record, answer)
+    text = page.render(shared | facts, spending=ledger.spending(record, facts.get("phases", {})))
     write_whole(folder / REPORT, text)
 
 
 def _facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
-    """A kind's `own` sections are (template, title, whether to show it), the answer's first."""
+    """A kind's `own` sections are (template, title, whether to show it), the answer's first.
+
+    A kind may also reword the shared ones, by `unit`, `terms` (the footer), `phases` and `sizes`.
+    """
     if record.in_world:
         return world_facts(record, answer)
     if record.kind:
@@ -57,6 +61,7 @@ def _facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
         "world": None,
         "best_run": pick.best_run(record, winner) if winner else None,
         "finalists": pick.finalists(record, winner),
+        "descent": descent(record, answer),
         "progress": progress(record, review),
         "skeletons": replicas.skeletons(record),
         "fit": replicas.replica_fit(record),
@@ -85,7 +90,7 @@ def templates() -> Environment:
         ),
         "setting": summary.setting,
     }
-    pages.globals |= {"scale_over": Scale.over, "summary": summary}
+    pages.globals |= {"gains": gains, "scale_over": Scale.over, "summary": summary}
     return pages
 
 

@@ -26,6 +26,7 @@ from simwright.runtime.folder import quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.kinds import RECORD, StudyKind, kind_named
 from simwright.runtime.problem_spec import problem_of
+from simwright.runtime.sampled import kept_of
 from simwright.runtime.setup import Setup
 from simwright.runtime.simulators import fingerprints
 from simwright.runtime.spec import StudySpec
@@ -67,7 +68,7 @@ def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool
             "source": json.loads(json.dumps(setup.source, default=str)),
             "files": fingerprints(setup.spec.simulator, setup.path.parent),
         }
-    journal.put("study", "", study)
+    journal.put("study", "", study | kept_of(setup.problem))
     journal.put("prompts", "", setup.prompts.stored())
     if setup.staging:
         journal.put(CAST, "", setup.staging.record(setup.spec))

@@ -12,7 +12,7 @@ from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
 from simwright.core.problem import Problem
 from simwright.core.world import World
-from simwright.runtime import amending
+from simwright.runtime import amending, sampled
 from simwright.runtime.problem_spec import problem_of
 from simwright.runtime.record import GRAPH_VERSION, Leg, RunRecord
 from simwright.runtime.setup import Setup, merged
@@ -78,6 +78,9 @@ def reopen(
         # The edit is surely meant as the cure, and going on would pay to fail in the same way.
         raise InputError(f"{told[-1]} Pass --accept-changes to try again as it was.")
     function = None if isinstance(simulator, World) else simulator
+    if not (record.kind or record.in_world):
+        problem = sampled.resumed(problem, spec, function, path.parent if path else Path(), study)
+        study |= sampled.kept_of(problem)
     setup = Setup(
         spec,
         problem,

@@ -20,6 +20,7 @@ from simwright.core.registry import find_method, names
 from simwright.core.schedule import parse_schedule
 from simwright.core.world import World
 from simwright.prompts.loader import SHIPPED, PromptSet
+from simwright.runtime import sampled
 from simwright.runtime.history import read_history
 from simwright.runtime.kinds import TABLES, StudyKind, kind_of
 from simwright.runtime.problem_spec import check_names, problem_of
@@ -76,7 +77,7 @@ class Setup:
         if self.staging:
             baseline, lab = self.spec.baseline is not None, len(self.staging.lab_designs)
             return share_rounds(total, self.spec.confirm, baseline=baseline, lab_designs=lab)
-        return share_budget(
+        budget = share_budget(
             total,
             self.spec.confirm,
             baseline=self.spec.baseline is not None,
@@ -84,6 +85,15 @@ class Setup:
             deterministic=self.problem.deterministic,
             history=bool(self.history),
         )
+        sampled.check_budget(self, budget.search)
+        return budget
+
+    @cached_property
+    def widths(self) -> dict[str, int]:
+        """For each method of the study that descends, the replications in its first call."""
+        plain = not (self.kind or self.staging)
+        methods = sampled.descents_in(self.spec, self.problem) if plain else []
+        return {method: sampled.optimizer_of(self, method).width for method in methods}
 
     @cached_property
     def complete_rows(self) -> int:
@@ -207,7 +217,7 @@ def prepare(
         setup = _staged(keys, simulator, folder, notes, prompts)
     else:
         for key in WORLD_KEYS:
-            if keys.get(key) is not None:
+            if keys.get(key) is not None and (kind or key != "start"):
                 hint = " To compare with a design, give it as baseline." * (key == "start")
                 raise InputError(f"{key} is for worlds of agents, and the study names none.{hint}")
         build = partial(_of_kind, kind) if kind else _simulated
@@ -252,13 +262,11 @@ def _simulated(keys: Json, simulator: Simulator | None, folder: Path, notes: lis
     )
     results = history.results if history else []
     check_names(problem, {name for r in results for name in r.values}, complete=bool(builtin))
-    return Setup(
-        spec,
-        problem,
-        results,
-        builtin.simulate if builtin else simulator or simulator_of(spec.simulator, folder, problem),
-        notes=[*notes, *(history.notes if history else ())],
-    )
+    if simulator is None:
+        simulator = builtin.simulate if builtin else simulator_of(spec.simulator, folder, problem)
+    problem = sampled.with_terms(problem, spec, simulator, builtin, folder, {})
+    notes = [*notes, *(history.notes if history else ()), *sampled.notes_on(spec, problem)]
+    return Setup(spec, problem, results, simulator, notes=notes)
 
 
 def _of_kind(

@@ -1,0 +1,201 @@
+"""A run in which some stage descends: local surrogates, or one of their baselines.
+
+    begin -> open -> call -> close -> race -> confirm
+              ^ |     ^ |      |
+              | |     +-+      |
+              | +--> search ---+
+              +----------------+
+
+`call` is one call of the simulator, with the surrogate's steps that follow it. `search` is a stage
+of an ordinary method, as in "sobol:40,lgso". A descent that ends early leaves its budget to the
+next stage, or unspent. Every node may run twice; the journal pays once.
+"""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, Literal, TypedDict
+
+from langgraph.graph import END, START, StateGraph
+
+from simwright.agents.tracing import untraced
+from simwright.core import descent
+from simwright.core.contract import Optimizer, Request
+from simwright.core.descent import DESCENTS, CallReading, DescentEnd
+from simwright.core.schedule import Stage
+from simwright.core.variables import Design
+from simwright.graphs import finishing
+from simwright.graphs.descent.plan import stages_of
+from simwright.graphs.run import Run
+from simwright.runtime.driver import Turn
+from simwright.tools.confirmation.listed import Listed
+from simwright.tools.gradient.optimizer import DescentOptimizer
+from simwright.tools.typed import method_tool
+
+# A descent is there to save replications, so the race is kept in proportion to what it spent.
+LEAST_RACE, RACE_SHARE = 8, 4
+_ENDINGS = {
+    "target": "reached its target",
+    "settled": "stopped improving",
+    "failures": "gave up, as every replication near its design failed,",
+}
+
+
+class DescentState(TypedDict, total=False):
+    """`stage` is the one at work. Its descent has made `calls`, and the next takes `width`."""
+
+    position: int
+    stage: int
+    start: Design
+    calls: int
+    width: int
+    stop: str
+    winner: Design
+
+
+@dataclass(frozen=True)
+class Descending:
+    """The nodes and routes."""
+
+    run: Run
+
+    def begin(self, state: DescentState) -> DescentState:
+        """Try today's design, so that the search must beat it."""
+        run, position, baseline = self.run, self.run.leg.start, self.run.spec.baseline
+        if baseline and all(
+            result.request.design != baseline for result in run.driver.own(end=position).values()
+        ):
+            run.progress.phase("Trying the baseline")
+            turn = Turn("baseline", "opening", "baseline", lambda: Listed([Request(baseline)]))
+            position = run.driver.advance(turn, position + 1)
+        return {"position": position, "stage": 0}
+
+    def open(self, state: DescentState) -> DescentState:
+        """Choose where the stage starts, if it descends."""
+        run, method = self.run, self._stages[state["stage"]].method
+        if method not in DESCENTS:
+            return {}
+        start = run.once("descent start", str(state["stage"]), Design, lambda: self._start(state))
+        return {"start": start, "calls": 0, "width": run.setup.widths[method], "stop": ""}
+
+    def search(self, state: DescentState) -> DescentState:
+        """Run an ordinary method to the end of its stage."""
+        stage, start, end = state["stage"], state["position"], self._end(state)
+        method = self._stages[stage].method
+        self.run.progress.phase(f"Searching with {method}")
+        return {"position": self.run.search(f"turn {stage}", "search", method, start, end)}
+
+    def call(self, state: DescentState) -> DescentState:
+        """Simulate a call's points, and step until the next is due."""
+        run, stage, calls = self.run, state["stage"], state["calls"]
+        method = self._stages[stage].method
+        if not calls:
+            run.progress.phase(f"Descending with {method}")
+
+        def spend(build: Callable[[], Optimizer], evaluations: int) -> int:
+            turn = Turn(f"turn {stage}", "search", method, build, width=evaluations)
+            return run.driver.advance(turn, state["position"] + evaluations)
+
+        def read() -> CallReading:
+            own = run.driver.optimizer
+            assert isinstance(own, DescentOptimizer), "its call has just ended"
+            return own.readings[-1]
+
+        problem = replace(run.problem, descent=replace(run.problem.descent, start=state["start"]))
+        tool = method_tool(method, problem, run.context("search", stage).seed, spend)
+        position = tool({**run.spec.settings.get(method, {}), "evaluations": state["width"]})
+        kept = run.once(descent.CALL, f"{stage}/{calls}", CallReading, read)
+        return {"position": position, "calls": calls + 1, "width": kept.due, "stop": kept.stop}
+
+    def close(self, state: DescentState) -> DescentState:
+        """Say why a descent ended, and go on to the next stage."""
+        run, stage = self.run, state["stage"]
+        if (method := self._stages[stage].method) in DESCENTS:
+            given = run.spec.settings.get(method, {}).get("target")
+            end = DescentEnd(
+                method=method,
+                stop=state["stop"] or "budget",
+                calls=state["calls"],
+                target=run.problem.descent.target if given is None else given,
+            )
+            run.keep(descent.END, str(stage), end.model_dump())
+            if ending := _ENDINGS.get(end.stop):
+                left = self._end(state) - state["position"]
+                spare = f", with {left:,} replication(s) of its budget to spare" * bool(left)
+                run.note(f"end {stage}", f"The descent {ending} after {end.calls} call(s){spare}.")
+        return {"stage": stage + 1}
+
+    def race(self, state: DescentState) -> DescentState:
+        """Race the descent's own choice against the designs that did best."""
+        run, spent = self.run, state["position"] - self.run.leg.start
+        most = max(LEAST_RACE, spent // RACE_SHARE)
+        run.budget = replace(run.budget, race=min(run.budget.race, most))
+        position, winner = finishing.race(run, state["position"], replicated=False)
+        return {"position": position, "winner": winner}
+
+    def confirm(self, state: DescentState) -> DescentState:
+        """Estimate the winner on fresh seeds, and journal the answer."""
+        return {"position": finishing.confirm(self.run, state["position"], state["winner"])}
+
+    def after_open(self, state: DescentState) -> Literal["call", "search", "close"]:
+        """A descent spends in whole calls."""
+        if self._stages[state["stage"]].method in DESCENTS:
+            return self.after_call(state)
+        return "search" if state["position"] < self._end(state) else "close"
+
+    def after_call(self, state: DescentState) -> Literal["call", "close"]:
+        """Go on while the descent wants a call, and the budget has room for it."""
+        return "call" if 0 < state["width"] <= self._end(state) - state["position"] else "close"
+
+    def after_close(self, state: DescentState) -> Literal["open", "race"]:
+        """Go on until the schedule is done."""
+        return "open" if state["stage"] < len(self._stages) else "race"
+
+    @cached_property
+    def _stages(self) -> list[Stage]:
+        return stages_of(self.run.setup, self.run.budget.search)
+
+    def _end(self, state: DescentState) -> int:
+        ends = [*accumulate(stage.evaluations for stage in self._stages)]
+        return self.run.leg.start + ends[state["stage"]]
+
+    def _start(self, state: DescentState) -> Design:
+        """The best design that is known, unless the study gives a start that is yet to be used."""
+        run, own = self.run, self.run.driver.own(end=state["position"])
+        usual = run.problem.descent.start
+        assert usual, "a study that descends has a start"
+        answers = [a for a in run.record.of_era("answer") if a.get("status") == "finished"]
+        if answers and not state["stage"]:
+            return dict(answers[-1]["design"])
+        searched = any(r.ok and run.driver.rows[p].phase != "opening" for p, r in own.items())
+        if not searched and (run.spec.start or not run.setup.history):
+            return usual
+        from simwright.tools.confirmation.finalists import finalists
+
+        best = finalists(run.problem, [*run.setup.history, *own.values()], 1)
+        return best[0].design if best else usual
+
+
+def build_graph(nodes: Descending) -> Any:
+    """The compiled graph. It keeps no checkpoints: the journal holds all that was paid for."""
+    graph = StateGraph(DescentState)
+    for name in ("begin", "open", "search", "call", "close", "race", "confirm"):
+        graph.add_node(name, getattr(nodes, name))
+    graph.add_edge(START, "begin")
+    graph.add_edge("begin", "open")
+    graph.add_conditional_edges("open", nodes.after_open)
+    graph.add_conditional_edges("call", nodes.after_call)
+    graph.add_edge("search", "close")
+    graph.add_conditional_edges("close", nodes.after_close)
+    graph.add_edge("race", "confirm")
+    graph.add_edge("confirm", END)
+    return graph.compile(checkpointer=False)
+
+
+def run_graph(run: Run) -> None:
+    """Take the leg as far as it will go. The answer is then in the journal."""
+    config = {"recursion_limit": 20 + 4 * run.budget.search, "max_concurrency": 1}
+    with untraced(), closing(run):
+        build_graph(Descending(run)).invoke({"position": run.leg.start}, config)
