@@ -1,0 +1,182 @@
+"""A learned rule for when to call the simulator, and how wide a region to sample.
+
+The three kinds are the paper's: `call` is pi-E, `region` also picks the region's size (pi_AL-E),
+and `warm` adds a surrogate that is kept between episodes (pi_AL^G-E). Departures, each of which
+makes a short training pay:
+
+- The state adds what has happened since the last call, and how far off the target seems.
+- The network corrects a prior that calls about every eight steps, in place of a coin's toss.
+- In use, a policy takes the median of its waiting time and of its size, so it draws no lots.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from simwright.core.arrays import Floats
+from simwright.core.errors import InputError
+from simwright.core.variables import Real, Shares, Variable
+from simwright.tools.gradient.course import Course, Preset
+from simwright.tools.gradient.descent import Memory
+from simwright.tools.gradient.network import Network, as_columns
+from simwright.tools.gradient.ppo import Choice, Heads, new_actor
+from simwright.tools.gradient.rules import Decision, Untrained, View
+
+Kind = Literal["call", "region", "warm"]
+FEATURES = 13
+_PRIOR_STEPS, _PRIOR_SLOPE = 8, 0.6
+_SIZES = math.log(0.1), math.log(4)
+
+
+@dataclass(frozen=True)
+class Signature:
+    """The variables that a policy was trained on: each one's name and range, in order."""
+
+    variables: tuple[tuple[str, str], ...]
+
+    @classmethod
+    def of(cls, variables: Mapping[str, Variable]) -> "Signature":
+        """The signature of a problem's variables."""
+
+        def described(own: Variable) -> str:
+            if isinstance(own, Real):
+                return f"from {own.low:.12g} to {own.high:.12g}" + " on a log scale" * own.log
+            return f"shares of {', '.join(own.parts)}" if isinstance(own, Shares) else "not real"
+
+        return cls(tuple((name, described(own)) for name, own in variables.items()))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Policy:
+    """An `actor`, with the course and surrogate that it was trained for.
+
+    `training` records how it was made. A `warm` policy has a `memory`.
+    """
+
+    kind: Kind
+    signature: Signature
+    preset: Preset
+    origin: Floats
+    radius: Floats
+    rate: Floats
+    points: int
+    target: float
+    actor: Network
+    memory: Memory | None = None
+    training: Mapping[str, str | float] = field(default_factory=dict)
+
+    def check(self, signature: Signature) -> None:
+        """Raise `InputError` unless these are the variables that the policy was trained on."""
+        trained, given = self.signature.variables, signature.variables
+        if trained == given:
+            return
+        if [name for name, _ in trained] != [name for name, _ in given]:
+            found = f"it was trained on {_listed(trained)}, and the study has {_listed(given)}"
+        else:
+            (name, was), (_, now) = next(p for p in zip(trained, given, strict=True) if p[0] != p[1])
+            found = f"it was trained with {name} {was}, and the study has it {now}"
+        raise InputError(
+            f"The policy does not fit this problem: {found}. Make one with `simwright train`, "
+            'or use method = "lgso-auto", which needs none.'
+        )
+
+    def adopt(self, course: Course) -> Course:
+        """The course with the policy's own region, rate and points, and its target if it has none."""
+        target = self.target if course.target is None else course.target
+        return replace(course, radius=self.radius, rate=self.rate, points=self.points, target=target)
+
+    def rule(self, course: Course, rng: np.random.Generator | None = None) -> "Acting":
+        """The rule for one episode. With `rng` it explores, as training needs."""
+        return Acting(self, self.target if course.target is None else course.target, rng)
+
+
+def new_policy(
+    kind: Kind, signature: Signature, course: Course, preset: Preset, rng: np.random.Generator
+) -> Policy:
+    """A policy that is still only its prior."""
+    assert course.target is not None
+    return Policy(
+        kind=kind,
+        signature=signature,
+        preset=preset,
+        origin=course.start,
+        radius=course.radius,
+        rate=course.rate,
+        points=course.points,
+        target=course.target,
+        actor=new_actor(len(course.start) + FEATURES, rng),
+        memory=Memory() if kind == "warm" else None,
+    )
+
+
+class Acting:
+    """A policy in one episode. `choices` keeps what it saw and did."""
+
+    def __init__(self, policy: Policy, target: float, rng: np.random.Generator | None) -> None:
+        self._policy, self._target, self._rng = policy, target, rng
+        self._waiting = 1.0
+        self.choices: list[Choice] = []
+
+    def opening(self) -> Decision:
+        """The first call is forced, but its size is chosen."""
+        state = np.zeros(len(self._policy.origin) + FEATURES)
+        state[-1] = 1
+        return self._choose(state, 0.0, forced=True) or Decision()
+
+    def __call__(self, view: View) -> Decision | None:
+        """The policy's choice. Past the limits of its training, the untrained rule takes over."""
+        preset = self._policy.preset
+        if view.steps >= preset.steps or len(view.calls) > preset.calls:
+            return Untrained()(view)
+        prior = _PRIOR_SLOPE * (view.since - _PRIOR_STEPS)
+        return self._choose(self._state(view), prior, forced=False)
+
+    def _choose(self, state: Floats, prior: float, *, forced: bool) -> Decision | None:
+        outputs = self._policy.actor.forward(as_columns(state[None]))[0]
+        heads = Heads.of(outputs, np.array([prior]))
+        chance, size = float(heads.chance[0]), float(heads.location[0])
+        self._waiting *= 1 - chance
+        if self._rng is None:
+            called = forced or self._waiting <= 0.5
+        else:
+            called = forced or self._rng.random() < chance
+            size += float(heads.scale[0]) * self._rng.standard_normal()
+        sized = called and self._policy.kind != "call"
+        self.choices.append(Choice(state, prior, forced, called, size if sized else None))
+        if not called:
+            return None
+        self._waiting = 1.0
+        return Decision(math.exp(np.clip(size, *_SIZES)) if sized else 1.0)
+
+    def _state(self, view: View) -> Floats:
+        """Objectives are measured by the start's distance from the target, so units cancel."""
+        policy, first, last = self._policy, view.calls[0], view.calls[-1]
+        unit = (abs(first.value - self._target) + first.error) or 1.0
+        gaps = (
+            view.value - self._target,
+            last.value - self._target,
+            last.value - min(call.value for call in view.calls),
+        )
+        place = (view.design - policy.origin) / policy.radius / (2 * len(policy.origin) ** 0.5)
+        own = (
+            2 * view.steps / policy.preset.steps,
+            5 * len(view.calls) / policy.preset.calls,
+            math.log1p(5 * view.sigma / unit),
+            view.since / 10,
+            math.log1p(view.distance),
+            2 * view.disagreement,
+            view.heading,
+            *(math.asinh(2 * gap / unit) for gap in gaps),
+            math.log(last.size),
+            math.log1p(last.signal) / 3,
+            0.0,
+        )
+        return np.nan_to_num(np.concatenate([place, own])).clip(-4, 4)
+
+
+def _listed(variables: tuple[tuple[str, str], ...]) -> str:
+    names = [name for name, _ in variables]
+    return ", ".join(names[:6]) + f", ... ({len(names)} variables)" * (len(names) > 6)
