@@ -1,7 +1,9 @@
 """The docs say what the code does."""
 
 import re
+from importlib import import_module
 from pathlib import Path
+from typing import get_type_hints
 from unittest.mock import Mock
 
 import pytest
@@ -31,21 +33,34 @@ def test_the_readme_s_snippet_finds_the_best_price(capsys):
 
 
 def test_the_architecture_page_shows_the_compiled_graphs():
-    page = (ROOT / "docs" / "architecture.md").read_text()
-    drawn = [
-        {edge for line in block.splitlines()[1:] for edge in edges_in(line)}
-        for block in re.findall(r"```mermaid\n(.*?)```", page, re.DOTALL)
-    ]
     graphs = [
         socrates.build_graph(socrates.Socrates(Mock())),
         discovery.build_graph(discovery.Discovery.__new__(discovery.Discovery)),
         planning.build_graph(planning.Planning(Mock(), Mock(), Mock(), None)),
         design_loop.build_graph(design_loop.DesignLoop(Mock())),
     ]
-    assert drawn == [
-        {(e.source, e.target) for e in graph.get_graph().edges if "__" not in e.source + e.target}
-        for graph in graphs
+    assert drawn_in("architecture") == [edges_of(graph) for graph in graphs]
+
+
+@pytest.mark.parametrize("kind", ["contexts", "tree", "calibration"])
+def test_a_kind_s_page_shows_its_compiled_graph(kind):
+    module = import_module(f"simwright.graphs.{kind}.graph")
+    nodes = get_type_hints(module.build_graph)["nodes"]
+    assert drawn_in(kind) == [edges_of(module.build_graph(nodes.__new__(nodes)))]
+
+
+def drawn_in(name):
+    page = (ROOT / "docs" / f"{name}.md").read_text()
+    return [
+        {edge for line in block.splitlines()[1:] for edge in edges_in(line)}
+        for block in re.findall(r"```mermaid\n(.*?)```", page, re.DOTALL)
     ]
+
+
+def edges_of(graph):
+    return {
+        (e.source, e.target) for e in graph.get_graph().edges if "__" not in e.source + e.target
+    }
 
 
 def edges_in(line):

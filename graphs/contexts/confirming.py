@@ -4,27 +4,21 @@ In each context all of them run on one seed, which played no part in learning. W
 same design, one replication serves both, and what that saves buys further contexts.
 """
 
-import numpy as np
-
-from simwright.core.contexts_answer import ContextsAnswer, Share
+from simwright.core.contexts_answer import ContextsAnswer
 from simwright.core.contract import Json, Request
 from simwright.core.errors import SimulatorError
-from simwright.core.estimate import Estimate
 from simwright.core.seeds import generator
+from simwright.graphs.contexts.survey import Survey
 from simwright.graphs.run import Run
 from simwright.runtime.contexts.kind import ContextsKind
 from simwright.runtime.driver import RESERVED_STREAMS, Turn
-from simwright.tools.confirmation.intervals import estimate_mean
 from simwright.tools.confirmation.listed import Listed
 from simwright.tools.contexts.learned import Learned
-
-Values = list[float | None]
-_SURVEYED = 1000
 
 
 def confirm_policy(run: Run, kind: ContextsKind, start: int) -> int:
     """Journal the answer, and return the position at which the leg ends."""
-    learned, sign = kind.learned, run.problem.sign
+    learned = kind.learned
     assert learned, "the policy was distilled"
     single = learned.best_single()
     fixed = [single, *([kind.alternatives.index(run.spec.baseline)] if run.spec.baseline else [])]
@@ -34,7 +28,8 @@ def confirm_policy(run: Run, kind: ContextsKind, start: int) -> int:
     results = list(run.driver.own(start, end).values())
     got = [result.values[learned.objective] if result.ok else None for result in results]
     ours, theirs, *baseline = ([got[i] for i in column] for column in zip(*places, strict=True))
-    value, estimate = _estimate(ours), _estimate(theirs)
+    survey = Survey(run, kind, learned, start)
+    value, estimate = survey.mean(ours, None), survey.mean(theirs, single)
     for label, own in (("The policy's designs", ours), ("The best single design", theirs)):
         if failed := own.count(None):
             run.note(
@@ -48,19 +43,21 @@ def confirm_policy(run: Run, kind: ContextsKind, start: int) -> int:
             f"The policy failed in {ours.count(None)} of its {len(ours)} confirming contexts, so "
             f"it cannot be recommended. The first error:\n{cause}"
         )
-    shares, probability = _survey(run, kind, learned)
     part = ContextsAnswer(
         method=learned.method,
         value=value,
-        gain=_gain(ours, theirs, sign),
-        gain_over_baseline=_gain(ours, baseline[0], sign) if baseline else None,
-        probability=probability,
+        gain=survey.gain(ours, theirs, None, single),
+        gain_over_baseline=survey.gain(ours, baseline[0], None, fixed[1]) if baseline else None,
+        probability=survey.probability(),
         sites=len(learned.sites),
-        shares=shares,
+        shares=survey.shares(),
     )
     stated = {"estimate": estimate, "contexts": part}
     if baseline:
-        stated |= {"baseline": _estimate(baseline[0]), "gain": _gain(theirs, baseline[0], sign)}
+        stated |= {
+            "baseline": survey.mean(baseline[0], fixed[1]),
+            "gain": survey.gain(theirs, baseline[0], single, fixed[1]),
+        }
     answer: Json = {key: own.model_dump() for key, own in stated.items() if own}
     run.keep("answer", "", {"status": "finished", "design": kind.alternatives[single], **answer})
     return end
@@ -85,28 +82,3 @@ def _plan(
             for own in designs
         ]
     return requests, places
-
-
-def _survey(run: Run, kind: ContextsKind, learned: Learned) -> tuple[list[Share], float]:
-    """How often the policy chooses each design, and by its own account the best one."""
-    population = kind.population
-    if 0 < len(population.rows) <= _SURVEYED:
-        contexts, weights = population.rows, population.weights
-    else:
-        contexts = population.draw(generator(run.spec.seed, "survey"), _SURVEYED)
-        weights = np.full(_SURVEYED, 1 / _SURVEYED)
-    prediction = learned.predict(learned.domain.encode(contexts))
-    totals = np.bincount(prediction.best, weights, len(kind.alternatives))
-    order = [place for place in np.argsort(-totals, kind="stable") if totals[place] > 0]
-    shares = [Share(design=kind.alternatives[i], share=round(totals[i], 12)) for i in order]
-    return shares, min(float(weights @ prediction.probability()), 1.0)
-
-
-def _estimate(values: Values) -> Estimate | None:
-    worked = [value for value in values if value is not None]
-    return estimate_mean(worked) if len(worked) > 1 else None
-
-
-def _gain(ours: Values, theirs: Values, sign: float) -> Estimate | None:
-    pairs = zip(ours, theirs, strict=True)
-    return _estimate([sign * (b - a) + 0.0 for a, b in pairs if a is not None and b is not None])

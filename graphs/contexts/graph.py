@@ -7,10 +7,9 @@ from langgraph.graph import END, START, StateGraph
 
 from simwright.agents.tracing import untraced
 from simwright.core.errors import SimulatorError
-from simwright.core.seeds import derive_seed
 from simwright.graphs.contexts.confirming import confirm_policy
 from simwright.graphs.run import Run
-from simwright.runtime.contexts.kind import POLICY, ContextsKind
+from simwright.runtime.contexts.kind import POLICY, ContextsKind, sites_seed
 from simwright.runtime.driver import Turn
 from simwright.runtime.setup import Setup
 from simwright.tools.contexts.learned import Learned
@@ -73,9 +72,7 @@ class Learning:
         def spend(build: Callable[[], Learner], count: int) -> int:
             return run.driver.advance(Turn("learn", "search", name, build), run.leg.start + count)
 
-        # One seed for every leg, so that a later one has the same sites and can use their results.
-        seed = derive_seed(run.spec.seed, "sites")
-        tool = context_tool(name, self.kind.task(run.spec), seed, spend)
+        tool = context_tool(name, self.kind.task(run.spec), sites_seed(run.spec), spend)
         return {"position": tool({**run.spec.settings.get(name, {}), "evaluations": evaluations})}
 
 

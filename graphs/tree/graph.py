@@ -24,9 +24,13 @@ from simwright.runtime.tree.kind import TreeKind
 from simwright.runtime.tree.match import ITS_OWN, OPENING, PLANNER, RIVAL, Opening, totals_of
 from simwright.runtime.tree.sources import GameFile, ShippedGame
 from simwright.runtime.tree.table import RIVALS, TreeTable
-from simwright.tools.confirmation.intervals import estimate_mean
 from simwright.tools.confirmation.listed import Listed
-from simwright.tools.tree.scores import are_verdicts, estimate_totals, estimate_verdicts
+from simwright.tools.tree.scores import (
+    are_verdicts,
+    estimate_gain,
+    estimate_totals,
+    estimate_verdicts,
+)
 from simwright.tools.tree.typed import decide_tool, episodes_tool
 
 
@@ -92,7 +96,8 @@ class TreeStudy:
         gains = [run.problem.sign * (theirs[seed] - ours[seed]) for seed in ours if seed in theirs]
         if len(gains) > 1:
             answer["baseline"] = estimate_totals([*theirs.values()], opening.playouts).model_dump()
-            answer["gain"] = estimate_mean(gains).model_dump()
+            seen = [*totals, *theirs.values(), *opening.playouts]
+            answer["gain"] = estimate_gain(gains, seen).model_dump()
         elif players == 1:
             run.note("failed rival", "The rival failed too often for a gain to be measured.")
         self._warn(tree)

@@ -1,14 +1,17 @@
 """A calibration as a study: its file, its table, its resume, its loop and its report."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
 
 import simwright as sw
 from simwright.cli.demos import calibration_synthetic
+from simwright.runtime.folder import JOURNAL
 from simwright.runtime.setup import load_study
 from support.commands import add_keys, calls, edit, exported, simwright, without_report
+from support.toolbox import User
 
 pytestmark = pytest.mark.usefixtures("project")
 DOCS = Path(__file__).parents[2] / "docs" / "calibration.md"
@@ -101,7 +104,7 @@ def test_a_table_is_read_as_people_keep_it():
         ("study.toml", 'minimize = "cost"', "baseline = { x = 0 }", "baseline needs"),
         ("study.toml", "seed = 1", "baseline = { x = 7 }", "baseline: x is 7"),
         ("study.toml", "seed = 1", 'method = "ga"', "auto or waves"),
-        ("study.toml", "seed = 1", 'planning = "off"', "planning has no use"),
+        ("study.toml", "seed = 1", 'planning = "off"', "planning does not go with"),
         ("study.toml", "seed = 1", "settings.waves.penalty = -1", "settings.waves.penalty is -1"),
         ("study.toml", "seed = 1", "settings.waves.field_noise.z = 1", "no output 'z'"),
         ("study.toml", "seed = 1", 'history = "."', "journal"),
@@ -131,3 +134,29 @@ def test_the_manual_s_snippet_finds_the_sensitivity():
     fitted = names["result"].calibration.parameters["sensitivity"]
     assert fitted.low < 0.3 < fitted.high < 0.4
     assert names["result"].design["price"] == pytest.approx(1 + 1 / 0.3, abs=0.7)
+
+
+def test_the_tools_read_no_earlier_run_from_outside_the_workspace(project):
+    with without_report():
+        sw.run("study.toml", out="first")
+    (inner := project / "inner").mkdir()
+    for name in ("study.toml", "model.py", "trials.csv"):
+        shutil.copy(name, inner)
+    (inner / "link").symlink_to(project / "first")
+    (inner / "hollow").mkdir()
+    (inner / "hollow" / JOURNAL).symlink_to(project / "first" / JOURNAL)
+    shutil.copytree("first", inner / "copy")
+    user = User(inner, simulators=["study.toml"])
+    for name in ("../first", str(project / "first"), "link", "hollow"):
+        with pytest.raises(sw.InputError, match="outside the workspace"):
+            user("amend_study", more={"history": name})
+    assert "History: 40 replications" in user("amend_study", more={"history": "copy"}).text
+
+
+def test_an_unfinished_report_speaks_of_a_calibration():
+    Path("stop").write_text("5")
+    simwright("run", "study.toml", "--out", "cut")
+    page = Path("cut/report.html").read_text()
+    assert "Training the emulator" in page
+    assert "<dt>Parameters</dt><dd>1</dd>" in page
+    assert "Search" not in page

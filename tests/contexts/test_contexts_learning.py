@@ -215,3 +215,35 @@ def test_the_call_centre_s_exact_cost_is_the_mean_of_its_replications():
     design = {"agents": 3, "calls_per_hour": 60, "handling_minutes": 4}
     costs = [call_centre.simulate(design, seed)["cost"] for seed in range(400)]
     assert abs(np.mean(costs) - call_centre.expected_cost(design)) < 3 * np.std(costs) / 20
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_a_gain_in_a_context_that_was_never_drawn_is_not_ruled_out(simulate, levels, deterministic):
+    days = [{"demand": 0, "probability": 0.999}, {"demand": 3, "probability": 0.001}]
+    model = (lambda design, _: simulate(design, 0)) if deterministic else simulate
+    keys = {"minimize": "cost", "budget": 100, "deterministic": deterministic}
+    gain = sw.learn_policy(model, levels, days, **keys).answer.contexts.gain
+    assert gain.low <= gain.mean == 0 < 0.001 * 36 < gain.high
+
+
+def test_a_rare_event_that_was_never_drawn_is_not_ruled_out(levels):
+    def simulate(design, seed):
+        return float(random.Random(seed).random() < 0.001 + design["level"] / 4)
+
+    contexts = [{"sky": "wet"}, {"sky": "dry"}]
+    own = sw.learn_policy(simulate, levels, contexts, minimize="lost", budget=200).answer.contexts
+    assert own.value.low == own.value.mean == 0 < 0.001 < own.value.high
+    # The policy is the best single design, so here a gain of exactly nothing is the truth.
+    assert own.gain.low == own.gain.high == 0
+
+
+@pytest.mark.parametrize("contexts", [{"demand": sw.Real(0, 2)}, [{"demand": 0}, {"demand": 2}]])
+def test_ask_and_tell_recommends_an_alternative_and_no_lucky_context(simulate, levels, contexts):
+    study = sw.Study(alternatives=levels, contexts=contexts, minimize="cost", budget=200)
+    assert study.recommend() is None
+    for told in range(40):
+        (trial,) = study.ask()
+        study.tell(trial, simulate(trial.design, trial.seed))
+        if told in (0, 3):
+            assert study.recommend().design in levels
+    assert study.recommend().design == {"level": 1}

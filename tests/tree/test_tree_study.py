@@ -71,6 +71,8 @@ def test_a_study_gives_the_first_action_and_the_planner_s_gain():
     page = Path("a/report.html").read_text()
     assert "&lt;slow&gt;" in page
     assert "<slow>" not in page
+    words = page.partition("<body>")[2].lower()
+    assert not [word for word in ("design", "confirmation", "replication") if word in words]
 
 
 def test_a_game_for_two_is_scored_for_whoever_starts():
@@ -157,6 +159,21 @@ def test_chance_from_elsewhere_is_warned_of():
 def test_a_match_without_chance_is_warned_of():
     edit("study.toml", '"errand.py:game"', '"othello"\nmix = 0\nrival = "prior"')
     assert "episodes will repeat" in simwright("check", "study.toml").out
+
+
+def test_a_few_equal_gains_prove_nothing():
+    edit("errand.py", "rng.normal(10, 0.3)", "int(rng.integers(99))")
+    edit("errand.py", "horizon=3", 'horizon=1, rollout=lambda *_: "fast"')
+    edit("study.toml", "= 30", "= 5000")
+    edit("errand.py", '2 * (road == "fast")', '20 * (road == "fast")')
+    gain = run("--out", "a", "--budget", 4)["gain"]
+    assert gain["low"] < 0 < gain["mean"] == 20 < gain["high"]
+
+
+def test_a_prior_whose_keys_became_text_is_refused():
+    edit("errand.py", "**more)\n", 'prior=lambda *_: {"1": 1, "2": 9})\n')
+    edit("study.toml", ":game", ":nim")
+    assert "prior has the key '1', which is text" in simwright("check", "study.toml").err
 
 
 def test_a_second_simulator_is_refused():

@@ -19,6 +19,7 @@ from simwright.core.space import checked_value
 from simwright.core.variables import Choice, Integer, Option, Real, Shares, Variable
 
 Context = dict[str, Any]
+MOST_COORDINATES = 50
 _FARTHEST = 1e3
 
 

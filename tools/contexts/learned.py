@@ -43,6 +43,8 @@ class Learned(Stored):
             or any(site >= sites or design >= designs for site, design in self.failing)
         ):
             raise ValueError("its tables differ in size.")
+        if not all(self.alternatives) or len(self.domain.axes) < len(self.axes):
+            raise ValueError("an alternative is empty, or two variables share a name.")
         _ = self.metamodel
         return self
 

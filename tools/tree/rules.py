@@ -118,6 +118,7 @@ class Rules:
                 f"or more, for each of the {len(actions)} actions: a list, or a dict by action."
             )
         if not (total := sum(weights)):
+            _check_keys(given, actions)
             return [even] * len(actions)
         return [(1 - DOUBT_OF_PRIOR) * weight / total + DOUBT_OF_PRIOR * even for weight in weights]
 
@@ -153,6 +154,16 @@ def changed_state(state: Any) -> InputError:
         f"One of the game's functions changed the state that it was given, now {brief(state)}. The "
         "search comes back to each state, so step must return a new one. Use copy.deepcopy(state)."
     )
+
+
+def _check_keys(prior: Any, actions: Sequence[Any]) -> None:
+    """A table that has been through JSON has text for keys, and would match no action."""
+    for action in actions if isinstance(prior, Mapping) else ():
+        if action not in prior and str(action) in prior:
+            raise InputError(
+                f"prior has the key {brief(str(action))}, which is text, but the action is "
+                f"{brief(action)}. Use the actions themselves as keys."
+            )
 
 
 def _number(given: Any) -> float | None:

@@ -30,3 +30,9 @@ def estimate_verdicts(totals: Sequence[float]) -> Estimate:
 def estimate_totals(totals: Sequence[float], playouts: Sequence[float]) -> Estimate:
     """The mean. Equal totals still get an interval, if the `playouts` show others."""
     return allow_for_unseen(estimate_mean(totals), [[*totals, *playouts]])
+
+
+def estimate_gain(gains: Sequence[float], totals: Sequence[float]) -> Estimate:
+    """The mean of paired differences. Equal ones still get an interval, if the `totals` vary."""
+    own, reach = estimate_mean(gains), (max(totals) - min(totals)) / 2
+    return allow_for_unseen(own, [[own.mean - reach, own.mean + reach]])

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from simwright.api.studies import Location, out_folder, unless_failed
+from simwright.api.paths import Location, out_folder
+from simwright.api.studies import unless_failed
 from simwright.core.answer import Answer
 from simwright.core.errors import InputError
 from simwright.core.variables import Design, Real, Variable

@@ -5,10 +5,9 @@ import numbers
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
+from simwright.api.paths import Location, out_folder, path_of
 from simwright.core.answer import Answer
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.variables import Design
@@ -39,18 +38,18 @@ class Policy:
         )
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> "Policy":
+    def load(cls, path: Location) -> "Policy":
         """The policy in a file or a run's folder. Raises `InputError` unless it is whole."""
-        place, answer = _path(path), None
+        place, answer = path_of(path, "path"), None
         learned = read_policy(place)
         with contextlib.suppress(OSError, ValueError):
             answer = Answer.model_validate_json((place / RESULT).read_bytes())
         return cls(learned, answer)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: Location) -> None:
         """Write the policy as JSON, replacing any file of that name at once."""
         try:
-            write_whole(_path(path), policy_text(self._learned.model_dump(mode="json")))
+            write_whole(path_of(path, "path"), policy_text(self._learned.model_dump(mode="json")))
         except OSError as error:
             raise InputError(
                 f"{path} cannot be written: {error.strerror}. Name a file in a folder that exists."
@@ -100,7 +99,7 @@ def learn_policy(
     alternatives: Any,
     contexts: Any,
     *,
-    out: str | PathLike[str] | None = None,
+    out: Location | None = None,
     scheduler: Any = None,
     progress: bool = False,
     **study: Any,
@@ -114,7 +113,7 @@ def learn_policy(
     Raises `InputError` before anything is spent, `SimulatorError` if the run fails, and
     `RunPaused` if it cannot go on.
     """
-    from simwright.api.studies import out_folder, unless_failed
+    from simwright.api.studies import unless_failed
     from simwright.graphs.studies import start_study
     from simwright.runtime.contexts.kind import ContextsKind
     from simwright.runtime.progress import show_progress
@@ -132,9 +131,3 @@ def learn_policy(
     if answer.status != "finished" or setup.kind.learned is None:
         raise RunPaused(answer.message)
     return Policy(setup.kind.learned, answer)
-
-
-def _path(given: Any) -> Path:
-    if not isinstance(given, str | PathLike):
-        raise InputError(f"path is of type {type(given).__name__}. Give a path.")
-    return Path(given)

@@ -4,10 +4,9 @@ import copy
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
+from simwright.api.paths import Location, out_folder, path_of
 from simwright.core.answer import Answer
 from simwright.core.contract import Recommendation
 from simwright.core.errors import InputError, SimulatorError
@@ -21,8 +20,6 @@ from simwright.runtime.runners.failures import ReplicationError
 from simwright.runtime.runners.outputs import read_outputs
 from simwright.runtime.runners.python_file import check_callable
 from simwright.runtime.setup import load_study, merged, prepare
-
-Location = str | PathLike[str]
 
 
 def optimize(
@@ -168,6 +165,10 @@ class Study:
                 from simwright.runtime.selection.standings import leader_so_far
 
                 return leader_so_far(record)
+            if record.kind and record.kind.name == "contexts":
+                from simwright.runtime.contexts.standings import best_single_so_far
+
+                return best_single_so_far(record)
             from simwright.tools.confirmation.finalists import finalists
 
             told = [row.result for row in record.evaluations.values() if row.status != "pending"]
@@ -199,18 +200,6 @@ def _whole(given: Any, name: str, wanted: str) -> int:
     if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < 1:
         raise InputError(f"{name} is {given!r}. Give {wanted}.")
     return int(given)
-
-
-def path_of(given: Any, name: str) -> Path:
-    """The argument `name` as a path."""
-    if not isinstance(given, str | PathLike):
-        raise InputError(f"{name} is of type {type(given).__name__}. Give a path.")
-    return Path(given)
-
-
-def out_folder(out: Location | None) -> Path | None:
-    """The folder for a run. It is absolute, since a simulator may change the working directory."""
-    return None if out is None else path_of(out, "out").absolute()
 
 
 def unless_failed(answer: Answer) -> Answer:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from langchain_core.tools import BaseTool, ToolException
 from pydantic import PrivateAttr, ValidationError
 
-from simwright.api.studies import Location, path_of
+from simwright.api.paths import Location, path_of
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, SimwrightError
 from simwright.graphs.toolbox.catalogue import tools_of

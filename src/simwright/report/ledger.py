@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from simwright.core.usage import MODEL_CALL, Usage, model_usage, money
@@ -60,14 +60,14 @@ def failures(record: RunRecord) -> list[Failure]:
     return sorted(groups.values(), key=lambda group: group.count, reverse=True)
 
 
-def spending(record: RunRecord) -> Spending:
-    """The totals over every leg."""
+def spending(record: RunRecord, phases: Mapping[str, str]) -> Spending:
+    """The totals over every leg. `phases` has a kind's own names for any of them."""
     steps: dict[str, Step] = defaultdict(Step)
     pending = 0
     for row in _rows(record):
         pending += row.status == "pending"
         if row.status != "pending":
-            step = steps[step_name(row)]
+            step = steps[phases.get(row.phase) or step_name(row)]
             step.count += 1
             step.failures += row.status == "failed"
             step.seconds += row.seconds

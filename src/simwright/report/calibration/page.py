@@ -51,6 +51,8 @@ def sections(
         heading += f", and {verb} {answer.objective[:60]}"
     values: dict[str, Any] = {
         "heading": heading,
+        "phases": {"search": "Training the emulator"},
+        "sizes": {"Variables": len(record.spec.variables), "Parameters": len(ranges)},
         "fitted": own,
         "words": summary,
         "ranges": ranges,

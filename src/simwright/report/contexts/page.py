@@ -38,16 +38,25 @@ def sections(record: RunRecord, answer: Answer) -> tuple[list[Any], dict[str, An
     kind, own = record.kind, answer.contexts
     assert isinstance(kind, ContextsKind), "this page is chosen by the kind"
     goal = "maximise" if record.problem.maximize else "minimise"
-    heading = f"The best design in each context, to {goal} {answer.objective[:60]}"
+    shared = {
+        "heading": f"The best design in each context, to {goal} {answer.objective[:60]}",
+        "terms": "A design is one of the alternatives, and a context is the circumstances in which "
+        "it is used. A replication is one run of the simulator.",
+        "phases": {"search": f"Learning: {kind.method(record.spec)}"},
+        "sizes": {
+            "Alternatives": len(kind.alternatives),
+            "Context variables": len(kind.population.domain.axes),
+        },
+    }
     if own is None:
-        return [("contexts/answer", "", True)], {"heading": heading}
+        return [("contexts/answer", "", True)], shared
     learned = Learned.model_validate(record.of_leg(kind.name)[POLICY]["value"])
     shares = {kind.space.index(share.design) or 0: share.share for share in own.shares}
     spent = np.sum(learned.counts, axis=0)
     order = sorted(range(len(spent)), key=lambda i: (-shares.get(i, 0), -spent[i]))
     colours = dict(zip(sorted(order[: len(COLOURS)]), COLOURS, strict=False))
     values: dict[str, Any] = {
-        "heading": heading,
+        **shared,
         "words": summary,
         "designs": [_texts(design) for design in learned.alternatives],
         "colour": lambda design: colours.get(design, GREY),

@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from simwright.core.answer import Answer, Estimate
+from simwright.core.answer import Answer
 from simwright.core.variables import Design
+from simwright.report.gains import gain_interval, sense
 from simwright.report.summary import interval, number, setting
 
 if TYPE_CHECKING:
@@ -22,13 +23,6 @@ def chance(probability: float) -> str:
     return "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
-def sense(gain: Estimate) -> str:
-    """What a gain's interval shows."""
-    if gain.low == gain.high == 0:
-        return "the same"
-    return "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
-
-
 def summarise(answer: Answer) -> list[str]:
     """The policy, its value, and what it gains over using one design everywhere."""
     own = answer.contexts
@@ -45,7 +39,7 @@ def summarise(answer: Answer) -> list[str]:
     lines.append(f"The best single design is {label(answer.design or {})}{single}.")
     for name, gain in (("that design", own.gain), ("the baseline", own.gain_over_baseline)):
         if gain:
-            size = interval(gain, own.value.mean)
+            size = gain_interval(gain, own.value.mean)
             lines.append(f"Gain over {name}: {size}, so the policy is {sense(gain)}.")
     lines.append(
         f"Estimated probability that a choice is the best: {chance(own.probability)} on average."

@@ -9,6 +9,7 @@ from simwright.report.chart import BLUE, GREY, Chart, Key
 from simwright.report.scale import Scale
 from simwright.report.tree.summary import gain_line, tally_line
 from simwright.runtime.record import RunRecord
+from simwright.runtime.tree.kind import TreeKind
 from simwright.runtime.tree.match import OPENING, Opening, totals_of
 from simwright.runtime.tree.table import RIVALS, TreeTable
 from simwright.tools.tree.policies import SUMMARIES
@@ -20,6 +21,8 @@ def sections(
     record: RunRecord, answer: Answer
 ) -> tuple[list[tuple[str, str, Any]], dict[str, Any]]:
     """The page's own sections, and the values of their templates."""
+    kind = record.kind
+    assert isinstance(kind, TreeKind), "this page is chosen by the kind"
     table, kept = TreeTable(**record.spec.tree), record.of_leg(OPENING).get("")
     opening = Opening.model_validate(kept["value"]) if kept else None
     options = opening.options[:MOST_OPTIONS] if opening else []
@@ -34,6 +37,10 @@ def sections(
     ]
     return own, {
         "heading": f"Planning in {table.game[:120]}",
+        "unit": "episode",
+        "terms": "An episode is one play of the game, from its start to its end.",
+        "phases": {"confirm": "Playing episodes"},
+        "sizes": {"First actions": len(kind.labels)},
         "tree": table,
         "rival": RIVALS[record.spec.tree["rival"]],
         "policy": SUMMARIES[record.spec.method],

@@ -1,6 +1,7 @@
 """A tree search's answer in plain words."""
 
 from simwright.core.answer import Answer
+from simwright.report.gains import gain_interval, sense
 from simwright.report.summary import interval, number
 from simwright.runtime.tree.table import RIVALS
 
@@ -21,10 +22,9 @@ def gain_line(answer: Answer) -> str:
     rival = RIVALS[answer.tree.rival]
     if gain.low == gain.high == 0:
         return f"The planner did no better and no worse than {rival}."
-    sense = "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
     return (
-        f"Gain over {rival}: {interval(gain, answer.baseline.mean)}, so the planner is {sense}. "
-        f"The rival's {answer.objective} is {interval(answer.baseline)}."
+        f"Gain over {rival}: {gain_interval(gain, answer.baseline.mean)}, so the planner is "
+        f"{sense(gain)}. The rival's {answer.objective} is {interval(answer.baseline)}."
     )
 
 

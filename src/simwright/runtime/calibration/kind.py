@@ -20,13 +20,13 @@ from simwright.runtime.kinds import StudyKind
 from simwright.runtime.problem_spec import check_names, problem_of
 from simwright.runtime.simulators import builtin_of
 from simwright.runtime.spec import StudySpec, read_variable, validated, write_variable
+from simwright.runtime.unused_keys import OF_A_PLANNER, refuse_unused
 from simwright.tools.calibration.task import METHOD, SUMMARY, Task, TwinProblem, WaveSettings
 
 FORMAT = 1
 # The kinds of record that the report reads.
 BELIEF, AGREEMENT = "belief", "agreement"
 MOST_PARAMETERS, MOST_COORDINATES = 20, 60
-_UNUSED = ("causes", "model", "planning", "metric_weights", "prompts")
 # Stands in for the objective of a study that has none, while its constraints are read.
 _NOTHING = "\0"
 
@@ -44,9 +44,7 @@ class Calibration(StudyKind):
     @classmethod
     def read(cls, spec: StudySpec, keys: Json, folder: Path) -> tuple[Self, StudySpec, list[str]]:
         """The kind from the study's raw `keys`, the spec to journal, and notes for the user."""
-        for key in _UNUSED:
-            if keys.get(key) not in (None, False):
-                raise InputError(f"{key} has no use in a study with [parameters]. Remove it.")
+        refuse_unused(keys, OF_A_PLANNER, "[parameters]")
         if (source := keys.get("field_data")) is None:
             raise InputError(
                 'field_data is missing. Add field_data = "trials.csv", with a row for each field '
@@ -164,6 +162,7 @@ class Calibration(StudyKind):
 
     def check_methods(self, spec: StudySpec) -> None:
         """Raise `InputError` for a method or a setting that is unknown or unfit."""
+        refuse_unused({"model": spec.model}, OF_A_PLANNER, "[parameters]")
         if spec.method not in ("auto", METHOD):
             raise InputError(f"method is {spec.method!r}. A calibration takes auto or {METHOD}.")
         for name in spec.settings.keys() - {METHOD}:

@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any, Self
 from simwright.core.budget import LEAST_CONFIRM, Budget
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
+from simwright.core.method import MethodSettings
 from simwright.core.problem import Problem
+from simwright.core.seeds import derive_seed
 from simwright.core.variables import Choice, Design
 from simwright.runtime.contexts.reading import read_contexts
 from simwright.runtime.kinds import StudyKind
 from simwright.runtime.selection.alternatives import read_rows
 from simwright.runtime.selection.listed_space import ListedSpace
 from simwright.runtime.spec import StudySpec, read_variable, validated
+from simwright.runtime.unused_keys import OF_A_PLANNER, refuse_unused
 from simwright.tools.contexts.domain import Domain
 from simwright.tools.contexts.methods import METHODS
 from simwright.tools.contexts.population import Population
@@ -29,11 +32,7 @@ _REFUSED = {
     "variables": "The designs are the alternatives. Give what varies around them as contexts.",
     "constraints": "Leave out alternatives that break them, or add a penalty to the objective.",
     "history": "The policy is learned from the run's own replications. Remove it.",
-    "causes": "No replica is learned. Remove it.",
-    "model": "No language model takes part. Remove it.",
-    "prompts": "No language model takes part. Remove it.",
-    "planning": "Nothing is rehearsed. Remove it.",
-    "metric_weights": "Nothing is rehearsed. Remove it.",
+    **OF_A_PLANNER,
 }
 
 
@@ -69,7 +68,7 @@ class ContextsKind(StudyKind):
     @classmethod
     def read(cls, spec: StudySpec, keys: Json, folder: Path) -> tuple[Self, StudySpec, list[str]]:
         """The alternatives and the contexts, checked against each other and the study."""
-        _refuse_unused(keys)
+        refuse_unused(keys, _REFUSED, "contexts")
         if keys.get("alternatives") is None:
             raise InputError(
                 "contexts needs alternatives, the designs to choose among. Add a table of them, "
@@ -180,25 +179,25 @@ class ContextsKind(StudyKind):
             batch=spec.batch or spec.workers,
         )
 
+    def settings(self, spec: StudySpec, name: str) -> MethodSettings:
+        """The study's settings of a method."""
+        return validated(METHODS[name].settings, spec.settings.get(name, {}), f"settings.{name}")
+
     def layout(self, spec: StudySpec, name: str, total: int | None = None) -> "Layout":
         """Where a method opens."""
-        settings = validated(
-            METHODS[name].settings, spec.settings.get(name, {}), f"settings.{name}"
-        )
-        return METHODS[name].layout(self.task(spec, total), settings)
+        return METHODS[name].layout(self.task(spec, total), self.settings(spec, name))
 
     def check_methods(self, spec: StudySpec) -> None:
         """Refuse a method that is unknown, unfit for the contexts, or cannot afford its opening."""
-        if spec.model:
-            raise InputError(f"model does not go with contexts. {_REFUSED['model']}")
+        refuse_unused({"model": spec.model}, _REFUSED, "contexts")
         name = self.method(spec)
         if name not in METHODS:
             hint = suggest(name, ["auto", *METHODS])
             raise InputError(f"method: a study with contexts has no method {name!r}. {hint}")
-        for other, given in spec.settings.items():
+        for other in spec.settings:
             if other not in METHODS:
                 raise InputError(f"settings.{other} names no method. {suggest(other, METHODS)}")
-            validated(METHODS[other].settings, given, f"settings.{other}")
+            self.settings(spec, other)
         if name == "ocba" and self.population.listed is None:
             raise InputError(
                 "method: ocba simulates every context, and these ranges hold too many to list. "
@@ -245,12 +244,9 @@ def _shared(spec: StudySpec, total: int) -> Budget:
     return Budget(total - confirm - others, 0, confirm, others)
 
 
-def _refuse_unused(keys: Json) -> None:
-    for key, advice in _REFUSED.items():
-        given = keys.get(key)
-        if given is None or given is False or (isinstance(given, list | dict) and not given):
-            continue
-        raise InputError(f"{key} does not go with contexts. {advice}")
+def sites_seed(spec: StudySpec) -> int:
+    """One seed for every leg, so that a later one has the same sites and can use their results."""
+    return derive_seed(spec.seed, "sites")
 
 
 KIND = ContextsKind

@@ -9,11 +9,14 @@ from pydantic import ValidationError
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.tools.contexts.domain import MOST_COORDINATES
 from simwright.tools.contexts.learned import Learned
 
 POLICY_FILE = "policy.json"
 FORMAT = 1
 MOST_BYTES = 200_000_000
+# A small file could otherwise ask for any amount of memory: each process keeps a square matrix.
+MOST_CELLS, _WORKING_COPIES = 250_000_000, 6
 _MARK = "simwright policy"
 _AGAIN = "Copy it again, or run `simwright resume` on its run's folder to write it anew."
 
@@ -48,6 +51,7 @@ def read_policy(path: Path) -> Learned:
     if version != FORMAT or checksum != _checksum(stored):
         raise InputError(f"{path} was edited or damaged: its checksum does not match. {_AGAIN}")
     try:
+        _check_size(path, stored)
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             return Learned.model_validate(stored)
     except ValidationError as error:
@@ -57,6 +61,24 @@ def read_policy(path: Path) -> Learned:
     except ArithmeticError:
         found = "its numbers are out of range"
     raise InputError(f"{path} is no valid policy ({found.rstrip('.')}). {_AGAIN}")
+
+
+def _check_size(path: Path, stored: Json) -> None:
+    """Before any model is built."""
+    try:
+        axes, sites, counts = stored["axes"], len(stored["sites"]), stored["counts"]
+        width = sum(len(axis["values"]) if axis["type"] == "shares" else 1 for axis in axes)
+        cells = 0
+        if stored["model"]["type"] == "gp":
+            seen = [sum(map(bool, column)) for column in zip(*counts, strict=False)]
+            cells = _WORKING_COPIES * sites**2 + sum(count**2 for count in seen)
+    except (KeyError, TypeError):
+        raise InputError(f"{path} is no valid policy (a part is missing). {_AGAIN}") from None
+    if width > MOST_COORDINATES or cells > MOST_CELLS:
+        raise InputError(
+            f"{path} is too large a policy to load, with {sites:,} contexts of {width:,} "
+            "variable(s). Learn it with fewer sites, variables or alternatives."
+        )
 
 
 def _parsed(path: Path) -> object:

@@ -12,10 +12,10 @@ from simwright.runtime.selection.alternatives import Rows, read_rows
 from simwright.runtime.selection.listed_space import key_of
 from simwright.runtime.spec import read_variable, write_variable
 from simwright.runtime.tables.headers import fold
+from simwright.tools.contexts.domain import MOST_COORDINATES
 
 # With both columns, the second is a part of the context, such as a parcel's weight.
 WEIGHTS = ("probability", "weight")
-MOST_COORDINATES = 50
 
 
 def read_contexts(given: Any, folder: Path) -> tuple[Json, list[str]]:

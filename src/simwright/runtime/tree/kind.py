@@ -17,6 +17,7 @@ from simwright.runtime.spec import StudySpec, validated
 from simwright.runtime.tree.match import ITS_OWN, PLANNER, RIVAL
 from simwright.runtime.tree.sources import GameFile, as_bad_input, source_of
 from simwright.runtime.tree.table import TreeTable
+from simwright.runtime.unused_keys import OF_A_PLANNER, refuse_unused
 from simwright.tools.tree.policies import SUMMARIES
 from simwright.tools.tree.search import SIMULATIONS
 from simwright.tools.tree.trial import try_game
@@ -24,18 +25,14 @@ from simwright.tools.tree.trial import try_game
 FORMAT = 1
 MOST_FIRST_ACTIONS = 2000
 _UNUSED = {
-    "variables": "The game's actions take their place",
-    "constraints": "Leave what is forbidden out of the game's actions",
-    "history": "A search learns from its own simulations",
-    "baseline": "To compare with another policy, set tree.rival",
-    "confirm": "The whole budget goes on episodes that estimate the planner",
-    "causes": "Remove it",
-    "outputs": "Remove it",
-    "metric_weights": "Remove it",
-    "planning": "Remove it",
-    "model": "It asks no language model",
-    "prompts": "It asks no language model",
-    "settings": "The search's settings belong in [tree]",
+    "variables": "The game's actions take their place.",
+    "constraints": "Leave what is forbidden out of the game's actions.",
+    "history": "A search learns from its own simulations.",
+    "baseline": "To compare with another policy, set tree.rival.",
+    "confirm": "The whole budget goes on episodes that estimate the planner.",
+    "outputs": "Remove it.",
+    "settings": "The search's settings belong in [tree].",
+    **OF_A_PLANNER,
 }
 
 
@@ -137,9 +134,7 @@ class TreeKind(StudyKind):
     def check_methods(self, spec: StudySpec) -> None:
         """Also refuses what a resume may have brought in."""
         _check_method(spec.method)
-        for key in ("confirm", "model"):
-            if getattr(spec, key) is not None:
-                raise InputError(f"{key} does not go with [tree]. {_UNUSED[key]}.")
+        refuse_unused({"confirm": spec.confirm, "model": spec.model}, _UNUSED, "[tree]")
 
     @classmethod
     def methods(cls) -> dict[str, Any]:
@@ -159,10 +154,7 @@ def _check_method(method: str) -> None:
 
 
 def _refuse_unused(spec: StudySpec, keys: Json) -> None:
-    for key, advice in _UNUSED.items():
-        given = keys.get(key)
-        if given is not None and not (isinstance(given, dict | list) and not given):
-            raise InputError(f"{key} does not go with [tree]. {advice}.")
+    refuse_unused(keys, _UNUSED, "[tree]")
     for key in spec.simulator.model_dump(exclude_defaults=True, exclude={"timeout"}):
         raise InputError(
             f"simulator.{key} does not go with [tree], whose game is the simulator. Remove it."

@@ -1,0 +1,20 @@
+"""What a study with contexts would recommend before it has ended."""
+
+from simwright.core.contract import Recommendation
+from simwright.core.errors import SimulatorError
+from simwright.runtime.contexts.kind import ContextsKind, sites_seed
+from simwright.runtime.record import RunRecord
+from simwright.tools.contexts.methods import METHODS
+
+
+def best_single_so_far(record: RunRecord) -> Recommendation | None:
+    """The alternative that is best over all contexts, or None if nothing has worked yet."""
+    kind, spec = record.kind, record.spec
+    assert isinstance(kind, ContextsKind), "only this kind has contexts"
+    name = kind.method(spec)
+    learner = METHODS[name].build(kind.task(spec), kind.settings(spec, name), sites_seed(spec))
+    learner.tell([row.result for row in record.evaluations.values() if row.status != "pending"])
+    try:
+        return Recommendation(dict(learner.recommend().design))
+    except SimulatorError:
+        return None
