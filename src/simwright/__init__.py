@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from simwright.api.selection import select
     from simwright.api.studies import Study, Trial, optimize, replay, resume, run
     from simwright.api.tools import study_tools
+    from simwright.api.training import train
     from simwright.api.tree import Game, TreeSearch
     from simwright.core.answer import Answer, Estimate, Verdict
     from simwright.core.contract import Optimizer, Recommendation, Request, Result
@@ -69,6 +70,7 @@ __all__ = [
     "run",
     "select",
     "study_tools",
+    "train",
 ]
 
 _CORE = "variables errors contract answer problem method registry sampled scene world"
@@ -82,6 +84,7 @@ _APART = {
     "TreeSearch": "api.tree",
     "study_tools": "api.tools",
     "experiment": "api.experiments",
+    "train": "api.training",
 }
 
 if not TYPE_CHECKING:

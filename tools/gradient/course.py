@@ -39,6 +39,11 @@ class Preset:
     steps: int = 100
     calls: int = 50
 
+    @property
+    def fed_noise(self) -> int:
+        """The noise inputs in use. A squared error could only learn to ignore them."""
+        return self.noise if self.fit == "energy" else 0
+
 
 SMALL = Preset()
 PAPER = Preset(
@@ -79,6 +84,22 @@ class Course:
         """The points [n, d], inside the bounds and any constraints."""
         points = points.clip(self.low, self.high)
         return points if self.project is None else self.project(points)
+
+    def unblocked(self, design: Floats, gradients: Floats, pace: float = 1.0) -> Floats:
+        """Gradients [n, d] without the parts that only press against a bound or a constraint.
+
+        Adam scales each coordinate apart, so a step projected only afterwards stalls on a face.
+        """
+        gradients = np.nan_to_num(gradients)
+        if self.project is None:
+            held = np.where(gradients.sum(axis=0) > 0, design <= self.low, design >= self.high)
+            return np.asarray(gradients * ~held)
+        # Lengths are in radii, as the projection measures them.
+        moves = gradients * self.radius**2
+        steepest = float(np.abs(moves / self.rate).max()) / pace
+        if not steepest:
+            return gradients
+        return (design - self.valid(design - moves / steepest)) * steepest / self.radius**2
 
 
 def plan_course(

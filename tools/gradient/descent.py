@@ -9,7 +9,6 @@ It holds no simulator. The same seed and samples give the same steps, so a resum
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -18,12 +17,9 @@ from simwright.core.seeds import generator
 from simwright.tools.gradient import progress
 from simwright.tools.gradient.course import SMALL, Course, Preset, Sample
 from simwright.tools.gradient.network import Adam
-from simwright.tools.gradient.rows import Rows, thinned, inside, rows_of
+from simwright.tools.gradient.rows import Rows, inside, rows_of, thinned
 from simwright.tools.gradient.rules import Call, Decision, Rule, View
 from simwright.tools.gradient.surrogate import Fitted, Scale, Slope, Surrogate
-
-Stop = Literal["target", "settled", "steps", "calls", "failures"]
-_MOST_EMPTY_CALLS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +67,7 @@ class Descent:
         self.design: Floats = course.valid(course.start[None])[0]
         self.trace: list[Step] = []
         self.calls: list[Call] = []
-        self.stop: Stop | None = None
+        self.stop: progress.Stop | None = None
         self._rule, self._memory, self._judge, self._limited = rule, memory, judge, limited
         self._rng = generator(seed, "descent")
         self._history: list[Rows] = list(memory.history) if memory else []
@@ -91,7 +87,8 @@ class Descent:
         while self._asked is None and self.stop is None:
             assert self._surrogate is not None
             slope = self._surrogate.slope(self.design)
-            slope = Slope(slope.values, self._free(slope.gradients))
+            free = self.course.unblocked(self.design, slope.gradients, self._decision.pace)
+            slope = Slope(slope.values, free)
             view = self._view(slope)
             decision = self._rule(view) if self._since else None
             if decision is None:
@@ -117,24 +114,29 @@ class Descent:
             self.design = good[0].point
         radius = self.course.radius * size
         fresh = [rows_of(sample, self.preset.fit) for sample in good]
+        if self._fitted:
+            self._fitted.check(fresh[0])
         nearby = inside(self._history, centre, radius) + fresh
         self._history += fresh
         self.calls.append(progress.read_call(good, nearby, size, self.course))
         self._since = self._empty = 0
-        if self._judge is None and progress.reached(self.calls, self.course):
-            self.stop = "target"
-        elif self._judge is None and progress.settled(self.calls, self.course):
-            self.stop = "settled"
-        else:
+        self.stop = None if self._judge else progress.own_stop(self.calls, self.course)
+        if self.stop is None:
             # A warm ensemble that saw this region alone would forget the way through the others.
             history, warm = (self._history, self._fitted) if self._memory else (nearby, None)
             self._surrogate = Surrogate(
-                history, len(fresh), Scale(centre, radius), self.course, self.preset, self._rng, warm
+                history,
+                len(fresh),
+                Scale(centre, radius),
+                self.course,
+                self.preset,
+                self._rng,
+                warm,
             )
             self._fitted = self._surrogate.fitted
 
     def recommended(self) -> Floats:
-        """The design to use. The last steps after a call are untested, so it may not be `design`."""
+        """The design to use. The steps after a call are untested, so it may not be `design`."""
         if self.stop == "target" or len(self.calls) < 2:
             return self.design
         return progress.best_design(self.calls, self.course)
@@ -156,7 +158,7 @@ class Descent:
     def _retreat(self) -> None:
         """After a call that failed everywhere: back towards what worked, or else look wider."""
         self._empty += 1
-        if self._empty >= _MOST_EMPTY_CALLS:
+        if self._empty >= progress.MOST_EMPTY_CALLS:
             self.stop = "failures"
             return
         if self.calls:
@@ -183,22 +185,6 @@ class Descent:
             heading=-float(mean @ move) / lengths if lengths else 0.0,
             calls=tuple(self.calls),
         )
-
-    def _free(self, gradients: Floats) -> Floats:
-        """Without the parts that only press the design against a bound or a constraint.
-
-        Adam scales each coordinate apart, so a step projected only afterwards stalls on a face.
-        """
-        course, gradients = self.course, np.nan_to_num(gradients)
-        if course.project is None:
-            mean = gradients.sum(axis=0)
-            held = np.where(mean > 0, self.design <= course.low, self.design >= course.high)
-            return np.asarray(gradients * ~held)
-        steepest = float(np.abs(gradients / course.rate).max())
-        if not steepest:
-            return gradients
-        spacing = self._decision.pace / steepest
-        return (self.design - course.valid(self.design - spacing * gradients)) / spacing
 
     def _step(self, slope: Slope, view: View) -> None:
         course, last = self.course, self.calls[-1]

@@ -42,12 +42,17 @@ class Network:
 
     def __init__(self, members: int, sizes: tuple[int, ...], weights: Singles | None = None):
         self.members, self.sizes = members, sizes
-        count = members * sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes))
+        count = self.count(members, sizes)
         self.weights = np.zeros(count, np.float32) if weights is None else weights.copy()
         self._gradient = np.zeros(count, np.float32)
         self.layers, self._slots = self._views(self.weights), self._views(self._gradient)
         self._seen: list[Singles] = []
         self._zeros: list[Singles] = []
+
+    @staticmethod
+    def count(members: int, sizes: tuple[int, ...]) -> int:
+        """How many weights such an ensemble has."""
+        return members * sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy of the views would no longer share the flat array's memory.

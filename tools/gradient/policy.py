@@ -76,7 +76,9 @@ class Policy:
         if [name for name, _ in trained] != [name for name, _ in given]:
             found = f"it was trained on {_listed(trained)}, and the study has {_listed(given)}"
         else:
-            (name, was), (_, now) = next(p for p in zip(trained, given, strict=True) if p[0] != p[1])
+            (name, was), (_, now) = next(
+                p for p in zip(trained, given, strict=True) if p[0] != p[1]
+            )
             found = f"it was trained with {name} {was}, and the study has it {now}"
         raise InputError(
             f"The policy does not fit this problem: {found}. Make one with `simwright train`, "
@@ -84,9 +86,11 @@ class Policy:
         )
 
     def adopt(self, course: Course) -> Course:
-        """The course with the policy's own region, rate and points, and its target if it has none."""
+        """The course with the policy's region, rate and points, and its target if it has none."""
         target = self.target if course.target is None else course.target
-        return replace(course, radius=self.radius, rate=self.rate, points=self.points, target=target)
+        return replace(
+            course, radius=self.radius, rate=self.rate, points=self.points, target=target
+        )
 
     def rule(self, course: Course, rng: np.random.Generator | None = None) -> "Acting":
         """The rule for one episode. With `rng` it explores, as training needs."""

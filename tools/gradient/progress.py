@@ -1,6 +1,7 @@
 """What a descent's own samples say: each call's reading, when to stop, and the design to use."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from simwright.tools.gradient.course import Course, Sample, average_and_error
 from simwright.tools.gradient.rows import Rows
 from simwright.tools.gradient.rules import Call
 
+Stop = Literal["target", "settled", "steps", "calls", "failures"]
+MOST_EMPTY_CALLS = 5
 _PATIENCE = 8
 _SMALLEST = 1e-4
 
@@ -42,12 +45,14 @@ def _scatter(nearby: Sequence[Rows], centre: Floats, radius: Floats) -> float:
     return float(values.var())
 
 
-def reached(calls: Sequence[Call], course: Course) -> bool:
-    """Whether the last call's centre is below the target by a standard error."""
-    return course.target is not None and calls[-1].value + calls[-1].error <= course.target
+def own_stop(calls: Sequence[Call], course: Course) -> Stop | None:
+    """Why to stop, if at all. The target is reached once a centre is a standard error below it."""
+    if course.target is not None and calls[-1].value + calls[-1].error <= course.target:
+        return "target"
+    return "settled" if _settled(calls, course) else None
 
 
-def settled(calls: Sequence[Call], course: Course) -> bool:
+def _settled(calls: Sequence[Call], course: Course) -> bool:
     """Whether the last several calls have neither gone anywhere nor gained anything."""
     if calls[-1].size < _SMALLEST:
         return True

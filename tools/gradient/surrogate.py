@@ -55,6 +55,15 @@ class Fitted:
     inputs: Scale
     targets: Scale
 
+    def check(self, rows: Rows) -> None:
+        """Raise `InputError` unless the rows have as many columns as the ensemble learned."""
+        learned = len(self.inputs.centre), len(self.targets.centre)
+        if (given := (rows.inputs.shape[1], rows.targets.shape[1])) != learned:
+            raise InputError(
+                f"it has learned {learned[0]} input(s) and {learned[1]} output(s), and the "
+                f"simulator now gives {given[0]} and {given[1]}. Train a policy on this simulator."
+            )
+
 
 @dataclass(frozen=True, eq=False)
 class Slope:
@@ -81,7 +90,7 @@ class Surrogate:
         warm: Fitted | None = None,
     ) -> None:
         self._course, self._preset, self._rng = course, preset, rng
-        self._noise = preset.noise if preset.fit == "energy" else 0
+        self._noise = preset.fed_noise
         counts = np.array([len(rows.targets) for rows in history])
         history = history[min(int((counts[::-1].cumsum() > _MOST_ROWS).sum()), len(counts) - 1) :]
         inputs = np.concatenate([rows.inputs for rows in history])
@@ -157,7 +166,7 @@ class Surrogate:
     def _batches(
         self, updates: int, points: Singles, owners: Indices, targets: Singles
     ) -> Iterator[tuple[Singles, Singles]]:
-        """The network's inputs and targets, a batch at a time. Each member has an order of its own."""
+        """The network's inputs and targets, a batch at a time. Each member has its own order."""
         preset, count = self._preset, len(targets)
         needed = updates * preset.batch
         if preset.updates:

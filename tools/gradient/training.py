@@ -116,11 +116,15 @@ class Training:
     def iterate(self, player: Player) -> Score:
         """Play one iteration's episodes, and learn from them."""
         plan, iteration = self.plan, self.learner.iterations + 1
-        counts = map(len, np.array_split(range(plan.episodes), math.ceil(plan.episodes / _SIBLINGS)))
+        counts = map(
+            len, np.array_split(range(plan.episodes), math.ceil(plan.episodes / _SIBLINGS))
+        )
         groups = [(derive_seed(plan.seed, iteration, at), n) for at, n in enumerate(counts)]
         # A warm surrogate passes from each episode to the next, so its lanes are few and long.
         width = min(len(groups), _WARM_LANES) if self.policy.memory else len(groups)
-        lanes = [Lane(self.policy, groups[at::width], plan.test_samples, True) for at in range(width)]
+        lanes = [
+            Lane(self.policy, groups[at::width], plan.test_samples, True) for at in range(width)
+        ]
         played = list(player(lanes))
         self.learner.update([own for lane in played for own in lane.trajectories])
         self.policy = replace(self.policy, memory=played[0].memory)
@@ -132,7 +136,7 @@ class Training:
         return bool(self.scores) and self.scores[-1].held_out
 
     def check(self, player: Player) -> Score:
-        """Play the held-out episodes, and keep the policy unless an earlier one was clearly better."""
+        """Play the held-out episodes, and keep the policy unless an earlier was clearly better."""
         plan = self.plan
         seeds = (derive_seed(plan.seed, "held out", at) for at in range(plan.episodes))
         lanes = [Lane(self.policy, [(seed, 1)], plan.test_samples, False) for seed in seeds]

@@ -23,6 +23,7 @@ from simwright.cli import (
     resume,
     run,
     tell,
+    train,
 )
 from simwright.core.errors import InputError, SimwrightError
 from simwright.runtime.progress import printable
@@ -52,6 +53,7 @@ for command in (
     replay.replay,
     prompts.prompts,
     experiment.experiment,
+    train.train,
 ):
     app.command()(command)
 

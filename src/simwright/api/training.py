@@ -1,0 +1,34 @@
+"""Training a call policy from Python."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from simwright.api.paths import Location, path_of
+from simwright.core.sampled import Sampled
+from simwright.core.variables import Variable
+from simwright.runtime.progress import show_progress
+from simwright.runtime.spec import validated
+from simwright.runtime.training.family import StudyFamily
+from simwright.runtime.training.trainer import Options, Trained, train_policy
+
+
+def train(
+    problem: Sampled | Callable[[int], Sampled] | Location,
+    variables: Mapping[str, Variable] | None = None,
+    *,
+    out: Location,
+    progress: bool = False,
+    **keys: Any,
+) -> Trained:
+    """Train a policy for `method="lgso-policy"`, and write it to the file `out`.
+
+    `problem` is a `Sampled`, a function that makes one for each whole number, or a study file.
+    The keywords are the options of `simwright train` and the keys of a study. It works in this
+    process unless `workers` are asked for. The same call again carries the training on.
+    """
+    given = {key: keys.pop(key) for key in Options.model_fields if key in keys}
+    options = validated(Options, {"workers": 1} | given)
+    source = problem if callable(problem) else path_of(problem, "problem").absolute()
+    family = StudyFamily(source, {"variables": variables, **keys})
+    with show_progress(progress) as shown:
+        return train_policy(family, path_of(out, "out").absolute(), options, shown)

@@ -1,0 +1,1 @@
+"""Shipped call policies. docs/policies.md gives the commands that made them."""
