@@ -18,7 +18,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from numpy.typing import ArrayLike
 
-from simwright.core.arrays import Floats
+from simwright.core.arrays import Flags, Floats
 from simwright.report.scale import Tick
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -106,6 +106,16 @@ class Chart:
         """Fill between two lines."""
         outline = np.vstack([_points(x, low), _points(x, high)[::-1]])
         self._marks.append(PathPatch(Path(outline), facecolor=colour, alpha=alpha, linewidth=0))
+
+    def cells(self, filled: Flags, colour: str) -> None:
+        """Fill some cells of a grid [rows, columns] that covers the plot, first row lowest."""
+        steps = np.diff(np.pad(filled, ((0, 0), (1, 1))).astype(int))
+        (rows, starts), (_, ends) = np.nonzero(steps > 0), np.nonzero(steps < 0)
+        if len(rows):
+            x = np.column_stack([starts, ends, ends, starts]) / filled.shape[1]
+            y = (rows[:, None] + [0, 0, 1, 1]) / filled.shape[0]
+            path = Path.make_compound_path_from_polys(_points(x.flat, y.flat).reshape(-1, 4, 2))
+            self._marks.append(PathPatch(path, facecolor=colour, linewidth=0))
 
     @property
     def uri(self) -> str:

@@ -15,6 +15,7 @@ from simwright.core.answer import Answer
 from simwright.core.findings import Review
 from simwright.core.variables import Design
 from simwright.report import gains, ledger, pick, replicas, summary
+from simwright.report.coverage import coverage
 from simwright.report.descent import descent
 from simwright.report.effects import effects
 from simwright.report.progress import progress
@@ -61,6 +62,7 @@ def _facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
         "world": None,
         "best_run": pick.best_run(record, winner) if winner else None,
         "finalists": pick.finalists(record, winner),
+        "coverage": coverage(record, answer),
         "descent": descent(record, answer),
         "progress": progress(record, review),
         "skeletons": replicas.skeletons(record),

@@ -22,6 +22,8 @@ HOPELESS, HOPELESS_MISTAKES = 8, 3
 _MISTAKES = ("NameError", "TypeError", "KeyError", "AttributeError", "ModuleNotFound", "no output")
 # So many failures in a row, after successes, point to an outage such as a lapsed licence.
 OUTAGE = 50
+# The built-in problems whose report draws a map from the samples that confirmed the answer.
+MAPPED = ("antenna",)
 
 
 @dataclass(frozen=True)
@@ -159,7 +161,9 @@ class SimulatorDriver(Driver):
             if not asked:
                 return
             rows = {row.position: row for _, row in asked if row.status == "pending"}
-            jobs = [Job(p, r.design, r.seed, _reads_arrays(optimizer)) for p, r in rows.items()]
+            mapped = turn.phase == "confirm" and self._record.spec.simulator.builtin in MAPPED
+            arrays = mapped or _reads_arrays(optimizer)
+            jobs = [Job(p, r.design, r.seed, arrays) for p, r in rows.items()]
             for outcome in self._runner.run(jobs):
                 row = replace(
                     rows[outcome.position],

@@ -17,7 +17,7 @@ from simwright.core.errors import InputError, suggest
 from simwright.core.problem import Builtin
 from simwright.core.sampled import Sampled
 from simwright.core.variables import Design, Real
-from simwright.problems.antenna.rooms import CLEARANCE, RECEIVER_HEIGHTS, ROOMS, Room
+from simwright.problems.antenna.rooms import CLEARANCE, RECEIVER_HEIGHTS, ROOMS, USUAL_ROOM, Room
 from simwright.problems.side_process import SideProcess
 
 LLVM_VARIABLE = "DRJIT_LIBLLVM_PATH"
@@ -28,11 +28,11 @@ LLVM_PLACES = (
     "usr/lib/*-linux-gnu/libLLVM*",
     "usr/lib/llvm-*/lib/libLLVM*",
 )
-# Nine tenths of the way from the start's median to the grid's best: benchmarks/physics_antenna.py.
-TARGETS = {"conference": -42.0, "office": -49.0}
+# Nine tenths of the way from the start's median to the grid's best: benchmarks/physics_grid.py.
+TARGETS = {"conference": -40.2, "office": -49.3}
 
 
-def antenna(room: str = "office", samples: int = 200) -> Builtin:
+def antenna(room: str = USUAL_ROOM, samples: int = 200) -> Builtin:
     """The problem in one of the `ROOMS`, with `samples` receivers in a replication."""
     if not isinstance(room, str) or room not in ROOMS:
         raise InputError(f"simulator.room is {room!r}. {suggest(str(room), ROOMS)}")

@@ -7,6 +7,7 @@ walls and the furniture are ours. No panel encloses a space, so every receiver i
 from dataclasses import dataclass
 
 Span = tuple[float, float]
+USUAL_ROOM = "office"
 RECEIVER_HEIGHTS = (1.3, 1.5)
 # An antenna on a wall's own plane would be neither inside the room nor outside it.
 CLEARANCE = 0.1

@@ -1,0 +1,136 @@
+"""The antenna problem's coverage maps, drawn from the receivers that confirmed the answer.
+
+They cost no simulation of their own, so a report can be made where Sionna RT is not installed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+from scipy.spatial import KDTree
+
+from simwright.core.answer import Answer
+from simwright.core.arrays import Floats
+from simwright.core.variables import Design
+from simwright.problems.antenna.rooms import ROOMS, USUAL_ROOM, Room
+from simwright.report.chart import INK, RED, Chart, Key
+from simwright.report.scale import Scale
+from simwright.runtime.record import RunRecord
+from simwright.runtime.runners.arrays import SAMPLES, unpacked
+
+# Fading swings by 10 dB within centimetres, so a cell shows the median of its neighbourhood.
+NEIGHBOURS, CELLS, SHADES = 25, 60, 8
+WHITE = "#ffffff"
+
+
+@dataclass(frozen=True)
+class Map:
+    """One design's floor. `median` and `weakest` (the tenth percentile) are of its receivers."""
+
+    title: str
+    receivers: int
+    median: float
+    weakest: float
+    chart: Chart
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The answer's map, after the baseline's if there is one. They share their `shades`."""
+
+    room: Room
+    maps: list[Map]
+    neighbours: int
+    shades: list[Key]
+    keys: list[Key]
+
+
+def coverage(record: RunRecord, answer: Answer) -> Coverage | None:
+    """None unless this is the antenna problem, with an answer whose receivers were journalled."""
+    table, baseline = record.spec.simulator, record.spec.baseline
+    if table.builtin != "antenna" or not answer.design:
+        return None
+    room = ROOMS[(table.model_extra or {}).get("room", USUAL_ROOM)]
+    designs = {"The baseline": baseline} if baseline and baseline != answer.design else {}
+    designs["The answer"] = answer.design
+    readings = {title: _receivers(record, design) for title, design in designs.items()}
+    if not len(readings["The answer"]):
+        return None
+    readings = {title: own for title, own in readings.items() if len(own)}
+    neighbours = min(NEIGHBOURS, *map(len, readings.values()))
+    floors = {title: _floor(room, own, neighbours) for title, own in readings.items()}
+    edges = _edges(np.array([*floors.values()]))
+    colours = [to_hex(own) for own in colormaps["viridis"](np.linspace(0.1, 1, len(edges) + 1))]
+    labels = [f"below {edges[0]}", *(f"from {edge}" for edge in edges)]
+    return Coverage(
+        room=room,
+        maps=[
+            Map(
+                title,
+                len(own),
+                float(np.median(own[:, 2])),
+                float(np.quantile(own[:, 2], 0.1)),
+                _chart(room, designs[title], np.digitize(floors[title], edges), colours),
+            )
+            for title, own in readings.items()
+        ],
+        neighbours=neighbours,
+        shades=[
+            Key(f"{label} dBm", colour, "box")
+            for label, colour in zip(labels, colours, strict=True)
+        ],
+        keys=[
+            Key("Transmitter", RED),
+            Key("Upright panel", INK, "line"),
+            Key("Desk", INK, "dashes"),
+        ],
+    )
+
+
+def _receivers(record: RunRecord, design: Design) -> Floats:
+    """Rows [n, 3] of x, y and dBm, from the design's confirming replications in this leg."""
+    rows = [np.empty((0, 3))]
+    for row in record.evaluations.values():
+        ours = row.position >= record.leg.start and (row.phase, row.design) == ("confirm", design)
+        if ours and (stored := record.journal.get(SAMPLES, str(row.position))):
+            arrays = unpacked(stored)
+            rows.append(np.column_stack([arrays["inputs"][:, :2], arrays["outputs"]]))
+    return np.vstack(rows)
+
+
+def _floor(room: Room, receivers: Floats, neighbours: int) -> Floats:
+    """The dBm [rows, CELLS] of square cells, from south to north and from west to east."""
+    rows = round(CELLS * room.depth / room.width)
+    x = (np.arange(CELLS) + 0.5) * room.width / CELLS
+    y = (np.arange(rows) + 0.5) * room.depth / rows
+    centres = np.stack(np.meshgrid(x, y), axis=-1)
+    _, nearest = KDTree(receivers[:, :2]).query(centres, [*range(1, neighbours + 1)])
+    return np.asarray(np.median(receivers[nearest, 2], axis=-1))
+
+
+def _edges(floors: Floats) -> list[int]:
+    """Whole dBm between the shades. A few dead spots do not get the scale to themselves."""
+    low, high = np.quantile(floors, [0.02, 0.98])
+    step = max(1, int(np.ceil((high - low) / SHADES)))
+    top = step * int(high // step)
+    return [top - step * k for k in reversed(range(SHADES - 1)) if not k or top - step * k > low]
+
+
+def _chart(room: Room, design: Design, shades: Floats, colours: list[str]) -> Chart:
+    x, y = (Scale(0, side, start=0, end=1) for side in (room.width, room.depth))
+    chart = Chart(x.ticks(8, whole=True), y.ticks(5, whole=True))
+    # Each shade is painted over all that is weaker, so that no seam shows between them.
+    for index, colour in enumerate(colours):
+        chart.cells(shades >= index, colour)
+    for panel in room.furniture:
+        (west, east), (south, north) = x.place(panel.x), y.place(panel.y)
+        outline = [west, east, east, west, west], [south, south, north, north, south]
+        if panel.z[0] == panel.z[1]:
+            chart.line(*outline, INK, 1, dashed=True)
+        else:
+            for colour, width in ((WHITE, 6), (INK, 3.5)):
+                chart.line([west, east], [south, north], colour, width)
+    for colour, size in ((WHITE, 16), (RED, 11)):
+        chart.dots(x.place(design["x"]), y.place(design["y"]), colour, size)
+    return chart
