@@ -15,7 +15,7 @@ from simwright.core.arrays import Floats, Indices
 from simwright.core.contract import Recommendation, Request, Result
 from simwright.core.findings import Finalist
 from simwright.core.problem import Problem
-from simwright.tools.surrogate.beliefs import HOPELESS
+from simwright.tools.surrogate.evidence import HOPELESS
 
 # The chance of meeting every limit that a winner needs, if any finalist has it.
 SAFE = 0.95

@@ -10,7 +10,7 @@ from simwright.core.arrays import Floats, Indices
 from simwright.core.problem import Problem
 from simwright.core.seeds import generator
 from simwright.tools.search.moves import mutate
-from simwright.tools.surrogate.evidence import Evidence, point_key
+from simwright.tools.surrogate.evidence import Evidence, ModelFailed, point_key
 
 if TYPE_CHECKING:
     from simwright.tools.surrogate.beliefs import Beliefs, Surrogate
@@ -33,7 +33,7 @@ class Search:
 
     def beliefs(self) -> "Beliefs | None":
         """The model of all results, or None, with the cause counted, if there can be none."""
-        from simwright.tools.surrogate.beliefs import ModelFailed, Surrogate
+        from simwright.tools.surrogate.beliefs import Surrogate
 
         self.surrogate = self.surrogate or Surrogate(light=self.light)
         if self._modelled[0] != self.evidence.size:

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from simwright.core.arrays import Flags, Floats, Indices
-from simwright.core.problem import Problem
-from simwright.tools.surrogate.evidence import Evidence
+from simwright.tools.surrogate.evidence import HOPELESS, Evidence, ModelFailed, room_at_bounds
 from simwright.tools.surrogate.process import (
     GaussianProcess,
     Observations,
@@ -23,11 +22,6 @@ MAX_ROWS, MAX_LIGHT_ROWS = 320, 96
 FOCUS_ROWS = 64
 # A design is recommended ahead of cheaper ones once it is this likely to meet the limits.
 LIKELY = 0.8
-HOPELESS = 0.02
-
-
-class ModelFailed(Exception):
-    """The results cannot be modelled. Callers fall back on the results themselves."""
 
 
 @dataclass(frozen=True)
@@ -131,7 +125,7 @@ class Surrogate:
             np.take_along_axis(evidence.scores, rows[..., None], 1),
             evidence.means(rows),
         )
-        room = _room_at_bounds(evidence.problem, scores)
+        room = room_at_bounds(evidence.problem, scores)
         columns = [
             (rows, (scores - room)[..., c], (means - room)[..., c]) for c in range(room.shape[-1])
         ]
@@ -173,17 +167,6 @@ class Surrogate:
         # A new mapping each time lets a shallow copy serve as a snapshot.
         self.parameters = self.parameters | {column: parameters}
         return Belief(process, scaling)
-
-
-def _room_at_bounds(problem: Problem, scores: Floats) -> Floats:
-    """Half the step to the next value, for a limit whose output lands exactly on its bound.
-
-    Such an output counts things. To a smooth model, sitting on the bound would look a toss-up.
-    """
-    step = np.where(scores > 0, scores, np.inf).min(axis=1, keepdims=True)
-    inclusive = np.array([False, *(limit.sense == "<=" for limit in problem.limits)])
-    on_bound = (scores == 0).any(axis=1, keepdims=True) & inclusive
-    return np.where(on_bound, np.where(np.isfinite(step), step / 2, 1.0), 0.0)
 
 
 def informative_rows(evidence: Evidence, most: int) -> Indices:

@@ -9,6 +9,12 @@ from simwright.core.contract import Result
 from simwright.core.problem import Problem
 
 RECENT = 200
+# Below this chance of meeting the limits, designs are ranked by how far they miss.
+HOPELESS = 0.02
+
+
+class ModelFailed(Exception):
+    """The results cannot be modelled. Callers fall back on the results themselves."""
 
 
 def point_key(point: Floats) -> bytes:
@@ -136,3 +142,14 @@ class Evidence:
     def points_at(self, rows: Indices) -> Floats:
         """The points at `rows` [runs, k]."""
         return np.asarray(self._points[self._run, rows])
+
+
+def room_at_bounds(problem: Problem, scores: Floats) -> Floats:
+    """Half the step to the next value, for a limit whose output lands exactly on its bound.
+
+    Such an output counts things. To a smooth model, sitting on the bound would look a toss-up.
+    """
+    step = np.where(scores > 0, scores, np.inf).min(axis=1, keepdims=True)
+    inclusive = np.array([False, *(limit.sense == "<=" for limit in problem.limits)])
+    on_bound = (scores == 0).any(axis=1, keepdims=True) & inclusive
+    return np.where(on_bound, np.where(np.isfinite(step), step / 2, 1.0), 0.0)
