@@ -14,7 +14,8 @@ from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.core.seeds import replication_seed
 from simwright.core.variables import Design
 from simwright.graphs.toolbox.workspace import Workspace
-from simwright.runtime.driver import HOPELESS, RESERVED_STREAMS
+from simwright.runtime.driver import RESERVED_STREAMS
+from simwright.runtime.failure_watch import HOPELESS
 from simwright.runtime.folder import JOURNAL, new_journal, own_journal
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress

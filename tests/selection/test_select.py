@@ -178,6 +178,39 @@ def test_failing_alternatives_are_set_aside(method):
     assert "Set aside for failing more often than not: rows 1-45, 60." in answer.notes
 
 
+@pytest.mark.parametrize(
+    ("method", "error"), [("auto", ValueError), ("ocba", KeyError), ("kn", ValueError)]
+)
+def test_two_rows_that_work_are_found_among_many_that_fail(method, error):
+    def simulate(design, seed):
+        if design["plan"] < 198:
+            raise error(design["plan"])
+        return profit(design, seed)
+
+    calls, rows = [], [{"plan": plan} for plan in range(200)]
+    answer = select(logged(calls, simulate), rows, method=method, budget=5000, confirm=5)
+    assert (answer.status, answer.design) == ("finished", {"plan": 199})
+    assert max(plan for plan, _ in calls[:8]) < 198
+
+
+@pytest.mark.parametrize(("error", "paid"), [(ValueError, 60), (NameError, 3)])
+def test_a_broken_simulator_costs_one_try_of_each_row_at_most(error, paid, capsys):
+    def simulate(design, seed):
+        raise error("oops")
+
+    calls, rows = [], [{"plan": plan} for plan in range(60)]
+    with pytest.raises(sw.SimulatorError, match=f"first {paid} replications all failed"):
+        select(logged(calls, simulate), rows, progress=True)
+    assert len(calls) == len({plan for plan, _ in calls}) == paid
+    assert ("The other 52 row(s) may work" in capsys.readouterr().err) == (paid > 8)
+
+
+def test_an_outage_pauses_a_selection_before_its_rows_are_used_up():
+    calls, rows = [], [{"plan": plan} for plan in range(200)]
+    answer = select(logged(calls, lambda *_: 1 / (len(calls) <= 20)), rows)
+    assert (answer.status, len(calls)) == ("paused", 70)
+
+
 def test_a_simulator_that_always_fails_stops_the_run():
     with pytest.raises(sw.SimulatorError, match="ZeroDivisionError"):
         select(lambda design, seed: 1 / 0, PLANS[:1] + PLANS[3:4])

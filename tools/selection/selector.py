@@ -25,8 +25,8 @@ class Selector:
         self.excesses = [Samples(1, size) for _ in limits]
         strict = [limit.sense == "<" for limit in limits]
         self.rule = Limited(rule, self.excesses, strict) if limits else rule
-        # Tables are often sorted with the unworkable rows first, and a run that opens with nothing
-        # but failures is stopped.
+        # Tables are often sorted with the unworkable rows first, and a long streak of failures
+        # looks like a fault.
         self._order, self._opening = rng.permutation(size), opening
         self._queue: deque[int] = deque()
         self._opened = self._troubled = False

@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from simwright.core.contract import Optimizer, Request, Result
-from simwright.core.errors import InputError, RunPaused, SimulatorError
+from simwright.core.errors import InputError, SimulatorError
 from simwright.core.seeds import replication_seed
+from simwright.runtime.failure_watch import FailureWatch
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord
@@ -16,12 +17,6 @@ from simwright.runtime.runners.jobs import Job, Outcome, Runner
 
 # Streams from here on belong to the race and the confirmation, so no method can search on them.
 RESERVED_STREAMS = 2**29
-# The run stops if so many replications fail before any works. Errors of the kinds below are
-# mistakes in the code and not in the design, so fewer are needed.
-HOPELESS, HOPELESS_MISTAKES = 8, 3
-_MISTAKES = ("NameError", "TypeError", "KeyError", "AttributeError", "ModuleNotFound", "no output")
-# So many failures in a row, after successes, point to an outage such as a lapsed licence.
-OUTAGE = 50
 # The built-in problems whose report draws a map from the samples that confirmed the answer.
 MAPPED = ("antenna",)
 
@@ -152,7 +147,10 @@ class SimulatorDriver(Driver):
     ) -> None:
         super().__init__(record, progress)
         self._runner, self._width = runner, width
-        self._worked, self._streak = False, 0
+        earlier = (row for row in self.rows.values() if row.position < record.leg.start)
+        proven = any(row.status == "ok" for row in earlier)
+        listed = record.kind.listed if record.kind else 0
+        self._watch = FailureWatch(progress, self.first_failure, listed, proven=proven)
 
     def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:
         assert self._runner, "a study that calls no simulator advances no optimiser"
@@ -175,7 +173,7 @@ class SimulatorDriver(Driver):
                 self._keep(row, outcome)
                 self.rows[row.position] = row
                 self._progress.spent(len(self.rows), self._record.leg.budget)
-            self._watch([self.rows[row.position] for _, row in asked], paid=bool(rows))
+            self._watch.see([self.rows[row.position] for _, row in asked], paid=bool(rows))
             self._tell(optimizer, asked)
 
     def _keep(self, row: Evaluation, outcome: Outcome) -> None:
@@ -185,25 +183,6 @@ class SimulatorDriver(Driver):
         with journal.together():
             journal.put(SAMPLES, str(row.position), outcome.arrays)
             return journal.keep(row)
-
-    def _watch(self, rows: Sequence[Evaluation], *, paid: bool) -> None:
-        for row in rows:
-            self._worked |= row.status == "ok"
-            self._streak = 0 if row.status == "ok" else self._streak + 1
-        cause = rows[-1].error or ""
-        hopeless = HOPELESS_MISTAKES if cause.startswith(_MISTAKES) else HOPELESS
-        if not self._worked and self._streak >= hopeless:
-            raise SimulatorError(
-                f"The first {self._streak} replications all failed, so the run stopped. "
-                f"The first error:\n{self.first_failure()}"
-            )
-        if self._streak >= OUTAGE:
-            self._streak = 0
-            if paid:
-                raise RunPaused(
-                    f"The last {OUTAGE} replications all failed. When the cause is mended, run "
-                    f"`simwright resume DIR`. The last error:\n{cause}"
-                )
 
 
 def _reads_arrays(optimizer: Optimizer) -> bool:

@@ -81,6 +81,11 @@ class StudyKind(ABC):
         """Its methods by name, each with a `summary` and a `settings` model."""
         return {}
 
+    @property
+    def listed(self) -> int:
+        """How many designs its opening replications go through in turn, if they are a list."""
+        return 0
+
     def amended(self, spec: StudySpec) -> Self:
         """The kind as it is under an amended study. Raises `InputError` if it cannot be so."""
         return self

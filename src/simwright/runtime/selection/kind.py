@@ -87,6 +87,11 @@ class Selection(StudyKind):
         """The methods of selection."""
         return dict(METHODS)
 
+    @property
+    def listed(self) -> int:
+        """The rows."""
+        return len(self.designs)
+
     @cached_property
     def space(self) -> ListedSpace:
         """The rows, and after them the baseline, which need not be one."""
