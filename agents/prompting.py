@@ -12,7 +12,7 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from simwright.agents.actions import ranges
-from simwright.agents.template_check import Scope, Shape, shape_of
+from simwright.agents.template_shapes import Scope, Shape, list_of, shape_of
 from simwright.agents.templates import agent_templates
 from simwright.core.errors import InputError
 from simwright.core.persona import Persona
@@ -161,7 +161,8 @@ class Prompter:
         role = self._role
         sees: Shape = dict.fromkeys([*role.sees, *role.sees_own])
         numbers = [name for name, kind in role.actions.items() if isinstance(kind, Real | Integer)]
-        digest: Shape = dict.fromkeys(["shown", "groups"])
+        groups = list_of(dict.fromkeys(["role", "count", "shown", "means", "tallies"]))
+        digest: Shape = {"shown": None, "groups": groups}
         return {name: shape_of(value) for name, value in self._constants().items()} | {
             "name": shape_of(""),
             "attributes": {name: _shape(kind) for name, kind in role.attributes.items()},

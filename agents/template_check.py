@@ -1,31 +1,33 @@
 """Finds what is wrong with a template by reading it, so that no branch needs to be taken.
 
-A shape says which names a value has: a dict from each name to its own shape, or None if that
-cannot be known beforehand. Shapes follow a value through `set`, `with` and `for`.
+The shape of a value follows it through `set`, `with`, `for`, the filters of lists, and macros.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from jinja2 import Environment, TemplateAssertionError, TemplateNotFound, nodes
 
+from simwright.agents.template_shapes import ITEM, Scope, Shape, any_of, item_of, list_of
 from simwright.core.errors import suggest
-from simwright.prompts.sandbox import MAPPING_METHODS, members
-
-Shape = dict[Any, "Shape"] | None
-Scope = dict[str, Shape]
+from simwright.prompts.sandbox import MAPPING_METHODS
 
 _JINJA_NAMES = ("caller", "kwargs", "loop", "self", "super", "varargs")
 _LINKS = (nodes.Extends, nodes.Include, nodes.Import, nodes.FromImport)
+_LOOP = (
+    *("changed", "cycle", "depth", "depth0", "first", "index", "index0", "last", "length"),
+    *("nextitem", "previtem", "revindex", "revindex0"),
+)
+# Filters that give some of a list's items, and those that give one of them.
+_SOME = ("list", "reject", "rejectattr", "reverse", "select", "selectattr", "sort", "unique")
+_ONE = ("first", "last", "max", "min")
+# A macro that puts one of these tests to a value may be meant for values of several shapes.
+_SORTING_TESTS = ("defined", "undefined", "mapping", "string", "number", "iterable", "sequence")
+# Macros that call macros could otherwise take any time to read.
+_MOST_CALLS = 200
 
-
-def shape_of(value: object) -> Shape:
-    """The shape of a value that always has the same keys."""
-    if isinstance(value, Mapping):
-        return {key: shape_of(inner) for key, inner in value.items()}
-    if isinstance(value, str | int | float) or members(value):
-        return dict.fromkeys(members(value))
-    return None
+# Each macro, with the template that defines it.
+Macros = dict[tuple[str | None, str], nodes.Macro]
 
 
 def check_template(environment: Environment, source: str, fields: Scope) -> None:
@@ -46,8 +48,14 @@ def check_template(environment: Environment, source: str, fields: Scope) -> None
             scope[node.name] = None
         elif isinstance(node, nodes.Assign | nodes.AssignBlock):
             scope = dict.fromkeys(_names(node.target)) | scope
+    macros: Macros = {
+        (owner, node.name): node
+        for owner, tree in trees.items()
+        for node in tree.find_all(nodes.Macro)
+        if not any(test.name in _SORTING_TESTS for test in node.find_all(nodes.Test))
+    }
     for owner, tree in trees.items():
-        _Reader(environment, owner, list(fields)).read(tree, dict(scope))
+        _Reader(environment, owner, list(fields), macros).read(tree, dict(scope))
 
 
 def _linked(environment: Environment, link: nodes.Node) -> tuple[str, str]:
@@ -98,18 +106,35 @@ def _names(target: nodes.Node) -> list[str]:
 class _Reader:
     """Walks one template in order, with the shape of each name that is in scope."""
 
-    def __init__(self, environment: Environment, name: str | None, fields: list[str]) -> None:
+    def __init__(
+        self, environment: Environment, name: str | None, fields: list[str], macros: Macros
+    ) -> None:
         self._environment, self._name, self._fields = environment, name, fields
+        self._macros, self._calls = macros, 0
+        self._within: list[tuple[str | None, str]] = []
 
     def read(self, node: nodes.Node, scope: Scope) -> Shape:
         if isinstance(node, nodes.Name):
-            if node.name not in scope:
+            # A macro's names were checked where it stands. A call brings only its arguments.
+            if node.name not in scope and not self._within:
                 raise self._unknown(node, "field", node.name, node.name, self._fields)
-            return scope[node.name]
+            return scope.get(node.name)
         if isinstance(node, nodes.Getattr):
             return self._part(node.node, node.attr, scope)
         if isinstance(node, nodes.Getitem) and isinstance(key := _constant(node.arg), str):
             return self._part(node.node, key, scope)
+        if isinstance(node, nodes.Getitem):
+            shape = self.read(node.node, scope)
+            self.read(node.arg, scope)
+            return shape if isinstance(node.arg, nodes.Slice) else any_of((shape or {}).values())
+        if isinstance(node, nodes.List | nodes.Tuple):
+            return list_of(any_of([self.read(item, scope) for item in node.items]))
+        if isinstance(node, nodes.Add):
+            sides = self.read(node.left, scope), self.read(node.right, scope)
+            return list_of(any_of(map(item_of, sides)))
+        if isinstance(node, nodes.Call) and isinstance(node.node, nodes.Name):
+            self._call(node, node.node, scope)
+            return None
         if isinstance(node, nodes.Call) and isinstance(method := node.node, nodes.Getattr):
             if method.attr in MAPPING_METHODS:
                 self._all(node.iter_child_nodes(exclude=("node",)), scope)
@@ -122,10 +147,45 @@ class _Reader:
             known = [name for name in getattr(self._environment, f"{kind}s") if name[0] != "_"]
             if node.name not in known:
                 raise self._unknown(node, kind, node.name, node.name, known)
+            if isinstance(node, nodes.Filter) and node.node:
+                return self._filtered(node, node.node, scope)
         elif isinstance(node, nodes.Stmt) and self._binds(node, scope):
             return None
         self._all(node.iter_child_nodes(), scope)
         return None
+
+    def _filtered(self, node: nodes.Filter, given: nodes.Node, scope: Scope) -> Shape:
+        """What a filter makes of a list. Any field of the items that it names is checked."""
+        item = part = item_of(self.read(given, scope))
+        self._all(node.iter_child_nodes(exclude=("node",)), scope)
+        words: dict[str, nodes.Node] = {word.key: word.value for word in node.kwargs}
+        by_field = node.name.endswith("attr") and node.args
+        named = _constant(node.args[0] if by_field else words.get("attribute", node))
+        if not isinstance(named, str) or "default" in words:
+            part = None
+        for path in named.split(",") if part is not None else ():
+            part = item
+            for key in path.split("."):
+                part = item_of(part) if key.isdigit() else self._field(part, key, given, "[]")
+        if node.name in _ONE:
+            return item
+        return list_of(item if node.name in _SOME else part if node.name == "map" else None)
+
+    def _call(self, call: nodes.Call, called: nodes.Name, scope: Scope) -> None:
+        """Read a macro again, now with the shapes of the values that it is given."""
+        self._all(call.iter_child_nodes(exclude=("args", "kwargs")), scope)
+        given = [self.read(argument, scope) for argument in call.args]
+        words = {word.key: self.read(word.value, scope) for word in call.kwargs}
+        found = [key for key in self._macros if key[1] == called.name]
+        if len(found) != 1 or found[0] in self._within or self._calls >= _MOST_CALLS:
+            return
+        macro, caller = self._macros[found[0]], self._name
+        self._name, self._calls = found[0][0], self._calls + 1
+        self._within.append(found[0])
+        names = (argument.name for argument in macro.args)
+        self._all(macro.body, dict(zip(names, given, strict=False)) | words)
+        self._within.pop()
+        self._name = caller
 
     def _binds(self, node: nodes.Stmt, scope: Scope) -> bool:
         """Read a statement that brings new names, if it is one."""
@@ -135,7 +195,7 @@ class _Reader:
             self._all(node.iter_child_nodes(exclude=("target",)), dict(scope))
             scope |= _bound(node.target, None)
         elif isinstance(node, nodes.For):
-            inner = scope | self._loop_names(node, scope)
+            inner = scope | {"loop": dict.fromkeys(_LOOP)} | self._loop_names(node, scope)
             self._all(node.iter_child_nodes(exclude=("target", "iter")), inner)
         elif isinstance(node, nodes.With):
             inner = dict(scope)
@@ -158,23 +218,29 @@ class _Reader:
         return True
 
     def _loop_names(self, loop: nodes.For, scope: Scope) -> Scope:
-        self.read(over := loop.iter, scope)
-        names, owner, how = _bound(loop.target, None), None, ""
-        if isinstance(over, nodes.Filter):
+        item = item_of(self.read(over := loop.iter, scope))
+        names, owner, how = _bound(loop.target, None if loop.recursive else item), None, ""
+        if isinstance(over, nodes.List | nodes.Tuple) and isinstance(loop.target, nodes.Tuple):
+            rows = [row.items for row in over.items if isinstance(row, nodes.List | nodes.Tuple)]
+            columns = zip(*rows, strict=False) if len(rows) == len(over.items) else ()
+            for target, column in zip(loop.target.items, columns, strict=False):
+                names |= _bound(target, any_of([self.read(cell, scope) for cell in column]))
+        elif isinstance(over, nodes.Filter):
             owner, how = over.node, over.name
         elif isinstance(over, nodes.Call) and isinstance(over.node, nodes.Getattr):
             owner, how = over.node.node, over.node.attr
         if owner and len(names) == {"items": 2, "dictsort": 2, "values": 1}.get(how):
-            parts = list((self.read(owner, scope) or {}).values())
-            if parts and None not in parts:
-                names[list(names)[-1]] = {k: v for part in parts for k, v in (part or {}).items()}
+            names[list(names)[-1]] = any_of((self.read(owner, scope) or {}).values())
         return names
 
     def _part(self, owner: nodes.Node, key: Any, scope: Scope) -> Shape:
-        if (shape := self.read(owner, scope)) is None:
+        return self._field(self.read(owner, scope), key, owner)
+
+    def _field(self, shape: Shape, key: Any, owner: nodes.Node, mark: str = "") -> Shape:
+        if shape is None:
             return None
         if key not in shape:
-            raise self._unknown(owner, "field", f"{_path(owner)}.{key}", str(key), shape)
+            raise self._unknown(owner, "field", f"{_path(owner)}{mark}.{key}", str(key), shape)
         return shape[key]
 
     def _all(self, children: Iterable[nodes.Node], scope: Scope) -> None:
@@ -184,7 +250,7 @@ class _Reader:
     def _unknown(
         self, node: nodes.Node, kind: str, path: str, name: str, known: Iterable[Any]
     ) -> TemplateAssertionError:
-        options = [str(option) for option in known]
+        options = [str(option) for option in known if option is not ITEM]
         hint = suggest(name, options) if options else f"{path.rpartition('.')[0]} has no fields."
         return TemplateAssertionError(f"unknown {kind} {path!r}. {hint}", node.lineno, self._name)
 
@@ -198,6 +264,8 @@ def _constant(node: nodes.Node) -> Any:
 
 
 def _path(node: nodes.Node) -> str:
+    if isinstance(node, nodes.Getitem) and _constant(node.arg) is None:
+        return f"{_path(node.node)}[]"
     if isinstance(node, nodes.Getattr):
         return f"{_path(node.node)}.{node.attr}"
     if isinstance(node, nodes.Getitem):

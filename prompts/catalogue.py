@@ -1,7 +1,7 @@
 """What each shipped template is for, and an example of the fields that it is given.
 
 The examples serve twice: their keys are the names that a user's template may use, and a trial
-filling with them finds what reading cannot, such as a slip in a loop over records.
+filling with them finds what reading cannot, such as arithmetic on a text.
 """
 
 from dataclasses import dataclass, field

@@ -1,4 +1,5 @@
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -64,10 +65,15 @@ def test_copies_are_whole_and_overwrite_nothing():
         ("find_effects.jinja", '{% include "find_effects.jinja" %}', "without end"),
         ("find_effects.jinja", "{{ view.__class__ }}", "unknown field"),
         ("find_effects.jinja", "{{ 'a' * 10**9 }}", "too much work"),
-        ("plan_schedule.jinja", "{% for t in history %}{{ t.scor }}{% endfor %}", "'scor'"),
+        ("plan_schedule.jinja", "{% for t in history %}{{ t.scor }}{% endfor %}", "'t.scor'"),
         ("planning_task.jinja", "{{ gaol }}", "planning_task.jinja: line 1: unknown field 'gaol'"),
         ("reply_format.jinja", "{{ schema }}", "leaves out the question"),
         ("contest_contestant.jinja", contestant("{{ sees.price }}"), "Did you mean 'prize'"),
+        (
+            "contest_contestant.jinja",
+            contestant("{% for g in digest.now.groups %}{{ g.cuont }}{% endfor %}"),
+            "Did you mean 'count'",
+        ),
     ],
 )
 def test_a_faulty_template_is_named(name, text, said):
@@ -75,6 +81,38 @@ def test_a_faulty_template_is_named(name, text, said):
     ended = simwright("prompts", "check", "prompts")
     assert ended.code == 2
     assert said in ended.err
+
+
+@pytest.mark.parametrize(
+    "branch",
+    [
+        "{% for t in history %}{{ t.SCORE }}{% endfor %}",
+        "{% for t in history %}{% for s in t.stages %}{{ s.METHOD }}{% endfor %}{% endfor %}",
+        "{% for t in (baselines + history)[-3:] | reverse if t.SCORE %}x{% endfor %}",
+        "{% for label, t in (('A', current), ('B', history[0])) %}{{ t.SCORE }}{% endfor %}",
+        "{% for t in history | sort(attribute='SCORE') %}x{% endfor %}",
+        "{% for t in history | selectattr('metrics.FINAL') %}x{% endfor %}",
+        "{% for m in history | map(attribute='metrics') %}{{ m.FINAL }}{% endfor %}",
+        "{% for t in history %}{{ loop.INDEX }}{% endfor %}",
+        "{{ (history | last).SCORE }}",
+        "{% macro m(a, b) %}{{ b.SCORE }}{{ budget }}{{ m(a, [b][0]) }}{% endmacro %}"
+        "{% for t in history %}{{ m(1, t) }}{% endfor %}",
+    ],
+)
+def test_a_slip_in_a_loop_s_item_is_found_in_a_branch_that_is_not_taken(branch):
+    (name,) = re.findall("[A-Z]{2,}", branch)
+    text = f"Plan.{{% if budget > 999 %}}\n{branch}{{% endif %}}"
+    write("plan_schedule.jinja", text.replace(name, name.lower()))
+    assert simwright("prompts", "check", "prompts").code == 0
+    write("plan_schedule.jinja", text.replace(name, name.lower() + "s"))
+    said = simwright("prompts", "check", "prompts").err
+    assert re.search(f"line 2: unknown field .*Did you mean '{name.lower()}'", said), said
+
+
+def test_a_macro_that_asks_what_it_was_given_may_be_given_anything():
+    macro = "{% macro m(x) %}{{ x.score if x is mapping else x }}{% endmacro %}"
+    write("plan_schedule.jinja", macro + "{{ m(current) }} {{ m(budget) }}")
+    assert simwright("prompts", "check", "prompts").code == 0
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

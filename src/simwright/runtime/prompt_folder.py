@@ -12,7 +12,7 @@ from jinja2 import Environment, TemplateSyntaxError, meta
 
 from simwright.agents.own_prompts import OwnPrompts
 from simwright.agents.prompting import Prompter
-from simwright.agents.template_check import Scope, Shape, shape_of
+from simwright.agents.template_shapes import Scope, Shape, any_of, list_of, shape_of
 from simwright.agents.templates import AgentTemplates
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, closest, suggest
@@ -237,7 +237,7 @@ def _shape(example: object) -> Shape:
         return None
     if isinstance(example, Mapping):
         return {key: _shape(inner) for key, inner in example.items()}
-    return shape_of(example)
+    return list_of(any_of(map(_shape, example))) if isinstance(example, list) else shape_of(example)
 
 
 def _paths(fields: Scope) -> list[str]:
