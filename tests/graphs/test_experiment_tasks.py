@@ -79,6 +79,17 @@ def test_a_variant_that_the_task_never_reads_is_refused(run, tmp_path):
         run('task = "discovery"\nprompts = ["shipped", "pick_baselines.jinja"]', [])
 
 
+def test_planning_has_cases_of_its_own_and_enough_to_screen_on(tmp_path):
+    text = 'task = "planning"\nrows = 15\nmodels = ["rule", "random"]'
+    (tmp_path / "e.toml").write_text(text)
+    plan = read_plan(tmp_path / "e.toml", {})
+    assert len(plan.cases) >= 6
+    assert "share a simulator" in plan.notes[0]
+    for case in plan.cases:
+        objective = case.data["study"]["minimize"]
+        assert len({values[objective] for _, values in case.data["rows"]}) == 15
+
+
 def test_planning_scores_the_planners_own_schedule(run, tmp_path, monkeypatch):
     monkeypatch.setattr("simwright.graphs.planning.DEFAULT_METHOD", "ga")
     rows = [f"{x / 20},{(x / 20 - 0.3) ** 2}" for x in range(20)]

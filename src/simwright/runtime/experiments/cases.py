@@ -18,8 +18,18 @@ from simwright.runtime.tables.table import Table
 
 SHIPPED_CASES = "shipped"
 REQUESTS = Path(__file__).with_name("requests.csv")
+STUDIES = Path(__file__).with_name("studies")
 LEAST_ROWS = 15
 _LABELLED = "The shipped {} are model-labelled: a language model wrote them and their answers."
+_SHIPPED = {
+    "discovery": (systems.FOLDER, _LABELLED.format("systems")),
+    "chat": (REQUESTS, _LABELLED.format("requests")),
+    "planning": (
+        STUDIES,
+        "The shipped studies are of built-in problems. Two pairs of them share a simulator, so "
+        "the intervals may be somewhat narrow.",
+    ),
+}
 
 Found = tuple[list[Case], list[str]]
 
@@ -32,16 +42,14 @@ def read_cases(spec: ExperimentSpec, folder: Path, columns: Sequence[str] = ()) 
         "chat": _requests,
         "custom": lambda path: _rows(path, columns),
     }
-    shipped = {"discovery": (systems.FOLDER, "systems"), "chat": (REQUESTS, "requests")}
-    if not spec.cases and spec.task not in shipped:
-        wanted = "a table, with a row for each" if spec.task == "custom" else "study files"
-        raise InputError(f"cases is missing. Name {wanted}.")
+    if not spec.cases and spec.task not in _SHIPPED:
+        raise InputError("cases is missing. Name a table, with a row for each.")
     cases, notes = list[Case](), list[str]()
     for given in spec.cases or [SHIPPED_CASES]:
         path = folder / given
-        if given == SHIPPED_CASES and spec.task in shipped:
-            path, what = shipped[spec.task]
-            notes.append(_LABELLED.format(what))
+        if given == SHIPPED_CASES and spec.task in _SHIPPED:
+            path, note = _SHIPPED[spec.task]
+            notes.append(note)
         found, said = readers[spec.task](path)
         cases += found
         notes += said
@@ -68,7 +76,7 @@ def _each(path: Path, read: Callable[[Path], tuple[Case, list[str]]]) -> Found:
 def _study(path: Path, spec: ExperimentSpec) -> tuple[Case, list[str]]:
     """Its rows come from its history, or from a built-in problem. No user's simulator is called."""
     keys, notes = read_study_file(path)
-    keys |= {"model": None, "prompts": False, "method": "auto"}
+    keys |= {"model": None, "prompts": False, "method": "auto", "start": None}
     if isinstance(table := keys.get("simulator"), dict) and {"python", "command"} & table.keys():
         keys["simulator"] = {"deterministic": table.get("deterministic", False)}
     try:
