@@ -37,6 +37,8 @@ MOMENTA = (10.0, 100.0)
 TRANSVERSE_MOMENTUM = 0.5
 BEAM_WIDTH = 0.05
 ALPHA_1, ALPHA_2, HALF_HEIGHT = 5.9, 3.0, 5.0
+# About half of the start's loss. Pilot runs of the untrained default levelled off near 0.2.
+TARGET = 0.25
 
 DESCRIPTION = (
     "Six iron magnets, each with seven dimensions, should sweep muons of 10 to 100 GeV away from a "
@@ -62,7 +64,7 @@ def muon(samples: int = 100) -> Builtin:
         radius=0.2,
         points=48,
         rate=0.04,
-        target=0.1,
+        target=TARGET,
     )
 
 
@@ -82,7 +84,7 @@ def track_ends(design: Design, fired: Floats, seed: int) -> Floats:
 
 
 def hits(design: Design, fired: Floats, rng: np.random.Generator) -> Floats:
-    """Rows [n, 4]: the muon's last x and y, its charge, and 1 if it reached the detector's plane."""
+    """Rows [n, 4]: a muon's last x and y, its charge, and 1 if it reached the detector's plane."""
     ends = track_ends(design, fired, int(rng.integers(1, 2**31)))
     return np.column_stack([ends[:, :2], fired[:, 3], np.isclose(ends[:, 2], DETECTOR)])
 
