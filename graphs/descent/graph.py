@@ -1,14 +1,14 @@
 """A run in which some stage descends: local surrogates, or one of their baselines.
 
-    begin -> open -> call -> close -> race -> confirm
-              ^ |     ^ |      |
-              | |     +-+      |
-              | +--> search ---+
-              +----------------+
+    begin -> open -> simulate -> close -> race -> confirm
+              ^ |      ^ |         |
+              | |      +-+         |
+              | +---> search ------+
+              +--------------------+
 
-`call` is one call of the simulator, with the surrogate's steps that follow it. `search` is a stage
-of an ordinary method, as in "sobol:40,lgso". A descent that ends early leaves its budget to the
-next stage, or unspent. Every node may run twice; the journal pays once.
+`simulate` is one call, with the surrogate's steps that follow it. `search` is a stage of an
+ordinary method, as in "sobol:40,lgso". A descent that ends early leaves its budget to the next
+stage, or unspent. Every node may run twice; the journal pays once.
 """
 
 from collections.abc import Callable
@@ -30,17 +30,24 @@ from simwright.graphs import finishing
 from simwright.graphs.descent.plan import stages_of
 from simwright.graphs.run import Run
 from simwright.runtime.driver import Turn
+from simwright.runtime.sampled import optimizer_of
 from simwright.tools.confirmation.listed import Listed
 from simwright.tools.gradient.optimizer import DescentOptimizer
 from simwright.tools.typed import method_tool
 
 # A descent is there to save replications, so the race is kept in proportion to what it spent.
 LEAST_RACE, RACE_SHARE = 8, 4
+_START = "descent start"
 _ENDINGS = {
     "target": "reached its target",
     "settled": "stopped improving",
     "failures": "gave up, as every replication near its design failed,",
 }
+_FLAT = (
+    "Warning: {0} has no gradient at the start: every result of the first call was the same, so "
+    "the descent took no step. Start elsewhere, raise settings.{1}.radius, or give a loss that "
+    "varies there."
+)
 
 
 class DescentState(TypedDict, total=False):
@@ -77,7 +84,7 @@ class Descending:
         run, method = self.run, self._stages[state["stage"]].method
         if method not in DESCENTS:
             return {}
-        start = run.once("descent start", str(state["stage"]), Design, lambda: self._start(state))
+        start = run.once(_START, str(state["stage"]), Design, lambda: self._start(state))
         return {"start": start, "calls": 0, "width": run.setup.widths[method], "stop": ""}
 
     def search(self, state: DescentState) -> DescentState:
@@ -87,7 +94,7 @@ class Descending:
         self.run.progress.phase(f"Searching with {method}")
         return {"position": self.run.search(f"turn {stage}", "search", method, start, end)}
 
-    def call(self, state: DescentState) -> DescentState:
+    def simulate(self, state: DescentState) -> DescentState:
         """Simulate a call's points, and step until the next is due."""
         run, stage, calls = self.run, state["stage"], state["calls"]
         method = self._stages[stage].method
@@ -113,15 +120,16 @@ class Descending:
         """Say why a descent ended, and go on to the next stage."""
         run, stage = self.run, state["stage"]
         if (method := self._stages[stage].method) in DESCENTS:
-            given = run.spec.settings.get(method, {}).get("target")
             end = DescentEnd(
                 method=method,
                 stop=state["stop"] or "budget",
                 calls=state["calls"],
-                target=run.problem.descent.target if given is None else given,
+                target=optimizer_of(run.setup, method).target,
             )
             run.keep(descent.END, str(stage), end.model_dump())
-            if ending := _ENDINGS.get(end.stop):
+            if end.stop == "flat":
+                run.note(f"end {stage}", _FLAT.format(run.problem.objective, method))
+            elif ending := _ENDINGS.get(end.stop):
                 left = self._end(state) - state["position"]
                 spare = f", with {left:,} replication(s) of its budget to spare" * bool(left)
                 run.note(f"end {stage}", f"The descent {ending} after {end.calls} call(s){spare}.")
@@ -139,15 +147,15 @@ class Descending:
         """Estimate the winner on fresh seeds, and journal the answer."""
         return {"position": finishing.confirm(self.run, state["position"], state["winner"])}
 
-    def after_open(self, state: DescentState) -> Literal["call", "search", "close"]:
+    def after_open(self, state: DescentState) -> Literal["simulate", "search", "close"]:
         """A descent spends in whole calls."""
         if self._stages[state["stage"]].method in DESCENTS:
             return self.after_call(state)
         return "search" if state["position"] < self._end(state) else "close"
 
-    def after_call(self, state: DescentState) -> Literal["call", "close"]:
+    def after_call(self, state: DescentState) -> Literal["simulate", "close"]:
         """Go on while the descent wants a call, and the budget has room for it."""
-        return "call" if 0 < state["width"] <= self._end(state) - state["position"] else "close"
+        return "simulate" if 0 < state["width"] <= self._end(state) - state["position"] else "close"
 
     def after_close(self, state: DescentState) -> Literal["open", "race"]:
         """Go on until the schedule is done."""
@@ -167,6 +175,9 @@ class Descending:
         usual = run.problem.descent.start
         assert usual, "a study that descends has a start"
         answers = [a for a in run.record.of_era("answer") if a.get("status") == "finished"]
+        used = [kept["value"] for kept in run.journal.all(_START).values()]
+        if run.spec.start and not state["stage"] and usual not in used:
+            return usual
         if answers and not state["stage"]:
             return dict(answers[-1]["design"])
         searched = any(r.ok and run.driver.rows[p].phase != "opening" for p, r in own.items())
@@ -181,12 +192,12 @@ class Descending:
 def build_graph(nodes: Descending) -> Any:
     """The compiled graph. It keeps no checkpoints: the journal holds all that was paid for."""
     graph = StateGraph(DescentState)
-    for name in ("begin", "open", "search", "call", "close", "race", "confirm"):
+    for name in ("begin", "open", "search", "simulate", "close", "race", "confirm"):
         graph.add_node(name, getattr(nodes, name))
     graph.add_edge(START, "begin")
     graph.add_edge("begin", "open")
     graph.add_conditional_edges("open", nodes.after_open)
-    graph.add_conditional_edges("call", nodes.after_call)
+    graph.add_conditional_edges("simulate", nodes.after_call)
     graph.add_edge("search", "close")
     graph.add_conditional_edges("close", nodes.after_close)
     graph.add_edge("race", "confirm")

@@ -4,15 +4,17 @@ import numpy as np
 
 from simwright.core.descent import DESCENTS
 from simwright.core.errors import InputError
+from simwright.core.sampled import SQUARE
 from simwright.core.schedule import Stage, parse_schedule
 from simwright.core.seeds import derive_seed
 from simwright.runtime.runners.arrays import unpacked
-from simwright.runtime.runners.jobs import Job, Runner
+from simwright.runtime.runners.jobs import Job, Outcome, Runner
 from simwright.runtime.sampled import descents_in, method_of, optimizer_of
 from simwright.runtime.setup import Setup
 
 # Few enough to cost next to nothing, and unlike any likely number of columns.
 TRIAL_SAMPLES = 31
+FEW_CALLS = 5
 _OURS = ("inputs returned ", "simulate returned ", "loss returned ")
 
 
@@ -28,13 +30,21 @@ def describe_descent(setup: Setup) -> list[str]:
     chosen = f", which for a sampled simulator is {method}" * (method != spec.method)
     lines = [f"Method: {spec.method}{chosen}." + " It needs no model." * bool(spec.model)]
     for stage in stages_of(setup, setup.budget(spec.budget).search):
-        if stage.method in DESCENTS and stage.method != "bock":
+        if stage.method not in DESCENTS:
+            continue
+        if stage.method != "bock":
             width = setup.widths[stage.method]
-            each = f" of {samples:,} samples each" * bool(samples)
+            calls, each = (
+                stage.evaluations // width,
+                f" of {samples:,} samples each" * (samples > 0),
+            )
+            few = " That is few: most descents need ten or more." * (calls < FEW_CALLS)
             lines.append(
                 f"A call is {width} replications{each}, so the descent has up to "
-                f"{stage.evaluations // width:,} call(s)."
+                f"{calls:,} call(s).{few}"
             )
+        if (target := optimizer_of(setup, stage.method).target) is not None:
+            lines.append(f"It stops once {setup.problem.objective} is {target:g} or better.")
     return lines
 
 
@@ -44,10 +54,8 @@ def try_simulator(setup: Setup, runner: Runner) -> list[str]:
     They are no replication: they count for no budget, and nothing is learned from them.
     """
     problem, descents = setup.problem, descents_in(setup.spec, setup.problem)
-    space, terms = problem.space, problem.descent
-    design = terms.start or space.decode(space.snap(np.full((1, space.dimension), 0.5))[0])
-    count = min(TRIAL_SAMPLES, terms.samples)
-    (outcome,) = runner.run([Job(0, design, derive_seed(setup.spec.seed, "trial"), True, count)])
+    count = min(TRIAL_SAMPLES, problem.descent.samples)
+    outcome = _trial(setup, runner, count)
     cause = (outcome.error or "").partition("\n")[0]
     if cause.startswith(_OURS):
         if " for some samples" not in cause or cause.startswith("inputs"):
@@ -56,6 +64,24 @@ def try_simulator(setup: Setup, runner: Runner) -> list[str]:
             raise InputError(f"At the start design, {cause[:-1]}, or start elsewhere.")
     if outcome.arrays is None:
         return [f"Warning: a trial of {count} samples failed with {outcome.error}"]
+    if _is_square(outcome) and _is_square(_trial(setup, runner, count + 1)):
+        raise InputError(
+            f"simulate returned shape ({count}, {count}) for {count} samples. {SQUARE}"
+        )
     for method in descents:
         optimizer_of(setup, method).check_samples(unpacked(outcome.arrays))
     return []
+
+
+def _trial(setup: Setup, runner: Runner, count: int) -> Outcome:
+    space = setup.problem.space
+    middle = np.full((1, space.dimension), 0.5)
+    design = setup.problem.descent.start or space.decode(space.snap(middle)[0])
+    (outcome,) = runner.run([Job(0, design, derive_seed(setup.spec.seed, "trial"), True, count)])
+    return outcome
+
+
+def _is_square(outcome: Outcome) -> bool:
+    """If outputs are so for two numbers of samples, a column has been broadcast against a row."""
+    shape = unpacked(outcome.arrays)["outputs"].shape if outcome.arrays else ()
+    return len(shape) == 2 and shape[0] == shape[1]

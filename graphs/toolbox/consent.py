@@ -78,17 +78,34 @@ def endpoint_needs(value: Any) -> Iterator[Need]:
 
 def defined_in(path: Path) -> list[str]:
     """The public names that a Python file itself defines, found without running it."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            body = ast.parse(path.read_bytes()).body
-    except (SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(f"{path.name} is not valid Python: {error}") from None
+    body = _statements(path)
     names = [node.name for node in body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
     for node in body:
         if isinstance(node, ast.Assign | ast.AnnAssign):
             targets = node.targets if isinstance(node, ast.Assign) else [node.target]
             names += [target.id for target in targets if isinstance(target, ast.Name)]
     return [name for name in names if not name.startswith("_")]
+
+
+def sampled_in(path: Path) -> list[str]:
+    """The names that a Python file gives to a `Sampled`, found without running it."""
+    names = []
+    for node in _statements(path):
+        match node:
+            case (
+                ast.Assign(targets=[ast.Name(id=name)], value=ast.Call(func=made))
+                | ast.AnnAssign(target=ast.Name(id=name), value=ast.Call(func=made))
+            ) if getattr(made, "attr", getattr(made, "id", "")) == "Sampled":
+                names.append(name)
+    return [name for name in names if not name.startswith("_")]
+
+
+def _statements(path: Path) -> list[ast.stmt]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(path.read_bytes()).body
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(f"{path.name} is not valid Python: {error}") from None
 
 
 def check_defined(path: Path, name: str) -> None:

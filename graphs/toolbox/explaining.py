@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from simwright.core.answer import Answer
+from simwright.core.descent import CALL, END, CallReading, DescentEnd
 from simwright.core.findings import Effect, Review
 from simwright.core.skeleton import Skeleton
 from simwright.graphs.toolbox import tool
@@ -37,7 +38,8 @@ class ExplainResult(Action):
         with workspace.record(folder) as record:
             answer, path = record.answer(), study_path(record, folder)
             today = record.spec.baseline or (set_aside(workspace, path) if path else None)
-            lines = [status.text, *_bounds(record, answer), *_effects(record, answer)]
+            lines = [status.text, *_descent(record), *_bounds(record, answer)]
+            lines += _effects(record, answer)
             for kept in record.of_era("skeletons")[-1:]:
                 lines.append(skeleton_line(Skeleton.model_validate(kept["value"][0])))
             if record.spec.causes and not record.of_era("skeletons"):
@@ -90,6 +92,20 @@ def skeleton_line(skeleton: Skeleton) -> str:
 def causes_line(causes: dict[str, list[str]]) -> str:
     """Such as `wait <- nurses, slot; cost <- nurses, wait`."""
     return some([f"{effect} <- {some(parents)}" for effect, parents in causes.items()], "; ", 20)
+
+
+def _descent(record: RunRecord) -> list[str]:
+    """How far a descent came, and what kind of answer that gives."""
+    calls = [CallReading.model_validate(kept["value"]) for kept in record.of_era(CALL)]
+    if not (values := [call.value for call in calls if call.value is not None]):
+        return []
+    ends = [DescentEnd.model_validate(kept).stop for kept in record.of_leg(END).values()]
+    more = " It ended with its budget, so extend_run may gain more." * (ends[-1:] == ["budget"])
+    return [
+        f"The descent took {sum(len(call.steps) for call in calls)} step(s) on {len(calls)} "
+        f"call(s) of the simulator, and {record.problem.objective} went from {number(values[0])} "
+        f"to {number(values[-1])} (not confirmed).{more} It is local: another start may do better."
+    ]
 
 
 def _bounds(record: RunRecord, answer: Answer) -> list[str]:

@@ -12,7 +12,7 @@ from simwright.core.constraints import parse_constraint
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.registry import names
-from simwright.graphs.toolbox.consent import check_defined, defined_in
+from simwright.graphs.toolbox.consent import check_defined, defined_in, sampled_in
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime.limits import STUDY_NESTING
 from simwright.runtime.spec import SOURCES
@@ -50,7 +50,9 @@ def simulator_keys(workspace: Workspace, given: str) -> Json:
         )
     path = _python_file(workspace, file)
     defined = defined_in(path)
-    name = name or next((own for own in ("simulate", "world") if own in defined), "simulate")
+    # Beside a `Sampled`, a function named simulate is most likely a part of it.
+    usual = [*sampled_in(path), *(own for own in ("simulate", "world") if own in defined)]
+    name = name or next(iter(usual), "simulate")
     check_defined(path, name)
     source = "world" if given.startswith("world:") or name == "world" else "python"
     return {"simulator": {source: f"{workspace.id_of(path)}:{name}"}}

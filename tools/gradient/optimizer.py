@@ -10,7 +10,7 @@ from simwright.core.contract import Recommendation, Request, Result
 from simwright.core.descent import CallReading, StepReading
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.problem import Problem
-from simwright.tools.gradient.course import Sample, average_and_error
+from simwright.tools.gradient.course import Course, Sample, average_and_error
 from simwright.tools.gradient.surrogate import check_slope
 from simwright.tools.gradient.terrain import Terrain
 
@@ -18,6 +18,7 @@ from simwright.tools.gradient.terrain import Terrain
 class Engine(Protocol):
     """What the local surrogates and their baselines have in common."""
 
+    course: Course
     design: Floats
 
     @property
@@ -45,12 +46,19 @@ class DescentOptimizer:
     def __init__(self, problem: Problem, terrain: Terrain, engine: Engine) -> None:
         self.readings: list[CallReading] = []
         self._problem, self._terrain, self._engine = problem, terrain, engine
+        self._columns: dict[str, int] = {}
         self._open_call()
 
     @property
     def width(self) -> int:
         """The replications of the next call, or 0 at the end."""
         return len(self._requests)
+
+    @property
+    def target(self) -> float | None:
+        """The objective at which it stops, if any. A policy brings its own."""
+        target = self._engine.course.target
+        return None if target is None else self._problem.sign * target
 
     def ask(self, limit: int) -> Sequence[Request]:
         """Up to `limit` more of this call's points."""
@@ -94,8 +102,11 @@ class DescentOptimizer:
         terrain, trace = self._terrain, getattr(self._engine, "trace", [])
         centre, taken = self._requests[0].design, len(trace)
         samples = [self._sample(self._results[index]) for index in range(self.width)]
-        self._engine.tell(samples)
-        self._open_call()
+        if flat := not self.readings and _is_flat(samples):
+            self._requests = []
+        else:
+            self._engine.tell(samples)
+            self._open_call()
         value = error = None
         if samples[0] is not None:
             value, error = average_and_error(samples[0].losses, terrain.course.average)
@@ -114,7 +125,7 @@ class DescentOptimizer:
                     for step in steps
                 ],
                 due=self.width,
-                stop=self._engine.stop or "",
+                stop="flat" if flat else self._engine.stop or "",
             )
         )
 
@@ -122,4 +133,22 @@ class DescentOptimizer:
         if not result.ok:
             return None
         arrays = result.arrays or {"losses": np.array([result.values[self._problem.objective]])}
-        return self._terrain.sample(self._terrain.vector(result.request.design), arrays)
+        sample = self._terrain.sample(self._terrain.vector(result.request.design), arrays)
+        if preset := getattr(self._engine, "preset", None):
+            self._check_columns("inputs", sample.inputs)
+            self._check_columns("simulate", None if preset.fit == "loss" else sample.outputs)
+        return sample
+
+    def _check_columns(self, source: str, rows: Floats | None) -> None:
+        given = 0 if rows is None else rows.shape[1]
+        if (first := self._columns.setdefault(source, given)) != given:
+            raise InputError(
+                f"{source} returned {first} column(s) at first, and then {given}. "
+                "Return the same columns every time."
+            )
+
+
+def _is_flat(samples: Sequence[Sample | None]) -> bool:
+    """Whether every point worked and gave one and the same loss, so that nothing can be learned."""
+    losses = [sample.losses for sample in samples if sample is not None]
+    return len(losses) == len(samples) and not np.ptp(np.concatenate(losses))

@@ -57,7 +57,7 @@ class CallReading(BaseModel):
 
 
 class DescentEnd(BaseModel):
-    """Why a method's descent ended: "budget", or the engine's own reason."""
+    """Why a method's descent ended: "budget", "flat" at its start, or the engine's own reason."""
 
     method: str
     stop: str

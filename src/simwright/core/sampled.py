@@ -21,6 +21,7 @@ from simwright.core.variables import Design
 Average = Literal["mean", "median"]
 # Each replication's arrays go into the journal, at eight bytes a number.
 MOST_NUMBERS = 5_000_000
+SQUARE = "An array of shape (n, 1) may have been broadcast against one of (n,). Use ravel()."
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,10 @@ class Sampled:
         outputs = _rows("simulate", made, n)
         losses = _rows("loss", self.loss(outputs.copy()), n)
         if losses.size != n:
+            cure = f"Return one number for each row: shape ({n},)."
             raise SampleError(
                 f"loss returned shape {losses.shape} for outputs of shape {outputs.shape}. "
-                f"Return one number for each row: shape ({n},)."
+                f"{SQUARE if losses.shape == (n, n) else cure}"
             )
         return Samples(inputs, outputs, losses.reshape(n))
 

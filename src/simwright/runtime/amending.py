@@ -19,7 +19,10 @@ from simwright.runtime.spec import StudySpec, validated
 
 INTERVENTION, INTERVENTION_FORMAT = "intervention", 1
 # After a change to one of these, what earlier legs planned, learned or concluded no longer holds.
-OF_THE_SEARCH = ("constraints", "variables", "minimize", "maximize", "method", "settings", "causes")
+OF_THE_SEARCH = (
+    *("constraints", "variables", "minimize", "maximize"),
+    *("method", "settings", "start", "causes"),
+)
 _OF_ANY_RUN = ("budget", "confirm", "description")
 _OF_A_SELECTION = (*_OF_ANY_RUN, "method", "settings", "constraints", "baseline", "outputs")
 _OF_A_WORLD = (*_OF_ANY_RUN, "method", "settings", "constraints", "variables", "baseline")

@@ -26,7 +26,7 @@ from simwright.runtime.folder import quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.kinds import RECORD, StudyKind, kind_named
 from simwright.runtime.problem_spec import problem_of
-from simwright.runtime.sampled import kept_of
+from simwright.runtime.sampled import auto_descends, kept_of
 from simwright.runtime.setup import Setup
 from simwright.runtime.simulators import fingerprints
 from simwright.runtime.spec import StudySpec
@@ -200,7 +200,8 @@ class RunRecord:
         stated = self._stated() or {"status": "paused", "message": self._unfinished()}
         if "message" in stated:
             stated = stated | {"message": self.addressed(stated["message"], folder)}
-        planner = "rules" if spec.method == "auto" and not self.kind else None
+        planned = spec.method == "auto" and not self.kind
+        planner = "rules" if planned and not auto_descends(self.problem, self.study) else None
         asked = usage.calls or (stated["status"] != "finished" and spec.planning != "off")
         if planner and spec.model and asked and not self.in_world:
             planner = spec.model.name

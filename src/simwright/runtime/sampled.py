@@ -20,7 +20,7 @@ from simwright.core.variables import Design
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.runners.python_file import PythonFunction
 from simwright.runtime.simulators import builtin_of
-from simwright.runtime.spec import StudySpec
+from simwright.runtime.spec import StudySpec, validated
 from simwright.tools.gradient.methods import check_problem, obstacle
 
 if TYPE_CHECKING:
@@ -39,6 +39,11 @@ def method_of(spec: StudySpec, problem: Problem) -> str:
     if spec.method != "auto" or not problem.descent.samples:
         return spec.method
     return "auto" if obstacle(problem) else UNTRAINED
+
+
+def auto_descends(problem: Problem, study: Json) -> bool:
+    """Whether `auto` is a descent in a stored `study`, so that nothing is planned."""
+    return bool(study.get("descent", {}).get("samples")) and not obstacle(problem)
 
 
 def descents_in(spec: StudySpec, problem: Problem) -> list[str]:
@@ -103,8 +108,11 @@ def resumed(
 
 def notes_on(spec: StudySpec, problem: Problem) -> list[str]:
     """What the user may not expect of a new study. Raises `InputError` for a start of no use."""
-    if descents_in(spec, problem):
-        return []
+    if descents := descents_in(spec, problem):
+        unused = [name for name in spec.settings if name in DESCENTS and name not in descents]
+        tables = " or ".join(f"settings.{name}" for name in unused)
+        note = f"The method is {method_of(spec, problem)}, so it has no use for {tables}."
+        return [note] * bool(unused)
     if not problem.descent.samples:
         if spec.start is not None:
             raise InputError(
@@ -120,8 +128,8 @@ def notes_on(spec: StudySpec, problem: Problem) -> list[str]:
 def optimizer_of(setup: "Setup", method: str) -> "DescentOptimizer":
     """A descent that is not to be run, but shows its needs. Raises `InputError` if it is unfit."""
     found = find_method(method)
-    built = found.build(setup.problem, setup.settings.get(method) or found.settings(), 0)
-    return cast("DescentOptimizer", built)
+    given = validated(found.settings, setup.spec.settings.get(method, {}), f"settings.{method}")
+    return cast("DescentOptimizer", found.build(setup.problem, given, 0))
 
 
 def check_budget(setup: "Setup", search: int) -> None:

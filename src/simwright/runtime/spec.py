@@ -29,6 +29,8 @@ _OTHER_TOOLS = {
     "n_trials": "budget",
     "n_jobs": "workers",
     "sampler": "method",
+    "policy": 'method = "lgso-policy", and name the policy in [settings.lgso-policy]',
+    **dict.fromkeys(("preset", "fit", "radius"), "it in a table such as [settings.lgso-auto]"),
 }
 _ONE_FORM = {
     "minimize": "Name one output. Bound any others in constraints",

@@ -1,0 +1,96 @@
+"""A sampled simulator in a study file: the commands, workers, a kill, the tools and the chat."""
+
+import re
+import signal
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import simwright as sw
+from support.bowls import expected
+from support.chats import chat, flags, follower
+from support.commands import Command, add_keys, calls, edit, exported, simwright, without_report
+from support.scripted_server import ScriptedServer
+from support.toolbox import User
+from support.waiting import wait_until
+
+pytestmark = pytest.mark.usefixtures("project")
+RUN = ("run", "study.toml", "--json", "--out")
+PAGE = Path(__file__).parents[2] / "docs" / "gradients.md"
+
+
+def test_check_shows_the_calls_and_tries_a_few_samples():
+    ended = simwright("check", "study.toml")
+    assert "A call is 5 replications of 50 samples each, so the descent has up to 8" in ended.out
+    assert calls() == [31]
+    edit("bowl.py", ".sum(axis=1)", ".sum()")
+    ended = simwright("check", "study.toml")
+    assert (ended.code, "not their average" in ended.err) == (2, True)
+
+
+def test_a_run_on_workers_that_is_killed_within_a_call_resumes_to_the_unbroken_one():
+    add_keys("batch = 2")
+    with without_report():
+        answer, rows = simwright(*RUN, "whole").json, exported("whole")
+        Path("calls.log").unlink()
+        Path("hold").write_text(rows[17]["a"])
+        with Command(*RUN, "out", "--workers", 2) as command:
+            wait_until(Path("held").exists)
+            assert command.end(signal.SIGKILL).code == -signal.SIGKILL
+        Path("hold").unlink()
+        assert 15 <= len(exported("out")) < 20
+    assert simwright("report", "out").code == 0
+    assert "has made <b>3 calls</b>" in Path("out/report.html").read_text()
+    assert simwright("resume", "out", "--json", "--workers", 1).json == answer
+    assert exported("out") == rows
+    assert len(rows) < calls().count(50) <= len(rows) + 2
+
+
+def test_the_report_shows_the_descent_and_keeps_names_as_text():
+    edit("study.toml", '"miss"', '"<i>miss</i>"')
+    ended = simwright("run", "study.toml", "--out", "out")
+    assert "Method: lgso-auto:40." in ended.out
+    page = Path("out/report.html").read_text()
+    for words in ("Use this design", "made <b>8 calls</b>", "Where the calls fell", "The path"):
+        assert words in page
+    assert "<i>miss" not in page
+    assert "Planned by" not in page
+
+
+def test_the_tools_draft_run_explain_and_start_anew(project):
+    Path("study.toml").unlink()
+    user, box = User(project, simulators=["bowl.py"]), {"a": [0.0, 10.0], "b": [0.0, 10.0]}
+    drafted = user("draft_study", simulator="bowl.py", minimize="miss", variables=box, budget=20)
+    assert "That is few" in drafted.text
+    assert tomllib.loads(Path("bowl.toml").read_text())["simulator"] == {"python": "bowl.py:bowl"}
+    assert "fit (by default 'loss')" in user("list_methods", name="lgso-auto").text
+    with without_report():
+        user("start_run")
+        assert re.search(r"on 3 call\(s\).*extend_run may gain", user("explain_result").text)
+        user("amend_study", more={"start": {"a": 1, "b": 8}}, budget=60)
+        assert expected(user("resume_run").data["design"]) < 2.5
+    assert user.rows("runs/bowl-1")[20].design == {"a": 1, "b": 8}
+    policy = {"lgso-policy": {"policy": "../theirs.json"}}
+    with pytest.raises(sw.InputError, match="outside the workspace"):
+        user("amend_study", method="lgso-policy", settings=policy)
+
+
+def test_the_chat_changes_a_descent_s_settings_and_runs_it():
+    change = ("amend_study", {"method": "lgso-e", "settings": {"lgso-e": {"every": 4}}})
+    script = follower({"Call every four steps.": [change, ("start_run", {}), "Done."]})
+    with ScriptedServer(script) as server, without_report():
+        ended = chat("study.toml", *flags(server), lines=["Call every four steps.", "y"])
+    assert "A call is 5 replications of 50 samples" in ended.out
+    assert "Method: lgso-e:40." in ended.out
+
+
+def test_the_manual_s_snippets_run(capsys):
+    stating, running = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
+    (study,) = re.findall(r"```toml\n(.*?)```", PAGE.read_text(), re.DOTALL)
+    exec(stating + running, names := {})
+    assert names["result"].estimate.high < 3
+    assert "speed" in capsys.readouterr().out
+    Path("throw.py").write_text(stating)
+    Path("throw.toml").write_text(study)
+    assert sw.run("throw.toml").gain.low > 10
