@@ -9,6 +9,8 @@ from unittest.mock import Mock
 import pytest
 
 from simwright.graphs import design_loop, discovery, planning, socrates
+from simwright.graphs.descent import graph as descent
+from simwright.graphs.experiments import graph as experiment
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,6 +40,8 @@ def test_the_architecture_page_shows_the_compiled_graphs():
         discovery.build_graph(discovery.Discovery.__new__(discovery.Discovery)),
         planning.build_graph(planning.Planning(Mock(), Mock(), Mock(), None)),
         design_loop.build_graph(design_loop.DesignLoop(Mock())),
+        descent.build_graph(descent.Descending(Mock())),
+        experiment.build_graph(experiment.Experiment.__new__(experiment.Experiment)),
     ]
     assert drawn_in("architecture") == [edges_of(graph) for graph in graphs]
 
