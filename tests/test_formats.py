@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 import simwright as sw
+from simwright.runtime.folder import read_journal
+from simwright.runtime.runners.arrays import SAMPLES, unpacked
 from support.commands import exported, simwright
 
 
@@ -43,3 +45,19 @@ def test_an_ask_and_tell_study_goes_on():
         for trial in trials:
             study.tell(trial, trial.design["heat"] + trial.seed % 3)
     assert study.result().evaluations == 12
+
+
+def test_a_paused_descent_is_reported_and_finishes_with_what_it_had():
+    before = exported(run := "descent/paused")
+    assert simwright("report", run).code == 0
+    assert "has made <b>2 calls</b>" in Path(run, "report.html").read_text()
+    answer = sw.resume(run)
+    assert answer.design == pytest.approx({"a": 2, "b": 7}, abs=1)
+    assert (exported(run)[:12], len(before)) == (before, 12)
+
+
+def test_a_descent_s_samples_are_read_back():
+    with read_journal(Path("descent/paused")) as journal:
+        arrays, row = unpacked(journal.get(SAMPLES, "0")), journal.evaluations()[0]
+    assert arrays["outputs"] == pytest.approx(arrays["inputs"] - [-3, 3])
+    assert (arrays["losses"].shape, arrays["losses"].mean()) == ((20,), row.outputs["miss"])
