@@ -175,7 +175,7 @@ class _Reader:
         """Read a macro again, now with the shapes of the values that it is given."""
         self._all(call.iter_child_nodes(exclude=("args", "kwargs")), scope)
         given = [self.read(argument, scope) for argument in call.args]
-        words = {word.key: self.read(word.value, scope) for word in call.kwargs}
+        words = {str(word.key): self.read(word.value, scope) for word in call.kwargs}
         found = [key for key in self._macros if key[1] == called.name]
         if len(found) != 1 or found[0] in self._within or self._calls >= _MOST_CALLS:
             return

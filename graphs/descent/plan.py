@@ -25,7 +25,7 @@ def stages_of(setup: Setup, search: int) -> list[Stage]:
 
 def describe_descent(setup: Setup) -> list[str]:
     """The method and its calls, a sentence to a line."""
-    spec, samples = setup.spec, setup.problem.descent.samples
+    spec, samples, goal = setup.spec, setup.problem.descent.samples, setup.problem.objective
     method = method_of(spec, setup.problem)
     chosen = f", which for a sampled simulator is {method}" * (method != spec.method)
     lines = [f"Method: {spec.method}{chosen}." + " It needs no model." * bool(spec.model)]
@@ -44,7 +44,9 @@ def describe_descent(setup: Setup) -> list[str]:
                 f"{calls:,} call(s).{few}"
             )
         if (target := optimizer_of(setup, stage.method).target) is not None:
-            lines.append(f"It stops once {setup.problem.objective} is {target:g} or better.")
+            policy = spec.settings.get(stage.method, {}).get("policy")
+            who = f"The policy {policy} decides when to call. " * bool(policy)
+            lines.append(f"{who}The descent stops once {goal} is {target:g} or better.")
     return lines
 
 

@@ -58,6 +58,24 @@ def test_the_report_shows_the_descent_and_keeps_names_as_text():
     assert "Planned by" not in page
 
 
+def test_a_run_follows_a_policy_s_file_and_keeps_a_copy():
+    add_keys('method = "lgso-policy"', 'settings.lgso-policy = { policy = "own.json", target = 3 }')
+    sw.train("study.toml", out="own.json", iterations=1, episodes=2)
+    edit("study.toml", ", target = 3", "")
+    assert "own.json decides when to call. The descent stops once miss is 3 or" in (
+        simwright("check", "study.toml").out
+    )
+    with pytest.raises(sw.InputError, match="does not fit this problem"):
+        sw.run("study.toml", variables={"a": sw.Real(0, 10), "c": sw.Real(0, 10)})
+    with without_report():
+        first = sw.run("study.toml", out="out", budget=15)
+    Path("own.json").unlink()
+    second = sw.resume("out", budget=150)
+    assert expected(second.design) < 3.3 < expected(first.design)
+    assert "reached its target" in second.notes[-1]
+    assert "<code>own.json</code> decided" in Path("out/report.html").read_text()
+
+
 def test_the_tools_draft_run_explain_and_start_anew(project):
     Path("study.toml").unlink()
     user, box = User(project, simulators=["bowl.py"]), {"a": [0.0, 10.0], "b": [0.0, 10.0]}

@@ -42,7 +42,7 @@ def trained(problem: Problem, course: Course, own: settings.PolicySettings, seed
     from simwright.tools.gradient.policy import Signature
     from simwright.tools.gradient.policy_file import parse_policy
 
-    if own.policy not in problem.descent.policies:
+    if own.policy is None or own.policy not in problem.descent.policies:
         raise InputError(
             'lgso-policy needs a policy. Name it as policy = "FILE" below [settings.lgso-policy]. '
             "`simwright train` makes one, and lgso-auto needs none."

@@ -93,8 +93,9 @@ class Terrain:
         assert loss, "only a problem with a loss is given this"
         try:
             with np.errstate(all="ignore"):
-                losses = loss((outputs[:, 0] if self._flat else outputs).copy())
-                return self._problem.sign * np.asarray(losses, dtype=float).reshape(len(outputs))
+                given = loss((outputs[:, 0] if self._flat else outputs).copy())
+                losses: Floats = np.asarray(given, dtype=float).reshape(len(outputs))
+                return self._problem.sign * losses
         except Exception as error:  # noqa: BLE001
             raise InputError(
                 f"the loss has no gradient: it fails on outputs near the simulator's own, with "

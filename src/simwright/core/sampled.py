@@ -122,7 +122,7 @@ def _rows(name: str, returned: Any, n: int) -> Floats:
     if hasattr(returned, "detach"):
         returned = returned.detach()
     try:
-        if np.ma.isMaskedArray(returned):
+        if isinstance(returned, np.ma.MaskedArray):
             returned = returned.astype(float).filled(np.nan)
         given = np.asarray(returned)
         numeric = given.dtype.kind in "biuf" or (given.dtype == object and given.ndim > 0)

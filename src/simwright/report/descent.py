@@ -7,7 +7,7 @@ import numpy as np
 
 from simwright.core.answer import Answer
 from simwright.core.arrays import Flags, Floats
-from simwright.core.descent import CALL, END, CallReading, DescentEnd
+from simwright.core.descent import CALL, END, TRAINED, CallReading, DescentEnd
 from simwright.report.chart import BLUE, GREEN, GREY, INK, ORANGE, RED, SKY, Chart, Key
 from simwright.report.scale import Scale
 from simwright.runtime.record import RunRecord
@@ -35,6 +35,7 @@ class Descent:
     calls: list[CallReading]
     steps: int
     samples: int
+    policy: str | None
     end: DescentEnd | None
     by_call: Chart | None
     log: bool
@@ -56,11 +57,13 @@ def descent(record: RunRecord, answer: Answer) -> Descent | None:
     called = np.array([index == 0 for own in stops for index in range(len(own))])
     space = record.problem.space
     picked = np.array([*space.flatten(answer.design).values()]) if answer.design else None
+    trained = TRAINED in record.spec.method
     by_call, log = _by_call(calls, answer, end.target if end else None)
     return Descent(
         calls=calls,
         steps=sum(len(call.steps) for call in calls),
         samples=record.study.get("descent", {}).get("samples", 0),
+        policy=record.spec.settings.get(TRAINED, {}).get("policy") if trained else None,
         end=end,
         by_call=by_call,
         log=log,
@@ -85,7 +88,7 @@ def _by_call(
     levels = [
         (value, colour, label)
         for value, colour, label in (
-            (answer.estimate and answer.estimate.mean, GREEN, "The answer, as confirmed"),
+            (answer.estimate.mean if answer.estimate else None, GREEN, "The answer, as confirmed"),
             (target, GREY, "Target"),
         )
         if value is not None
