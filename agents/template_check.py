@@ -158,7 +158,7 @@ class _Reader:
         """What a filter makes of a list. Any field of the items that it names is checked."""
         item = part = item_of(self.read(given, scope))
         self._all(node.iter_child_nodes(exclude=("node",)), scope)
-        words: dict[str, nodes.Node] = {word.key: word.value for word in node.kwargs}
+        words: dict[str, nodes.Node] = {str(word.key): word.value for word in node.kwargs}
         by_field = node.name.endswith("attr") and node.args
         named = _constant(node.args[0] if by_field else words.get("attribute", node))
         if not isinstance(named, str) or "default" in words:
@@ -175,7 +175,7 @@ class _Reader:
         """Read a macro again, now with the shapes of the values that it is given."""
         self._all(call.iter_child_nodes(exclude=("args", "kwargs")), scope)
         given = [self.read(argument, scope) for argument in call.args]
-        words = {str(word.key): self.read(word.value, scope) for word in call.kwargs}
+        words = {word.key: self.read(word.value, scope) for word in call.kwargs}
         found = [key for key in self._macros if key[1] == called.name]
         if len(found) != 1 or found[0] in self._within or self._calls >= _MOST_CALLS:
             return

@@ -31,6 +31,7 @@ def missed(outputs):
         ({"simulate": lambda d, x, rng: x[:, None] + x}, r"\(31, 31\).*broadcast"),
         ({"simulate": lambda d, x, rng: np.c_[x, x * np.nan]}, "start design, simulate .* NaN"),
         ({"loss": lambda y: y[:, 0] * np.nan}, "loss returned NaN"),
+        ({"loss": lambda y: np.ma.sqrt(y[:, 0] - 3)}, "loss returned NaN"),
         ({"loss": lambda y: y.mean()}, "one number .* not their average"),
         ({"loss": lambda y: y**2}, r"shape \(31, 2\) .* one number for each row"),
         ({"loss": "squares"}, "Give a function"),

@@ -123,7 +123,7 @@ def _rows(name: str, returned: Any, n: int) -> Floats:
         returned = returned.detach()
     try:
         if isinstance(returned, np.ma.MaskedArray):
-            returned = returned.astype(float).filled(np.nan)
+            returned = np.where(returned.mask, np.nan, returned.data)
         given = np.asarray(returned)
         numeric = given.dtype.kind in "biuf" or (given.dtype == object and given.ndim > 0)
         rows = given.astype(float) if numeric else None
