@@ -17,10 +17,13 @@ from simwright.tools.gradient.rules import Call
 
 
 class Differences:
-    """Asks and is told as a `Descent` is, with 2d + 1 points for each step. It draws no lots."""
+    """Asks and is told as a `Descent` is, with 2d + 1 points for each step. It draws no lots.
 
-    def __init__(self, course: Course, seed: int = 0) -> None:
-        self.course = course
+    Unless it `stops` by its own samples, it goes on for as long as it is asked.
+    """
+
+    def __init__(self, course: Course, seed: int = 0, *, stops: bool = True) -> None:
+        self.course, self._stops = course, stops
         self.design: Floats = course.valid(course.start[None])[0]
         self.calls: list[Call] = []
         self.stop: progress.Stop | None = None
@@ -49,7 +52,7 @@ class Differences:
         good, self._empty = [sample for sample in samples if sample], 0
         rows = [rows_of(sample, "loss") for sample in good]
         self.calls.append(progress.read_call(good, rows, 1.0, course))
-        self.stop = progress.own_stop(self.calls, course)
+        self.stop = progress.own_stop(self.calls, course) if self._stops else None
         if self.stop:
             return
         sides = [sample or centre for sample in samples[1:]]

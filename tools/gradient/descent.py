@@ -98,6 +98,8 @@ class Descent:
             else:
                 self._decision = decision
                 self._asked = self._points()
+                if decision.afresh:
+                    self._adam = Adam(self.design, floor=1e-150)
         return self._asked
 
     def tell(self, samples: Sequence[Sample | None]) -> None:

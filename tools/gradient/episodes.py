@@ -6,7 +6,7 @@ the design may have reached the target.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from simwright.tools.gradient.course import (
     plan_course,
 )
 from simwright.tools.gradient.descent import Descent, Memory
+from simwright.tools.gradient.optimizer import Engine
 from simwright.tools.gradient.rules import Rule
 
 TEST_SAMPLES = 10_000
@@ -31,10 +32,14 @@ TEST_SAMPLES = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A course with a target, and `sample(point, rng, n)`: n inputs there, or by default N."""
+    """A course with a target, and `sample(point, rng, n)`: n inputs there, or by default N.
+
+    A benchmark may know the `exact` objective. It goes into the records, and decides nothing.
+    """
 
     course: Course
     sample: Callable[[Floats, np.random.Generator, int | None], Sample | None]
+    exact: Callable[[Floats], float] | None = None
 
 
 def task_of(problem: Builtin) -> Task:
@@ -63,7 +68,7 @@ def task_of(problem: Builtin) -> Task:
 
 
 class Judge:
-    """The free look. `values` keeps each estimate, and `samples` counts what they took."""
+    """The free look. `values` keeps the objective at each, and `samples` counts what they took."""
 
     def __init__(self, task: Task, rng: np.random.Generator, samples: int = TEST_SAMPLES) -> None:
         self._task, self._rng, self._full = task, rng, samples
@@ -81,7 +86,7 @@ class Judge:
             value, error = average_and_error(sample.losses, course.average)
             if value - 3 * error > course.target:
                 break
-        self.values.append(value)
+        self.values.append(self._task.exact(design) if self._task.exact else value)
         return value <= course.target
 
 
@@ -121,7 +126,29 @@ def play(
     else:
         lowest = np.minimum.accumulate([call.value for call in descent.calls]).tolist()
     spent = judge.samples if judge else 0
-    success = descent.stop == "target"
-    return Episode(
-        success, calls, len(descent.trace), spent, lowest, descent.recommended()
-    ), descent
+    success, steps = descent.stop == "target", len(descent.trace)
+    return Episode(success, calls, steps, spent, lowest, descent.recommended()), descent
+
+
+def play_baseline(
+    task: Task, build: Callable[[Course, int], Engine], seed: int, most_calls: int = SMALL.calls
+) -> Episode:
+    """One episode of a method that has no calls of its own. M of its points count as one."""
+    rng, judge = generator(seed, "simulator"), Judge(task, generator(seed, "judge"))
+    engine, width = build(replace(task.course, target=None), seed), task.course.points
+    spent, steps, success = 0, 0, False
+    judged, lowest = task.course.start, list[float]()
+    before = task.exact(judged) if task.exact else np.inf
+    while not success and (points := engine.ask()) is not None:
+        if spent + len(points) > most_calls * width:
+            break
+        engine.tell([task.sample(point, rng, None) for point in points])
+        spent, steps = spent + len(points), steps + 1
+        calls = -(-spent // width)
+        lowest = (lowest + [before] * calls)[: calls - 1]
+        # A design that stays would otherwise get ever more chances of a lucky test.
+        if not np.array_equal(engine.design, judged):
+            success = judge(judged := engine.design)
+            before = min(before, judge.values[-1])
+        lowest.append(before)
+    return Episode(success, spent / width, steps, judge.samples, lowest, engine.design)

@@ -7,6 +7,7 @@ makes a short training pay:
 - The state adds what has happened since the last call, and how far off the target seems.
 - The network corrects a prior that calls about every eight steps, in place of a coin's toss.
 - In use, a policy takes the median of its waiting time and of its size, so it draws no lots.
+- `region` and `warm` restart Adam on a gentle slope, as the untrained rule does.
 """
 
 import math
@@ -136,7 +137,10 @@ class Acting:
         if view.steps >= preset.steps or len(view.calls) > preset.calls:
             return Untrained()(view)
         prior = _PRIOR_SLOPE * (view.since - _PRIOR_STEPS)
-        return self._choose(self._state(view), prior, forced=False)
+        decision = self._choose(self._state(view), prior, forced=False)
+        if decision is None or self._policy.kind == "call":
+            return decision
+        return replace(decision, afresh=view.gentle)
 
     def _choose(self, state: Floats, prior: float, *, forced: bool) -> Decision | None:
         outputs = self._policy.actor.forward(as_columns(state[None]))[0]

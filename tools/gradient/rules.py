@@ -5,6 +5,11 @@ from typing import Protocol
 
 from simwright.core.arrays import Floats
 
+_DISAGREEMENT, _LEAST_STEPS, _MOST_STEPS = 0.7, 3, 15
+# Levels of a call's `signal`, at which pure noise is 1.
+_FAINT, _CLEAR = 3, 8
+_GROWTH, _SHRINKAGE, _WIDEST = 1.5, 0.6, 2.0
+
 
 @dataclass(frozen=True, eq=False)
 class Call:
@@ -41,13 +46,28 @@ class View:
     heading: float
     calls: tuple[Call, ...]
 
+    @property
+    def going(self) -> bool:
+        """Whether the design has left a region whose centre was the best so far."""
+        *earlier, last = self.calls
+        return self.distance > 1 and all(last.value < call.value for call in earlier)
+
+    @property
+    def gentle(self) -> bool:
+        """Whether it is going down a slope so gentle that Adam should forget a steeper one."""
+        return self.going and self.calls[-1].signal <= _CLEAR
+
 
 @dataclass(frozen=True)
 class Decision:
-    """A call to make. `size` scales the course's radius, and `pace` its rate from then on."""
+    """A call to make. `size` scales the course's radius, and `pace` its rate from then on.
+
+    With `afresh`, Adam forgets its moments.
+    """
 
     size: float = 1.0
     pace: float = 1.0
+    afresh: bool = False
 
 
 class Rule(Protocol):
@@ -75,18 +95,13 @@ class Every:
         return Decision() if view.since >= self.steps else None
 
 
-@dataclass(frozen=True)
 class Untrained:
     """A call when the design leaves the sampled region, or the members' gradients disagree.
 
-    The region and the steps grow while the design keeps leaving and improving. They shrink when
-    it comes to rest or gets worse, but only while the region's points differ by more than noise.
+    It also calls when the way downhill turns back, and after a long wait. The region grows while
+    its points differ by little more than noise, or while the design keeps leaving it and gaining.
+    Otherwise it shrinks, and the steps with it.
     """
-
-    reach: float = 1.0
-    disagreement: float = 0.5
-    least_steps: int = 3
-    most_steps: int = 30
 
     def opening(self) -> Decision:
         """The course's own region."""
@@ -94,14 +109,15 @@ class Untrained:
 
     def __call__(self, view: View) -> Decision | None:
         """A call, if the surrogate can no longer be trusted."""
-        left = view.distance > self.reach
-        doubted = view.disagreement > self.disagreement and view.since >= self.least_steps
-        if not (left or doubted or view.since >= self.most_steps):
+        doubted = view.disagreement > _DISAGREEMENT or view.heading < 0
+        if view.distance <= 1 and view.since < (_LEAST_STEPS if doubted else _MOST_STEPS):
             return None
-        last = view.calls[-1]
-        size = last.size
-        if not left and last.signal > 10:
-            size *= 0.6
-        elif left or last.signal < 2:
-            size = min(size * 1.5, 1.0)
-        return Decision(size, size)
+        last, going = view.calls[-1], view.going
+        size, clear = last.size, last.signal > _CLEAR
+        if last.signal < _FAINT:
+            size = min(size * _GROWTH, _WIDEST)
+        elif going and clear:
+            size = min(size * _GROWTH, _GROWTH)
+        elif not going and (clear or size > 1):
+            size *= _SHRINKAGE
+        return Decision(size, min(size, 1.0), view.gentle)

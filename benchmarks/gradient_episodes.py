@@ -1,0 +1,66 @@
+"""The episodes that the gradient benchmarks share, and what a row keeps of them."""
+
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from simwright.core.seeds import derive_seed
+from simwright.problems import humps, rosenbrock
+from simwright.problems.uniform_inputs import input_bounds
+from simwright.tools.gradient import metrics
+from simwright.tools.gradient.course import SMALL
+from simwright.tools.gradient.episodes import task_of
+
+PROBLEMS = {
+    "three-hump": (humps.three_hump, humps),
+    "rosenbrock": (rosenbrock.rosenbrock, rosenbrock),
+    "submanifold-hump": (humps.submanifold_hump, humps),
+}
+SEEDS, EPISODES, AMO_CALLS = (1, 2, 3), 32, (2, 5, 10)
+
+
+def task_for(problem, inputs, draw, samples=SMALL.samples):
+    build, module = PROBLEMS[problem]
+    bounds = input_bounds(module.BOUNDS, module.SPREADS, inputs, draw)
+    task = task_of(build(inputs, draw, samples))
+    return replace(task, exact=partial(module.expected_loss, bounds=bounds))
+
+
+def draws_of(seed, episodes=EPISODES):
+    """Training keeps to draws of a million and up, so these are fresh."""
+    return range(EPISODES * seed, EPISODES * seed + episodes)
+
+
+def attainable(problem, inputs, draw):
+    """Whether any design reaches the target. A hump's best uses one input, so it is on an axis."""
+    task, line = task_for(problem, inputs, draw), np.linspace(0, 3, 151)[:, None]
+    best = [np.ones(10)] if problem == "rosenbrock" else [*(line * [1, 0]), *(line * [0, 1])]
+    return min(map(task.exact, best)) <= task.course.target
+
+
+def row_of(player, problem, inputs, seed, episodes=EPISODES, samples=SMALL.samples):
+    """`player(task, seed)` plays one episode. Every method gets the same draws and seeds."""
+    began, draws = time.process_time(), draws_of(seed, episodes)
+    tasks = [task_for(problem, inputs, draw, samples) for draw in draws]
+    played = [player(t, derive_seed(d, "episode")) for t, d in zip(tasks, draws, strict=True)]
+    ends = [task.exact(own.design) for task, own in zip(tasks, played, strict=True)]
+    return {
+        "calls": metrics.charged_calls(played, SMALL.calls),
+        "success": [int(episode.success) for episode in played],
+        "truly_reached": sum(end <= tasks[0].course.target for end in ends),
+        "amo": [
+            [round(metrics.amo(played, k), 4), count] if count else [0, 0]
+            for k in AMO_CALLS
+            for count in [sum(len(episode.lowest) >= k for episode in played)]
+        ],
+        "amo_carried": [round(metrics.amo(played, k, carried=True), 4) for k in AMO_CALLS],
+        "test_samples": sum(episode.test_samples for episode in played),
+        "cpu_seconds": round(time.process_time() - began, 2),
+    }
+
+
+def pooled(rows, key):
+    """One value for each episode of the rows."""
+    return [value for row in rows for value in row[key]]
