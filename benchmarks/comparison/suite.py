@@ -44,6 +44,7 @@ class Task:
 
     `means` gives a design's true mean outputs. `best` is the optimum or the best value known.
     `fallback` is the design that one is left with if a pick turns out to break a limit.
+    `start` is where SimOpt's own solvers begin on one of its problems.
     """
 
     simulate: Callable
@@ -51,6 +52,7 @@ class Task:
     means: Callable
     best: float | None = None
     fallback: Mapping | None = None
+    start: Mapping | None = None
     _known: dict = field(default_factory=dict, repr=False)
 
     @cached_property
@@ -196,4 +198,6 @@ def _simopt(name, low, high, replications, best=None):
     os.environ.setdefault("MRG32K3A_BACKEND", "rust")
     builtin = simopt_problem(name, low, high)
     means = partial(_sampled, builtin.simulate, builtin.objective, replications)
-    return Task(builtin.simulate, _keywords(builtin, 200), means, best)
+    start = builtin.simulate.problem().factors["initial_solution"]
+    start = dict(zip(builtin.variables, start, strict=True))
+    return Task(builtin.simulate, _keywords(builtin, 200), means, best, start=start)
