@@ -5,10 +5,11 @@ from functools import partial
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.findings import Finalist, Review
+from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
 from simwright.graphs.replicating import last_optimum, latest_replicas
 from simwright.graphs.run import LegRun, Run
-from simwright.runtime.driver import RESERVED_STREAMS, Turn
+from simwright.runtime.driver import Turn
 from simwright.tools.confirmation.listed import Listed
 from simwright.tools.search.optimizer import SearchOptimizer
 

@@ -8,10 +8,11 @@ import numpy as np
 from simwright.core.calibration_answer import CalibrationAnswer, FieldTrial, Margins
 from simwright.core.contract import Json, Request
 from simwright.core.errors import SimulatorError
+from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
 from simwright.graphs.calibration.twins import Twins
 from simwright.runtime.calibration.kind import AGREEMENT
-from simwright.runtime.driver import RESERVED_STREAMS, Turn
+from simwright.runtime.driver import Turn
 from simwright.tools.calibration.sampler import stratified
 from simwright.tools.calibration.threads import one_thread
 from simwright.tools.confirmation.listed import Listed

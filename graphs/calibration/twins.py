@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from simwright.core.contract import Result
-from simwright.core.seeds import derive_seed
+from simwright.core.seeds import RESERVED_STREAMS, derive_seed
 from simwright.graphs.run import Run
 from simwright.runtime.calibration.kind import BELIEF, Calibration, settings_of
-from simwright.runtime.driver import RESERVED_STREAMS
 from simwright.tools.calibration.threads import one_thread
 
 if TYPE_CHECKING:

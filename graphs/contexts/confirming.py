@@ -7,11 +7,11 @@ same design, one replication serves both, and what that saves buys further conte
 from simwright.core.contexts_answer import ContextsAnswer
 from simwright.core.contract import Json, Request
 from simwright.core.errors import SimulatorError
-from simwright.core.seeds import generator
+from simwright.core.seeds import RESERVED_STREAMS, generator
 from simwright.graphs.contexts.survey import Survey
 from simwright.graphs.run import Run
 from simwright.runtime.contexts.kind import ContextsKind
-from simwright.runtime.driver import RESERVED_STREAMS, Turn
+from simwright.runtime.driver import Turn
 from simwright.tools.confirmation.listed import Listed
 from simwright.tools.contexts.learned import Learned
 

@@ -3,11 +3,12 @@
 from simwright.core.budget import LEAST_CONFIRM
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import SimulatorError
+from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
 from simwright.graphs.finishing import stated_answer
 from simwright.graphs.run import Run
 from simwright.graphs.selection.plan import selection_of
-from simwright.runtime.driver import RESERVED_STREAMS, Turn
+from simwright.runtime.driver import Turn
 from simwright.tools.confirmation.listed import Listed
 
 

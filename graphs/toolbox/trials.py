@@ -11,10 +11,9 @@ from pathlib import Path
 
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, RunPaused, SimulatorError
-from simwright.core.seeds import replication_seed
+from simwright.core.seeds import RESERVED_STREAMS, replication_seed
 from simwright.core.variables import Design
 from simwright.graphs.toolbox.workspace import Workspace
-from simwright.runtime.driver import RESERVED_STREAMS
 from simwright.runtime.failure_watch import HOPELESS
 from simwright.runtime.folder import JOURNAL, new_journal, own_journal
 from simwright.runtime.journal import Evaluation

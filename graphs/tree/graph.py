@@ -14,10 +14,10 @@ from langgraph.graph import END, START, StateGraph
 from simwright.agents.tracing import untraced
 from simwright.core.contract import Json, Request
 from simwright.core.errors import InputError, SimulatorError
-from simwright.core.seeds import derive_seed
+from simwright.core.seeds import RESERVED_STREAMS, derive_seed
 from simwright.core.tree_answer import Tally, TreeAnswer
 from simwright.graphs.run import Run
-from simwright.runtime.driver import RESERVED_STREAMS, Turn
+from simwright.runtime.driver import Turn
 from simwright.runtime.runners.failures import describe_exception
 from simwright.runtime.setup import Setup
 from simwright.runtime.tree.kind import TreeKind

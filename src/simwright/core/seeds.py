@@ -5,6 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+# Streams from here on belong to the race and the confirmation, so no method can search on them.
+RESERVED_STREAMS = 2**29
 _MASK = 2**31 - 1
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from simwright.core.contract import Optimizer, Request, Result
 from simwright.core.errors import InputError, SimulatorError
-from simwright.core.seeds import replication_seed
+from simwright.core.seeds import RESERVED_STREAMS, replication_seed
 from simwright.runtime.failure_watch import FailureWatch
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
@@ -15,8 +15,6 @@ from simwright.runtime.record import RunRecord
 from simwright.runtime.runners.arrays import SAMPLES, unpacked
 from simwright.runtime.runners.jobs import Job, Outcome, Runner
 
-# Streams from here on belong to the race and the confirmation, so no method can search on them.
-RESERVED_STREAMS = 2**29
 # The built-in problems whose report draws a map from the samples that confirmed the answer.
 MAPPED = ("antenna",)
 

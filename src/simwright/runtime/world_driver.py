@@ -20,8 +20,7 @@ from simwright.core.contract import CallContext, Json, Request, Result
 from simwright.core.errors import RunPaused, SimulatorError
 from simwright.core.rounds import ROUND, round_record
 from simwright.core.scene import Move, Round, Scene, State, Values, frozen
-from simwright.core.seeds import derive_seed, replication_seed
-from simwright.runtime.driver import RESERVED_STREAMS
+from simwright.core.seeds import RESERVED_STREAMS, derive_seed, replication_seed
 from simwright.runtime.failure_watch import HOPELESS_MISTAKES
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
