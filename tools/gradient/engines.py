@@ -48,7 +48,7 @@ def trained(problem: Problem, course: Course, own: settings.PolicySettings, seed
             "`simwright train` makes one, and lgso-auto needs none."
         )
     policy = parse_policy(problem.descent.policies[own.policy], own.policy)
-    policy.check(Signature.of(problem.space.variables))
+    policy.check(Signature.of(problem.space.variables), maximize=problem.maximize)
     course, preset = policy.adopt(course), _fitting(problem, policy.preset)
     return Descent(course, policy.rule(course), seed, preset, memory=policy.memory)
 

@@ -92,7 +92,10 @@ class Judge:
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """How an episode went. `lowest[k]` is the lowest objective seen before call k + 2."""
+    """How an episode went. `lowest[k]` is the lowest objective seen before call k + 2.
+
+    `failures` counts the replications that gave no sample.
+    """
 
     success: bool
     calls: float
@@ -100,6 +103,7 @@ class Episode:
     test_samples: int
     lowest: Sequence[float]
     design: Floats
+    failures: int = 0
 
 
 def play(
@@ -115,10 +119,10 @@ def play(
     rng = generator(seed, "simulator")
     judge = Judge(task, generator(seed, "judge"), test_samples) if test_samples else None
     descent = Descent(task.course, rule, seed, preset, memory=memory, judge=judge, limited=True)
-    calls = 0
+    calls = failures = 0
     while (points := descent.ask()) is not None:
-        descent.tell([task.sample(point, rng, None) for point in points])
-        calls += 1
+        descent.tell(samples := [task.sample(point, rng, None) for point in points])
+        calls, failures = calls + 1, failures + samples.count(None)
     if judge:
         later = [index for index, step in enumerate(descent.trace) if step.called][1:]
         ends = [*later, len(judge.values)] if judge.values else []
@@ -127,7 +131,7 @@ def play(
         lowest = np.minimum.accumulate([call.value for call in descent.calls]).tolist()
     spent = judge.samples if judge else 0
     success, steps = descent.stop == "target", len(descent.trace)
-    return Episode(success, calls, steps, spent, lowest, descent.recommended()), descent
+    return Episode(success, calls, steps, spent, lowest, descent.recommended(), failures), descent
 
 
 def play_baseline(

@@ -54,7 +54,8 @@ class Signature:
 class Policy:
     """An `actor`, with the course and surrogate that it was trained for.
 
-    `training` records how it was made. A `warm` policy has a `memory`.
+    `training` records how it was made. A `warm` policy has a `memory`. `target` is of the
+    objective as a loss, so it is negated if the study had to `maximize`.
     """
 
     kind: Kind
@@ -67,20 +68,22 @@ class Policy:
     target: float
     actor: Network
     memory: Memory | None = None
+    maximize: bool | None = None
     training: Mapping[str, str | float] = field(default_factory=dict)
 
-    def check(self, signature: Signature) -> None:
-        """Raise `InputError` unless these are the variables that the policy was trained on."""
+    def check(self, signature: Signature, *, maximize: bool = False) -> None:
+        """Raise `InputError` unless the policy was trained on these variables, to the same end."""
         trained, given = self.signature.variables, signature.variables
-        if trained == given:
-            return
         if [name for name, _ in trained] != [name for name, _ in given]:
             found = f"it was trained on {_listed(trained)}, and the study has {_listed(given)}"
-        else:
-            (name, was), (_, now) = next(
-                p for p in zip(trained, given, strict=True) if p[0] != p[1]
-            )
+        elif changed := [(a, b) for a, b in zip(trained, given, strict=True) if a != b]:
+            (name, was), (_, now) = changed[0]
             found = f"it was trained with {name} {was}, and the study has it {now}"
+        elif self.maximize not in (None, maximize):
+            was, now = ("minimize", "maximize") if maximize else ("maximize", "minimize")
+            found = f"it was trained to {was}, and the study has {now}"
+        else:
+            return
         raise InputError(
             f"The policy does not fit this problem: {found}. Make one with `simwright train`, "
             'or use method = "lgso-auto", which needs none.'

@@ -76,6 +76,7 @@ class _Policy(_Part):
     rate: list[_Positive]
     points: int = Field(ge=2, le=10_000)
     target: float
+    maximize: bool | None = None
     actor: _Network
     memory: _Memory | None
 
@@ -131,6 +132,7 @@ def policy_text(policy: Policy) -> str:
         **{key: getattr(policy, key).tolist() for key in ("origin", "radius", "rate")},
         "points": policy.points,
         "target": policy.target,
+        "maximize": policy.maximize,
         "actor": _network_json(policy.actor),
         "memory": _memory_json(policy.memory) if policy.memory else None,
     }
@@ -229,6 +231,7 @@ def _policy(stored: _Policy) -> Policy:
         rate=np.array(stored.rate),
         points=stored.points,
         target=stored.target,
+        maximize=stored.maximize,
         actor=_network(stored.actor, 1, (size + FEATURES, 3)),
         memory=memory if stored.kind == "warm" else None,
         training=stored.training,

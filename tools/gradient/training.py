@@ -58,7 +58,7 @@ class Played:
 class Score:
     """The mean `cost` of some episodes, which is their negative return, and its standard `error`.
 
-    `calls` and `test_samples` are what they took in all.
+    `calls` and `test_samples` are what they took in all, and `failures` the replications lost.
     """
 
     iteration: int
@@ -69,6 +69,7 @@ class Score:
     error: float
     calls: int
     test_samples: int
+    failures: int = 0
 
 
 Player = Callable[[Sequence[Lane]], Iterable[Played]]
@@ -174,6 +175,7 @@ class Training:
             error=float(costs.std() / len(costs) ** 0.5),
             calls=int(sum(episode.calls for episode in episodes)),
             test_samples=sum(episode.test_samples for episode in episodes),
+            failures=sum(episode.failures for episode in episodes),
         )
         self.scores.append(score)
         return score

@@ -23,6 +23,8 @@ from simwright.tools.gradient.policy import Kind, Signature, new_policy
 from simwright.tools.gradient.policy_file import policy_text
 from simwright.tools.gradient.training import CHECK_EVERY, Lane, Plan, Played, Score, Training
 
+_PATIENCE = 3
+
 
 class Options(BaseModel):
     """What `simwright train` takes beside the study."""
@@ -91,6 +93,13 @@ def train_policy(family: StudyFamily, out: Path, options: Options, progress: Pro
                 break
             else:
                 score = training.iterate(watched)
+            if _hopeless(training):
+                checkpoint.unlink(missing_ok=True)
+                raise SimulatorError(
+                    f"{_line(score, options)}\nNo episode has reached the target of "
+                    f"{terms['target']:g}, so there is nothing to learn from. See what a run of "
+                    "lgso-auto reaches, and give that as the target, or allow more calls."
+                )
             write_whole(checkpoint, checkpoint_text(training, terms))
             if score.held_out:
                 write_whole(out, policy_text(training.kept()))
@@ -101,9 +110,11 @@ def train_policy(family: StudyFamily, out: Path, options: Options, progress: Pro
 
 
 def _begun(family: StudyFamily, plan: Plan, options: Options) -> Training:
-    signature = Signature.of(family.setup.problem.space.variables)
+    problem = family.setup.problem
+    signature = Signature.of(problem.space.variables)
     preset, rng = replace(family.preset, calls=options.calls), generator(plan.seed, "actor")
-    return Training(new_policy(options.kind, signature, family.terrain.course, preset, rng), plan)
+    policy = new_policy(options.kind, signature, family.terrain.course, preset, rng)
+    return Training(replace(policy, maximize=problem.maximize), plan)
 
 
 def _terms(family: StudyFamily, plan: Plan, options: Options) -> Json:
@@ -150,21 +161,22 @@ def _claimed(out: Path) -> Iterator[None]:
         lock.unlink(missing_ok=True)
 
 
+def _hopeless(training: Training) -> bool:
+    """Every failure has the same return, so PPO needs a success to find its way."""
+    due = training.checked or training.learner.iterations >= _PATIENCE
+    return due and not any(score.successes for score in training.scores)
+
+
 def _line(score: Score, options: Options) -> str:
     head = "Held out" if score.held_out else f"Iteration {score.iteration}/{options.iterations}"
     return (
         f"{head}: {score.successes} of {score.episodes} episodes reached the target, "
         f"at a cost of {score.cost:.1f} ± {score.error:.1f} calls."
-    )
+    ) + f" {score.failures:,} replication(s) failed." * bool(score.failures)
 
 
 def _outcome(training: Training, out: Path) -> Trained:
     policy = training.kept()
-    if not any(score.successes for score in training.scores):
-        raise SimulatorError(
-            f"No episode reached the target, so {out} has learned nothing. See what a run of "
-            "lgso-auto reaches, and train for that target into another file."
-        )
     return Trained(
         policy=str(out),
         kind=policy.kind,
