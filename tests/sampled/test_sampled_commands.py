@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 import simwright as sw
+from simwright.problems import humps, rosenbrock
+from simwright.problems.uniform_inputs import point_of
 from support.bowls import expected
 from support.chats import chat, flags, follower
 from support.commands import Command, add_keys, calls, edit, exported, simwright, without_report
@@ -101,6 +103,18 @@ def test_the_chat_changes_a_descent_s_settings_and_runs_it():
         ended = chat("study.toml", *flags(server), lines=["Call every four steps.", "y"])
     assert "A call is 5 replications of 50 samples" in ended.out
     assert "Method: lgso-e:40." in ended.out
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "target"), [("three-hump", humps, -0.8), ("rosenbrock", rosenbrock, 3)]
+)
+def test_a_demo_truly_reaches_its_target_with_its_shipped_policy(name, problem, target):
+    with without_report():
+        answer = simwright("demo", name, "--json").json
+    assert problem.expected_loss(point_of(answer["design"])) < target
+    assert answer["schedule"].startswith("lgso-policy:")
+    assert "reached its target" in answer["notes"][-1]
+    assert answer["gain"]["low"] > 0
 
 
 def test_the_manual_s_snippets_run(capsys):
