@@ -5,7 +5,7 @@ and `warm` adds a surrogate that is kept between episodes (pi_AL^G-E). Departure
 makes a short training pay:
 
 - The state adds what has happened since the last call, and how far off the target seems.
-- The network corrects a prior that calls about every eight steps, in place of a coin's toss.
+- The network corrects a prior that calls about every six steps, in place of a coin's toss.
 - In use, a policy takes the median of its waiting time and of its size, so it draws no lots.
 - `region` and `warm` restart Adam on a gentle slope, as the untrained rule does.
 """

@@ -48,8 +48,10 @@ def open_player(family: Family, workers: int) -> Iterator[Player]:
     try:
         with threadpool_limits(1, "blas"):
             yield player
-    finally:
+    except BaseException:
         pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown()
 
 
 def _play(family: Family, lane: Lane) -> Played:

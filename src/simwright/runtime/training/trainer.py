@@ -121,6 +121,7 @@ def _terms(family: StudyFamily, plan: Plan, options: Options) -> Json:
     setup, course = family.setup, family.terrain.course
     folder = setup.path.parent if setup.path else Path.cwd()
     table = setup.spec.simulator
+    used = table.model_dump(exclude_defaults=True, exclude={"draw", "timeout"})
     terms = {
         "kind": options.kind,
         "calls": options.calls,
@@ -134,7 +135,7 @@ def _terms(family: StudyFamily, plan: Plan, options: Options) -> Json:
         "start": course.start.tolist(),
         "region": [course.radius.tolist(), course.rate.tolist(), course.points],
         "surrogate": asdict(family.preset),
-        "simulator": [table.model_dump(exclude_defaults=True), fingerprints(table, folder)],
+        "simulator": [used, fingerprints(table, folder)],
     }
     return dict(json.loads(json.dumps(terms)))
 
