@@ -2,7 +2,8 @@
 
     python benchmarks/gradient_calls.py
 
-Policies are trained here by `simwright.train` with its defaults, and the free success test.
+Policies are trained here by `simwright.train`, with the free success test. With fixed inputs each
+seed trains its own. With parameterised inputs, whose episodes cost more, the seeds share one.
 """
 
 import statistics
@@ -35,6 +36,7 @@ INPUTS = ("fixed", "parameterised")
 EVERY = [f"every {steps}" for steps in (2, 3, 4, 5, 6, 7, 8, 10, 12, 16)]
 KINDS = ("call", "region", "warm")
 METHODS = ("lgso", "lgso-e", *EVERY, "default", *KINDS, "differences")
+ITERATIONS = {"call": 20, "region": 20, "warm": 10}
 # An episode of BOCK can take a thousand times the processor of another.
 BOCK_EPISODES = {"three-hump": 4, "rosenbrock": 1, "submanifold-hump": 1}
 
@@ -45,7 +47,8 @@ def trained(problem, inputs, kind, seed):
     with tempfile.TemporaryDirectory() as folder:
         study, out = Path(folder, "study.toml"), Path(folder, "policy.json")
         study.write_text(f'[simulator]\nbuiltin = "{problem}"\ninputs = "{inputs}"\n')
-        made = sw.train(study, out=out, kind=kind, seed=seed, test_samples=TEST_SAMPLES)
+        keys = {"kind": kind, "iterations": ITERATIONS[kind], "test_samples": TEST_SAMPLES}
+        made = sw.train(study, out=out, seed=seed, **keys)
         policy = parse_policy(out.read_text(), out.name)
     return policy, {
         "training_calls": made.training_calls,
@@ -76,7 +79,7 @@ def with_baseline(method, task, seed):
 
 def measure(problem, inputs, method, seed, episodes):
     if method in KINDS:
-        policy, cost = trained(problem, inputs, method, seed)
+        policy, cost = trained(problem, inputs, method, seed if inputs == "fixed" else SEEDS[0])
         return row_of(partial(with_policy, policy), problem, inputs, seed, episodes) | cost
     player = with_baseline if method in ("differences", "bock") else with_rule
     return row_of(partial(player, method), problem, inputs, seed, episodes)

@@ -6,8 +6,9 @@ makes a short training pay:
 
 - The state adds what has happened since the last call, and how far off the target seems.
 - The network corrects a prior that calls about every six steps, in place of a coin's toss.
+  It starts out calling sooner as the episode's steps run out.
 - In use, a policy takes the median of its waiting time and of its size, so it draws no lots.
-- `region` and `warm` restart Adam on a gentle slope, as the untrained rule does.
+- `region` and `warm` restart Adam on a gentle slope.
 """
 
 import math
@@ -28,7 +29,7 @@ from simwright.tools.gradient.rules import Decision, Untrained, View
 
 Kind = Literal["call", "region", "warm"]
 FEATURES = 13
-_PRIOR_STEPS, _PRIOR_SLOPE = 8, 0.6
+_PRIOR_STEPS, _PRIOR_SLOPE, _URGENCY = 8, 0.6, 6.0
 _SIZES = math.log(0.1), math.log(4)
 
 
@@ -106,6 +107,12 @@ def new_policy(
 ) -> Policy:
     """A policy that is still only its prior."""
     assert course.target is not None
+    actor = new_actor(len(course.start) + FEATURES, rng)
+    # One unit counts the steps past a quarter of the limit. Few episodes get that far, so PPO
+    # would be slow to learn that a call then costs less than the risk of failing.
+    hidden, output = (layer[0] for layer in actor.layers)
+    hidden[0] = 0
+    hidden[0, len(course.start)], hidden[0, -1], output[0, 0] = 1, -0.5, _URGENCY
     return Policy(
         kind=kind,
         signature=signature,
@@ -115,7 +122,7 @@ def new_policy(
         rate=course.rate,
         points=course.points,
         target=course.target,
-        actor=new_actor(len(course.start) + FEATURES, rng),
+        actor=actor,
         memory=Memory() if kind == "warm" else None,
     )
 

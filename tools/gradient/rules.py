@@ -7,7 +7,7 @@ from simwright.core.arrays import Floats
 
 _DISAGREEMENT, _LEAST_STEPS, _MOST_STEPS = 0.7, 3, 15
 # Levels of a call's `signal`, at which pure noise is 1.
-_FAINT, _CLEAR = 3, 8
+_FAINT, _CLEAR, _STEEP = 3, 8, 20
 _GROWTH, _SHRINKAGE, _WIDEST = 1.5, 0.6, 2.0
 
 
@@ -99,8 +99,8 @@ class Untrained:
     """A call when the design leaves the sampled region, or the members' gradients disagree.
 
     It also calls when the way downhill turns back, and after a long wait. The region grows while
-    its points differ by little more than noise, or while the design keeps leaving it and gaining.
-    Otherwise it shrinks, and the steps with it.
+    its points differ by little more than noise, or while the design leaves it down a steep slope.
+    It shrinks, and the steps with it, when the design comes to rest or gets worse.
     """
 
     def opening(self) -> Decision:
@@ -113,11 +113,12 @@ class Untrained:
         if view.distance <= 1 and view.since < (_LEAST_STEPS if doubted else _MOST_STEPS):
             return None
         last, going = view.calls[-1], view.going
-        size, clear = last.size, last.signal > _CLEAR
+        size, steep = last.size, last.signal > _STEEP
         if last.signal < _FAINT:
             size = min(size * _GROWTH, _WIDEST)
-        elif going and clear:
+        elif going and steep:
             size = min(size * _GROWTH, _GROWTH)
-        elif not going and (clear or size > 1):
+        elif not going and (last.signal > _CLEAR or size > 1):
             size *= _SHRINKAGE
-        return Decision(size, min(size, 1.0), view.gentle)
+        # Momentum that has carried the design out along a weak slope is mostly noise.
+        return Decision(size, min(size, 1.0), afresh=view.distance > 1 and not steep)
