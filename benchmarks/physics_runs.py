@@ -28,9 +28,9 @@ METHODS = {
     "Default": ("lgso-auto", {}),
     "Policy": ("lgso-policy", {}),
 }
-ROOM_SEEDS, SHIELD_SEEDS = range(1, 6), range(1, 4)
-# Room for about 80 calls, and for about 60.
-ROOM_BUDGET, SHIELD_BUDGET = 460, 3250
+ROOM_SEEDS, SHIELD_SEEDS = range(1, 5), range(1, 4)
+# Each has room for about 60 calls.
+ROOM_BUDGET, SHIELD_BUDGET = 350, 3250
 
 
 def run(demo, problem, label, policy, **keys):
