@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from simwright.core.arrays import Indices
+from simwright.core.arrays import Floats, Indices
 from simwright.core.contract import Json, Result
 from simwright.core.findings import METRICS, MetricWeights, Trial
 from simwright.core.schedule import Stage, describe, rescaled
 from simwright.core.seeds import generator
-from simwright.graphs.run import Run
+from simwright.graphs.run import DEFAULT_METHOD, Run
 from simwright.tools.rehearsal.dataset import draw_ensembles
 from simwright.tools.rehearsal.landscape import Landscapes
 from simwright.tools.rehearsal.rehearse import Rehearsal, Rehearsed, rehearsable
@@ -21,6 +21,9 @@ TRAIN, VALIDATION, TEST = 0.70, 0.15, 0.15
 # A clear lead is so many standard errors of the paired difference, and some score besides: a
 # method that merely stands still gains a little on stability, and does so on every ensemble.
 CLEAR_LEAD, LEAST_LEAD = 2.0, 0.02
+# Rehearsal gives the default method neither common seeds nor internal outputs, and plans it in
+# coarser steps. A schedule is allowed this much score for the share of it that the default runs.
+HANDICAP = 0.15
 
 
 class Bench:
@@ -59,8 +62,13 @@ class Bench:
 
     def leads(self, arguments: Json, rival: Json, weights: MetricWeights) -> bool:
         """Whether a schedule outscores its rival by more than the luck of the draw."""
-        ours, theirs = (np.array(self.tool(own)[1].metrics) for own in (arguments, rival))
-        gains = (ours - theirs) @ weights.shares
+
+        def scores(own: Json) -> Floats:
+            stages, outcome = self.tool(own)
+            share = sum(s.evaluations for s in stages if s.method == DEFAULT_METHOD) / self.total
+            return np.asarray(np.array(outcome.metrics) @ weights.shares + HANDICAP * share)
+
+        gains = scores(arguments) - scores(rival)
         mean = self._ensembles.mean(gains, np.arange(self.size))
         return bool(mean > LEAST_LEAD + CLEAR_LEAD * gains.std(ddof=1) / np.sqrt(self.size))
 

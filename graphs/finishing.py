@@ -8,10 +8,11 @@ from simwright.core.findings import Finalist, Review
 from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
 from simwright.graphs.replicating import last_optimum, latest_replicas
-from simwright.graphs.run import LegRun, Run
+from simwright.graphs.run import DEFAULT_METHOD, LegRun, Run
 from simwright.runtime.driver import Turn
 from simwright.tools.confirmation.listed import Listed
 from simwright.tools.search.optimizer import SearchOptimizer
+from simwright.tools.search.settings import StructuredSettings
 
 
 def race(run: Run, start: int, *, replicated: bool) -> tuple[int, Design]:
@@ -25,7 +26,8 @@ def race(run: Run, start: int, *, replicated: bool) -> tuple[int, Design]:
         count = finalist_count(run.budget.race)
         nominee = last_optimum(run, start) if replicated and count > 2 else _nominee(run)
         run.progress.phase("Racing the finalists")
-        if found := finalists(problem, driver.results(), count, nominee):
+        settings = StructuredSettings.model_validate(run.spec.settings.get(DEFAULT_METHOD, {}))
+        if found := finalists(run.informed, driver.results(), count, nominee, settings):
             return found
         raise SimulatorError(
             f"No replication gave a result. The first error:\n{driver.first_failure()}"

@@ -32,7 +32,7 @@ from simwright.tools.rehearsal.preferences import learn_weights
 
 # An epoch is undone if its validation score falls this far below its training score.
 GENERALISATION_GAP = 0.15
-MOST_BASELINES = 6
+MOST_BASELINES = 7
 View = TypeVar("View")
 Reply = TypeVar("Reply")
 

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from simwright.agents.models import Models
 
 Value = TypeVar("Value")
-# The search of `auto` when there is nothing to rehearse on.
-DEFAULT_METHOD = "bo-ei"
+# The search of `auto`, unless rehearsal finds a better one.
+DEFAULT_METHOD = "structured"
 
 
 class LegRun:
@@ -71,6 +71,8 @@ class Run(LegRun):
     def __init__(self, setup: Setup, record: RunRecord, driver: Driver, progress: Progress) -> None:
         super().__init__(setup, record, progress)
         self.driver, self.record = driver, record
+        # The problem, with the skeleton that the run has found if the study gives none.
+        self.informed = self.problem
         self.effort = EFFORTS.get(self.spec.planning, EFFORTS["quick"])
 
     @cached_property
@@ -103,7 +105,7 @@ class Run(LegRun):
         def spend(build: Callable[[], Optimizer], evaluations: int) -> int:
             return self.driver.advance(Turn(key, phase, method, build), start + evaluations)
 
-        tool = method_tool(method, self.problem, self.context("search").seed, spend)
+        tool = method_tool(method, self.informed, self.context("search").seed, spend)
         return tool({**self.spec.settings.get(method, {}), "evaluations": until - start})
 
 

@@ -6,12 +6,12 @@
 
 A fixed method goes straight from `begin` to `search`, and so does `auto` when it has no replicas
 worth rehearsing on. Departure: replicas are learned again, not only reweighted, when the rows have
-grown by half since they were fitted, and once more at the end, so that their optimum can join
-the race. Every node may run twice; the journal pays once.
+grown by half since they were fitted, and if they were useful once more at the end, so that their
+optimum can join the race. Every node may run twice; the journal pays once.
 """
 
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict
 
 from langgraph.graph import END, START, StateGraph
@@ -72,16 +72,18 @@ class Socrates:
         }
 
     def explore(self, state: RunState) -> RunState:
-        """Fill the space until there are rows enough to learn replicas from."""
+        """Search by the default method until there are rows enough to learn replicas from."""
         run, position = self.run, state["position"]
         if count := exploration(run.setup, self._rows(position), run.search_end - position):
             run.progress.phase("Exploring")
-            position = run.search("explore", "explore", "sobol", position, position + count)
+            position = run.search("explore", "explore", DEFAULT_METHOD, position, position + count)
         return self._moved(state, position)
 
     def discover(self, state: RunState) -> RunState:
-        """Find the causal skeleton."""
-        replicating.skeletons(self.run, state["position"])
+        """Find the causal skeleton, which the search then tries out as well as the replicas."""
+        run, found = self.run, replicating.skeletons(self.run, state["position"])
+        if run.problem.causes is None:
+            run.informed = replace(run.problem, causes=found[0].causes)
         return {"fitted": state["position"]}
 
     def replicate(self, state: RunState) -> RunState:
@@ -150,7 +152,7 @@ class Socrates:
 
     def race(self, state: RunState) -> RunState:
         """Choose the winner among the finalists."""
-        position, winner = finishing.race(self.run, state["position"], replicated="fitted" in state)
+        position, winner = finishing.race(self.run, state["position"], replicated="begun" in state)
         return {"position": position, "winner": winner}
 
     def confirm(self, state: RunState) -> RunState:

@@ -11,7 +11,7 @@ from simwright.tools.search.engine import Search
 from simwright.tools.typed import method_tool
 from support.samples import random_results, space_of
 
-LEARNERS = ["bo-ei", "bo-ucb", "bo-pi", "ga", "pso", "cma-es"]
+LEARNERS = ["structured", "bo-ei", "bo-ucb", "bo-pi", "ga", "pso", "cma-es"]
 METHODS = [*LEARNERS, "sobol", "random"]
 VARIABLES = {
     "a": Integer(0, 10),
@@ -102,7 +102,7 @@ def best_after(name, total, runs, warm=0):
 
 @pytest.mark.parametrize("name", LEARNERS)
 def test_each_learner_beats_random_search(name):
-    total = 30 if name.startswith("bo") else 120
+    total = 30 if name.startswith(("bo", "structured")) else 120
     assert best_after(name, total, 12) < 0.4 * best_after("random", total, 12)
 
 

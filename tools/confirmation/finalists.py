@@ -1,16 +1,24 @@
 """The designs worth a closer look when the search ends, by a model of all results."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from simwright.core.contract import Result
 from simwright.core.findings import Finalist
 from simwright.core.problem import Problem
+from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
 from simwright.tools.search.engine import Search
+from simwright.tools.search.settings import StructuredSettings
+from simwright.tools.structured.composite import Composite
+from simwright.tools.structured.ledger import Ledger
+from simwright.tools.structured.model import Modeller
+from simwright.tools.structured.picks import shortlist
 from simwright.tools.surrogate.beliefs import Surrogate
-from simwright.tools.threads import single_threaded
+from simwright.tools.surrogate.evidence import Evidence, ModelFailed, point_key
+from simwright.tools.threads import one_blas_thread, single_threaded
 
 # Under limits, finalists are drawn in turn at these chances of being feasible, so that the race
 # has both cheap designs that may hold and dear ones that surely will.
@@ -27,16 +35,25 @@ def modelled(problem: Problem, results: Sequence[Result]) -> Search:
 
 @single_threaded()
 def finalists(
-    problem: Problem, results: Sequence[Result], count: int, nominee: Design | None = None
+    problem: Problem,
+    results: Sequence[Result],
+    count: int,
+    nominee: Design | None = None,
+    settings: StructuredSettings | None = None,
 ) -> list[Finalist]:
-    """Up to `count` distinct allowed designs that have given a result, the favourite first.
+    """Up to `count` distinct allowed designs, the favourite first.
 
+    Results on common seeds need the structured model, whose own best guesses may join a race.
     A `nominee`, from the replicas or a method of the user's own, joins them if there is a model.
     """
     search = modelled(problem, results)
     evidence = search.evidence
     if not evidence.size:
         return []
+    streams = (result.request.stream for result in results)
+    if not problem.deterministic and any(s is not None and s < RESERVED_STREAMS for s in streams):
+        with suppress(ModelFailed):
+            return _structured(evidence, results, count, nominee, settings or StructuredSettings())
     beliefs = None if problem.deterministic else search.beliefs()
     if beliefs is None:
         rows = search.leaders(count)[0].tolist()
@@ -61,4 +78,40 @@ def finalists(
     return [
         Finalist(design=design, means=expected, doubts=doubts, noises=noises)
         for design, (expected, doubts, noises) in zip(designs, moments.tolist(), strict=True)
+    ]
+
+
+@one_blas_thread()
+def _structured(
+    evidence: Evidence,
+    results: Sequence[Result],
+    count: int,
+    nominee: Design | None,
+    settings: StructuredSettings,
+) -> list[Finalist]:
+    problem, ledger = evidence.problem, Ledger()
+    ledger.catch_up(evidence, 0, results)
+    outlook = Modeller(problem, settings).settled(ledger)
+    if not outlook.allowed.any() or len(outlook.limits) < len(problem.limits):
+        raise ModelFailed("no allowed design has given all its outputs")
+    tried = {
+        point_key(p): r.request.design for p, r in zip(evidence.points[0], results, strict=True)
+    }
+    designs = [
+        tried.get(point_key(point)) or problem.space.decode(point)
+        for point in shortlist(outlook, problem.space, count, _CAUTION)
+    ]
+    if nominee is not None and nominee not in designs:
+        designs = [*designs[: count - 1], nominee]
+    points = problem.space.encode(designs)
+    scores = [outlook.loss, *(Composite([limit]) for limit in outlook.limits)]
+    moments = np.array([score.estimate(points) for score in scores]).transpose(2, 1, 0).tolist()
+    gaps = outlook.loss.gaps(points)[1]
+    # The favourite's doubt is taken out of its gaps to the others.
+    gaps[0] = gaps[1:].min() / 2 if len(gaps) > 1 else 0.0
+    return [
+        Finalist(design=design, means=means, doubts=doubts, noises=noises, gap_doubt=gap)
+        for design, (means, doubts, noises), gap in zip(
+            designs, moments, gaps.tolist(), strict=True
+        )
     ]

@@ -38,6 +38,7 @@ class Race:
         means, doubts, noises = np.array(
             [[f.means, f.doubts, f.noises] for f in finalists]
         ).transpose(1, 0, 2)
+        doubts[:, 0] = [f.gap_doubt or f.doubts[0] for f in finalists]
         self._unit = np.maximum((doubts + noises).mean(axis=0), 1e-12 * np.abs(means).max(axis=0))
         self._unit[self._unit == 0] = 1.0
         self._means, self._noises = means / self._unit, np.maximum(noises / self._unit, 1e-4)

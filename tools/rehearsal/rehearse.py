@@ -109,7 +109,7 @@ class Rehearsal:
         search.evidence.add(points, scores)
         for offset in range(points.shape[1]):
             strategy.observe(first - begun + offset, proposals[:, offset], first + offset)
-        leader = search.evidence.points_at(search.leaders(1))[:, 0]
+        leader = strategy.favourites(generator(self._seed, "favourites", first))
         return _Step(method, points, scores, visited, leader, copy.copy(search.surrogate))
 
     def _simulate(self, points: Floats, position: int) -> tuple[Floats, Floats]:

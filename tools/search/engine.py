@@ -102,5 +102,9 @@ class Strategy(ABC):
     def propose(self, count: int, rng: np.random.Generator) -> Floats:
         """Points [runs, count, d] to try. The engine makes them valid."""
 
+    def favourites(self, rng: np.random.Generator) -> Floats:
+        """The point [runs, d] that each run would recommend now."""
+        return self.evidence.points_at(self.search.leaders(1))[:, 0]
+
     def observe(self, ticket: int, proposal: Floats, row: int) -> None:  # noqa: B027
         """Hear that proposal number `ticket` [runs, d] became `row` of the evidence."""

@@ -14,49 +14,61 @@ from simwright.tools.search.optimizer import SearchOptimizer
 
 @dataclass(frozen=True)
 class Batched:
-    """Builds a strategy, imported only then. A method that is built so can be rehearsed."""
+    """Builds a strategy, imported only then. A method that is built so can be rehearsed.
+
+    A strategy that needs more of a real run than its points and scores names its own `optimizer`.
+    """
 
     path: str
+    optimizer: str | None = None
 
     def strategy(self, search: Search, own: MethodSettings) -> Strategy:
         """The strategy for a batch of runs."""
-        strategy: Strategy = resolve_name(f"simwright.tools.search.{self.path}")(search, own)
+        strategy: Strategy = resolve_name(f"simwright.tools.{self.path}")(search, own)
         return strategy
 
     def __call__(self, problem: Problem, own: Any, seed: int) -> Optimizer:
         """The optimiser for one real run."""
+        if self.optimizer:
+            built: Optimizer = resolve_name(f"simwright.tools.{self.optimizer}")(problem, own, seed)
+            return built
         return SearchOptimizer(problem, lambda search: self.strategy(search, own), seed)
 
 
+STRUCTURED = Method(
+    Batched("structured.strategy:Structured", "structured.optimizer:StructuredOptimizer"),
+    "trust-region search on common seeds, by a model of each variable's effect; the default",
+    settings.StructuredSettings,
+)
 BO_EI = Method(
-    Batched("bayesian:ExpectedImprovement"),
+    Batched("search.bayesian:ExpectedImprovement"),
     "Bayesian optimisation by expected improvement: balances exploring and refining",
     settings.BayesianSettings,
 )
 BO_UCB = Method(
-    Batched("bayesian:ConfidenceBound"),
+    Batched("search.bayesian:ConfidenceBound"),
     "Bayesian optimisation by confidence bound: optimistic where little is known",
     settings.UcbSettings,
 )
 BO_PI = Method(
-    Batched("bayesian:ProbabilityOfImprovement"),
+    Batched("search.bayesian:ProbabilityOfImprovement"),
     "Bayesian optimisation by probability of improvement: small, safe steps",
     settings.PiSettings,
 )
 GA = Method(
-    Batched("genetic:Genetic"),
+    Batched("search.genetic:Genetic"),
     "genetic algorithm: recombines and mutates the best designs",
     settings.GeneticSettings,
 )
 PSO = Method(
-    Batched("swarm:Swarm"),
+    Batched("search.swarm:Swarm"),
     "particle swarm: a few designs move towards the best ones",
     settings.SwarmSettings,
 )
 CMA_ES = Method(
-    Batched("evolution:Evolution"),
+    Batched("search.evolution:Evolution"),
     "CMA-ES: adapts a normal distribution; suits long searches over real variables",
     settings.EvolutionSettings,
 )
-SOBOL = Method(Batched("sampling:SobolSearch"), "Sobol sequence: covers the space evenly")
-RANDOM = Method(Batched("sampling:RandomSearch"), "random search")
+SOBOL = Method(Batched("search.sampling:SobolSearch"), "Sobol sequence: covers the space evenly")
+RANDOM = Method(Batched("search.sampling:RandomSearch"), "random search")

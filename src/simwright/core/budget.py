@@ -39,10 +39,12 @@ def share_budget(
     limits: bool = False,
     deterministic: bool = False,
     history: bool = False,
+    paired_search: bool = False,
 ) -> Budget:
     """Share out `total`. Raises `InputError` if too little is left to search with.
 
-    The race gets a tenth, or a fifth when it must also tell which finalists meet the limits. A
+    The race gets a tenth, or a fifth when it must also tell which finalists meet the limits.
+    Without limits, a `paired_search` has done much of its work, and leaves it half as much. A
     deterministic simulator needs neither race nor repeats, only one run to check a past design.
     """
     if deterministic:
@@ -62,6 +64,8 @@ def share_budget(
         )
     race = 0 if deterministic else min(total // (5 if limits else 10), left // 3)
     race = race if race >= LEAST_RACE else 0
+    if race and paired_search and not limits:
+        race = max(LEAST_RACE, race // 2)
     return Budget(left - race, race, confirm, paired)
 
 

@@ -86,6 +86,8 @@ class Finalist(BaseModel):
     means: list[float]
     doubts: list[float]
     noises: list[float]
+    # Common seeds leave the gaps between losses surer than the losses themselves.
+    gap_doubt: float | None = None
 
 
 class Effect(BaseModel):

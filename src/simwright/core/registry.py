@@ -21,7 +21,17 @@ Kind = Literal["method", "problem", "world"]
 _BUILT_IN: dict[str, dict[str, str]] = {
     "method": {
         name: f"simwright.tools.search.methods:{name.upper().replace('-', '_')}"
-        for name in ("bo-ei", "bo-ucb", "bo-pi", "ga", "pso", "cma-es", "sobol", "random")
+        for name in (
+            "structured",
+            "bo-ei",
+            "bo-ucb",
+            "bo-pi",
+            "ga",
+            "pso",
+            "cma-es",
+            "sobol",
+            "random",
+        )
     }
     | {
         name: f"simwright.tools.gradient.methods:{name.upper().replace('-', '_')}"

@@ -84,6 +84,7 @@ class Setup:
             limits=bool(self.problem.limits),
             deterministic=self.problem.deterministic,
             history=bool(self.history),
+            paired_search=self.spec.method in ("auto", "structured") and not self.widths,
         )
         sampled.check_budget(self, budget.search)
         return budget

@@ -1,0 +1,185 @@
+"""The structured search's models, and its guesses at how the objective is built."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from simwright.core.contract import Request, Result
+from simwright.core.problem import Problem
+from simwright.core.space import Space
+from simwright.core.variables import Choice, Integer, Real
+from simwright.tools.search.settings import StructuredSettings
+from simwright.tools.structured import structure
+from simwright.tools.structured.ledger import Ledger, nearest
+from simwright.tools.structured.model import Modeller
+from simwright.tools.structured.parameters import Shape
+from simwright.tools.structured.process import Process
+from simwright.tools.structured.proposals import log_improvement
+from simwright.tools.structured.rows import Rows
+from simwright.tools.structured.warp import Warp
+from simwright.tools.surrogate.evidence import Evidence
+
+FOUR = Problem(Space({name: Real(0, 1) for name in "abcd"}), "y")
+
+
+def ledger_of(problem, results):
+    evidence, ledger = Evidence(problem), Ledger()
+    evidence.add_results(results)
+    ledger.catch_up(evidence, 0, results)
+    return ledger
+
+
+def results_of(problem, simulate, count, block=1, seed=0):
+    designs = map(problem.space.decode, problem.space.sample(np.random.default_rng(seed), count))
+    return [
+        Result(Request(design, stream=index // block), values=simulate(design, index // block))
+        for index, design in enumerate(designs)
+    ]
+
+
+def fitted(rng):
+    points = rng.random((30, 4))
+    values = np.exp(points.sum(axis=1)) + 0.1 * rng.standard_normal(30)
+    rows = Rows(points, values[:, None], np.arange(30) // 5 * 2, rng.integers(1, 3, 30))
+    process = Process(rows, points[0], Shape(np.arange(4), [np.arange(2)], [np.arange(3)]))
+    process.fit(None, 3)
+    return process
+
+
+def test_the_likelihoods_gradient_is_its_slope():
+    rng = np.random.default_rng(0)
+    process = fitted(rng)
+    at = process.parameters + 0.2 * rng.standard_normal(len(process.parameters))
+    steps = 1e-5 * np.eye(len(at))
+    slopes = [(process.likelihood(at + s)[0] - process.likelihood(at - s)[0]) / 2e-5 for s in steps]
+    assert process.likelihood(at)[1] == pytest.approx(slopes, abs=1e-3)
+
+
+def test_the_prospects_agree_with_the_moments():
+    rng = np.random.default_rng(1)
+    process, points = fitted(rng), rng.random((6, 4))
+    across, among = process.prospects(points, 999, 1)
+    assert across.diagonal() == pytest.approx(process.moments(points)[1])
+    gaps = across.diagonal() + across[0, 0] - 2 * across[0]
+    assert gaps[1:] == pytest.approx(process.moments(points, relative=True)[1][1:])
+    assert np.linalg.eigvalsh(among - across).min() > 0
+    assert process.prospects(points, 0, 1)[1].trace() < among.trace()
+
+
+def test_the_warps_mean_is_the_mean_in_the_outputs_units():
+    warp = Warp(origin=3.0, width=2.0, shift=1.0, spread=1.5)
+    mean, _ = integrate.quad(lambda w: warp.backward(w) * stats.norm.pdf(w, 0.4, 0.7), -9, 9)
+    assert warp.backward(warp.mean(np.array(0.4), np.array(0.49))) == pytest.approx(mean)
+
+
+@pytest.mark.parametrize("z", [-30, -5, -0.3, 0, 2, 40])
+def test_expected_improvement_is_right_far_into_the_tail(z):
+    # The density's value at the edge is taken out, so that the integral does not underflow.
+    edge = min(z, 0) ** 2 / 2
+    area, _ = integrate.quad(lambda x: x * np.exp(edge - (x - z) ** 2 / 2), 0, max(z, 0) + 12)
+    expected = np.log(3 * area / np.sqrt(2 * np.pi)) - edge
+    assert log_improvement(np.array(3.0 * z), np.array(3.0)) == pytest.approx(expected)
+
+
+def test_a_seeds_level_is_not_taken_for_the_designs_merit():
+    def simulate(design, seed):
+        return {"y": (design["a"] - 0.3) ** 2 + 5 * np.random.default_rng(seed).normal()}
+
+    results = results_of(FOUR, simulate, 48, block=8)
+    outlook = Modeller(FOUR, StructuredSettings()).settled(ledger_of(FOUR, results))
+    points = np.array([[0.3, 0.5, 0.5, 0.5], [0.9, 0.5, 0.5, 0.5]])
+    assert outlook.loss.gaps(points)[0][1] == pytest.approx(0.36, abs=0.1)
+    assert outlook.anchor[0] == pytest.approx(0.3, abs=0.1)
+
+
+def test_replications_in_a_row_are_gathered_and_failures_are_kept_apart():
+    one, other = dict.fromkeys("abcd", 0.1), dict.fromkeys("abcd", 0.2)
+    told = [(one, 4, 1.0), (other, 4, 9.0), (one, 5, 3.0), (one, 6, None), (one, 9, 7.0)]
+    told += [(other, None, 2.0), (other, None, 4.0)]
+    results = [
+        Result(
+            Request(design, stream=stream), "ok" if y else "failed", {"y": y, "z": y} if y else {}
+        )
+        for design, stream, y in told
+    ]
+    ledger = ledger_of(FOUR, results)
+    rows = ledger.rows()
+    np.testing.assert_equal(rows.values[:, 0], [2, 9, np.nan, 7, 3])
+    np.testing.assert_equal(ledger.outputs(np.arange(5))["z"], [2, 9, np.nan, 7, 3])
+    assert (rows.streams.tolist(), rows.counts.tolist()) == ([4, 4, 6, 9, -1], [2, 1, 1, 1, 2])
+    assert rows.sharing()[0].tolist() == [0.5, 0.5, 0, 0, 0]
+
+
+def test_of_too_many_rows_the_nearest_and_the_latest_are_modelled():
+    points = np.linspace(0, 1, 500)[:, None]
+    rows = Rows(points, points, np.arange(500), np.ones(500, dtype=int))
+    chosen = set(nearest(rows, points[100], 90))
+    assert len(chosen) == 90
+    assert {*range(80, 121), *range(490, 500)} <= chosen
+
+
+def by_parts(design, seed):
+    rng = np.random.default_rng(seed)
+    p, q = np.exp(4 * abs(design["a"] - 0.4)) + 0.01 * rng.normal(), abs(design["c"] - 0.7)
+    return {"y": 2 * p - 30 * q + 1, "p": p, "q": q, "twice": 4 * p - 60 * q, "junk": rng.normal()}
+
+
+def test_an_exact_sum_is_found_among_other_outputs():
+    _, table = FOUR.table(results_of(FOUR, by_parts, 20))
+    recipe = structure.recipe(FOUR, table["y"], table)
+    assert recipe.exact
+    assert (recipe.weights, recipe.constant) == (
+        pytest.approx({"p": 2, "q": -30}),
+        pytest.approx(1),
+    )
+    assert structure.recipe(FOUR, table["y"], {"junk": table["junk"]}) is None
+
+
+def test_a_skeleton_is_followed_down_through_sums_and_leaves_a_rest_elsewhere():
+    rng = np.random.default_rng(0)
+    table = {name: rng.random(30) for name in "pqr"}
+    table["s"] = table["p"] + table["q"]
+    problem = replace(FOUR, causes={"y": ["s", "r"], "s": ["p", "q"], "p": ["a"], "q": ["b", "d"]})
+    recipe = structure.recipe(problem, table["s"] * table["r"], table)
+    assert (list(recipe.weights), recipe.exact) == (["p", "q", "r"], False)
+    assert [group.tolist() for group in structure.groups(problem)] == [[0, 1, 3]]
+
+
+@pytest.mark.parametrize(
+    "causes",
+    [None, {"y": ["p", "q"], "p": ["a"], "q": ["c"]}, {"y": ["p", "q"], "p": ["b"], "q": ["a"]}],
+    ids=["none", "right", "wrong"],
+)
+def test_each_part_ends_up_on_the_variable_that_moves_it(causes):
+    problem = replace(FOUR, causes=causes)
+    ledger = ledger_of(problem, results_of(problem, by_parts, 30))
+    parts = Modeller(problem, StructuredSettings()).outlook(ledger).loss.parts
+    assert [part.shape.columns.tolist() for part in parts] == [[0], [2]]
+    plain = Modeller(problem, StructuredSettings(parts=False)).outlook(ledger)
+    assert len(plain.loss.parts) == 1
+
+
+def test_parts_that_only_cancel_each_others_noise_are_not_used():
+    def simulate(design, seed):
+        noise = 50 * np.random.default_rng(seed).normal()
+        p, q = design["a"] ** 2 + noise, design["b"] - noise
+        return {"y": p + q, "p": p, "q": q}
+
+    ledger = ledger_of(FOUR, results_of(FOUR, simulate, 30))
+    assert len(Modeller(FOUR, StructuredSettings()).outlook(ledger).loss.parts) == 1
+
+
+def test_an_output_that_stops_coming_leaves_the_whole_to_be_modelled():
+    results = results_of(FOUR, by_parts, 31)
+    modeller = Modeller(FOUR, StructuredSettings())
+    assert len(modeller.outlook(ledger_of(FOUR, results[:30])).loss.parts) == 2
+    results[30] = replace(results[30], values={"y": results[30].values["y"]})
+    assert len(modeller.outlook(ledger_of(FOUR, results)).loss.parts) == 1
+
+
+def test_only_numbers_of_one_kind_and_range_are_alike():
+    variables = {"k": Choice([1, 2]), "r": Real(0, 9)} | {n: Integer(0, 9) for n in "abc"}
+    space = Space(variables | {"d": Integer(0, 8)})
+    assert [own.tolist() for own in structure.alike(space, np.arange(7))] == [[3, 4, 5]]

@@ -1,0 +1,1 @@
+"""The default search: a local model with main effects, a skeleton's parts and the seeds' effect."""

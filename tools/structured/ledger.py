@@ -1,0 +1,99 @@
+"""All that a search has been told, with a design's run of replications gathered into one row."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from simwright.core.arrays import Floats, Indices
+from simwright.core.contract import Result
+from simwright.core.problem import LARGEST
+from simwright.tools.structured.rows import Rows
+from simwright.tools.surrogate.evidence import Evidence, point_key
+
+NO_STREAM = -1
+# So many of the latest rows are always modelled, or a far design could be tried again and again.
+LATEST = 20
+
+
+class Ledger:
+    """Rows of points, mean scores and mean outputs. `size` counts replications.
+
+    Replications of a design share a row if they follow one another's streams, or have none.
+    """
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.allowed: list[bool] = []
+        self._points: list[Floats] = []
+        self._scores: list[Floats] = []
+        self._outputs: list[dict[str, float]] = []
+        self._streams: list[int] = []
+        self._counts: list[int] = []
+        self._open: dict[tuple[bytes, int, bytes], int] = {}
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def catch_up(self, evidence: Evidence, run: int, results: Sequence[Result] = ()) -> None:
+        """Take in that run's new evidence. The real `results` behind it add seeds and outputs."""
+        for index, row in enumerate(range(self.size, evidence.size)):
+            stream = results[index].request.stream if results else None
+            self._add(
+                evidence.points[run, row],
+                evidence.scores[run, row],
+                bool(evidence.allowed[run, row]),
+                NO_STREAM if stream is None else stream,
+                results[index].values if results else {},
+            )
+
+    def _add(
+        self,
+        point: Floats,
+        scores: Floats,
+        allowed: bool,
+        stream: int,
+        outputs: Mapping[str, float],
+    ) -> None:
+        self.size += 1
+        key, known = point_key(point), np.isnan(scores).tobytes()
+        row = self._open.pop((key, stream, known), len(self))
+        self._open[key, stream + (stream != NO_STREAM), known] = row
+        if row == len(self):
+            self._points.append(point.clip(-10, 11))
+            self._scores.append(scores.copy())
+            self._outputs.append(dict(outputs))
+            self._streams.append(stream)
+            self._counts.append(1)
+            self.allowed.append(allowed)
+            return
+        count = self._counts[row] = self._counts[row] + 1
+        self._scores[row] += (scores - self._scores[row]) / count
+        self._outputs[row] = {
+            name: mean + (outputs[name] / count - mean / count)
+            for name, mean in self._outputs[row].items()
+            if name in outputs
+        }
+
+    def rows(self) -> Rows:
+        """Every row, with the scores as its values."""
+        columns = self._points, self._scores, self._streams, self._counts
+        return Rows(*(np.array(own) for own in columns))
+
+    def outputs(self, which: Indices, names: Sequence[str] | None = None) -> dict[str, Floats]:
+        """Some rows' outputs, NaN where absent: those named, or all that any of them gave."""
+        given = [self._outputs[row] for row in which]
+        return {
+            name: np.array([own.get(name, np.nan) for own in given]).clip(-LARGEST, LARGEST)
+            for name in (dict.fromkeys(n for own in given for n in own) if names is None else names)
+        }
+
+
+def nearest(rows: Rows, centre: Floats, most: int) -> Indices:
+    """Every row or, of too many, the latest and those that tell most about the centre."""
+    if len(rows) <= most:
+        return np.arange(len(rows))
+    gaps = np.square(rows.points - centre).sum(axis=1) / np.sqrt(rows.counts)
+    gaps[-LATEST:] = -1
+    # Neighbours alone would leave the search blind to the wider slopes.
+    gaps[np.linspace(0, len(rows) - 1, most // 6).astype(int)] = -1
+    return np.sort(gaps.argsort(kind="stable")[:most])

@@ -1,0 +1,188 @@
+"""Keeps the models of the loss, the limits and the failures in step with the ledger."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from simwright.core.arrays import Floats, Indices
+from simwright.core.problem import Problem
+from simwright.tools.search.settings import StructuredSettings
+from simwright.tools.structured import structure
+from simwright.tools.structured.composite import Composite
+from simwright.tools.structured.ledger import Ledger, nearest
+from simwright.tools.structured.outlook import Outlook
+from simwright.tools.structured.parameters import Shape
+from simwright.tools.structured.process import Process
+from simwright.tools.structured.rows import Rows
+from simwright.tools.surrogate.evidence import ModelFailed, room_at_bounds
+
+# Keys of the processes that model no output. An output's key is its name.
+LOSS, FAILURE, REST = 0, -1, -2
+Key = int | str
+FRESH_STEPS, WARM_STEPS = 20, 6
+MOST_ROWS, LIGHT_ROWS = (180, 400), 80
+
+
+@dataclass
+class Modeller:
+    """Parameters are refitted as the ledger grows, and the structure as it grows by half.
+
+    A `light` one sees fewer rows and refits seldom, as rehearsal must.
+    """
+
+    problem: Problem
+    settings: StructuredSettings
+    light: bool = False
+    centre: Floats | None = None
+    recipe: structure.Recipe | None = None
+    known: dict[Key, tuple[Shape, Floats]] = field(default_factory=dict)
+    fitted_at: int = 0
+    shaped_at: int = 0
+
+    @property
+    def most_rows(self) -> int:
+        """A model's cost grows with the cube of its rows, so it sees at most this many."""
+        return (
+            LIGHT_ROWS if self.light else int(np.clip(8 * self.problem.space.dimension, *MOST_ROWS))
+        )
+
+    def settled(self, ledger: Ledger) -> Outlook:
+        """The model to answer by: on more rows, and fitted again once its centre is found."""
+        self.outlook(ledger)
+        self.shaped_at = 0
+        self.outlook(ledger)
+        return self.outlook(ledger, final=True)
+
+    def outlook(self, ledger: Ledger, *, final: bool = False) -> Outlook:
+        """Model the ledger as it stands. Raises `ModelFailed` if that cannot be done."""
+        every = ledger.rows()
+        worked = ~np.isnan(every.values[:, 0])
+        if not worked.any():
+            raise ModelFailed("no replication has succeeded yet")
+        if not self.problem.limits and worked.all() and not np.ptp(every.values):
+            raise ModelFailed("every result is the same")
+        if self.centre is None:
+            excess = np.nan_to_num(every.values[:, 1:]).clip(min=0).sum(axis=1)
+            self.centre = every.points[np.lexsort((every.values[:, 0], excess, ~worked))[0]]
+        most = self.most_rows * (1 + final)
+        which = np.flatnonzero(worked)[nearest(every[worked], self.centre, most)]
+        try:
+            with np.errstate(all="ignore"):
+                outlook = self._modelled(ledger, every, which, final=final)
+        except np.linalg.LinAlgError:
+            self.known, self.recipe, self.shaped_at = {}, None, 0
+            raise ModelFailed("the covariance matrix is singular") from None
+        self.centre = outlook.anchor
+        return outlook
+
+    def _modelled(self, ledger: Ledger, every: Rows, which: Indices, *, final: bool) -> Outlook:
+        rows, size = every[which], len(ledger)
+        due = size - self.fitted_at >= (max(16, size // 3) if self.light else max(3, size // 30))
+        steps = FRESH_STEPS if final else WARM_STEPS * due
+        reshape = not self.shaped_at or (not self.light and size >= 1.5 * self.shaped_at)
+        # A new mapping each time lets a shallow copy serve as a snapshot.
+        self.known = dict(self.known)
+        if reshape:
+            loss, self.shaped_at = self._reshaped(rows, ledger.outputs(which)), size
+        else:
+            outputs = ledger.outputs(which, list(self.recipe.weights) if self.recipe else [])
+            loss = self._composed(rows, outputs, steps) or Composite(
+                [self._process(LOSS, rows.of(rows.values[:, 0]), [self._whole()], steps)]
+            )
+        self.fitted_at = size if steps or reshape else self.fitted_at
+        scores = rows.values - room_at_bounds(self.problem, rows.values[None])[0]
+        plain = self._shape(np.arange(self.problem.space.dimension))
+        limits = [
+            self._process(column, own, [replace(plain, about_zero=True)], steps, afresh=reshape)
+            for column in range(1, scores.shape[1])
+            if len(own := rows.of(scores[:, column]))
+        ]
+        failure = None
+        if np.isnan(every.values[:, 0]).any():
+            # Failing counts as breaking one more limit: to fail less often than not.
+            assert self.centre is not None, "`outlook` has set it"
+            near = every[nearest(every, self.centre, self.most_rows)]
+            shape = replace(plain, effects=False, warped=False, local=False, about_zero=True)
+            failed = near.of(np.isnan(near.values[:, 0]) - 0.5)
+            failure = self._process(FAILURE, failed, [shape], steps, afresh=reshape)
+        return Outlook(rows, np.array(ledger.allowed)[which], loss, limits, failure)
+
+    def _reshaped(self, rows: Rows, outputs: dict[str, Floats]) -> Composite:
+        """The whole loss's model or the sum of its parts', whichever predicts good rows better."""
+        loss = rows.values[:, 0]
+        whole = self._process(LOSS, rows.of(loss), [self._whole()], WARM_STEPS, afresh=True)
+        self.recipe = structure.recipe(self.problem, loss, outputs) if self.settings.parts else None
+        if composed := self._composed(rows, outputs, WARM_STEPS, afresh=True):
+            good = loss <= np.median(loss)
+            ours, theirs = (np.abs(own.left_out() - loss)[good].mean() for own in (composed, whole))
+            if ours < theirs:
+                return composed
+        self.recipe = None
+        return Composite([whole])
+
+    def _composed(
+        self, rows: Rows, outputs: dict[str, Floats], steps: int, *, afresh: bool = False
+    ) -> Composite | None:
+        recipe, space = self.recipe, self.problem.space
+        if not recipe or any(np.isnan(outputs[name]).any() for name in recipe.weights):
+            return None
+        # A part is turned so that less of it is better, which is the side that a warp keeps fine.
+        values: dict[Key, Floats] = {n: w * outputs[n] for n, w in recipe.weights.items()}
+        if not recipe.exact:
+            values[REST] = rows.values[:, 0] - recipe.constant - sum(values.values())
+
+        def shapes(key: Key) -> Iterator[Shape]:
+            given = structure.upstream(self.problem, str(key))
+            found = structure.screened(space, rows.points, values[key])
+            options = {tuple(own): own for own in (given, found, np.arange(space.dimension))}
+            yield from (self._shape(own) for own in options.values() if len(own))
+
+        parts = [
+            self._process(key, rows.of(own), shapes(key), steps, afresh=afresh)
+            for key, own in values.items()
+        ]
+        return Composite(parts, recipe.constant)
+
+    def _process(
+        self,
+        key: Key,
+        rows: Rows,
+        shapes: Iterator[Shape] | Sequence[Shape],
+        steps: int,
+        *,
+        afresh: bool = False,
+    ) -> Process:
+        """The key's process, refitted for `steps`. `afresh`, it competes with each of `shapes`."""
+        assert self.centre is not None, "`outlook` has set it"
+        rivals = []
+        if key in self.known:
+            shape, parameters = self.known[key]
+            rivals.append(Process(rows, self.centre, shape))
+            if steps:
+                rivals[0].fit(parameters, steps)
+            else:
+                rivals[0].settle(parameters)
+        for shape in shapes if afresh or not rivals else ():
+            rivals.append(Process(rows, self.centre, shape))
+            rivals[-1].fit(None, FRESH_STEPS)
+        # Each coordinate brings parameters, which fit a little by chance.
+        best = max(rivals, key=lambda own: own.evidence - len(own.shape.columns) / 2)
+        if not np.isfinite(best.left_out()).all():
+            raise np.linalg.LinAlgError("the outputs are too large to model")
+        self.known[key] = best.shape, best.parameters
+        return best
+
+    def _whole(self) -> Shape:
+        groups = structure.groups(self.problem) if self.settings.parts else []
+        return replace(self._shape(np.arange(self.problem.space.dimension)), groups=groups)
+
+    def _shape(self, columns: Indices) -> Shape:
+        return Shape(
+            columns,
+            alike=structure.alike(self.problem.space, columns),
+            effects=self.settings.main_effects,
+            warped=self.settings.warp,
+            local=self.settings.trust_region,
+            exact=self.problem.deterministic,
+        )

@@ -1,0 +1,110 @@
+"""One run of the structured search: its ledger, its models, and what they propose."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simwright.core.arrays import Floats
+from simwright.core.problem import Problem
+from simwright.tools.search.settings import StructuredSettings
+from simwright.tools.structured.ledger import NO_STREAM, Ledger
+from simwright.tools.structured.model import Modeller
+from simwright.tools.structured.outlook import Outlook
+from simwright.tools.structured.picks import best_guess
+from simwright.tools.structured.proposals import hopeful, informative
+from simwright.tools.structured.region import Box, signatures
+from simwright.tools.surrogate.evidence import ModelFailed
+
+# A proposal allows for so many of the designs that are still out.
+MOST_PENDING = 48
+# So often the whole space is searched too. It must lead by this much in log expected improvement.
+WIDE_LOOKS, WIDE_MARGIN = 0.25, 1.5
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The seeds that proposals will run on, and the points that have had them.
+
+    An `opening` proposal is the best guess, with which the rest of the block is compared.
+    """
+
+    stream: int = NO_STREAM
+    count: int = 1
+    barred: Sequence[Floats] | Floats = ()
+    opening: bool = False
+
+
+class Seeker:
+    """Proposes points from a model of its ledger. A `light` one is for rehearsal."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: StructuredSettings,
+        fallbacks: Counter[str],
+        *,
+        light: bool = False,
+    ) -> None:
+        self.ledger, self.modeller = Ledger(), Modeller(problem, settings, light)
+        self._space, self._settings, self._fallbacks = problem.space, settings, fallbacks
+        self.initial = settings.initial or min(20, max(5, len(problem.space.variables) + 2))
+        self._cycles = 1 if light else 3
+        self._modelled: tuple[int, Outlook | None] = (0, None)
+
+    def outlook(self) -> Outlook | None:
+        """The model of all results. None if they are too few, or if it fails, which is counted."""
+        if self._modelled[0] != self.ledger.size and self.ledger.size >= self.initial:
+            try:
+                self._modelled = self.ledger.size, self.modeller.outlook(self.ledger)
+            except ModelFailed as error:
+                self._fallbacks[str(error)] += 1
+                self._modelled = self.ledger.size, None
+        return self._modelled[1]
+
+    def guess(self, rng: np.random.Generator) -> Floats:
+        """The point [d] that the model would bet on."""
+        outlook = self.outlook()
+        assert outlook, "there is a model"
+        return best_guess(outlook, self._space, rng, cycles=self._cycles)
+
+    def propose(self, count: int, rng: np.random.Generator, slot: Slot, pending: Floats) -> Floats:
+        """Up to `count` points [m, d] to run after the `pending` ones. None without a model."""
+        if (outlook := self.outlook()) is None:
+            return pending[:0]
+        barred = np.vstack([np.reshape(slot.barred, (-1, self._space.dimension)), pending])
+        first = pending[:0]
+        if slot.opening:
+            # A bold opening that turned out badly would be blamed on the seed.
+            caution = 0.0 if slot.stream == NO_STREAM else 1.5
+            first = best_guess(outlook, self._space, rng, caution=caution, cycles=self._cycles)[
+                None
+            ]
+        first = first[~np.isin(signatures(first), signatures(barred))]
+        if len(first) == count:
+            return first
+        box, hopes = self._region(outlook, rng)
+        rest = informative(
+            outlook,
+            box,
+            hopes,
+            rng,
+            count=count - len(first),
+            seeds=(slot.stream, slot.count),
+            pending=np.vstack([pending[-MOST_PENDING:], first]),
+            barred=barred,
+        )
+        return np.vstack([first, rest])
+
+    def _region(
+        self, outlook: Outlook, rng: np.random.Generator
+    ) -> tuple[Box, tuple[Floats, Floats]]:
+        """The trust region and its hopes, or the whole space's if a look finds them far higher."""
+        boxes = [Box.around(self._space, outlook.ranked)] * self._settings.trust_region
+        if not boxes or (not self.modeller.light and rng.random() < WIDE_LOOKS):
+            boxes.append(
+                Box(self._space, outlook.anchor, np.ones(self._space.dimension), whole=True)
+            )
+        found = [(box, hopeful(outlook, box, rng, self._cycles)) for box in boxes]
+        return max(found, key=lambda own: own[1][1][0] - WIDE_MARGIN * own[0].whole)

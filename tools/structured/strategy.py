@@ -1,0 +1,81 @@
+"""The structured search as a strategy of the engine, so that it can be rehearsed like the rest."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from simwright.core.arrays import Floats
+from simwright.core.contract import Result
+from simwright.core.variables import Shares
+from simwright.tools.search.engine import Search, Strategy
+from simwright.tools.search.sampling import SobolSearch
+from simwright.tools.search.settings import StructuredSettings
+from simwright.tools.structured.seeker import Seeker, Slot
+from simwright.tools.threads import one_blas_thread
+
+LIGHT_STEPS = 4
+
+
+class Structured(Strategy):
+    """Each run has a seeker. `slot` says which seeds the next proposals are for."""
+
+    def __init__(self, search: Search, settings: StructuredSettings) -> None:
+        super().__init__(search)
+        self.seekers = [
+            Seeker(search.problem, settings, search.fallbacks, light=search.light)
+            for _ in range(search.runs)
+        ]
+        self.slot = Slot()
+        self._sobol = SobolSearch(search, settings)
+        self._ahead = search.pending[:, :0]
+        self._favourites: Floats | None = None
+
+    def hear(self, results: Sequence[Result]) -> None:
+        """Take in the real run's latest evidence, with the seeds and outputs that it lacks."""
+        self.seekers[0].ledger.catch_up(self.evidence, 0, results)
+
+    def propose(self, count: int, rng: np.random.Generator) -> Floats:
+        """The next points. Rehearsal plans a few steps at once, as each run has its own model."""
+        if not self.search.light:
+            return self._plan(count, rng)
+        if self._ahead.shape[1] < count:
+            self._ahead = self._plan(LIGHT_STEPS * count, rng)
+        points, self._ahead = self._ahead[:, :count], self._ahead[:, count:]
+        return points
+
+    @one_blas_thread()
+    def favourites(self, rng: np.random.Generator) -> Floats:
+        """Its trials are chosen to be telling, so a noisy search recommends from its model."""
+        if self._favourites is not None and self._ahead.size:
+            return self._favourites
+        # The plan that follows these results will use the same models.
+        for run, seeker in enumerate(self.seekers) if not self._ahead.size else ():
+            seeker.ledger.catch_up(self.evidence, run)
+        if self.search.problem.deterministic or not all(s.outlook() for s in self.seekers):
+            return super().favourites(rng)
+        self._favourites = np.stack([seeker.guess(rng) for seeker in self.seekers])
+        return self._favourites
+
+    @one_blas_thread()
+    def _plan(self, count: int, rng: np.random.Generator) -> Floats:
+        """Fill the space until there is enough to model, and wherever the model has no more."""
+        points = self._sobol.propose(count, rng)
+        known = self.evidence.size + self.search.pending.shape[1]
+        if early := max(0, self.seekers[0].initial - known):
+            points[:, :early] = self._drawn_in(points[:, :early], first=not known)
+        for run, seeker in enumerate(self.seekers):
+            seeker.ledger.catch_up(self.evidence, run)
+            found = seeker.propose(count, rng, self.slot, self.search.pending[run])
+            points[run, : len(found)] = found
+        return points
+
+    def _drawn_in(self, points: Floats, *, first: bool) -> Floats:
+        """With many variables, a few designs do best near the middle (Meunier and others, 2020)."""
+        middle = np.full(self.space.dimension, 0.5)
+        for columns in self.space.slices_of(Shares):
+            middle[columns] = 1 / (columns.stop - columns.start)
+        reach = np.sqrt(np.log(self.seekers[0].initial) / len(self.space.variables))
+        drawn = middle + min(1.0, reach) * (points - middle)
+        if first:
+            drawn[:, 0] = middle + 1e-9 * (points[:, 0] - middle)
+        return np.asarray(drawn)
