@@ -182,6 +182,13 @@ def test_a_best_peer_with_few_seeds_hides_no_loss():
     assert (found.verdict, found.beaten_by) == ("behind", ("many",))
 
 
+def test_a_lead_over_only_the_peers_with_all_seeds_is_a_tie(tmp_path):
+    groups = ("auto", around(22)), ("tpe", around(30)), ("gp", [24.0, 30.0])
+    made = tables(scores_of(tmp_path, *(("san", *group) for group in groups)))
+    assert "**tie**: +5.0 ± 38.1; ahead of the peers with 20 seeds" in made["verdicts"]
+    assert "| at least 5 of 8 | 0 of 1 |" in made["targets"]
+
+
 def test_targets_are_met_missed_or_not_run(tmp_path):
     best = load("warehouse").best
     scores = scores_of(

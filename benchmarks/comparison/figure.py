@@ -6,15 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
-from comparison.methods import METHODS
+from comparison.methods import METHODS, SEEDS
 from comparison.suite import PROBLEMS, load
 from comparison.tables import title
 from comparison.verdicts import interval
 
 OURS, THEIRS = "#c2410c", "#1e4e79"
 CAPTION = (
-    "True value of the pick; further left is better. Small dots: seeds. "
-    "Large dots and bars: means with 95% intervals. Dashes: the best value known."
+    "True value of the pick; further left is better. Dashes: the best value known.\n"
+    "Small dots: seeds. Large dots and bars: means with 95% intervals. "
+    f"Hollow: fewer than {SEEDS} seeds."
 )
 
 
@@ -40,7 +41,7 @@ def _panel(axes, problem, samples):
         heights = line + np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
         axes.plot(values, heights, ".", color=_colour(name), alpha=0.35, markeredgewidth=0)
     shown = [value for values in samples.values() for value in values]
-    if shown and max(shown) > 3 * min(shown) > 0:
+    if shown and max(shown) > 5 * min(shown) > 0:
         axes.set_xscale("log")
         wide = max(shown) > 10 * min(shown)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if wide else (1, 2, 3, 5)))
@@ -56,7 +57,8 @@ def _panel(axes, problem, samples):
         found = interval(values)
         if math.isfinite(found.half):
             axes.hlines(line, max(found.low, low), min(found.high, high), color=_colour(name))
-        axes.plot(found.mean, line, "o", color=_colour(name))
+        face = "white" if len(values) < SEEDS else _colour(name)
+        axes.plot(found.mean, line, "o", color=_colour(name), markerfacecolor=face)
     axes.set_xlim((high, low) if task.problem.maximize else (low, high))
     axes.set_ylim(len(samples) - 0.4, -0.6)
 

@@ -25,7 +25,8 @@ class Scores:
     def peers(self, problem):
         return {name: scores for name in PEERS if (scores := self.of(problem, name))}
 
-    def standing(self, problem):
-        """None until both `auto` and a peer have been run."""
-        ours, peers = self.of(problem, "auto"), self.peers(problem)
+    def standing(self, problem, least_seeds=1):
+        """None until both `auto` and a peer with that many seeds have been run."""
+        ours = self.of(problem, "auto")
+        peers = {name: v for name, v in self.peers(problem).items() if len(v) >= least_seeds}
         return standing(ours, peers, load(problem).problem.sign) if ours and peers else None

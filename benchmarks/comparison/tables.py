@@ -79,7 +79,10 @@ def _verdicts(scores):
         if standing:
             others = [METHODS[name].label for name in standing.beaten_by if name != peer]
             verdict = f"**{standing.verdict}**: {standing.lead.text(places, '+')}"
-            verdict += f"; behind {' and '.join(others)}" * bool(others)
+            verdict += f"; beaten by {' and '.join(others)}" * bool(others)
+            full = scores.standing(problem, least_seeds=SEEDS)
+            if standing.verdict == "tie" and full and full.verdict == "ahead":
+                verdict += f"; ahead of the peers with {SEEDS} seeds"
         best = "" if task.best is None else f"{task.best:,.{places}f}"
         ours, theirs = (_score(scores, problem, name) for name in ("auto", peer))
         lines += [[title(problem), best, ours, theirs, METHODS[peer].label, verdict]]
