@@ -36,9 +36,8 @@ INPUTS = ("fixed", "parameterised")
 EVERY = [f"every {steps}" for steps in (2, 3, 4, 5, 6, 7, 8, 10, 12, 16)]
 KINDS = ("call", "region", "warm")
 METHODS = ("lgso", "lgso-e", *EVERY, "default", *KINDS, "differences")
-ITERATIONS = {"call": 20, "region": 20, "warm": 10}
 # An episode of BOCK can take a thousand times the processor of another.
-BOCK_EPISODES = {"three-hump": 4, "rosenbrock": 1, "submanifold-hump": 1}
+BOCK_EPISODES = {"three-hump": 2, "rosenbrock": 1, "submanifold-hump": 1}
 
 
 @cache
@@ -47,8 +46,9 @@ def trained(problem, inputs, kind, seed):
     with tempfile.TemporaryDirectory() as folder:
         study, out = Path(folder, "study.toml"), Path(folder, "policy.json")
         study.write_text(f'[simulator]\nbuiltin = "{problem}"\ninputs = "{inputs}"\n')
-        keys = {"kind": kind, "iterations": ITERATIONS[kind], "test_samples": TEST_SAMPLES}
-        made = sw.train(study, out=out, seed=seed, **keys)
+        iterations = 20 if inputs == "fixed" and kind != "warm" else 10
+        keys = {"iterations": iterations, "episodes": 32 if inputs == "fixed" else 16}
+        made = sw.train(study, out=out, kind=kind, seed=seed, test_samples=TEST_SAMPLES, **keys)
         policy = parse_policy(out.read_text(), out.name)
     return policy, {
         "training_calls": made.training_calls,
