@@ -1,7 +1,7 @@
 """Makes the shipped policies of the physics problems: those that are named, or else all three.
 
 The muon's is trained on Geant4 itself. The antenna's are trained on the traces that the grid search
-kept, which answer some fifty times as fast as Sionna RT. Delete runs/policies to start anew.
+kept, which answer far faster than Sionna RT. Delete runs/policies to start anew.
 """
 
 import shutil

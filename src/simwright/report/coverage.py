@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex
 from scipy.spatial import KDTree
 
 from simwright.core.answer import Answer
-from simwright.core.arrays import Floats
+from simwright.core.arrays import Floats, Indices
 from simwright.core.variables import Design
 from simwright.problems.antenna.rooms import ROOMS, USUAL_ROOM, Room
 from simwright.report.chart import INK, RED, Chart, Key
@@ -117,7 +117,7 @@ def _edges(floors: Floats) -> list[int]:
     return [top - step * k for k in reversed(range(SHADES - 1)) if not k or top - step * k > low]
 
 
-def _chart(room: Room, design: Design, shades: Floats, colours: list[str]) -> Chart:
+def _chart(room: Room, design: Design, shades: Indices, colours: list[str]) -> Chart:
     x, y = (Scale(0, side, start=0, end=1) for side in (room.width, room.depth))
     chart = Chart(x.ticks(8, whole=True), y.ticks(5, whole=True))
     # Each shade is painted over all that is weaker, so that no seam shows between them.

@@ -64,7 +64,7 @@ class Tracer:
         # The last batch is filled up, since another size would be compiled anew.
         batches = np.resize(receivers, (-(-len(receivers) // BATCH), BATCH, 3))
         fields = np.concatenate([self._fields(batch) for batch in batches])[: len(receivers)]
-        return 20 * np.log10(np.maximum(np.abs(fields), 10 ** (FLOOR / 20)))
+        return np.asarray(20 * np.log10(np.maximum(np.abs(fields), 10 ** (FLOOR / 20))))
 
     def _fields(self, receivers: Floats) -> NDArray[np.complex128]:
         import drjit
