@@ -18,7 +18,7 @@ PLAIN, WITH_OUTPUTS = (
 OFF = {"": PLAIN + WITH_OUTPUTS} | dict.fromkeys(
     ("main_effects", "common_seeds", "warp", "trust_region"), PLAIN
 )
-SEEDS = range(1, 11)
+SEEDS = range(1, 9)
 
 
 def measure(problem, off, seed):

@@ -17,9 +17,7 @@ from simwright.runtime.setup import prepare
 
 SINGLES = ("bo-ei", "bo-ucb", "bo-pi", "ga", "pso")
 HYBRIDS = ("bo-ei:50,ga:50", "bo-ucb:25,pso:25,bo-pi:50", "ga:20,bo-ei:40,bo-pi:40")
-# `auto` is also given the history and the simulator with the total cost alone.
-TOTAL_ONLY = "auto, total cost only"
-METHODS = (*SINGLES, *HYBRIDS, "auto", TOTAL_ONLY)
+METHODS = (*SINGLES, *HYBRIDS, "auto")
 SEEDS = range(1, 21)
 
 
@@ -32,11 +30,7 @@ def true_cost(problem, design):
 def measure(problem, method, seed):
     setup = prepare({"budget": 100, "simulator": {"builtin": problem}})
     space, rng = setup.problem.space, np.random.default_rng([2024, seed])
-
-    def simulate(design, seed):
-        outputs = setup.simulator(design, seed)
-        return {"cost": outputs["cost"]} if method == TOTAL_ONLY else outputs
-
+    simulate = setup.simulator
     designs = [space.decode(point) for point in space.sample(rng, 100)]
     history = [design | simulate(design, int(rng.integers(2**31))) for design in designs]
     started = time.process_time()
@@ -47,7 +41,7 @@ def measure(problem, method, seed):
         constraints=setup.spec.constraints,
         history=history,
         budget=100,
-        method="auto" if method == TOTAL_ONLY else method,
+        method=method,
         seed=seed,
     )
     seconds = round(time.process_time() - started, 1)

@@ -140,7 +140,8 @@ def check(run: Run, begun: int, position: int) -> Check:
         band = run.recall("band", str(begun), list[tuple[float, float]])
         step = (position - begun) * len(band) // (run.search_end - begun)
         low, high = band[max(step - 1, 0)]
-        leaders = finalists(run.problem, _known(run, position), 1)
+        # With the history, a model could put the very difference down to the run's seeds.
+        leaders = finalists(run.problem, list(run.driver.own(end=position).values()), 1)
         value, margin = high, 0.0
         for leader in leaders:
             value, margin = leader.means[0], 2 * leader.doubts[0] + leader.noises[0]

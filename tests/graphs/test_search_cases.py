@@ -121,8 +121,8 @@ def test_a_limit_at_the_very_mean_is_undecided():
 def test_constant_outputs_are_a_recorded_fallback(tmp_path):
     answer = sw.optimize(lambda d, s: 3.0, UNIT, minimize="y", budget=40, out=tmp_path)
     assert (answer.estimate.low, answer.estimate.high, answer.evaluations) == (3, 3, 40)
-    (fallback,) = records(tmp_path, "fallback").values()
-    assert "every result is the same" in fallback["reason"]
+    reasons = {own["reason"].split(",")[0] for own in records(tmp_path, "fallback").values()}
+    assert reasons == {"every result is the same"}
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(1e12, 0), (1e-12, 0), (1, 1e12), (1e60, 0)])

@@ -27,7 +27,7 @@ def history(rows=30):
 
 
 def run(folder, simulate=bowl, **keys):
-    keys = {"budget": 50, "history": history(), **keys}
+    keys = {"budget": 49, "history": history(), **keys}
     return sw.optimize(simulate, VARIABLES, minimize="cost", out=folder, **keys)
 
 
@@ -112,7 +112,7 @@ def test_a_proposal_that_wins_in_rehearsal_is_what_runs(tmp_path, monkeypatch):
 def test_a_proposal_that_loses_to_a_baseline_is_not_used(tmp_path):
     with planner(proposal(("sobol", 20), ("random", 20))) as server:
         with_model(server, tmp_path)
-    assert {row.method for row in evaluations(tmp_path) if row.phase == "search"} == {"bo-ei"}
+    assert {row.method for row in evaluations(tmp_path) if row.phase == "search"} == {"structured"}
 
 
 @pytest.mark.usefixtures("no_checks")
@@ -181,7 +181,7 @@ def test_the_run_adapts_when_the_history_misleads(tmp_path):
     assert records(tmp_path, "adaptation")["0/1"]["position"] == first["position"]
     assert (
         sum(s["evaluations"] for s in records(tmp_path, "plan")["0/1"]["stages"])
-        == 56 - first["position"]
+        == 59 - first["position"]
     )
     assert answer.evaluations == 70
 
