@@ -110,9 +110,11 @@ def new_policy(
     actor = new_actor(len(course.start) + FEATURES, rng)
     # One unit counts the steps past a quarter of the limit. Few episodes get that far, so PPO
     # would be slow to learn that a call then costs less than the risk of failing.
-    hidden, output = (layer[0] for layer in actor.layers)
-    hidden[0] = 0
-    hidden[0, len(course.start)], hidden[0, -1], output[0, 0] = 1, -0.5, _URGENCY
+    # A warm policy goes without: the rows of so many late calls would flood its store.
+    if kind != "warm":
+        hidden, output = (layer[0] for layer in actor.layers)
+        hidden[0] = 0
+        hidden[0, len(course.start)], hidden[0, -1], output[0, 0] = 1, -0.5, _URGENCY
     return Policy(
         kind=kind,
         signature=signature,
@@ -192,7 +194,7 @@ class Acting:
             math.log1p(last.signal) / 3,
             0.0,
         )
-        return np.nan_to_num(np.concatenate([place, own])).clip(-4, 4)
+        return np.asarray(np.nan_to_num(np.concatenate([place, own])).clip(-4, 4))
 
 
 def _listed(variables: tuple[tuple[str, str], ...]) -> str:

@@ -72,7 +72,7 @@ def _flat(sizes: tuple[int, ...], rng: np.random.Generator) -> Network:
 
 def advantages(rewards: Floats, values: Floats, decay: float = _LAMBDA) -> Floats:
     """Generalised advantage estimates for one whole, undiscounted trajectory."""
-    estimates = rewards + np.append(values[1:], 0) - values
+    estimates: Floats = rewards + np.append(values[1:], 0) - values
     for index in range(len(estimates) - 2, -1, -1):
         estimates[index] += decay * estimates[index + 1]
     return estimates

@@ -46,7 +46,7 @@ def inside(history: Sequence[Rows], centre: Floats, radius: Floats) -> list[Rows
 def thinned(history: Sequence[Rows], rng: np.random.Generator) -> list[Rows]:
     """Each row with a fixed chance. Done once an episode, this is geometric replay."""
     # A point's rows are in random order already, so its first few are a random subset.
-    counts = rng.binomial([len(rows.targets) for rows in history], _KEPT) if history else []
+    counts = rng.binomial(np.array([len(rows.targets) for rows in history], dtype=int), _KEPT)
     return [
         Rows(rows.point, rows.inputs[:count], rows.targets[:count])
         for rows, count in zip(history, counts, strict=True)

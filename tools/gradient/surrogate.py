@@ -206,7 +206,7 @@ def energy_slopes(first: Singles, second: Singles, wanted: Singles) -> Singles:
 
     apart = unit(first - second)
     both = np.concatenate([unit(first - wanted) - apart, unit(second - wanted) + apart], axis=2)
-    return both / np.float32(2 * first.shape[2])
+    return np.asarray(both / np.float32(2 * first.shape[2]))
 
 
 def loss_slopes(loss: Callable[[Floats], Floats], outputs: Floats, spread: Floats) -> Floats:
@@ -216,7 +216,7 @@ def loss_slopes(loss: Callable[[Floats], Floats], outputs: Floats, spread: Float
             np.ravel(loss(outputs + shift) - loss(outputs - shift)) / (2 * shift.sum())
             for shift in np.diag(1e-4 * spread)
         ]
-    return np.nan_to_num(np.stack(columns, axis=1), nan=0.0, posinf=0.0, neginf=0.0)
+    return np.asarray(np.nan_to_num(np.stack(columns, axis=1), nan=0.0, posinf=0.0, neginf=0.0))
 
 
 def check_slope(loss: Callable[[Floats], Floats], outputs: Floats) -> None:

@@ -20,7 +20,9 @@ from simwright.tools.gradient.ppo import Learner, Trajectory
 Family = Callable[[int], Task]
 # Training keeps to draws from here up, so that every smaller draw is fresh.
 FIRST_DRAW = 1_000_000
-_SIBLINGS, _WARM_LANES, CHECK_EVERY = 4, 2, 10
+_SIBLINGS, _WARM_LANES = 4, 2
+# A warm surrogate changes far more from one iteration to the next than an actor does.
+_CHECK_EVERY, _CHECK_WARM_EVERY = 10, 2
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def play_lane(family: Family, lane: Lane) -> Played:
     """Play a lane. This is all that a worker does."""
     policy, memory, episodes, trajectories = lane.policy, lane.policy.memory, [], []
     for seed, siblings in lane.groups:
-        task, group = family(FIRST_DRAW + seed), []
+        task, group, descents = family(FIRST_DRAW + seed), [], []
         for sibling in range(siblings):
             rng = generator(seed, "choices", sibling) if lane.explore else None
             rule = policy.rule(task.course, rng)
@@ -94,6 +96,7 @@ def play_lane(family: Family, lane: Lane) -> Played:
             rewards = -np.array([choice.called for choice in rule.choices], dtype=float)
             rewards[-1] -= cost_of(episode, policy.preset.calls) + rewards.sum()
             episodes.append(episode)
+            descents.append(descent)
             group.append(Trajectory(rule.choices, rewards))
         if lane.explore:
             total = sum(own.rewards.sum() for own in group)
@@ -101,7 +104,9 @@ def play_lane(family: Family, lane: Lane) -> Played:
                 replace(own, others=(total - own.rewards.sum()) / max(1, siblings - 1))
                 for own in group
             ]
-            memory = descent.remembered() if memory else None
+            # A lost episode's many rows would crowd the store, and mislead the next.
+            best = descents[int(np.argmax([own.rewards.sum() for own in group]))]
+            memory = best.remembered() if memory else None
     return Played(episodes, trajectories, memory)
 
 
@@ -135,6 +140,12 @@ class Training:
     def checked(self) -> bool:
         """Whether the latest policy has played the held-out episodes."""
         return bool(self.scores) and self.scores[-1].held_out
+
+    @property
+    def check_due(self) -> bool:
+        """Whether this is one of the iterations that the held-out episodes follow."""
+        every = _CHECK_WARM_EVERY if self.policy.memory else _CHECK_EVERY
+        return self.learner.iterations % every == 0
 
     def check(self, player: Player) -> Score:
         """Play the held-out episodes, and keep the policy unless an earlier was clearly better."""

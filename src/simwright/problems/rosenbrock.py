@@ -25,7 +25,8 @@ random input, plus noise. The loss is the output itself.\
 
 def draw_inputs(rng: np.random.Generator, n: int, bounds: Floats) -> Floats:
     """Inputs [n], each normal around a uniform mean of its own."""
-    return np.asarray(rng.uniform(*bounds[0], n) + rng.standard_normal(n))
+    low, high = bounds[0]
+    return np.asarray(rng.uniform(low, high, n) + rng.standard_normal(n))
 
 
 def valley(point: Floats) -> float:

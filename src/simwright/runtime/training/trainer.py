@@ -21,7 +21,7 @@ from simwright.runtime.training.family import StudyFamily
 from simwright.runtime.training.players import open_player
 from simwright.tools.gradient.policy import Kind, Signature, new_policy
 from simwright.tools.gradient.policy_file import policy_text
-from simwright.tools.gradient.training import CHECK_EVERY, Lane, Plan, Played, Score, Training
+from simwright.tools.gradient.training import Lane, Plan, Played, Score, Training
 
 _PATIENCE = 3
 
@@ -87,7 +87,7 @@ def train_policy(family: StudyFamily, out: Path, options: Options, progress: Pro
         while True:
             iteration = training.learner.iterations
             over = iteration >= options.iterations
-            if iteration and not training.checked and (over or iteration % CHECK_EVERY == 0):
+            if iteration and not training.checked and (over or training.check_due):
                 score = training.check(watched)
             elif over:
                 break
