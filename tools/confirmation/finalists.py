@@ -1,23 +1,19 @@
 """The designs worth a closer look when the search ends, by a model of all results."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from simwright.core.contract import Result
 from simwright.core.findings import Finalist
 from simwright.core.problem import Problem
-from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
-from simwright.tools.search.engine import Search
+from simwright.tools.confirmation.hindsight import modelled, paired_outlook
 from simwright.tools.search.settings import StructuredSettings
 from simwright.tools.structured.composite import Composite
-from simwright.tools.structured.ledger import Ledger
-from simwright.tools.structured.model import Modeller
+from simwright.tools.structured.outlook import Outlook
 from simwright.tools.structured.picks import shortlist
-from simwright.tools.surrogate.beliefs import Surrogate
-from simwright.tools.surrogate.evidence import Evidence, ModelFailed, point_key
+from simwright.tools.surrogate.evidence import Evidence, point_key
 from simwright.tools.threads import one_blas_thread, single_threaded
 
 # Under limits, finalists are drawn in turn at these chances of being feasible, so that the race
@@ -25,15 +21,8 @@ from simwright.tools.threads import one_blas_thread, single_threaded
 _CAUTION = (0.8, 0.5, 0.97, 0.2, 0.999)
 
 
-def modelled(problem: Problem, results: Sequence[Result]) -> Search:
-    """A search that holds the results, and whose model takes in as many of them as it can."""
-    search = Search(problem, seed=0)
-    search.surrogate = Surrogate(focused=False)
-    search.evidence.add_results(results)
-    return search
-
-
 @single_threaded()
+@one_blas_thread()
 def finalists(
     problem: Problem,
     results: Sequence[Result],
@@ -43,17 +32,15 @@ def finalists(
 ) -> list[Finalist]:
     """Up to `count` distinct allowed designs, the favourite first.
 
-    Results on common seeds need the structured model, whose own best guesses may join a race.
+    After a search on common seeds, the model's own best guesses may join a race.
     A `nominee`, from the replicas or a method of the user's own, joins them if there is a model.
     """
     search = modelled(problem, results)
     evidence = search.evidence
     if not evidence.size:
         return []
-    streams = (result.request.stream for result in results)
-    if not problem.deterministic and any(s is not None and s < RESERVED_STREAMS for s in streams):
-        with suppress(ModelFailed):
-            return _structured(evidence, results, count, nominee, settings or StructuredSettings())
+    if outlook := paired_outlook(evidence, results, settings):
+        return _shortlisted(outlook, evidence, results, count, nominee)
     beliefs = None if problem.deterministic else search.beliefs()
     if beliefs is None:
         rows = search.leaders(count)[0].tolist()
@@ -81,19 +68,14 @@ def finalists(
     ]
 
 
-@one_blas_thread()
-def _structured(
+def _shortlisted(
+    outlook: Outlook,
     evidence: Evidence,
     results: Sequence[Result],
     count: int,
     nominee: Design | None,
-    settings: StructuredSettings,
 ) -> list[Finalist]:
-    problem, ledger = evidence.problem, Ledger()
-    ledger.catch_up(evidence, 0, results)
-    outlook = Modeller(problem, settings).settled(ledger)
-    if not outlook.allowed.any() or len(outlook.limits) < len(problem.limits):
-        raise ModelFailed("no allowed design has given all its outputs")
+    problem = evidence.problem
     tried = {
         point_key(p): r.request.design for p, r in zip(evidence.points[0], results, strict=True)
     }

@@ -8,16 +8,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
 from simwright.core.arrays import Flags, Floats, Indices
 from simwright.core.contract import Result
 from simwright.core.findings import Effect, Review
 from simwright.core.problem import Problem
 from simwright.core.variables import Choice, Design, Integer, Option, Shares, Variable
-from simwright.tools.confirmation.finalists import modelled
-from simwright.tools.surrogate.beliefs import Beliefs
-from simwright.tools.threads import single_threaded
+from simwright.tools.confirmation.hindsight import Paired, Plain, hindsight
+from simwright.tools.threads import one_blas_thread, single_threaded
 
 if TYPE_CHECKING:
     from simwright.tools.replicas.ensemble import Replicas
@@ -26,11 +24,10 @@ STEPS = 25
 MOST_POINTS = 4000
 # Replicas fit well if their held-out error is below this share of the plain mean's.
 GOOD_FIT = 0.25
-# The process speaks for a design once the results have cut its variance to this share.
-INFORMED = 0.2
 
 
 @single_threaded()
+@one_blas_thread()
 def review(
     problem: Problem,
     history: Sequence[Result],
@@ -39,8 +36,8 @@ def review(
     replicas: "Replicas | None" = None,
 ) -> Review:
     """Review the run's `own` results, given by position. Empty if they cannot be modelled."""
-    beliefs = modelled(problem, [*history, *own.values()]).beliefs()
-    if beliefs is None:
+    model = hindsight(problem, [*history, *own.values()])
+    if model is None:
         return Review()
     fit = replicas.fit.targets.get(problem.objective) if replicas else None
     error = fit.ensemble / fit.mean if fit and fit.mean else 1.0
@@ -53,9 +50,9 @@ def review(
             if replicas and error < GOOD_FIT:
                 band = _replica_band(replicas, problem.space.encode([winner]), points, error)
             else:
-                band = np.sort(problem.sign * beliefs.loss.band(points[None])[:, 0], axis=0)
-                shown = _informed(beliefs, points) if ordered else shown
-            allowed = problem.space.allows(designs) & _likely(beliefs, points[None])
+                band = np.sort(problem.sign * model.band(points), axis=0)
+                shown = _stretch(model.informed(points)) if ordered else shown
+            allowed = problem.space.allows(designs) & model.likely(points)
             lows, means, highs = band[:, shown].tolist()
             effects.append(
                 Effect(
@@ -68,7 +65,7 @@ def review(
                     ordered=ordered,
                 )
             )
-    return Review(effects=effects, progress=_progress(problem, beliefs, own))
+    return Review(effects=effects, progress=_progress(problem, model, own))
 
 
 def _replica_band(replicas: "Replicas", centre: Floats, points: Floats, error: float) -> Floats:
@@ -79,12 +76,10 @@ def _replica_band(replicas: "Replicas", centre: Floats, points: Floats, error: f
     return np.stack([mean - 2 * doubt, mean, mean + 2 * doubt])[:, 1:]
 
 
-def _informed(beliefs: Beliefs, points: Floats) -> Indices:
-    """The stretch of a sweep that the process knows something about, or all if that is a speck."""
-    process = beliefs.loss.process
-    left = (process.moments(torch.from_numpy(points[None]))[1][0] / process.signal).numpy()
-    known = np.flatnonzero(left < max(INFORMED, 2 * left.min()))
-    return np.arange(known[0], known[-1] + 1) if len(known) > 2 else np.arange(len(points))
+def _stretch(informed: Flags) -> Indices:
+    """The stretch of a sweep that the model knows something about, or all if that is a speck."""
+    known = np.flatnonzero(informed)
+    return np.arange(known[0], known[-1] + 1) if len(known) > 2 else np.arange(len(informed))
 
 
 def _sweeps(
@@ -110,17 +105,13 @@ def _sweeps(
         yield name, values, values
 
 
-def _likely(beliefs: Beliefs, points: Floats) -> Flags:
-    return np.asarray(beliefs.log_feasible(torch.from_numpy(points))[0].numpy() >= np.log(0.5))
-
-
 def _progress(
-    problem: Problem, beliefs: Beliefs, own: Mapping[int, Result]
+    problem: Problem, model: Plain | Paired, own: Mapping[int, Result]
 ) -> list[tuple[int, float]]:
     done = [position for position, result in own.items() if result.ok]
     done = done[:: 1 + len(done) // MOST_POINTS]
-    points = problem.space.encode([own[position].request.design for position in done])[None]
-    losses = beliefs.loss.estimate(points)[0][0]
-    losses[~_likely(beliefs, points)] = np.inf
+    points = problem.space.encode([own[position].request.design for position in done])
+    losses = model.band(points)[1]
+    losses[~model.likely(points)] = np.inf
     before = np.minimum.accumulate(np.append(np.inf, losses))[:-1]
     return [(done[i], problem.sign * float(losses[i])) for i in np.flatnonzero(losses < before)]

@@ -9,7 +9,7 @@ from simwright.core.arrays import Floats
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
 from simwright.core.variables import Design
-from simwright.tools.confirmation.finalists import modelled
+from simwright.tools.confirmation.hindsight import modelled
 from simwright.tools.replicas.ensemble import Replicas
 from simwright.tools.search.maximise import maximise
 from simwright.tools.surrogate.beliefs import informative_rows

@@ -36,6 +36,16 @@ class Composite:
             noises = np.hypot(noises, part.warp.slope(mean) * np.sqrt(part.noise(points)))
         return np.stack([self.constant + means, doubts, noises])
 
+    def band(self, points: Floats) -> Floats:
+        """The mean, between two deviations either side on each part's own scale: [3, m]."""
+        means, below, above = np.zeros((3, len(points)))
+        for part in self.parts:
+            mean, variance = part.moments(points)
+            low, own, high = (part.warp.backward(mean + z * np.sqrt(variance)) for z in (-2, 0, 2))
+            means += own
+            below, above = np.hypot(below, own - low), np.hypot(above, high - own)
+        return np.asarray(self.constant + np.stack([means - below, means, means + above]))
+
     def gaps(self, points: Floats) -> tuple[Floats, Floats]:
         """How far each point's mean lies above the first one's, and that gap's deviation.
 
