@@ -80,7 +80,7 @@ class Box:
         gains then add up, however many variables there are. Integers, shares and linear
         constraints are treated exactly.
         """
-        space, count = self.space, max(48, 3 * len(self.space.variables))
+        space, count = self.space, int(np.clip(3 * len(self.space.variables), 48, 300))
         if space.grid is not None and len(space.grid) <= 2 * count * cycles:
             return _sorted(space.grid, function(space.grid))
         low, high = self._ends
