@@ -125,6 +125,7 @@ class ToldStudy:
             run.rebind(record)
         driver.wanted, driver.given = count, []
         try:
+            driver.carry_on()
             graph_of(run.setup).run_graph(run)
         except Waiting:
             self._live = run, driver

@@ -34,8 +34,15 @@ class ToldDriver(Driver):
         self._out: dict[int, tuple[Request, Evaluation]] = {}
         self._asks: Counter[str] = Counter()
         self._dry = False
+        self._latest: tuple[Turn, int] | None = None
+
+    def carry_on(self) -> None:
+        """Go on with the turn that was left waiting. Most calls need no more of the graph."""
+        if self._latest:
+            self.advance(*self._latest)
 
     def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:
+        self._latest = turn, until
         while self.position < until:
             key = f"{self._record.leg.index}/{turn.key}/{self._asks[turn.key]}"
             past = self._record.journal.get("ask", key)
