@@ -22,7 +22,8 @@ TRAIN, VALIDATION, TEST = 0.70, 0.15, 0.15
 # method that merely stands still gains a little on stability, and does so on every ensemble.
 CLEAR_LEAD, LEAST_LEAD = 2.0, 0.02
 # Rehearsal gives the default method neither common seeds nor internal outputs, and plans it in
-# coarser steps. A schedule is allowed this much score for the share of it that the default runs.
+# coarser steps. A schedule is allowed this much score for the share of it that the default runs,
+# and more where the replicas fit loosely or have seen few rows.
 HANDICAP = 0.15
 
 
@@ -38,6 +39,8 @@ class Bench:
         self._run, self._replicas, self._seed = run, replicas, run.context("bench", key).seed
         rng = generator(self._seed, "ensembles")
         self._ensembles = draw_ensembles(replicas.weights, replicas.errors, self.size, rng)
+        fit = replicas.fit
+        self._allowance = HANDICAP + fit.relative_error(run.problem.objective) + fit.rows**-0.5
         everyone = np.arange(self.size)
         self._rest, self.test = self._ensembles.split(everyone, [TRAIN + VALIDATION, TEST], rng)
 
@@ -66,7 +69,7 @@ class Bench:
         def scores(own: Json) -> Floats:
             stages, outcome = self.tool(own)
             share = sum(s.evaluations for s in stages if s.method == DEFAULT_METHOD) / self.total
-            return np.asarray(np.array(outcome.metrics) @ weights.shares + HANDICAP * share)
+            return np.asarray(np.array(outcome.metrics) @ weights.shares + self._allowance * share)
 
         gains = scores(arguments) - scores(rival)
         mean = self._ensembles.mean(gains, np.arange(self.size))

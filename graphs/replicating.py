@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 # Replicas are learned again once the rows have grown by this factor, and reweighted before that.
 REFIT_GROWTH = 1.5
+TRUSTED_OPTIMA = 2
 
 
 def skeletons(run: Run, position: int) -> list[Skeleton]:
@@ -92,29 +93,39 @@ def plan(run: Run, round_: int, fitted: int, position: int, running: Schedule) -
 
 
 def opening(run: Run, fitted: int, position: int) -> list[Design]:
-    """The replicas' own optima that the run has not tried, for up to a tenth of what is left."""
+    """The replicas' own optima that the run has not tried, for up to a tenth of what is left.
+
+    Once the default search has a trust region, two are taken, as steps within it. Replicas of a
+    few rows can point far off, and a ruinous result there would mislead that search's model.
+    """
 
     def compute() -> list[Design]:
+        from simwright.tools.confirmation.hindsight import trusted
         from simwright.tools.rehearsal.landscape import replica_optima
 
         run.progress.phase("Optimising the replicas")
         current, count = replicas(run, fitted, position), max(1, (run.search_end - position) // 10)
         rng = generator(run.context("opening", position).seed)
-        optima = replica_optima(run.problem, current, _known(run, position), count, rng)
+        known = _known(run, position)
+        optima = replica_optima(run.problem, current, known, count, rng)
+        optima = trusted(run.informed, known, optima[:TRUSTED_OPTIMA]) or optima
         tried = [result.request.design for result in run.driver.own(end=position).values()]
-        return [design for design in optima if design not in tried]
+        return [d for index, d in enumerate(optima) if d not in [*tried, *optima[:index]]]
 
     return run.once("opening", str(position), list[Design], compute)
 
 
 def last_optimum(run: Run, position: int) -> Design | None:
     """The optimum of replicas learned from the whole search, if they are any use."""
+    from simwright.tools.confirmation.hindsight import trusted
     from simwright.tools.rehearsal.landscape import replica_optima
 
     if not (learned := replicas(run, position, position)).fit.useful:
         return None
     rng = generator(run.context("last optimum").seed)
-    return replica_optima(run.problem, learned, _known(run, position), 1, rng)[0]
+    known = _known(run, position)
+    optima = replica_optima(run.problem, learned, known, 1, rng)
+    return (trusted(run.informed, known, optima) or optima)[0]
 
 
 def forecast(run: Run, fitted: int, position: int, schedule: Schedule) -> None:

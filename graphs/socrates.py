@@ -202,7 +202,13 @@ class Socrates:
 
     def _try(self, label: str, designs: list[Design], start: int) -> int:
         self.run.progress.phase(f"Trying the {label}")
-        turn = Turn(f"{label} {start}", "opening", label, lambda: Listed([*map(Request, designs)]))
+        # On the search's latest seed, they can be compared with its latest designs.
+        streams = (
+            r.request.stream for r in self.run.driver.own(self.run.leg.start, start).values()
+        )
+        stream = max((own for own in streams if own is not None), default=None)
+        requests = [Request(design, stream=stream) for design in designs]
+        turn = Turn(f"{label} {start}", "opening", label, lambda: Listed(requests))
         return self.run.driver.advance(turn, start + len(designs))
 
     def _moved(self, state: RunState, position: int) -> RunState:

@@ -225,3 +225,15 @@ def test_a_configured_model_is_asked_even_in_a_small_study(tmp_path):
         answer = with_model(server, tmp_path / "model", budget=20, history=None, causes=None)
     assert (answer.status, answer.planner, answer.evaluations) == ("finished", "scripted", 20)
     assert "too small to rehearse" in run(tmp_path / "rules", budget=20, history=None).notes[0]
+
+
+@pytest.mark.usefixtures("no_checks")
+def test_a_far_optimum_is_tried_as_a_step_on_the_searchs_seed(tmp_path, monkeypatch):
+    corners = [dict.fromkeys(VARIABLES, 1.0), dict.fromkeys(VARIABLES, 0.0)] * 2
+    monkeypatch.setattr("simwright.tools.rehearsal.landscape.replica_optima", lambda *_: corners)
+    monkeypatch.setattr("simwright.graphs.socrates.exploration", lambda *_: 8)
+    run(tmp_path)
+    rows = evaluations(tmp_path)
+    tried = [row for row in rows if row.method == "replica optimum"]
+    assert [row.seed for row in tried] == [rows[7].seed] * 2
+    assert all(0 < value < 1 for row in tried for value in row.design.values())

@@ -13,13 +13,16 @@ from simwright.core.arrays import Flags, Floats
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
 from simwright.core.seeds import RESERVED_STREAMS
+from simwright.core.variables import Design
 from simwright.tools.search.engine import Search
 from simwright.tools.search.settings import StructuredSettings
 from simwright.tools.structured.ledger import Ledger
 from simwright.tools.structured.model import Modeller
 from simwright.tools.structured.outlook import Outlook
+from simwright.tools.structured.region import Box
 from simwright.tools.surrogate.beliefs import Beliefs, Surrogate
 from simwright.tools.surrogate.evidence import Evidence, ModelFailed
+from simwright.tools.threads import one_blas_thread
 
 # The plain process speaks for a design once the results have cut its variance to this share.
 INFORMED = 0.2
@@ -47,6 +50,16 @@ def paired_outlook(
     except ModelFailed:
         return None
     return outlook if outlook.allowed.any() and len(outlook.limits) == len(problem.limits) else None
+
+
+@one_blas_thread()
+def trusted(problem: Problem, results: Sequence[Result], designs: Sequence[Design]) -> list[Design]:
+    """The designs, brought into the trust region of a search on common seeds. None without one."""
+    outlook, space = paired_outlook(modelled(problem, results).evidence, results), problem.space
+    if outlook is None:
+        return []
+    points = Box.around(space, outlook.ranked).inside(space.encode(designs))
+    return [space.decode(point) for point in points]
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,7 @@ def review(
     model = hindsight(problem, [*history, *own.values()])
     if model is None:
         return Review()
-    fit = replicas.fit.targets.get(problem.objective) if replicas else None
-    error = fit.ensemble / fit.mean if fit and fit.mean else 1.0
+    error = replicas.fit.relative_error(problem.objective) if replicas else 1.0
     effects = []
     for name, variable in problem.space.variables.items():
         for column, values, settings in _sweeps(name, variable, winner):

@@ -10,6 +10,9 @@ import numpy as np
 
 from simwright.core.arrays import Floats
 
+# A few ruinous results can make the noise look far larger than it is.
+MOST_GROWTH = 2.0
+
 
 @dataclass(frozen=True)
 class Warp:
@@ -46,7 +49,7 @@ class Warp:
         For a normal angle, E sinh(a) = sinh(E a) exp(var a / 2). Without this, a design that is
         mostly good and sometimes ruinous would be judged by its good days.
         """
-        growth = np.exp(np.minimum(noise * self.spread**2 / 2, 20))
+        growth = np.exp(np.minimum(noise * self.spread**2 / 2, MOST_GROWTH))
         return np.asarray(
             (np.arcsinh(np.sinh(self._angles(warped)) * growth) - self.shift) / self.spread
         )

@@ -43,3 +43,8 @@ class ReplicaFit(BaseModel):
     members: list[MemberFit]
     pairs: list[tuple[float, float]]
     useful: bool
+
+    def relative_error(self, target: str) -> float:
+        """The ensemble's error as a share of the plain mean's, or one if that is unknown."""
+        fit = self.targets.get(target)
+        return fit.ensemble / fit.mean if fit and fit.mean else 1.0
