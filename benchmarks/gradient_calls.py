@@ -1,12 +1,15 @@
 """Simulator calls to the target, for every method on the three benchmarks.
 
-    python benchmarks/gradient_calls.py
+    python benchmarks/gradient_calls.py              # measures the rows that are missing
+    python benchmarks/gradient_calls.py --recorded   # shows only the rows on file
 
 Policies are trained here by `simwright.train`, with the free success test. With fixed inputs each
 seed trains its own. With parameterised inputs, whose episodes cost more, the seeds share one.
 """
 
+import json
 import statistics
+import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -23,7 +26,7 @@ from gradient_episodes import (
     pooled,
     row_of,
 )
-from harness import mean_and_error, measured, print_table, where
+from harness import RESULTS, mean_and_error, measured, print_table, where
 
 import simwright as sw
 from simwright.tools.gradient.baselines import Differences
@@ -36,8 +39,8 @@ INPUTS = ("fixed", "parameterised")
 EVERY = [f"every {steps}" for steps in (2, 3, 4, 5, 6, 7, 8, 10, 12, 16)]
 KINDS = ("call", "region", "warm")
 METHODS = ("lgso", "lgso-e", *EVERY, "default", *KINDS, "differences")
-# An episode of BOCK can take a thousand times the processor of another.
-BOCK_EPISODES = {"three-hump": 2, "rosenbrock": 1, "submanifold-hump": 1}
+# An episode of BOCK can take a hundred times the processor of another.
+BOCK_EPISODES = {"three-hump": 2, "rosenbrock": 1, "submanifold-hump": 4}
 
 
 @cache
@@ -101,7 +104,8 @@ def anc(rows):
 
 def best_of(rows, methods):
     """With hindsight, on the very episodes that are reported."""
-    return min(methods, key=lambda method: anc(where(rows, method=method)))
+    known = [method for method in methods if where(rows, method=method)]
+    return min(known, key=lambda method: anc(where(rows, method=method)))
 
 
 def shown(rows):
@@ -174,7 +178,10 @@ def targets(rows):
 
 
 def main():
-    rows = measured("gradient_calls", cases(), measure)
+    if "--recorded" in sys.argv:
+        rows = [*map(json.loads, (RESULTS / "gradient_calls.jsonl").read_text().splitlines())]
+    else:
+        rows = measured("gradient_calls", cases(), measure)
     for inputs in INPUTS:
         own = where(rows, inputs=inputs)
         tables = {
@@ -187,11 +194,12 @@ def main():
         if inputs != "fixed":
             tables["ANC of attainable draws"] = partial(calls_cell, only_attainable=True)
         for title, cell in tables.items():
-            lines = [[method, *map(cell, groups)] for method, groups in shown(own)]
+            lines = [[name, *(cell(g) if g else "" for g in groups)] for name, groups in shown(own)]
             print_table([f"{inputs}: {title}", *PROBLEMS], [line for line in lines if line[1]])
         print_table([inputs, *PROBLEMS], targets(own))
         groups = [where(own, problem=problem) for problem in PROBLEMS]
-        lines = [[k, *(calls_cell(where(g, method=k)) for g in groups)] for k in EVERY]
+        known = [k for k in EVERY if all(where(g, method=k) for g in groups)]
+        lines = [[k, *(calls_cell(where(g, method=k)) for g in groups)] for k in known]
         print_table([f"{inputs}: every k", *PROBLEMS], lines)
 
 
