@@ -28,6 +28,9 @@ from simwright.tools.confirmation.listed import Listed
 
 # With fewer replications left than this, a new plan could not pay for itself.
 LEAST_TO_ADAPT = 12
+# The default search soon closes in, which leaves replicas little to learn. A user who names a model
+# or asks for thorough planning wants them, so that run first spreads this many rows over the space.
+SPREAD_ROWS = 16
 
 
 class RunState(TypedDict, total=False):
@@ -76,7 +79,13 @@ class Socrates:
         run, position = self.run, state["position"]
         if count := exploration(run.setup, self._rows(position), run.search_end - position):
             run.progress.phase("Exploring")
-            position = run.search("explore", "explore", DEFAULT_METHOD, position, position + count)
+            until = position + count
+            if run.spec.model or run.spec.planning == "thorough":
+                spread = min(count, max(0, SPREAD_ROWS - self._rows(position)))
+                if spread:
+                    position = run.search("spread", "explore", "sobol", position, position + spread)
+            if position < until:
+                position = run.search("explore", "explore", DEFAULT_METHOD, position, until)
         return self._moved(state, position)
 
     def discover(self, state: RunState) -> RunState:

@@ -1,11 +1,10 @@
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jinja2 import UndefinedError
 from pydantic import BaseModel, field_validator
 
 from simwright.agents.extraction import extract
-from simwright.prompts.loader import render
+from simwright.prompts.loader import PromptError, render
 
 seeded = settings(derandomize=True, database=None, deadline=None)
 awkward = st.lists(
@@ -92,5 +91,5 @@ def test_template_syntax_in_a_value_stays_text():
 
 
 def test_a_missing_template_value_is_an_error():
-    with pytest.raises(UndefinedError, match="question"):
+    with pytest.raises(PromptError, match="question"):
         render("reply_format", schema="{}", reason="", reply="")

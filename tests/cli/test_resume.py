@@ -55,7 +55,9 @@ def test_a_killed_run_pays_again_only_for_what_was_in_flight(method, workers, ba
 
 
 def test_an_auto_run_killed_while_planning_and_searching():
-    edit("study.toml", '"ga"', '"auto"')
+    edit("study.toml", '"ga"', '"auto"\nhistory = "past.csv"')
+    past = [f"{i / 12},{1 + i % 4},{10 * (i / 12 - 0.3) ** 2 + 1 + i % 4}" for i in range(13)]
+    Path("past.csv").write_text("\n".join(["x,n,cost", *past]))
     answer, rows = unbroken()
     with Command(*RUN, "out") as command:
         wait_until(lambda: "Rehearsing" in command.err)

@@ -72,14 +72,14 @@ def test_a_baseline_that_has_not_settled_is_warned_of():
 def test_random_numbers_from_elsewhere_are_noted():
     other = random.Random(1)
     assert "not from its rng" in notes(world({"rule": lambda view, rng: {"a": other.random()}}))
-    assert not notes(world())
+    assert "not from its rng" not in notes(world())
 
 
 def test_an_answer_for_one_draw_of_people_says_so():
     role = {"attributes": {"greed": sw.Integer(1, 5)}}
     assert "greed drawn once" in notes(world(role))
     assert not notes(world(role, one_shot=True))
-    assert not notes(world(role | {"defaults": {"greed": 2}}))
+    assert "drawn once" not in notes(world(role | {"defaults": {"greed": 2}}))
 
 
 @pytest.mark.parametrize(

@@ -158,7 +158,7 @@ def test_a_late_call_reads_no_more_of_the_journal_than_an_early_one():
     def counted(journal, *query):
         rows = list(read(journal, *query))
         counts[-1] += len(rows)
-        return iter(rows)
+        return rows
 
     with mock.patch.object(Journal, "_read", counted):
         for _ in range(40):
