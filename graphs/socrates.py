@@ -30,6 +30,7 @@ from simwright.tools.confirmation.listed import Listed
 LEAST_TO_ADAPT = 12
 # The default search soon closes in, which leaves replicas little to learn. A user who names a model
 # or asks for thorough planning wants them, so that run first spreads this many rows over the space.
+# So does one with limits, since the feasible designs may lie far from the middle.
 SPREAD_ROWS = 16
 
 
@@ -80,7 +81,7 @@ class Socrates:
         if count := exploration(run.setup, self._rows(position), run.search_end - position):
             run.progress.phase("Exploring")
             until = position + count
-            if run.spec.model or run.spec.planning == "thorough":
+            if run.spec.model or run.spec.planning == "thorough" or run.problem.limits:
                 spread = min(count, max(0, SPREAD_ROWS - self._rows(position)))
                 if spread:
                     position = run.search("spread", "explore", "sobol", position, position + spread)
