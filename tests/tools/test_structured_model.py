@@ -183,3 +183,12 @@ def test_only_numbers_of_one_kind_and_range_are_alike():
     variables = {"k": Choice([1, 2]), "r": Real(0, 9)} | {n: Integer(0, 9) for n in "abc"}
     space = Space(variables | {"d": Integer(0, 8)})
     assert [own.tolist() for own in structure.alike(space, np.arange(7))] == [[3, 4, 5]]
+
+
+def test_a_sum_is_contradicted_by_a_ruinous_result_at_a_favourite_design_only():
+    ledger = ledger_of(FOUR, results_of(FOUR, by_parts, 30))
+    outlook = Modeller(FOUR, StructuredSettings()).outlook(ledger)
+    points, values, order = outlook.rows.points, outlook.rows.values[:, 0], outlook.order()
+    assert not outlook.loss.contradicted(points, values)
+    assert outlook.loss.contradicted(points, values + 1000 * (np.arange(30) == order[0]))
+    assert not outlook.loss.contradicted(points, values + 1000 * (np.arange(30) == order[-1]))

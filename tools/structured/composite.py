@@ -8,6 +8,8 @@ import numpy as np
 from simwright.core.arrays import Floats
 from simwright.tools.structured.process import Process
 
+FAVOURITES, CONTRADICTION = 8, 6.0
+
 
 @dataclass(frozen=True)
 class Composite:
@@ -35,6 +37,15 @@ class Composite:
             doubts = np.hypot(doubts, part.warp.slope(mean) * np.sqrt(variance))
             noises = np.hypot(noises, part.warp.slope(mean) * np.sqrt(part.noise(points)))
         return np.stack([self.constant + means, doubts, noises])
+
+    def contradicted(self, points: Floats, values: Floats) -> bool:
+        """Whether one of the rows that it rates best turned out far worse than its noise allows.
+
+        A part that is mostly nil and sometimes ruinous can pass its ruinous results off as noise.
+        """
+        best = self.height(points).argsort(kind="stable")[:FAVOURITES]
+        means, doubts, noises = self.estimate(points[best])
+        return bool((values[best] - means > CONTRADICTION * np.hypot(doubts, noises)).any())
 
     def band(self, points: Floats) -> Floats:
         """The mean, between two deviations either side on each part's own scale: [3, m]."""

@@ -90,6 +90,9 @@ class Modeller:
             loss = self._composed(rows, outputs, steps) or Composite(
                 [self._process(LOSS, rows.of(rows.values[:, 0]), [self._whole()], steps)]
             )
+        if len(loss.parts) > 1 and loss.contradicted(rows.points, rows.values[:, 0]):
+            self.recipe, own = None, rows.of(rows.values[:, 0])
+            loss = Composite([self._process(LOSS, own, [self._whole()], WARM_STEPS)])
         self.fitted_at = size if steps or reshape else self.fitted_at
         scores = rows.values - room_at_bounds(self.problem, rows.values[None])[0]
         plain = self._shape(np.arange(self.problem.space.dimension))
