@@ -90,7 +90,7 @@ def test_designs_get_more_replications_only_where_noise_hides_their_differences(
         def simulate(design, seed):
             return bowl(design, 0) + noise * normal(seed, 1e12 * design["a"], 1e12 * design["b"])
 
-        designs = [PLANE.space.decode(p) for p in PLANE.space.sample(np.random.default_rng(0), 330)]
+        designs = [PLANE.space.decode(p) for p in PLANE.space.sample(np.random.default_rng(0), 370)]
         told = [Result(sw.Request(d), values={"y": simulate(d, 0)}) for d in designs]
         return max(
             Counter(pair[:2] for pair in pairs(search(simulate, 14, told=told))[7:]).values()
