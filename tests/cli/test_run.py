@@ -17,7 +17,7 @@ CLINIC = """
 description = "A walk-in clinic. Patients see a nurse, then a doctor ..."
 minimize = "cost"
 budget = 200
-constraints = ["nurses + doctors <= 12", "wait <= 20"]
+constraints = ["nurses + doctors <= 12", "wait <= 28"]
 history = "last_year.csv"
 method = "auto"
 planning = "quick"
