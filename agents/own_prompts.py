@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from simwright.core.checks import check_format
 from simwright.core.errors import InputError
 from simwright.prompts.loader import PROMPTS_FORMAT, SHIPPED, PromptError, PromptSet
 
@@ -22,8 +23,7 @@ def restore_prompts(kept: Mapping[str, Any] | None) -> PromptSet:
     """The set that was `stored`, or the shipped one for a run that kept none."""
     if not kept:
         return SHIPPED
-    if kept["format"] > PROMPTS_FORMAT:
-        raise InputError("The run's prompts need a newer Simwright. Upgrade it.")
+    check_format("The run's set of prompts", kept["format"], PROMPTS_FORMAT)
     own = {name: kept["texts"][name] for name in kept["own"]}
     restored = OwnPrompts(own, kept["texts"])
     return restored if own or restored.texts != SHIPPED.texts else SHIPPED

@@ -24,7 +24,7 @@ def missed(outputs):
     [
         ({"inputs": lambda rng, n: np.zeros(200)}, r"inputs returned shape \(200,\) for 31"),
         ({"inputs": lambda rng, n: np.full(n, np.inf)}, "inputs returned infinity"),
-        ({"inputs": lambda n: n}, r"inputs takes \(n\), but it is called as inputs\(rng, n\)"),
+        ({"inputs": lambda n: n}, r"inputs takes \(n\). Give a function of \(rng, n\)"),
         ({"simulate": lambda d, x, rng: (x, x)}, r"shape \(2, 31\).*transpose"),
         ({"simulate": lambda d, x, rng: {"y": x}}, "no array of real numbers"),
         ({"simulate": lambda d, x, rng: None}, "simulate returned None"),

@@ -5,7 +5,6 @@ coordinate for each part, and a choice has its value's place in the list, or -1 
 """
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -14,6 +13,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from simwright.core.arrays import Flags, Floats
+from simwright.core.checks import is_real
 from simwright.core.errors import InputError, closest, suggest
 from simwright.core.space import checked_value
 from simwright.core.variables import Choice, Integer, Option, Real, Shares, Variable
@@ -103,14 +103,13 @@ class Axis(Stored):
                 hint = suggest("", map(str, self.values))
                 raise InputError(f"{self.name} is {value!r:.60}. {hint}")
             return self.values[self.places[value]] if value in self.places else value
-        number: Any = value
-        if isinstance(value, bool) or not (isinstance(value, numbers.Real) and abs(number) < 1e300):
+        if not (is_real(value) and abs(value) < 1e300):
             raise InputError(f"{self.name} is {value!r:.60}. Give a finite number.")
-        if self.type != "real" and number == int(number):
-            return int(number)
+        if self.type != "real" and value == int(value):
+            return int(value)
         if self.type == "integer":
             raise InputError(f"{self.name} is {value}. Give a whole number.")
-        return float(number)
+        return float(value)
 
     def coordinates(self, value: Any) -> list[float]:
         """Where a checked value falls."""

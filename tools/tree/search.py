@@ -7,8 +7,9 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+from simwright.core.checks import check_count, check_seconds, is_real
 from simwright.core.errors import InputError, suggest
-from simwright.core.game import Game, check_count, is_number
+from simwright.core.game import Game
 from simwright.tools.tree.growth import OutOfTime, Tactics, Tree
 from simwright.tools.tree.nodes import Edge
 from simwright.tools.tree.policies import POLICIES
@@ -72,7 +73,7 @@ class TreeSearch:
         if not isinstance(method, str) or method not in POLICIES:
             raise InputError(f"method is {method!r}. {suggest(str(method), POLICIES)}")
         mix = (0.5 if game.value else 1.0) if mix is None else mix
-        if not is_number(mix) or not 0 <= mix <= 1:
+        if not is_real(mix) or not 0 <= mix <= 1:
             raise InputError(f"mix is {mix!r}. Give the rollout's share, from 0 to 1.")
         if mix < 1 and not game.value:
             raise InputError(f"mix is {mix}, but the game has no value function. Remove mix.")
@@ -85,7 +86,7 @@ class TreeSearch:
                 'set method to "ucb".'
             )
         exploration = EXPLORATION if exploration is None else exploration
-        if not is_number(exploration) or not 0 < exploration < math.inf:
+        if not is_real(exploration) or not 0 < exploration < math.inf:
             raise InputError(f"exploration is {exploration!r}. Give a number above 0.")
         self.game = game
         self._tactics = Tactics(method, float(mix), float(exploration), rollout_steps)
@@ -109,8 +110,8 @@ class TreeSearch:
             if count is not None:
                 check_count(name, count)
         check_count("seed", seed, 0)
-        if deadline is not None and not (is_number(deadline) and 0 < deadline < math.inf):
-            raise InputError(f"deadline is {deadline!r}. Give a number of seconds above 0.")
+        if deadline is not None:
+            check_seconds("deadline", deadline)
         steps, until = horizon or self.game.horizon or math.inf, deadline and begun + deadline
         tree = Tree(Rules(self.game, seed), self._tactics, state, steps, until)
         if not tree.root.actions:

@@ -1,7 +1,6 @@
 """Learning a policy from Python, and deciding with it."""
 
 import contextlib
-import numbers
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -9,6 +8,7 @@ from typing import Any
 
 from simwright.api.paths import Location, out_folder, path_of
 from simwright.core.answer import Answer
+from simwright.core.checks import is_whole
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.variables import Design
 from simwright.runtime.contexts.crew import Crew
@@ -76,7 +76,7 @@ class Policy:
         """
         began = time.monotonic()
         check_limits(deadline, budget, workers, timeout)
-        if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
+        if not is_whole(seed):
             raise InputError(f"seed is {seed!r:.60}. Give a whole number.")
         if simulate is None:
             if deadline or budget or workers or timeout:

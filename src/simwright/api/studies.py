@@ -1,13 +1,13 @@
 """Running, resuming and replaying studies from Python, and ask and tell."""
 
 import copy
-import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from simwright.api.paths import Location, out_folder, path_of
 from simwright.core.answer import Answer
+from simwright.core.checks import is_whole
 from simwright.core.contract import Recommendation
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.variables import Design, Variable
@@ -197,7 +197,7 @@ def _trial(row: Evaluation) -> Trial:
 
 
 def _whole(given: Any, name: str, wanted: str) -> int:
-    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < 1:
+    if not is_whole(given) or given < 1:
         raise InputError(f"{name} is {given!r}. Give {wanted}.")
     return int(given)
 

@@ -1,11 +1,10 @@
 """A problem of decisions in sequence, for one player or two, stated by a few plain functions."""
 
-import inspect
-import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from simwright.core.checks import check_count, check_function, is_real
 from simwright.core.errors import InputError
 
 _CALLS = {
@@ -50,40 +49,11 @@ class Game:
     def __post_init__(self) -> None:
         for name, arguments in _CALLS.items():
             if getattr(self, name) is not None or name in ("actions", "step"):
-                _check_call(name, getattr(self, name), arguments)
+                check_function(name, getattr(self, name), arguments)
         if self.horizon is not None:
             check_count("horizon", self.horizon)
-        if not is_number(self.discount) or not 0 < self.discount <= 1:
+        if not is_real(self.discount) or not 0 < self.discount <= 1:
             raise InputError(f"discount is {self.discount!r}. Give a number above 0, up to 1.")
         for name in ("minimize", "deterministic"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} is {getattr(self, name)!r}. Use True or False.")
-
-
-def is_number(given: Any) -> bool:
-    """Whether it is a real number, and not a flag."""
-    return isinstance(given, numbers.Real) and not isinstance(given, bool)
-
-
-def check_count(name: str, given: Any, least: int = 1) -> None:
-    """Raise `InputError` unless it is a whole number, and at least `least`."""
-    if not is_number(given) or not isinstance(given, numbers.Integral) or int(given) < least:
-        raise InputError(f"{name} is {given!r}. Give a whole number, {least} or more.")
-
-
-def _check_call(name: str, function: Any, arguments: tuple[str, ...]) -> None:
-    wanted = f"({', '.join(arguments)})"
-    if not callable(function):
-        raise InputError(
-            f"{name} is of type {type(function).__name__}. Give a function of {wanted}."
-        )
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return  # Compiled functions may have no signature to read.
-    try:
-        signature.bind(*arguments)
-    except TypeError:
-        raise InputError(
-            f"{name} takes ({', '.join(signature.parameters)}), but it is called with {wanted}."
-        ) from None

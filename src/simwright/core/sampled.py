@@ -4,16 +4,15 @@ Local surrogates learn from each input and output. To every other method it is a
 whose one number is the average loss.
 """
 
-import inspect
 import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 
 from simwright.core.arrays import Floats
+from simwright.core.checks import check_function, is_whole
 from simwright.core.errors import InputError
 from simwright.core.errors import SampleError as SampleError
 from simwright.core.variables import Design
@@ -22,6 +21,7 @@ Average = Literal["mean", "median"]
 # Each replication's arrays go into the journal, at eight bytes a number.
 MOST_NUMBERS = 5_000_000
 SQUARE = "An array of shape (n, 1) may have been broadcast against one of (n,). Use ravel()."
+_CALLS = {"inputs": ("rng", "n"), "simulate": ("design", "inputs", "rng"), "loss": ("outputs",)}
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,9 @@ class Sampled:
     average: Average = "mean"
 
     def __post_init__(self) -> None:
-        for name, form in _FORMS.items():
-            if not callable(given := getattr(self, name)):
-                raise InputError(f"{name} is {reprlib.repr(given)}. Give a function {form}.")
-            _check_arguments(name, given, form)
-        whole = isinstance(self.samples, Integral) and not isinstance(self.samples, bool)
-        if not whole or not 2 <= self.samples <= MOST_NUMBERS // 3:
+        for name, arguments in _CALLS.items():
+            check_function(name, getattr(self, name), arguments)
+        if not is_whole(self.samples) or not 2 <= self.samples <= MOST_NUMBERS // 3:
             raise InputError(
                 f"samples is {self.samples!r}. Give a whole number from 2 to {MOST_NUMBERS // 3:,}."
             )
@@ -95,25 +92,6 @@ class Sampled:
 def average_of(losses: Floats, average: Average) -> float:
     """The objective that these losses estimate."""
     return float(np.median(losses) if average == "median" else np.mean(losses))
-
-
-_FORMS = {
-    "inputs": "inputs(rng, n)",
-    "simulate": "simulate(design, inputs, rng)",
-    "loss": "loss(outputs)",
-}
-
-
-def _check_arguments(name: str, function: Callable[..., Any], form: str) -> None:
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return  # Compiled functions may have no signature to read.
-    try:
-        signature.bind(*form.split(","))
-    except TypeError:
-        taken = ", ".join(signature.parameters)
-        raise InputError(f"{name} takes ({taken}), but it is called as {form}.") from None
 
 
 def _rows(name: str, returned: Any, n: int) -> Floats:

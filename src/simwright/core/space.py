@@ -7,7 +7,6 @@ one per part, and a choice has one per value (one-hot). Each integer owns an equ
 import dataclasses
 import itertools
 import math
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from simwright.core.arrays import Flags, Floats
+from simwright.core.checks import is_real
 from simwright.core.constraints import Constraint
 from simwright.core.errors import InputError, suggest
 from simwright.core.region import Region
@@ -298,7 +298,7 @@ def checked_value(name: str, variable: Variable, value: Any) -> Any:
         if abs(total - 1) > 1e-6:
             raise InputError(f"the shares of {name} sum to {total:g}. They must sum to 1.")
         return shares if abs(total - 1) < 1e-12 else {p: s / total for p, s in shares.items()}
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if not is_real(value):
         raise InputError(f"{name} is {value!r}. Give a number.")
     number = float(value)
     if not variable.low <= number <= variable.high:

@@ -1,11 +1,11 @@
 """The four kinds of variable that a design is made of."""
 
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from simwright.core.checks import is_real
 from simwright.core.errors import InputError
 
 Option = str | int | float | bool
@@ -88,10 +88,10 @@ class Shares:
 Variable = Real | Integer | Choice | Shares
 
 
-def _check_range(low: object, high: object, log: object) -> None:
+def _check_range(low: Any, high: Any, log: Any) -> None:
     bounds = []
     for key, bound in (("low", low), ("high", high)):
-        if isinstance(bound, bool) or not isinstance(bound, numbers.Real):
+        if not is_real(bound):
             raise InputError(f"{key} is {bound!r}. Give a number.")
         if not math.isfinite(bound):
             raise InputError(f"{key} is {bound}. Give a finite number.")

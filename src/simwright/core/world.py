@@ -5,7 +5,6 @@ Multi-Agent Simulation". Perception and communication are declared and not compu
 be checked before any call, and nothing can reach an agent by accident.
 """
 
-import inspect
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -15,6 +14,7 @@ from typing import Any
 
 from numpy.random import Generator
 
+from simwright.core.checks import check_function
 from simwright.core.errors import InputError, suggest
 from simwright.core.scene import Agent, Scene, Values, View, frozen
 from simwright.core.space import checked_value
@@ -153,9 +153,9 @@ class World:
                 raise InputError(f"role {name!r}: {error}") from None
         try:
             _check_forms(self, _WORLD_FORMS)
-            _check_function("score", self.score, "scene")
+            check_function("score", self.score, ["scene"])
             if self.begin is not None:
-                _check_function("begin", self.begin, "scene", "rng")
+                check_function("begin", self.begin, ["scene", "rng"])
         except InputError as error:
             raise InputError(f"the world's {error}") from None
         try:
@@ -205,20 +205,6 @@ def _check_forms(given: object, forms: Forms) -> None:
                 raise InputError(f"{key} must be {wanted}. It is {value!r:.60}.")
 
 
-def _check_function(key: str, function: object, *arguments: str) -> None:
-    wanted = f"Give a function of ({', '.join(arguments)})."
-    if not callable(function):
-        raise InputError(f"{key} is {function!r}. {wanted}")
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return  # Some compiled functions have none.
-    try:
-        signature.bind(*arguments)
-    except TypeError:
-        raise InputError(f"{key} takes {signature}. {wanted}") from None
-
-
 def _check_role(name: str, role: AgentRole, roles: Mapping[str, AgentRole]) -> None:
     if not isinstance(role, AgentRole):
         raise InputError(f"it is a {type(role).__name__}. Give a simwright.AgentRole.")
@@ -232,7 +218,7 @@ def _check_role(name: str, role: AgentRole, roles: Mapping[str, AgentRole]) -> N
         raise InputError(f"count is {role.count!r}. Give a whole number from 1 to {MOST_AGENTS:,}.")
     for key, arguments in _ROLE_FUNCTIONS.items():
         if (given := getattr(role, key)) is not None:
-            _check_function(key, given, *arguments)
+            check_function(key, given, arguments)
     _check_values("actions", role.actions, "initial", role.initial)
     _check_values("attributes", role.attributes, "defaults", role.defaults)
     for sender, parts in (*role.hears.items(), *role.hears_later.items()):

@@ -7,7 +7,6 @@ the model's generators. SimOpt's gradients, budget and initial solution are not 
 import importlib
 import inspect
 import math
-import numbers
 import pkgutil
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from simwright.core.checks import is_real
 from simwright.core.errors import InputError, suggest
 from simwright.core.problem import Builtin
 from simwright.core.variables import Design, Integer, Real
@@ -200,9 +200,7 @@ def _side(key: str, given: Any, own: Sequence[float], names: Sequence[str]) -> l
         return list(own)
     given = given.tolist() if hasattr(given, "tolist") else given
     values = list(given) if isinstance(given, list | tuple) else [given] * len(names)
-    if len(values) != len(names) or not all(
-        isinstance(value, numbers.Real) and not isinstance(value, bool) for value in values
-    ):
+    if len(values) != len(names) or not all(is_real(value) for value in values):
         raise InputError(
             f"{key} is {given!r}. Give one number, or a list with one each for x1 to {names[-1]}."
         )

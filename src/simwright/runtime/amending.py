@@ -8,6 +8,7 @@ Until then a finished run keeps its answer, with a note that the answer predates
 import json
 from collections.abc import Collection, Sequence
 
+from simwright.core.checks import check_format
 from simwright.core.constraints import Constraint, parse_constraint
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
@@ -34,8 +35,7 @@ def waiting(record: RunRecord) -> Json:
     """The keys that will change when the run next goes on, with their new values."""
     changes: Json = {}
     for kept in record.journal.all(INTERVENTION).values():
-        if kept["format"] > INTERVENTION_FORMAT:
-            raise InputError("The run was changed by a newer Simwright. Upgrade it.")
+        check_format("A change to the run", kept["format"], INTERVENTION_FORMAT)
         changes |= kept["after"] if kept["leg"] is None else {}
     now = record.spec.model_dump(mode="json")
     return {key: value for key, value in changes.items() if value != now[key]}

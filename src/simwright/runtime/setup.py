@@ -11,6 +11,7 @@ import numpy as np
 from pydantic_core import PydanticSerializationError
 
 from simwright.core.budget import Budget, share_budget, share_rounds
+from simwright.core.checks import check_format
 from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError, suggest
 from simwright.core.method import MethodSettings
@@ -203,8 +204,7 @@ def prepare(
     notes: list[str] | None = None,
 ) -> Setup:
     """Check a study's keys. From Python, `history` may also be rows or a data frame."""
-    if isinstance(keys.get("format"), int) and keys["format"] > STUDY_FORMAT:
-        raise InputError(f"format is {keys['format']}, which needs a newer Simwright. Upgrade it.")
+    check_format("the study", keys.get("format"), STUDY_FORMAT)
     # Resolved, so that a resume finds the same folder however it was reached.
     folder = path.parent.resolve() if path else Path.cwd()
     if "world" in keys:

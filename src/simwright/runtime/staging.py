@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.persona import PERSONA_FORMAT, RULE, CastList
@@ -185,8 +186,7 @@ def restage(
     if given is None and spec.simulator.world is None:
         return None
     kept = record.journal.get(CAST, "") or {}
-    if kept["cast"]["format"] > PERSONA_FORMAT:
-        raise InputError("The run's personas need a newer Simwright. Upgrade it.")
+    check_format("The run's cast", kept["cast"]["format"], PERSONA_FORMAT)
     staging = Staging(locate(spec, given, folder), CastList(**kept["cast"]), kept["lab"])
     seats = {role: [*names] for role, names in staging.world.seats.items()}
     if seats != {role: own["seats"] for role, own in kept["world"]["roles"].items()}:

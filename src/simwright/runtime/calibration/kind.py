@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from simwright.core.budget import LEAST_CONFIRM, Budget
+from simwright.core.checks import check_format
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, suggest
 from simwright.core.problem import Problem
@@ -73,8 +74,7 @@ class Calibration(StudyKind):
     @classmethod
     def restore(cls, stored: Json) -> Self:
         """The kind as `stored` left it."""
-        if stored["format"] > FORMAT:
-            raise InputError("The calibration was run by a newer Simwright. Upgrade it.")
+        check_format("The run's calibration", stored["format"], FORMAT)
         return cls(*([(d, v) for d, v in stored[key]] for key in ("rows", "earlier")))
 
     def stored(self) -> Json:

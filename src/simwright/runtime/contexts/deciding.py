@@ -2,14 +2,13 @@
 
 import json
 import math
-import numbers
 import statistics
 import time
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-from simwright.core.errors import InputError
+from simwright.core.checks import check_count, check_seconds
 from simwright.core.seeds import derive_seed, replication_seed
 from simwright.core.variables import Design
 from simwright.runtime.contexts.crew import Crew
@@ -52,14 +51,11 @@ class Decision(BaseModel):
 def check_limits(deadline: Any, budget: Any, workers: Any = None, timeout: Any = None) -> None:
     """Raise `InputError` for a limit that is no limit. Each may be None."""
     for name, given in (("deadline", deadline), ("timeout", timeout)):
-        real = isinstance(given, numbers.Real) and not isinstance(given, bool)
-        if given is not None and not (real and 0 < given < math.inf):
-            raise InputError(f"{name} is {given!r:.60}. Give a number of seconds above 0.")
+        if given is not None:
+            check_seconds(name, given)
     for name, given, most in (("budget", budget, math.inf), ("workers", workers, MAX_WORKERS)):
-        whole = isinstance(given, numbers.Integral) and not isinstance(given, bool)
-        if given is not None and not (whole and 1 <= given <= most):
-            span = "1 or more" if most == math.inf else f"from 1 to {most}"
-            raise InputError(f"{name} is {given!r:.60}. Give a whole number, {span}.")
+        if given is not None:
+            check_count(name, given, most=most)
 
 
 def decide(

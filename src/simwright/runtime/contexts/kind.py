@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from simwright.core.budget import LEAST_CONFIRM, Budget
+from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.method import MethodSettings
@@ -104,8 +105,7 @@ class ContextsKind(StudyKind):
     @classmethod
     def restore(cls, stored: Json) -> Self:
         """The kind as the journal keeps it."""
-        if stored["format"] > FORMAT:
-            raise InputError("The run's contexts need a newer Simwright. Upgrade it.")
+        check_format("The run's record of contexts", stored["format"], FORMAT)
         return cls(stored["alternatives"], stored["contexts"], stored["auto"])
 
     def stored(self) -> Json:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from simwright.core.checks import is_real
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.variables import Choice, Shares, Variable
@@ -74,11 +75,7 @@ def _weighted(rows: Rows) -> tuple[Rows, list[float], list[str]]:
         return rows, [1.0] * len(rows), []
     rows, weights = rows.take(column)
     for line, weight in zip(rows.lines, weights, strict=True):
-        if (
-            isinstance(weight, bool)
-            or not isinstance(weight, int | float)
-            or not 0 <= weight < 1e300
-        ):
+        if not (is_real(weight) and 0 <= weight < 1e300):
             raise InputError(
                 f"{rows.source}, row {line}: {column} is {weight!r:.60}. Give a number, 0 or more."
             )

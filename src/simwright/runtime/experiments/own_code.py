@@ -1,13 +1,13 @@
 """The parts of an experiment that are the user's own Python: a world, or a scorer."""
 
 import hashlib
-import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, create_model
 
+from simwright.core.checks import unfit_parameters
 from simwright.core.errors import InputError, suggest
 from simwright.core.persona import RULE
 from simwright.core.space import Space
@@ -49,10 +49,8 @@ def scorer_of(spec: ExperimentSpec, folder: Path) -> tuple[Callable[..., Any], P
     file = PythonFile(folder / given, folder)
     if not callable(function := getattr(file.imported(), name, None)):
         raise InputError(f"{file.path} has no function {name!r}. Define {name}(reply, case).")
-    try:
-        inspect.signature(function).bind({}, {})
-    except TypeError:
-        raise InputError(f"{name} in {file.path} must take (reply, case): two dicts.") from None
+    if unfit_parameters(function, 2) is not None:
+        raise InputError(f"{name} in {file.path} must take (reply, case): two dicts.")
     return function, file
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
@@ -51,8 +52,7 @@ def keep_plan(
 def kept_plan(journal: Journal) -> Plan:
     """The plan in a journal."""
     kept = journal.get(EXPERIMENT, "plan") or {}
-    if kept["format"] > EXPERIMENT_FORMAT:
-        raise InputError("The experiment needs a newer Simwright. Upgrade it.")
+    check_format("The experiment", kept["format"], EXPERIMENT_FORMAT)
     return Plan.model_validate(kept)
 
 

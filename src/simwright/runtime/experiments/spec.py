@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.model_settings import ModelSettings
@@ -83,8 +84,7 @@ def read_experiment_file(path: Path) -> Json:
 
 def spec_of(keys: Mapping[str, Any]) -> ExperimentSpec:
     """The keys, checked against each other and against the task."""
-    if isinstance(keys.get("format"), int) and keys["format"] > EXPERIMENT_FORMAT:
-        raise InputError(f"format is {keys['format']}, which needs a newer Simwright. Upgrade it.")
+    check_format("the experiment", keys.get("format"), EXPERIMENT_FORMAT)
     if "task" not in keys and "budget" in keys:
         raise InputError("this is a study, and not an experiment. Use `simwright run`.")
     if isinstance(task := keys.get("task"), str) and task not in TASK_KEYS:

@@ -1,13 +1,13 @@
 """Checks one persona's keys against a world, whether they came from a file, a row or a dict."""
 
 import math
-import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from simwright.core.checks import is_real
 from simwright.core.errors import InputError, suggest
 from simwright.core.persona import PERSONA_FORMAT, Persona
 from simwright.core.space import checked_value
@@ -149,9 +149,8 @@ def _text(key: str, given: object, most: float = math.inf) -> str:
 
 
 def _weight(given: Any) -> float:
-    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
-    if not is_number or not 0 < given < 1e300:
-        leave = " To leave a persona out, remove it." * (is_number and given == 0)
+    if not (is_real(given) and 0 < given < 1e300):
+        leave = " To leave a persona out, remove it." * (is_real(given) and given == 0)
         raise InputError(f"weight is {given!r:.60}. Give a finite number above 0.{leave}")
     return float(given)
 

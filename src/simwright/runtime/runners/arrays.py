@@ -5,8 +5,8 @@ import base64
 import numpy as np
 
 from simwright.core.arrays import Floats
+from simwright.core.checks import check_format
 from simwright.core.contract import Json
-from simwright.core.errors import InputError
 from simwright.core.sampled import Samples
 
 SAMPLES, SAMPLES_FORMAT = "samples", 1
@@ -25,8 +25,7 @@ def packed(samples: Samples) -> Json:
 
 def unpacked(stored: Json) -> dict[str, Floats]:
     """The arrays by name: `inputs`, `outputs` and `losses`."""
-    if stored["format"] > SAMPLES_FORMAT:
-        raise InputError("The run's samples were stored by a newer Simwright. Upgrade it.")
+    check_format("A replication's record of samples", stored["format"], SAMPLES_FORMAT)
     return {
         name: np.frombuffer(base64.b64decode(text), _STORED).reshape(shape).astype(float)
         for name, (shape, text) in stored["arrays"].items()

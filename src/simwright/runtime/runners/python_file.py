@@ -9,6 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from simwright.core.checks import unfit_parameters
 from simwright.core.contract import Simulator
 from simwright.core.errors import InputError, suggest
 from simwright.core.variables import Design
@@ -169,18 +170,11 @@ def check_callable(function: object, label: str) -> None:
             f"{label} is a generator or an async function. Give a plain function of "
             "(design, seed) that runs it to its end and returns the outputs."
         )
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return  # Compiled functions may have no signature to read.
-    try:
-        signature.bind({}, 0)
-    except TypeError:
-        taken = [*signature.parameters]
+    if (taken := unfit_parameters(function, 2)) is not None:
         hint = " For a family of problems, set simulator.draw." * (taken == ["draw"])
         if len(taken) == 3 and taken[-1] == "rng":
             hint = " For arrays of inputs, give a simwright.Sampled that holds it."
         raise InputError(
             f"{label} takes ({', '.join(taken)}), but it is called with "
             f"(design, seed): a dict of the variables' values, and an integer.{hint}"
-        ) from None
+        )

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from simwright.core.budget import LEAST_CONFIRM, Budget
+from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.problem import Problem
@@ -66,8 +67,7 @@ class Selection(StudyKind):
     @classmethod
     def restore(cls, stored: Json) -> Self:
         """As the journal keeps it."""
-        if stored["format"] > FORMAT:
-            raise InputError("The run's alternatives were stored by a newer Simwright. Upgrade it.")
+        check_format("The run's selection", stored["format"], FORMAT)
         return cls(stored["designs"], stored["numbers"], stored["predictions"], stored["baseline"])
 
     def stored(self) -> Json:

@@ -1,11 +1,11 @@
 """A selection's other keys: its objective, constraints, baseline and guarantee."""
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from simwright.core.checks import is_real
 from simwright.core.constraints import Constraint, parse_constraint
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
@@ -139,7 +139,7 @@ def guarantee_of(keys: Mapping[str, Any]) -> dict[str, float]:
     }
     for key, value in given.items():
         low, high, advice = wanted[key]
-        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        if not is_real(value):
             raise InputError(f"{key} is {value!r:.60}. Give {advice}.")
         if not low < float(value) < high:
             raise InputError(f"{key} is {value}. Give {advice}.")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from simwright.core.budget import Budget
+from simwright.core.checks import check_format
 from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError, suggest
 from simwright.core.method import MethodSettings
@@ -106,8 +107,7 @@ class TreeKind(StudyKind):
     @classmethod
     def restore(cls, stored: Json) -> Self:
         """The kind as `stored` left it."""
-        if stored["format"] > FORMAT:
-            raise InputError("The run's tree search needs a newer Simwright. Upgrade it.")
+        check_format("The run's tree search", stored["format"], FORMAT)
         return cls(stored["labels"], stored["start"], stored["players"], stored["has_prior"])
 
     def stored(self) -> Json:
