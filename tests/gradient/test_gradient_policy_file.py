@@ -15,13 +15,11 @@ from simwright.tools.gradient.course import SMALL
 from simwright.tools.gradient.episodes import play, task_of
 from simwright.tools.gradient.policy import Signature, new_policy
 from simwright.tools.gradient.policy_file import (
-    MARK,
+    SEAL,
     packed,
     parse_policy,
     policy_source,
     policy_text,
-    sealed,
-    unsealed,
 )
 from support.bowls import BOX, descend
 
@@ -61,8 +59,8 @@ def test_a_file_may_be_laid_out_anew(policy):
         (lambda text: "", "not valid JSON"),
         (lambda text: text[:-100], "not valid JSON"),
         (lambda text: "[" * 100_000, "not valid JSON"),
-        (lambda text: "[1, 2]", "is not a simwright call policy"),
-        (lambda text: sealed("simwright training", {}), "is not a simwright call policy"),
+        (lambda text: "[1, 2]", "is not a Simwright call policy"),
+        (lambda text: text.replace("call policy", "training"), "is not a Simwright call policy"),
         (lambda text: text.replace('"format": 1', '"format": 2'), "needs a newer Simwright"),
         (lambda text: text.replace('"points": 5', '"points": 6'), "edited or damaged"),
     ],
@@ -87,12 +85,12 @@ def test_a_damaged_file_is_refused(policy, spoil, cause):
     ],
 )
 def test_a_file_with_a_right_checksum_is_still_checked(policy, place, value, cause):
-    part = content = unsealed(MARK, policy_text(policy), "p.json")
+    part = content = SEAL.content(policy_text(policy), "p.json")
     for key in place[:-1]:
         part = part[key]
     part[place[-1]] = value
     with pytest.raises(sw.InputError, match=f"is no valid policy .*{cause}"):
-        parse_policy(sealed(MARK, content), "p.json")
+        parse_policy(SEAL.text(content), "p.json")
 
 
 def test_a_pickle_is_refused_and_not_run(tmp_path):

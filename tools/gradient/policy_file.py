@@ -5,8 +5,6 @@ Arrays are little-endian floats in base 64, so they come back bit for bit.
 
 import base64
 import binascii
-import hashlib
-import json
 from dataclasses import asdict
 from importlib.resources import files
 from pathlib import Path
@@ -17,6 +15,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.core.sealed import Seal
 from simwright.tools.gradient.course import Fit, Preset
 from simwright.tools.gradient.descent import Memory
 from simwright.tools.gradient.network import Array, Network
@@ -24,10 +23,9 @@ from simwright.tools.gradient.policy import FEATURES, Kind, Policy, Signature
 from simwright.tools.gradient.rows import Rows
 from simwright.tools.gradient.surrogate import Fitted, Scale
 
-FORMAT = 1
 MOST_BYTES = 500_000_000
-MARK = "simwright call policy"
 _AGAIN = "Copy it again, or make it anew with `simwright train`."
+SEAL = Seal("simwright call policy", 1, "Name a file that `simwright train` wrote.", _AGAIN)
 _Count = Annotated[int, Field(ge=1, le=100_000)]
 _Positive = Annotated[float, Field(gt=0)]
 
@@ -97,31 +95,6 @@ def unpacked(text: str, kind: Literal["<f4", "<f8"] = "<f4") -> Any:
     return array
 
 
-def sealed(mark: str, content: Json) -> str:
-    """A file of that type, with a key to a line."""
-    head = {"type": mark, "format": FORMAT, "checksum": _checksum(content)}
-    lines = (f" {json.dumps(key)}: {json.dumps(own)}" for key, own in (head | content).items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
-
-
-def unsealed(mark: str, text: str, name: str, cure: str = _AGAIN) -> Json:
-    """The content of a `sealed` file. Raises `InputError` unless it is whole and of that type."""
-    try:
-        content = json.loads(text.removeprefix("\ufeff"))
-    except (ValueError, RecursionError):
-        raise InputError(
-            f"{name} is not valid JSON, so it is damaged or no {mark}. {cure}"
-        ) from None
-    if not isinstance(content, dict) or content.pop("type", None) != mark:
-        raise InputError(f"{name} is not a {mark}. Name a file that `simwright train` wrote.")
-    version, checksum = content.pop("format", None), content.pop("checksum", None)
-    if type(version) is int and version > FORMAT:
-        raise InputError(f"{name} has format {version}, which needs a newer Simwright. Upgrade it.")
-    if version != FORMAT or checksum != _checksum(content):
-        raise InputError(f"{name} was edited or damaged: its checksum does not match. {cure}")
-    return content
-
-
 def policy_text(policy: Policy) -> str:
     """The policy's file."""
     content = {
@@ -136,12 +109,12 @@ def policy_text(policy: Policy) -> str:
         "actor": _network_json(policy.actor),
         "memory": _memory_json(policy.memory) if policy.memory else None,
     }
-    return sealed(MARK, content)
+    return SEAL.text(content)
 
 
 def parse_policy(text: str, name: str) -> Policy:
     """The policy in a file's text. `name` is for messages."""
-    content = unsealed(MARK, text, name)
+    content = SEAL.content(text, name)
     try:
         return _policy(_Policy.model_validate(content))
     except ValidationError as error:
@@ -169,12 +142,6 @@ def policy_source(name: str, folder: Path) -> str:
         f"There is no policy file {path}. Make one with `simwright train`, or name a shipped "
         f"policy: {', '.join(sorted(known))}."
     )
-
-
-def _checksum(content: Json) -> str:
-    """Of the content alone, so a tool may lay it out anew or write 1.0 as 1."""
-    plain = json.loads(json.dumps(content), parse_int=float, parse_float=lambda t: float(t) + 0.0)
-    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
 
 def _network_json(network: Network) -> Json:

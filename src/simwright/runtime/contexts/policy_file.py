@@ -1,7 +1,5 @@
 """A policy as a file: JSON with a version and a checksum, which names no code."""
 
-import hashlib
-import json
 from pathlib import Path
 
 import numpy as np
@@ -9,23 +7,23 @@ from pydantic import ValidationError
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.core.sealed import Seal
 from simwright.tools.contexts.domain import MOST_COORDINATES
 from simwright.tools.contexts.learned import Learned
 
 POLICY_FILE = "policy.json"
-FORMAT = 1
 MOST_BYTES = 200_000_000
 # A small file could otherwise ask for any amount of memory: each process keeps a square matrix.
 MOST_CELLS, _WORKING_COPIES = 250_000_000, 6
-_MARK = "simwright policy"
 _AGAIN = "Copy it again, or run `simwright resume` on its run's folder to write it anew."
+_SEAL = Seal(
+    "simwright policy", 1, f"Name a run's {POLICY_FILE}, or a file from Policy.save.", _AGAIN
+)
 
 
 def policy_text(policy: Json) -> str:
     """The file for a dumped `Learned`, with a key to a line."""
-    head = {"type": _MARK, "format": FORMAT, "checksum": _checksum(policy)}
-    lines = (f" {json.dumps(key)}: {json.dumps(own)}" for key, own in (head | policy).items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    return _SEAL.text(policy)
 
 
 def read_policy(path: Path) -> Learned:
@@ -37,19 +35,7 @@ def read_policy(path: Path) -> Learned:
                 "or a saved policy."
             )
         path = path / POLICY_FILE
-    stored = _parsed(path)
-    if not isinstance(stored, dict) or stored.pop("type", None) != _MARK:
-        raise InputError(
-            f"{path} is not a Simwright policy. Name a run's {POLICY_FILE}, or a file from "
-            "Policy.save."
-        )
-    version, checksum = stored.pop("format", None), stored.pop("checksum", None)
-    if type(version) is int and version > FORMAT:
-        raise InputError(
-            f"{path} is a policy of format {version}, which needs a newer Simwright. Upgrade it."
-        )
-    if version != FORMAT or checksum != _checksum(stored):
-        raise InputError(f"{path} was edited or damaged: its checksum does not match. {_AGAIN}")
+    stored = _SEAL.content(_bytes(path), str(path))
     try:
         _check_size(path, stored)
         with np.errstate(over="raise", invalid="raise", divide="raise"):
@@ -81,25 +67,12 @@ def _check_size(path: Path, stored: Json) -> None:
         )
 
 
-def _parsed(path: Path) -> object:
+def _bytes(path: Path) -> bytes:
     try:
         if not path.is_file():
             raise InputError(f"There is no policy file {path}. Check the name and the folder.")
         if path.stat().st_size > MOST_BYTES:
             raise InputError(f"{path} is too large for a policy. Check the name.")
-        return json.loads(path.read_bytes())
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        place = f", from line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
-        raise InputError(
-            f"{path} is not valid JSON{place}, so it is no policy or is damaged. {_AGAIN}"
-        ) from None
-
-
-def _checksum(policy: Json) -> str:
-    """Of the content alone: a tool may lay it out anew, sort its keys, or write 1.0 as 1."""
-    plain = json.loads(json.dumps(policy), parse_int=float, parse_float=lambda t: float(t) + 0.0)
-    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()

@@ -4,19 +4,18 @@ from dataclasses import asdict
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.core.sealed import Seal
 from simwright.tools.gradient.network import Array
 from simwright.tools.gradient.policy_file import (
     packed,
     parse_policy,
     policy_text,
-    sealed,
     unpacked,
-    unsealed,
 )
 from simwright.tools.gradient.training import Plan, Score, Training
 
-MARK = "simwright training"
 _ANEW = "To start anew, delete it or name another policy file."
+_SEAL = Seal("simwright training", 1, _ANEW, _ANEW)
 
 
 def checkpoint_text(training: Training, terms: Json) -> str:
@@ -31,12 +30,12 @@ def checkpoint_text(training: Training, terms: Json) -> str:
         "policy": policy_text(training.policy),
         "best": training.best and policy_text(training.best),
     }
-    return sealed(MARK, content)
+    return _SEAL.text(content)
 
 
 def parse_checkpoint(text: str, name: str, plan: Plan, terms: Json) -> Training:
     """The training in a file's text. Raises `InputError` if it is damaged, or had other `terms`."""
-    content = unsealed(MARK, text, name, _ANEW)
+    content = _SEAL.content(text, name)
     try:
         for key, now in terms.items():
             if (was := content["terms"][key]) != now:
