@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from simwright.agents.chat_messages import Message
 from simwright.agents.client import ModelClient
-from simwright.agents.history_compactor import HistoryView, Summary
+from simwright.agents.history_compactor import HistoryView, ask_summary
 from simwright.core.contract import CallContext
 
 ROLE = "chat compactor"
@@ -36,12 +36,8 @@ class ModelSummariser:
     def __call__(self, view: HistoryView, context: CallContext) -> str:
         """A summary within the limit."""
 
-        def check(reply: Summary) -> None:
-            if not 0 < (length := len(reply.summary.strip())) <= view.limit:
-                raise ValueError(f"the summary has {length} characters, not 1 to {view.limit}.")
-
         prompt = self.client.prompts.render("chat_compact", history=view.history, limit=view.limit)
-        return self.client.ask(prompt, Summary, context, role=ROLE, check=check).summary.strip()
+        return ask_summary(self.client, prompt, view.limit, context, ROLE)
 
 
 def summarise_by_rule(view: HistoryView, context: CallContext) -> str:

@@ -28,7 +28,7 @@ from simwright.agents.chat_messages import (
 from simwright.agents.client import ModelClient, PromptTooLong, UnusableReply
 from simwright.agents.endpoint import Dialogue
 from simwright.core.contract import CallContext, Json
-from simwright.core.seeds import derive_seed
+from simwright.core.seeds import within
 
 ROLE = "chat"
 # No tokeniser makes English or JSON much shorter than this.
@@ -56,7 +56,7 @@ class ModelChat:
         """The next step. Its calls are unchecked. Raises `UnusableReply` and `RunPaused`."""
         reason = ""
         for repair in range(self.client.settings.repairs + 1):
-            at = _within(context, repair)
+            at = within(context, repair)
             try:
                 decision = self._natively(view, at, reason) or self._in_steps(view, at, reason)
             except _Unreadable as error:
@@ -78,7 +78,7 @@ class ModelChat:
         )
         call = None
         with suppress(PromptTooLong):
-            call = self.client.converse(dialogue, _within(context, "native"), role=ROLE)
+            call = self.client.converse(dialogue, within(context, "native"), role=ROLE)
         if call is None:
             return None
         if not self.client.can("tools") and _tools_went_unread(call, dialogue):
@@ -108,7 +108,7 @@ class ModelChat:
         decision = _read(self._ask(view, last, context, "choose", wire_form("Choice", choice)))
         if decision.calls:
             calls = [
-                self._completed(call, view, request, _within(context, place))
+                self._completed(call, view, request, within(context, place))
                 for place, call in enumerate(decision.calls)
             ]
             # Small models seldom choose to reply. They answer a result with the call that gave it.
@@ -149,7 +149,7 @@ class ModelChat:
             self._messages(view, last, native=False),
             listen=self._hear if self.listen and form is None else None,
         )
-        call = self.client.converse(dialogue, _within(context, step), role=ROLE, form=form)
+        call = self.client.converse(dialogue, within(context, step), role=ROLE, form=form)
         assert call is not None  # Only tools can be turned down.
         return call
 
@@ -190,7 +190,3 @@ def _tools_went_unread(call: Json, dialogue: Dialogue) -> bool:
     """
     said, offered = len(call["prompt"]), len(json.dumps(dialogue.tools))
     return said <= (call["input_tokens"] or 0) * _MOST_CHARS_PER_TOKEN < said + offered / 2
-
-
-def _within(context: CallContext, step: str | int) -> CallContext:
-    return CallContext(f"{context.key}/{step}", derive_seed(context.seed, step))

@@ -5,7 +5,7 @@ in two places is two samples, while a resumed run replays both for nothing.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from simwright.agents.endpoint import Dialogue
@@ -69,10 +69,9 @@ class ModelClient:
         Raises `UnusableReply` when the repairs run out, and `RunPaused` at a cap or an outage.
         """
         repairs, reply, reason = 0, "", ""
-        attempts = itertools.count()
+        attempts = _attempts(context)
         while repairs <= self.settings.repairs:
-            attempt = next(attempts)
-            place = CallContext(f"{context.key}#{attempt}", derive_seed(context.seed, attempt))
+            place = next(attempts)
             with self._exchange.visit():
                 call = self._records.get(MODEL_CALL, place.key)
                 if call is None:
@@ -103,10 +102,9 @@ class ModelClient:
         A response `form` or a stream that the endpoint rejects is done without. Raises
         `UnusableReply` if it refuses the messages, and `RunPaused` at a cap or an outage.
         """
-        attempts = itertools.count()
+        attempts = _attempts(context)
         while True:
-            attempt = next(attempts)
-            place = CallContext(f"{context.key}#{attempt}", derive_seed(context.seed, attempt))
+            place = next(attempts)
             with self._exchange.visit():
                 call = self._records.get(MODEL_CALL, place.key)
                 if call is None:
@@ -135,6 +133,11 @@ class ModelClient:
         """Journal what the model has shown that it can or cannot do."""
         if self.can(ability) != able:
             self._records.put(_ABILITY, f"{ability}/{self.name}", {"able": able})
+
+
+def _attempts(context: CallContext) -> Iterator[CallContext]:
+    for attempt in itertools.count():
+        yield CallContext(f"{context.key}#{attempt}", derive_seed(context.seed, attempt))
 
 
 def _answer(call: Json, schema: type[Reply], check: Callable[[Reply], None] | None) -> Reply:

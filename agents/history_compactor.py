@@ -33,12 +33,20 @@ class ModelCompactor:
     def __call__(self, view: HistoryView, context: CallContext) -> str:
         """A summary within the limit."""
 
-        def check(reply: Summary) -> None:
-            if not 0 < (length := len(reply.summary.strip())) <= view.limit:
-                raise ValueError(f"the summary has {length} characters, not 1 to {view.limit}.")
-
         prompt = self.client.prompts.render("compact_history", view=view)
-        return self.client.ask(prompt, Summary, context, role=ROLE, check=check).summary.strip()
+        return ask_summary(self.client, prompt, view.limit, context, ROLE)
+
+
+def ask_summary(
+    client: ModelClient, prompt: str, limit: int, context: CallContext, role: str
+) -> str:
+    """The model's summary, which is asked for again if it is empty or over `limit` characters."""
+
+    def check(reply: Summary) -> None:
+        if not 0 < (length := len(reply.summary.strip())) <= limit:
+            raise ValueError(f"the summary has {length} characters, not 1 to {limit}.")
+
+    return client.ask(prompt, Summary, context, role=role, check=check).summary.strip()
 
 
 def compact_by_rule(view: HistoryView, context: CallContext) -> str:

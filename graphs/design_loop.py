@@ -19,13 +19,12 @@ from langgraph.graph import END, START, StateGraph
 from simwright.agents.tracing import untraced
 from simwright.core.contract import Optimizer
 from simwright.core.errors import InputError, SimulatorError
-from simwright.core.rounds import PATH
+from simwright.core.rounds import PATH, rounds_in
 from simwright.core.schedule import Stage, parse_schedule
 from simwright.core.seeds import derive_seed
 from simwright.core.variables import Design
 from simwright.graphs.long_runs import confirm
 from simwright.graphs.world_run import WorldRun
-from simwright.runtime.world_driver import rounds_in
 from simwright.runtime.worlds import design_method
 from simwright.tools.typed import design_tool
 

@@ -31,7 +31,7 @@ from simwright.agents.variable_extractor import (
 from simwright.core.causes import node_of
 from simwright.core.contract import CallContext, Json, Records, Result, Role
 from simwright.core.problem import Problem
-from simwright.core.seeds import derive_seed
+from simwright.core.seeds import within
 from simwright.core.skeleton import EdgeNote, Skeleton
 from simwright.graphs.evidence import Evidence
 from simwright.graphs.skeleton_draft import Draft
@@ -77,7 +77,7 @@ class Discovery:
         if cause not in state["settled"]:
             hints = self.evidence.hints(cause) if self.context_chars else []
             view = CauseView(cause, self.evidence.system, state["nodes"], state["history"], hints)
-            proposed += self.finder(view, self._at(f"expand/{len(state['visited'])}"))
+            proposed += self.finder(view, within(self.context, f"expand/{len(state['visited'])}"))
         return {"proposed": list(dict.fromkeys(proposed))}
 
     def insert(self, state: State) -> State:
@@ -102,7 +102,11 @@ class Discovery:
     def compact(self, state: State) -> State:
         """Shorten the history to half the limit, so that it is not compacted at every step."""
         view = HistoryView(state["history"], (self.context_chars or 0) // 2)
-        return {"history": self.compactor(view, self._at(f"compact/{len(state['visited'])}"))}
+        return {
+            "history": self.compactor(
+                view, within(self.context, f"compact/{len(state['visited'])}")
+            )
+        }
 
     def finish(self, state: State) -> State:
         """Drop dead ends, and join what was left without a cause or a path."""
@@ -118,7 +122,7 @@ class Discovery:
 
     def _from_roles(self) -> State:
         system = self.evidence.system
-        internals = self.extractor(system, self._at("extract"))
+        internals = self.extractor(system, within(self.context, "extract"))
         surplus = [internal for internal in internals if not internal.effect][MAX_NAMED:]
         kept = [internal for internal in internals if internal not in surplus]
         reason = f"a model may name at most {MAX_NAMED} internal variables"
@@ -154,9 +158,6 @@ class Discovery:
                 if cause == problem.objective
             ],
         }
-
-    def _at(self, step: str) -> CallContext:
-        return CallContext(f"{self.context.key}/{step}", derive_seed(self.context.seed, step))
 
 
 def build_graph(steps: Discovery) -> Any:

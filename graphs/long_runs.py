@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from simwright.core.contract import Json, Optimizer, Request, Result
 from simwright.core.errors import SimulatorError
+from simwright.core.rounds import rounds_in
 from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
 from simwright.graphs.finishing import stated_answer
 from simwright.graphs.world_run import WorldRun
-from simwright.runtime.world_driver import rounds_in
 from simwright.tools.confirmation.long_runs import LongRuns, averaged, drift, plan_runs
 
 # A search that is too short to see slow adaptation has not shown that there is none.

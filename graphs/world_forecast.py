@@ -5,13 +5,12 @@ from collections import Counter
 from simwright.agents.cast import Cast
 from simwright.core.budget import LEAST_ROUNDS
 from simwright.core.errors import InputError
-from simwright.core.rounds import WorldTask
+from simwright.core.rounds import WorldTask, rounds_in
 from simwright.core.schedule import Stage, parse_schedule
 from simwright.graphs.estimates import describe_goal, describe_spending
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.setup import Setup
 from simwright.runtime.spec import validated
-from simwright.runtime.world_driver import rounds_in
 from simwright.runtime.world_faults import describe_fault
 from simwright.runtime.worlds import design_method
 

@@ -74,7 +74,7 @@ class WorldRun(LegRun):
             earlier = [point["design"] for _, point in self.journal.each(PATH)]
             start = [self.spec.start or {}, *earlier][-1]
             if not (space.can_place(start) and space.allows([start])[0]):
-                start = space.decode(space.snap(space.encode([start]))[0])
+                start = space.nearest(start)
             self.journal.put("search", key, kept := {"start": start, "rounds": self.budget.search})
         return kept["start"], kept["rounds"]
 

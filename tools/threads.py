@@ -26,6 +26,13 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Both at once, for work that goes back and forth between torch and NumPy."""
+    with single_threaded(), one_blas_thread():
+        yield
+
+
 @cache
 def _pools() -> Any:
     # SciPy has a library of its own, which must be loaded to be found.

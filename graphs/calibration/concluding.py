@@ -13,9 +13,9 @@ from simwright.core.variables import Design
 from simwright.graphs.calibration.twins import Twins
 from simwright.runtime.calibration.kind import AGREEMENT
 from simwright.runtime.driver import Turn
-from simwright.tools.calibration.sampler import stratified
-from simwright.tools.calibration.threads import one_thread
 from simwright.tools.confirmation.listed import Listed
+from simwright.tools.hypercube import latin_hypercube
+from simwright.tools.threads import one_thread
 
 if TYPE_CHECKING:
     from simwright.tools.calibration.twin import Twin
@@ -146,7 +146,7 @@ def _remarks(
             "There are too few field values to tell the measurement noise, or to test the fit. If "
             "the noise is known, give it in settings.waves.field_noise."
         )
-    if 0 < (out := twin.ruled_out(stratified(200, len(order), rng)).mean()) < 1:
+    if 0 < (out := twin.ruled_out(latin_hypercube(200, len(order), rng)).mean()) < 1:
         yield (
             f"The simulator fails under about {out:.0%} of the parameters' ranges. Those values "
             "were ruled out."

@@ -9,7 +9,7 @@ from simwright.core.contract import Result
 from simwright.core.seeds import RESERVED_STREAMS, derive_seed
 from simwright.graphs.run import Run
 from simwright.runtime.calibration.kind import BELIEF, Calibration, settings_of
-from simwright.tools.calibration.threads import one_thread
+from simwright.tools.threads import one_thread
 
 if TYPE_CHECKING:
     from simwright.tools.calibration.twin import Twin

@@ -1,7 +1,5 @@
 """What a descent is going to spend, and a short trial of a sampled simulator before it does."""
 
-import numpy as np
-
 from simwright.core.descent import DESCENTS
 from simwright.core.errors import InputError
 from simwright.core.sampled import SQUARE
@@ -76,9 +74,7 @@ def try_simulator(setup: Setup, runner: Runner) -> list[str]:
 
 
 def _trial(setup: Setup, runner: Runner, count: int) -> Outcome:
-    space = setup.problem.space
-    middle = np.full((1, space.dimension), 0.5)
-    design = setup.problem.descent.start or space.decode(space.snap(middle)[0])
+    design = setup.problem.descent.start or setup.problem.space.middle()
     (outcome,) = runner.run([Job(0, design, derive_seed(setup.spec.seed, "trial"), True, count)])
     return outcome
 

@@ -17,7 +17,7 @@ from simwright.core.contract import CallContext, Json, Request, Result
 from simwright.core.findings import MetricWeights
 from simwright.core.findings import Trial as Rehearsal
 from simwright.core.schedule import Stage, describe
-from simwright.core.seeds import derive_seed, generator
+from simwright.core.seeds import generator, within
 from simwright.graphs.bench import Bench
 from simwright.graphs.discovery import discover
 from simwright.graphs.effort import EFFORTS
@@ -65,9 +65,8 @@ class _Study(Run):
 
         replicas = Replicas.from_json(self.once("replicas", "", Json, learn))
         total = self.setup.budget(self.spec.budget).search
-        return _Bench(self, "plan", replicas, rows, total), _Bench(
-            self, "test", replicas, rows, total
-        )
+        plan, test = (_Bench(self, key, replicas, rows, total) for key in ("plan", "test"))
+        return plan, test
 
 
 class _Bench(Bench):
@@ -92,8 +91,7 @@ class _Planning(Planning):
         return rule_form if self.turn.contender.player == "rule" else guess
 
     def _context(self, state: PlanningState, *path: str | int) -> CallContext:
-        own = self.turn.context
-        return CallContext("/".join(map(str, (own.key, *path))), derive_seed(own.seed, *path))
+        return within(self.turn.context, *path)
 
     def _keep(self, state: PlanningState, name: str, trial: Rehearsal) -> None:
         """Only a run's report reads these."""

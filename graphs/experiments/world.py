@@ -6,10 +6,9 @@ from statistics import fmean
 
 from simwright.agents.cast import Cast
 from simwright.agents.society import Society
-from simwright.core.contract import CallContext
 from simwright.core.errors import RunPaused
 from simwright.core.scene import Round, thawed
-from simwright.core.seeds import derive_seed
+from simwright.core.seeds import within
 from simwright.graphs.experiments.task import Forecast, Task, Turn
 from simwright.graphs.round import round_player
 from simwright.prompts.printing import printed
@@ -47,11 +46,10 @@ class WorldTask(Task):
         """Play the rounds. The world's draws are the same for every contender."""
         society = Society(self._world, cast := self._cast(turn))
         play = round_player(society, _MOST_AT_ONCE) if cast.has_models else society.play
-        state, scores, own = society.initial, [], turn.context
+        state, scores = society.initial, []
         for step in range(self._rounds):
-            context = CallContext(f"{own.key}/{step}", derive_seed(own.seed, step))
             try:
-                played = play(self._design, state, context)
+                played = play(self._design, state, within(turn.context, step))
                 turn.asked += sum(not cast.is_rule(agent) for agent in played.scene.agents.values())
                 turn.faults += tuple(m.fallback for m in played.moves.values() if m.fallback)
                 if turn.faults:

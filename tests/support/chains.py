@@ -14,11 +14,10 @@ import numpy as np
 from simwright.core.constraints import parse_constraint
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
-from simwright.core.rounds import WorldTask
+from simwright.core.rounds import WorldTask, rounds_in
 from simwright.core.space import Space
 from simwright.core.variables import Real
 from simwright.tools.design.methods import DESIGN_METHODS
-from simwright.tools.design.stepper import rounds_of
 
 
 def reals(count):
@@ -87,7 +86,7 @@ class Search:
     def until(self, rounds=None):
         rounds = self.task.rounds if rounds is None else rounds
         while requests := self.optimizer.ask(rounds - self.spent):
-            self.spent += rounds_of(requests)
+            self.spent += rounds_in(requests)
             if self.watch:
                 self.watch(requests)
             self.optimizer.tell([self._run(r, index) for r in requests for index in range(r.n)])

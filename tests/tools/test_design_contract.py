@@ -11,9 +11,9 @@ from simwright.core.contract import Recommendation, Request
 from simwright.core.errors import InputError
 from simwright.core.method import Method, MethodSettings
 from simwright.core.registry import find_method
+from simwright.core.rounds import rounds_in
 from simwright.core.variables import Choice, Integer, Real, Shares
 from simwright.tools.design.methods import DESIGN_METHODS, on_long_runs
-from simwright.tools.design.stepper import rounds_of
 from support.chains import Chain, Search, reals
 
 METHODS = {**DESIGN_METHODS, "ga": on_long_runs(find_method("ga"))}
@@ -63,7 +63,7 @@ def test_choices_depend_on_neither_the_limit_nor_recommending(name):
     first = search(name, chain, watch=whole.extend).until()
     second = search(name, chain, watch=pieces.extend)
     for limit in range(61):
-        assert rounds_of(second.optimizer.ask(0)) == 0
+        assert rounds_in(second.optimizer.ask(0)) == 0
         second.until(limit).optimizer.recommend()
     assert [(r.design, r.n, r.steps, r.stream) for r in whole] == [
         (r.design, r.n, r.steps, r.stream) for r in pieces

@@ -10,8 +10,8 @@ import numpy as np
 
 from simwright.core.arrays import Floats
 from simwright.core.space import Space
-from simwright.tools.calibration.sampler import stratified
 from simwright.tools.calibration.twin import Twin
+from simwright.tools.hypercube import latin_hypercube
 
 MOST_LISTED = 400
 # A limit must hold by so many standard deviations of all that is unsure about it.
@@ -20,7 +20,7 @@ SAFETY = 2.0
 
 def spread_over(space: Space, count: int, rng: np.random.Generator) -> Floats:
     """Valid points all over the space."""
-    return space.snap(space.spread(stratified(count, space.dimension, rng), rng), quick=True)
+    return space.snap(space.spread(latin_hypercube(count, space.dimension, rng), rng), quick=True)
 
 
 def candidates(twin: Twin, space: Space, count: int, rng: np.random.Generator) -> Floats:

@@ -10,14 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from simwright.core.arrays import Floats
+from simwright.tools.hypercube import latin_hypercube
 
 MOST_STAGES = 40
-
-
-def stratified(count: int, dimension: int, rng: np.random.Generator) -> Floats:
-    """A Latin hypercube [count, dimension]."""
-    cells = rng.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1).T
-    return np.asarray((cells + rng.random((count, dimension))) / count)
 
 
 def sample_posterior(
@@ -28,7 +23,7 @@ def sample_posterior(
     rng: np.random.Generator,
 ) -> Floats:
     """Draws [particles * sweeps, dimension], in a random order."""
-    draws = stratified(particles, dimension, rng)
+    draws = latin_hypercube(particles, dimension, rng)
     logs, heat = log_likelihood(draws), 0.0
 
     def move(times: int) -> None:

@@ -11,8 +11,9 @@ from simwright.core.arrays import Flags, Floats
 from simwright.core.contract import Result
 from simwright.tools.calibration.emulator import Emulator, Sample, Tuning, pairs, tune
 from simwright.tools.calibration.likelihood import Likelihood
-from simwright.tools.calibration.sampler import sample_posterior, stratified
+from simwright.tools.calibration.sampler import sample_posterior
 from simwright.tools.calibration.task import Task, WaveSettings
+from simwright.tools.hypercube import latin_hypercube
 
 # A process costs the cube of its points. Beyond these, those near the posterior are preferred.
 MOST_POINTS = 800
@@ -177,7 +178,7 @@ def fit_twin(
 ) -> Belief:
     """Tune the emulators and draw the posterior: roughly between waves, and closely at the end."""
     dimension = task.parameters.dimension
-    draws = before.draws if before else stratified(64, dimension, rng).tolist()
+    draws = before.draws if before else latin_hypercube(64, dimension, rng).tolist()
     twin = Twin(task, settings, results, Belief({}, draws))
     for output in task.problem.targets:
         measured = task.values.get(output, np.zeros(0))

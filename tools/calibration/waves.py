@@ -15,12 +15,12 @@ from pydantic import Field
 from simwright.core.arrays import Floats
 from simwright.core.contract import Optimizer, Request
 from simwright.tools.calibration.designs import promising, spread_over
-from simwright.tools.calibration.sampler import stratified
 from simwright.tools.calibration.task import METHOD, SUMMARY, Task, WaveSettings
-from simwright.tools.calibration.threads import one_thread
 from simwright.tools.calibration.trials import contenders
 from simwright.tools.calibration.twin import Twin
 from simwright.tools.confirmation.listed import Listed
+from simwright.tools.hypercube import latin_hypercube
+from simwright.tools.threads import one_thread
 from simwright.tools.typed import TypedTool
 
 # A larger wave repeats its points, since an emulator can take only so many.
@@ -67,7 +67,7 @@ def _opening(task: Task, count: int, rng: np.random.Generator) -> tuple[Floats, 
     if task.designs:
         share = count * 2 // 3 if task.problem.objective else count // 2
         points[:share] = spread_over(task.designs, share, rng)
-    return rng.permutation(points), stratified(count, task.parameters.dimension, rng)
+    return rng.permutation(points), latin_hypercube(count, task.parameters.dimension, rng)
 
 
 def _later(

@@ -89,6 +89,4 @@ def _clipped(space: Space, flat: Json) -> Design:
         else:
             value = min(max(flat[name], variable.low), variable.high)
             design[name] = round(value) if isinstance(variable, Integer) else float(value)
-    if space.allows([design])[0]:
-        return design
-    return space.decode(space.snap(space.encode([design]))[0])
+    return design if space.allows([design])[0] else space.nearest(design)

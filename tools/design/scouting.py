@@ -13,6 +13,7 @@ from simwright.core.space import Space
 from simwright.core.variables import Design
 from simwright.tools.design.branches import Brancher, Fork
 from simwright.tools.design.stepper import Steps
+from simwright.tools.hypercube import latin_hypercube
 
 HEATS, KEPT, MOST_SCOUTS = 3, 4, 64
 # In standard errors: the lead that wins the last heat, and the lag that ends a design's race.
@@ -31,9 +32,7 @@ def scout(
 ) -> Steps[Design]:
     """The design to go on from, found in about `rounds`. A branch's first are `skipped`."""
     count = min(max(rounds // (HEATS * shortest), 2), MOST_SCOUTS, 16 * space.dimension)
-    # A Latin hypercube, which leaves no stretch of any variable out.
-    strata = rng.permuted(np.tile(np.arange(count), (space.dimension, 1)), axis=1).T
-    points = space.snap(space.spread((strata + rng.random(strata.shape)) / count, rng))
+    points = space.snap(space.spread(latin_hypercube(count, space.dimension, rng), rng))
     rivals = [space.decode(point) for point in points]
     for heat in range(HEATS):
         length = max(shortest, rounds // (HEATS * (len(rivals) + 1)))

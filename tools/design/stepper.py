@@ -5,15 +5,11 @@ from collections.abc import Generator, Sequence
 from typing import TypeVar
 
 from simwright.core.contract import Recommendation, Request, Result
+from simwright.core.rounds import rounds_in
 
 Outcome = TypeVar("Outcome")
 # Yields a batch of requests, and is sent their results.
 Steps = Generator[list[Request], Sequence[Result], Outcome]
-
-
-def rounds_of(requests: Sequence[Request]) -> int:
-    """What the requests cost."""
-    return sum(request.n * (request.steps or 1) for request in requests)
 
 
 class Stepper(ABC):
@@ -35,7 +31,7 @@ class Stepper(ABC):
         if self._steps is None:
             self._steps = self.steps()
             self._batch = next(self._steps, ())
-        return self._batch if rounds_of(self._batch) <= limit else []
+        return self._batch if rounds_in(self._batch) <= limit else []
 
     def tell(self, results: Sequence[Result]) -> None:
         """Hear the results of the whole batch, in order."""

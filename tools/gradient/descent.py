@@ -20,6 +20,7 @@ from simwright.tools.gradient.network import Adam
 from simwright.tools.gradient.rows import Rows, inside, rows_of, thinned
 from simwright.tools.gradient.rules import Call, Decision, Rule, View
 from simwright.tools.gradient.surrogate import Fitted, Scale, Slope, Surrogate
+from simwright.tools.hypercube import latin_hypercube
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,8 +154,7 @@ class Descent:
         radius = course.radius * self._decision.size
         low = np.maximum(self.design - radius, course.low)
         high = np.minimum(self.design + radius, course.high)
-        cells = self._rng.permuted(np.tile(np.arange(count), (len(low), 1)), axis=1).T
-        shares = (cells + self._rng.random(cells.shape)) / count
+        shares = latin_hypercube(count, len(low), self._rng)
         return np.vstack([self.design, course.valid(low + shares * (high - low))])
 
     def _retreat(self) -> None:

@@ -67,7 +67,7 @@ class Terrain:
         design = _design_of(space, self.values(vector))
         if self.course.project is None or space.allows([design])[0]:
             return design
-        return space.decode(space.snap(space.encode([design]))[0])
+        return space.nearest(design)
 
     def sample(self, vector: Floats, arrays: Mapping[str, Floats]) -> Sample:
         """What a replication gave: `losses`, and a `Sampled` simulator's `inputs` and `outputs`."""

@@ -1,10 +1,10 @@
 """What a run in a world keeps in its journal beside each round's outputs, and who may search it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from simwright.core.contract import Json, Optimizer
+from simwright.core.contract import Json, Optimizer, Request
 from simwright.core.method import MethodSettings
 from simwright.core.problem import Problem
 from simwright.core.scene import Round, thawed
@@ -69,3 +69,8 @@ def round_record(world: World, played: Round, step: int, branch: str) -> Json:
         }
         moves[name] = {key: part for key, part in parts.items() if part}
     return {"step": step, "branch": branch, "moves": moves}
+
+
+def rounds_in(requests: Sequence[Request]) -> int:
+    """What requests to a world cost."""
+    return sum(request.n * (request.steps or 1) for request in requests)

@@ -5,6 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from simwright.core.contract import CallContext
+
 # Streams from here on belong to the race and the confirmation, so no method can search on them.
 RESERVED_STREAMS = 2**29
 _MASK = 2**31 - 1
@@ -19,6 +21,11 @@ def derive_seed(seed: int, *path: str | int) -> int:
 def generator(seed: int, *path: str | int) -> np.random.Generator:
     """A generator of its own for the part of the run that `path` names."""
     return np.random.default_rng(derive_seed(seed, *path))
+
+
+def within(context: CallContext, *path: str | int) -> CallContext:
+    """The place of a step of that call, with a seed of its own."""
+    return CallContext("/".join(map(str, (context.key, *path))), derive_seed(context.seed, *path))
 
 
 def replication_seed(seed: int, position: int, stream: int | None) -> int:

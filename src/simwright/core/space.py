@@ -115,6 +115,14 @@ class Space:
                 repaired[index] = self.to_points(found)
         return repaired
 
+    def nearest(self, design: Design) -> Design:
+        """An allowed design near one that may be out of bounds or break a constraint."""
+        return self.decode(self.snap(self.encode([design]))[0])
+
+    def middle(self) -> Design:
+        """An allowed design near the middle of every range."""
+        return self.decode(self.snap(np.full((1, self.dimension), 0.5))[0])
+
     def spread(self, uniform: Floats, rng: np.random.Generator) -> Floats:
         """Uniform draws [..., d] as points spread over the region, still to be repaired.
 

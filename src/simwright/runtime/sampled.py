@@ -6,8 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
-
 from simwright.core.contract import Json, Simulator
 from simwright.core.descent import DESCENTS, TRAINED, UNTRAINED, DescentTerms
 from simwright.core.errors import InputError
@@ -198,8 +196,7 @@ def _start(spec: StudySpec, space: Space, builtin: Builtin | None) -> Design:
     if spec.baseline or (hinted and space.allows([hinted])[0]):
         usual = spec.baseline or hinted or {}
     else:
-        point = space.encode([hinted]) if hinted else np.full((1, space.dimension), 0.5)
-        usual = space.decode(space.snap(point)[0])
+        usual = space.nearest(hinted) if hinted else space.middle()
     try:
         return space.checked({**usual, **(spec.start or {})})
     except InputError as error:

@@ -8,8 +8,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
@@ -245,12 +243,10 @@ def _mended(kept: CastList, now: CastList, told: list[str]) -> CastList:
 def _start(spec: StudySpec, problem: Problem, world: World) -> Design:
     """The study's start, its baseline, the world's start or the middle, whichever comes first."""
     space = problem.space
-    middle = space.decode(space.snap(np.full((1, space.dimension), 0.5))[0])
     try:
+        given = space.middle() | dict(world.start or {})
         # The study may have narrowed the variables, so that the world's own lies outside.
-        own = space.decode(space.snap(space.encode([middle | dict(world.start or {})]))[0])
-        if space.allows([middle | dict(world.start or {})])[0]:
-            own = space.checked(middle | dict(world.start or {}))
+        own = space.checked(given) if space.allows([given])[0] else space.nearest(given)
     except (InputError, TypeError, ValueError, KeyError) as error:
         raise InputError(f"the world's start is no design: {error}") from None
     try:

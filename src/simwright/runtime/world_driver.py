@@ -67,11 +67,6 @@ class _Run:
     stream: int | None
 
 
-def rounds_in(requests: Sequence[Request]) -> int:
-    """What the requests cost."""
-    return sum(request.n * (request.steps or 1) for request in requests)
-
-
 class WorldDriver:
     """Plays requests at given positions, so that doing it twice pays once."""
 

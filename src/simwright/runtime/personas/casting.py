@@ -5,8 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from simwright.agents.actions import ranges
 from simwright.agents.first_round import FirstRound
 from simwright.agents.prompting import Prompter
@@ -70,8 +68,7 @@ def read_cast(
 
 def first_design(world: World) -> Values:
     """The world's own start, or else the middle."""
-    space = Space(world.variables)
-    return space.decode(space.snap(np.full((1, space.dimension), 0.5))[0]) | dict(world.start or {})
+    return Space(world.variables).middle() | dict(world.start or {})
 
 
 def _agents(world: World, agents: Any) -> dict[str, tuple[str, Any]]:
