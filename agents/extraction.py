@@ -7,7 +7,7 @@ The client asks the model again instead.
 import json
 import math
 import re
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -23,8 +23,8 @@ _LANDMARK = re.compile(r"""\{(?=\s*["'}])|</?think(?:ing)?>""")
 _END_OF_THOUGHT = re.compile(r"</think(?:ing)?>")
 
 
-def extract(text: str, schema: type[Reply], context: Any = None) -> Reply:
-    """The last object in `text` that fits `schema`, whose validators are given `context`.
+def extract(text: str, schema: type[Reply]) -> Reply:
+    """The last object in `text` that fits `schema`.
 
     Fences, prose and `<think>` blocks are passed over. Raises `ValueError` with a reason that
     the model can act on.
@@ -38,7 +38,7 @@ def extract(text: str, schema: type[Reply], context: Any = None) -> Reply:
     reasons = []
     for found in reversed(related):
         try:
-            return schema.model_validate(found, context=context)
+            return schema.model_validate(found)
         except ValidationError as error:
             reasons.append(explain(error))
     if objects and not reason:

@@ -1,6 +1,5 @@
 """The tools that say what there is: problems, worlds, methods, and the columns of a table."""
 
-import contextlib
 import importlib.util
 import inspect
 from collections.abc import Callable
@@ -124,8 +123,7 @@ def methods_by_kind() -> dict[str, dict[str, Any]]:
     search = {name: find_method(name) for name in names("method")}
     families: dict[str, dict[str, Any]] = {"search": search, "worlds": dict(DESIGN_METHODS)}
     for kind in MARKS.values():
-        with contextlib.suppress(ImportError):
-            families[kind] = kind_named(kind).methods()
+        families[kind] = kind_named(kind).methods()
     return families
 
 

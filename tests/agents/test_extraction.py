@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pydantic import BaseModel, field_validator
+from pydantic import BaseModel
 
 from simwright.agents.extraction import extract
 from simwright.prompts.loader import PromptError, render
@@ -53,18 +53,6 @@ def test_the_answer_is_found(text):
 def test_an_unusable_reply_is_refused_with_its_reason(text, reason):
     with pytest.raises(ValueError, match=reason):
         extract(text, Offer)
-
-
-def test_validators_are_given_the_context():
-    class Scaled(BaseModel):
-        price: float
-
-        @field_validator("price")
-        @classmethod
-        def scale(cls, price, info):
-            return price * info.context
-
-    assert extract('{"price": 7}', Scaled, context=2).price == 14
 
 
 @seeded

@@ -82,4 +82,4 @@ def test_the_paper_s_example_of_the_metrics():
 
 def test_a_failure_counts_as_the_limit():
     episodes = [episode([3, 1]), episode([9, 8, 8], success=False)]
-    assert (metrics.anc(episodes, 50), metrics.success_rate(episodes)) == (26, 0.5)
+    assert metrics.anc(episodes, 50) == 26

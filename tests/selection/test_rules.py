@@ -17,7 +17,7 @@ from simwright.tools.selection.methods import METHODS, build_rule
 from simwright.tools.selection.ocba import Ocba, ocba_shares
 from simwright.tools.selection.pooling import fit_pool
 from simwright.tools.selection.rule import Equal, apportion, most_starving
-from simwright.tools.selection.sample import mixture_prior
+from simwright.tools.selection.sample import Sample, mixture_prior
 from simwright.tools.selection.samples import Beliefs, Prior, Samples
 from simwright.tools.selection.trials import macro_replicate
 
@@ -60,7 +60,9 @@ def test_a_prior_is_gaussian_conditioning():
     means, variances = prior.updated(samples, samples.variances)
     assert means[0] == pytest.approx([3.5, 4 * 0.25 / 4.25])
     assert variances[0] == pytest.approx([0.5, 1 / 4.25])
-    assert Ocba(prior=prior).pick(samples) == 1
+    rule = Sample(np.zeros((1, 1, 2)))
+    rule.prior = prior
+    assert rule.pick(samples) == 1
     assert Ocba().pick(samples) == 0
 
 

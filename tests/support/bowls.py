@@ -64,9 +64,9 @@ def descend(simulator=None, variables=BOX, **study):
     return sw.optimize(simulator or bowl(), variables, **{"budget": 80, **goal, **study})
 
 
-def watched(seen, simulate=offsets):
+def watched(seen):
     def own(design, inputs, rng):
         seen.append(design)
-        return simulate(design, inputs, rng)
+        return offsets(design, inputs, rng)
 
     return own

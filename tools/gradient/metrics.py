@@ -16,11 +16,6 @@ def anc(episodes: Sequence[Episode], most_calls: int) -> float:
     return sum(charged_calls(episodes, most_calls)) / len(episodes)
 
 
-def success_rate(episodes: Sequence[Episode]) -> float:
-    """The share of episodes that reached the target."""
-    return sum(episode.success for episode in episodes) / len(episodes)
-
-
 def amo(episodes: Sequence[Episode], calls: int, *, carried: bool = False) -> float:
     """The average minimum objective within so many calls, of the episodes that made as many.
 

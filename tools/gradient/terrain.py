@@ -23,7 +23,7 @@ class Terrain:
         self._problem, space, terms = problem, problem.space, problem.descent
         self._space, self._log = space, space.region.log
         low, high = self._warped(space.region.low), self._warped(space.region.high)
-        self._low, self._span = low, np.where(high > low, high - low, 1.0)
+        self._span = np.where(high > low, high - low, 1.0)
         self._flat = False
         start = self.vector(terms.start) if terms.start else (low + high) / 2
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from simwright.core.arrays import Floats, Indices
 from simwright.tools.selection.rule import Rule, apportion, most_starving
-from simwright.tools.selection.samples import Prior, Samples
+from simwright.tools.selection.samples import Samples
 
 
 def ocba_shares(samples: Samples, means: Floats, noises: Floats, leader: Indices) -> Floats:
@@ -35,25 +35,16 @@ def starving(samples: Samples, shares: Floats, count: int) -> Indices:
 
 
 class Ocba(Rule):
-    """Most-starving, or `batched`: `step` at a time, topping up those below their share.
+    """Most-starving, or `batched`: `step` at a time, topping up those below their share."""
 
-    With a `prior`, it allocates and picks by the posterior means.
-    """
-
-    def __init__(
-        self, *, batched: bool = False, step: int | None = None, prior: Prior | None = None
-    ) -> None:
-        self.prior, self._batched, self._step = prior, batched, step
+    def __init__(self, *, batched: bool = False, step: int | None = None) -> None:
+        self._batched, self._step = batched, step
 
     def step(self, samples: Samples) -> int:
         """A batch is a tenth of the alternatives, and at least ten."""
         return self._step or (
             max(10, samples.size // 10) if self._batched else super().step(samples)
         )
-
-    def means(self, samples: Samples) -> Floats:
-        """The sample means, or the posterior's."""
-        return self.prior.updated(samples, samples.noises())[0] if self.prior else samples.means
 
     def allocate(self, samples: Samples, count: int) -> Indices:
         """The next `count`."""

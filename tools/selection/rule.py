@@ -55,12 +55,12 @@ def most_starving(samples: Samples, targets: Floats, count: int) -> Indices:
     return _in_turn(samples, targets, had, count, np.subtract)
 
 
-def apportion(samples: Samples, claims: Floats, count: int, credit: Floats | float = 0) -> Indices:
+def apportion(samples: Samples, claims: Floats, count: int) -> Indices:
     """Fill up towards counts in proportion to `claims`, by Webster's method.
 
-    Those with more than their share keep it and get no more. `credit` is what a prior is worth.
+    Those with more than their share keep it and get no more.
     """
-    had = samples.counts + samples.pending + (credit + 0.5)
+    had = samples.counts + samples.pending + 0.5
     return _in_turn(samples, claims, had, count, np.divide)
 
 

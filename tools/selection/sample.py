@@ -25,6 +25,7 @@ class Sample(Ocba):
     def __init__(self, predictions: Floats, *, components: int = 4, step: int | None = None):
         super().__init__(step=step)
         self._predictions, self._components = predictions, components
+        self.prior: Prior | None = None
 
     def allocate(self, samples: Samples, count: int) -> Indices:
         """The next `count`. The first call fits the mixture."""
