@@ -29,6 +29,7 @@ from simwright.agents.client import ModelClient, PromptTooLong, UnusableReply
 from simwright.agents.endpoint import Dialogue
 from simwright.core.contract import CallContext, Json
 from simwright.core.seeds import within
+from simwright.core.wording import counted
 
 ROLE = "chat"
 # No tokeniser makes English or JSON much shorter than this.
@@ -65,7 +66,8 @@ class ModelChat:
             if decision.words or decision.calls or (view.messages and view.messages[-1].answered):
                 return decision
             reason = "it was empty."
-        raise UnusableReply(f"no usable reply in {repair + 1} attempt(s). Of the last: {reason}")
+        attempts = counted(repair + 1, "attempt")
+        raise UnusableReply(f"no usable reply in {attempts}. Of the last: {reason}")
 
     def _natively(self, view: ChatView, context: CallContext, reason: str) -> Decision | None:
         if not self.client.settings.send_tools:

@@ -18,6 +18,7 @@ from simwright.core.errors import SimwrightError
 from simwright.core.model_settings import ModelSettings
 from simwright.core.seeds import derive_seed
 from simwright.core.usage import MODEL_CALL
+from simwright.core.wording import counted
 from simwright.prompts.loader import SHIPPED, PromptSet
 
 _ABILITY = "model_ability"
@@ -92,7 +93,8 @@ class ModelClient:
                 return _answer(call, schema, check)
             except ValueError as error:
                 repairs, reply, reason = repairs + 1, call["reply"], str(error)
-        raise UnusableReply(f"no usable reply in {repairs} attempt(s). Of the last: {reason}")
+        attempts = counted(repairs, "attempt")
+        raise UnusableReply(f"no usable reply in {attempts}. Of the last: {reason}")
 
     def converse(
         self, dialogue: Dialogue, context: CallContext, *, role: str, form: Json | None = None

@@ -23,6 +23,7 @@ from simwright.core.rounds import PATH, rounds_in
 from simwright.core.schedule import Stage, parse_schedule
 from simwright.core.seeds import derive_seed
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.graphs.long_runs import confirm
 from simwright.graphs.world_run import WorldRun
 from simwright.runtime.worlds import design_method
@@ -84,7 +85,7 @@ class DesignLoop:
         for key, text in getattr(self.optimizer, "notes", {}).items():
             self.run.note(f"{self._stage}/{key}", text)
         for index, (why, count) in enumerate(getattr(self.optimizer, "fallbacks", {}).items()):
-            fallback = {"part": "design search", "reason": f"{why}, in {count} step(s)"}
+            fallback = {"part": "design search", "reason": f"{why}, in {counted(count, 'step')}"}
             self.run.journal.put("fallback", f"search/{self._stage}/{index}", fallback)
         return {}
 

@@ -1,18 +1,25 @@
 """The sentences in which every kind of study says what it is after, and what that will cost."""
 
+from collections.abc import Mapping
+
 from simwright.core.model_settings import ModelSettings
 from simwright.core.problem import Problem
 from simwright.core.usage import money
+from simwright.core.wording import counted
 
 
-def describe_goal(problem: Problem) -> str:
-    """The objective, and the limits on outputs."""
+def describe_goal(problem: Problem, over: str = "") -> str:
+    """The objective and the limits on outputs, `over` the variables unless told otherwise."""
+    over = over or counted(len(problem.space.variables), "variable")
     limits = " and ".join(dict.fromkeys(limit.text for limit in problem.limits))
-    return (
-        f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective} over "
-        f"{len(problem.space.variables)} variable(s)"
-        + (f", with {limits} on average." if limits else ".")
-    )
+    goal = f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective} over {over}"
+    return f"{goal}, with {limits} on average." if limits else f"{goal}."
+
+
+def describe_budget(total: int, shares: Mapping[str, int], unit: str = "replication") -> str:
+    """The budget, and each use that has a share of it."""
+    uses = ", ".join(f"{count:,} {use}" for use, count in shares.items() if count)
+    return f"Budget {counted(total, unit)}: {uses}."
 
 
 def describe_spending(

@@ -1,8 +1,9 @@
 """What a study is going to spend, worked out before it spends anything."""
 
+from simwright.core.wording import counted
 from simwright.graphs.descent.plan import describe_descent
 from simwright.graphs.effort import EFFORTS
-from simwright.graphs.estimates import describe_goal, describe_spending
+from simwright.graphs.estimates import describe_budget, describe_goal, describe_spending
 from simwright.graphs.run import graph_of
 from simwright.runtime.setup import Setup
 
@@ -65,14 +66,15 @@ def describe_plan(setup: Setup) -> list[str]:
 
         return describe_world_plan(setup)
     spec, problem, budget = setup.spec, setup.problem, setup.budget(setup.spec.budget)
-    shares = [(budget.search, "to search"), (budget.race, "to race the finalists")]
-    shares += [(budget.confirm, "to estimate the winner"), (budget.baseline, "for the baseline")]
-    lines = [
-        describe_goal(problem),
-        f"Budget {spec.budget}: {', '.join(f'{count} {use}' for count, use in shares if count)}.",
-    ]
+    shares = {
+        "to search": budget.search,
+        "to race the finalists": budget.race,
+        "to estimate the winner": budget.confirm,
+        "for the baseline": budget.baseline,
+    }
+    lines = [describe_goal(problem), describe_budget(spec.budget, shares)]
     if setup.history:
-        lines.append(f"History: {len(setup.history)} rows.")
+        lines.append(f"History: {counted(len(setup.history), 'row')}.")
     if setup.widths:
         return [*lines, *describe_descent(setup), *setup.notes]
     calls = expected_calls(setup)

@@ -8,6 +8,7 @@ from simwright.core.errors import SimulatorError
 from simwright.core.rounds import rounds_in
 from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.graphs.finishing import stated_answer
 from simwright.graphs.world_run import WorldRun
 from simwright.tools.confirmation.long_runs import LongRuns, averaged, drift, plan_runs
@@ -93,7 +94,7 @@ def _check_settled(
     if moving:
         why = ", and ".join(moving)
     elif plan.skipped < max(settling or 0, LEAST_WARM_UP):
-        why = f"each had only {plan.skipped} round(s) to settle"
+        why = f"each had only {counted(plan.skipped, 'round')} to settle"
     else:
         return
     run.note(

@@ -7,7 +7,7 @@ from simwright.core.budget import LEAST_ROUNDS
 from simwright.core.errors import InputError
 from simwright.core.rounds import WorldTask, rounds_in
 from simwright.core.schedule import Stage, parse_schedule
-from simwright.graphs.estimates import describe_goal, describe_spending
+from simwright.graphs.estimates import describe_budget, describe_goal, describe_spending
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.setup import Setup
 from simwright.runtime.spec import validated
@@ -24,7 +24,7 @@ def describe_world_plan(setup: Setup) -> list[str]:
     spec, world, budget = setup.spec, setup.staging.world, setup.budget(setup.spec.budget)
     shares = {
         "to search": budget.search,
-        "to confirm": budget.confirm,
+        "to estimate the winner": budget.confirm,
         "for the baseline": budget.baseline,
         "for the lab's designs": budget.lab,
     }
@@ -33,7 +33,7 @@ def describe_world_plan(setup: Setup) -> list[str]:
     )
     lines = [
         describe_goal(setup.problem),
-        f"Budget {spec.budget} rounds: {', '.join(f'{n} {u}' for u, n in shares.items() if n)}.",
+        describe_budget(spec.budget, shares, "round"),
         f"Method: {spec.method}. Agents: {', '.join(roles)}.",
     ]
     own_calls = sum(_calls(setup, stage) for stage in parse_schedule(spec.method, budget.search))

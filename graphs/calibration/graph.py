@@ -16,9 +16,10 @@ from simwright.core.calibration_answer import FieldTrial
 from simwright.core.contract import Optimizer
 from simwright.core.errors import SimulatorError
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.graphs.calibration.concluding import conclude, confirm
 from simwright.graphs.calibration.twins import Twins
-from simwright.graphs.estimates import describe_goal
+from simwright.graphs.estimates import describe_budget, describe_goal
 from simwright.graphs.run import Run
 from simwright.runtime.calibration.kind import Calibration, least_to_fit
 from simwright.runtime.driver import Turn
@@ -169,13 +170,16 @@ def describe(setup: Setup) -> list[str]:
     """The study and its costs, a sentence to a line."""
     kind, spec, budget = setup.kind, setup.spec, setup.budget(setup.spec.budget)
     assert isinstance(kind, Calibration), "only a calibration has this graph"
-    rows = f"{len(kind.rows)} field row{'s' * (len(kind.rows) > 1)}"
+    rows = counted(len(kind.rows), "field row")
     source = f", from {Path(spec.field_data).name}" if spec.field_data else ""
     lines = [f"Fit {', '.join(spec.parameters)} to {rows} of {', '.join(kind.measured)}{source}."]
     if (designs := kind.task(spec).designs) and setup.problem.objective:
         lines.append(describe_goal(replace(setup.problem, space=designs)))
-    shares = [(budget.search, "to train the emulator"), (budget.confirm, "for the estimate")]
-    shares.append((budget.baseline, "for the baseline"))
-    uses = ", ".join(f"{count} {use}" for count, use in shares if count)
-    lines.append(f"Budget {spec.budget}: {uses}.")
-    return lines + [f"History: {len(kind.earlier)} replications."] * bool(kind.earlier)
+    shares = {
+        "to train the emulator": budget.search,
+        "for the estimate": budget.confirm,
+        "for the baseline": budget.baseline,
+    }
+    lines.append(describe_budget(spec.budget, shares))
+    lines += [f"History: {counted(len(kind.earlier), 'replication')}."] * bool(kind.earlier)
+    return [*lines, f"Method: {METHOD}."]

@@ -9,6 +9,7 @@ from pathlib import Path
 from simwright.agents.endpoint import SHORTEST_SECRET
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.usage import model_usage, money
+from simwright.core.wording import counted
 from simwright.graphs.chat.commands import command_names, help_text, is_command, parse_command
 from simwright.graphs.chat.graph import Turn, take_turn
 from simwright.graphs.chat.naming import allow, files_named
@@ -148,7 +149,7 @@ class Conversation:
         usage = model_usage(self.steps.transcript.journal)
         cost = "" if usage.cost is None else f", costing {money(usage.cost)}"
         tokens = usage.input_tokens + usage.output_tokens
-        front.note(f"{usage.calls} model call(s) and {tokens:,} reported tokens{cost}.")
+        front.note(f"{counted(usage.calls, 'model call')} and {tokens:,} reported tokens{cost}.")
 
     def _without_key(self, line: str) -> str:
         key = self.steps.client and self.steps.client.settings.read_key()

@@ -24,6 +24,7 @@ from simwright.agents.fallback import WithFallback
 from simwright.agents.history_compactor import HistoryView
 from simwright.agents.tracing import untraced
 from simwright.core.errors import InputError, SimwrightError, suggest
+from simwright.core.wording import counted
 from simwright.graphs.chat.figures import unsourced
 from simwright.graphs.chat.front import Front
 from simwright.graphs.chat.transcript import Entry, Transcript
@@ -243,7 +244,7 @@ class Turn:
         refused = [any(own.status == "refused" for own in step.answered) for step in steps]
         tries = self.client.settings.repairs + 1
         if refused[-tries:] == [True] * tries:
-            return f"The model's calls were refused {tries} time(s) running"
+            return f"The model's calls were refused {counted(tries, 'time')} running"
         if len(steps) >= MAX_STEPS:
             return f"The model called tools {MAX_STEPS} times without coming to an answer"
         return None

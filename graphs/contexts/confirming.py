@@ -59,7 +59,8 @@ def confirm_policy(run: Run, kind: ContextsKind, start: int) -> int:
             "gain": survey.gain(theirs, baseline[0], single, fixed[1]),
         }
     answer: Json = {key: own.model_dump() for key, own in stated.items() if own}
-    run.keep("answer", "", {"status": "finished", "design": kind.alternatives[single], **answer})
+    answer |= {"status": "finished", "design": kind.alternatives[single], "feasible": True}
+    run.keep("answer", "", answer)
     return end
 
 

@@ -7,7 +7,9 @@ from langgraph.graph import END, START, StateGraph
 
 from simwright.agents.tracing import untraced
 from simwright.core.errors import SimulatorError
+from simwright.core.wording import counted
 from simwright.graphs.contexts.confirming import confirm_policy
+from simwright.graphs.estimates import describe_budget
 from simwright.graphs.run import Run
 from simwright.runtime.contexts.kind import POLICY, ContextsKind, sites_seed
 from simwright.runtime.driver import Turn
@@ -107,11 +109,12 @@ def describe(setup: Setup) -> list[str]:
     why = ""
     if spec.method == "auto" and rows and name == "gp":
         why = ", since the budget cannot try every alternative in every context"
+    confirming = f"to confirm the policy on {budget.confirm:,} or more fresh contexts"
+    shares = {"to learn": budget.search, confirming: budget.confirm + budget.baseline}
     return [
         f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective}: learn the best of "
         f"{len(kind.alternatives):,} alternatives in {over}.",
-        f"Budget {spec.budget}: {budget.search} to learn, {budget.confirm + budget.baseline} to "
-        f"confirm the policy on {budget.confirm} or more fresh contexts.",
-        f"Method: {name}{why}. It opens with {layout.replications} replication(s) of each "
-        f"alternative in {layout.opened:,} context(s).",
+        describe_budget(spec.budget, shares),
+        f"Method: {name}{why}. It opens with {counted(layout.replications, 'replication')} of "
+        f"each alternative in {counted(layout.opened, 'context')}.",
     ]

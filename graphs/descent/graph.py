@@ -26,6 +26,7 @@ from simwright.core.contract import Optimizer, Request
 from simwright.core.descent import DESCENTS, CallReading, DescentEnd
 from simwright.core.schedule import Stage
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.graphs import finishing
 from simwright.graphs.descent.plan import stages_of
 from simwright.graphs.run import Run
@@ -131,8 +132,9 @@ class Descending:
                 run.note(f"end {stage}", _FLAT.format(run.problem.objective, method))
             elif ending := _ENDINGS.get(end.stop):
                 left = self._end(state) - state["position"]
-                spare = f", with {left:,} replication(s) of its budget to spare" * bool(left)
-                run.note(f"end {stage}", f"The descent {ending} after {end.calls} call(s){spare}.")
+                spare = f", with {counted(left, 'replication')} to spare" * bool(left)
+                calls = counted(end.calls, "call")
+                run.note(f"end {stage}", f"The descent {ending} after {calls}{spare}.")
         return {"stage": stage + 1}
 
     def race(self, state: DescentState) -> DescentState:

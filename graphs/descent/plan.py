@@ -5,6 +5,7 @@ from simwright.core.errors import InputError
 from simwright.core.sampled import SQUARE
 from simwright.core.schedule import Stage, parse_schedule
 from simwright.core.seeds import derive_seed
+from simwright.core.wording import counted
 from simwright.runtime.runners.arrays import unpacked
 from simwright.runtime.runners.jobs import Job, Outcome, Runner
 from simwright.runtime.sampled import descents_in, method_of, optimizer_of
@@ -39,7 +40,7 @@ def describe_descent(setup: Setup) -> list[str]:
             few = " That is few: most descents need ten or more." * (calls < FEW_CALLS)
             lines.append(
                 f"A call is {width} replications{each}, so the descent has up to "
-                f"{calls:,} call(s).{few}"
+                f"{counted(calls, 'call')}.{few}"
             )
         if (target := optimizer_of(setup, stage.method).target) is not None:
             policy = spec.settings.get(stage.method, {}).get("policy")

@@ -9,6 +9,7 @@ from typing import Any
 from simwright.agents.models import Models
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.model_settings import ModelSettings
+from simwright.core.wording import counted
 from simwright.graphs.estimates import describe_spending
 from simwright.graphs.experiments.task import Task, task_of
 from simwright.runtime.experiments import resuming
@@ -89,7 +90,9 @@ def describe_plan(task: Task) -> list[str]:
     """The experiment and its costs, a sentence to a line."""
     plan = task.plan
     goal, count = "Maximise" if plan.maximize else "Minimise", len(plan.contenders)
-    extent = f"{len(plan.cases):,} case(s), with {plan.spec.replications:,} replication(s)"
+    extent = (
+        f"{counted(len(plan.cases), 'case')}, with {counted(plan.spec.replications, 'replication')}"
+    )
     lines = [
         f"{goal} {plan.objective} on the task {plan.spec.task}: {count} contenders on {extent}.",
         f"That makes {trials_in(plan.heats):,} trials{', with screening' * (len(plan.heats) > 1)}.",

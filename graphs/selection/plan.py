@@ -1,5 +1,7 @@
 """What a selection is going to spend, in words."""
 
+from simwright.core.wording import counted
+from simwright.graphs.estimates import describe_budget, describe_goal
 from simwright.runtime.selection.kind import Selection
 from simwright.runtime.setup import Setup
 
@@ -14,20 +16,19 @@ def describe(setup: Setup) -> list[str]:
     """The study and its costs, a sentence to a line."""
     kind, spec, problem = selection_of(setup), setup.spec, setup.problem
     budget, size = setup.budget(spec.budget), len(kind.designs)
-    limits = " and ".join(dict.fromkeys(limit.text for limit in problem.limits))
-    goal = (
-        f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective} over "
-        f"{size:,} alternative(s){f', with {limits} on average' if limits else ''}."
-    )
+    goal = describe_goal(problem, counted(size, "alternative"))
     if problem.deterministic:
-        return [goal, f"Budget {spec.budget}: each alternative is run once."]
-    shares = [(budget.search, "at most to choose" if spec.confidence else "to choose")]
-    shares += [(budget.confirm, "to estimate the winner"), (budget.baseline, "for the baseline")]
+        return [goal, describe_budget(spec.budget, {"to run each alternative once": size})]
+    shares = {
+        "at most to choose" if spec.confidence else "to choose": budget.search,
+        "to estimate the winner": budget.confirm,
+        "for the baseline": budget.baseline,
+    }
+    opening = counted(kind.opening(spec, budget.search), "replication")
     lines = [
         goal,
-        f"Budget {spec.budget}: {', '.join(f'{count} {use}' for count, use in shares if count)}.",
-        f"Method: {kind.method(spec)}, opening with {kind.opening(spec, budget.search)} "
-        "replication(s) of each.",
+        describe_budget(spec.budget, shares),
+        f"Method: {kind.method(spec)}. It opens with {opening} of each alternative.",
     ]
     if spec.confidence:
         lines.append(

@@ -11,6 +11,7 @@ from simwright.core.contract import Json, Result
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.graphs.studies import publish
 from simwright.graphs.toolbox.running import RunId, StudyId
 from simwright.graphs.toolbox.status import trial_status
@@ -78,7 +79,8 @@ class _Trying(Action):
         count, designs, rounds = terms["replications"], terms["designs"], terms["rounds"]
         cost = f"{len(designs) * count * rounds} {terms['unit']}"
         lines = [
-            f"Simulate on {count} fresh seed(s), which spends {cost} outside any run's budget:"
+            f"Simulate on {counted(count, 'fresh seed')}, which spends {cost} outside any run's "
+            "budget:"
         ]
         lines += [f"  {design_line(design)}" for design in designs]
         return Approval("\n".join([*lines, *terms["warnings"]]))
@@ -257,7 +259,7 @@ def _findings(problem: Problem, terms: Json, results: list[list[Result]]) -> tup
         ours, theirs = (label[0].lower() + label[1:] for label in terms["labels"])
         lines.append(
             f"Gain in {objective} over {theirs}: {interval(gain, size)}{alike}, from "
-            f"{gain.replications} pair(s), so {ours} is {sense}."
+            f"{counted(gain.replications, 'pair')}, so {ours} is {sense}."
         )
         data["gain"] = gain.model_dump()
     elif len(results) == 2:

@@ -6,6 +6,7 @@ from simwright.core.answer import Answer
 from simwright.core.descent import CALL, END, CallReading, DescentEnd
 from simwright.core.findings import Effect, Review
 from simwright.core.skeleton import Skeleton
+from simwright.core.wording import counted
 from simwright.graphs.toolbox import tool
 from simwright.graphs.toolbox.comparing import COMPARISON
 from simwright.graphs.toolbox.running import RunId
@@ -102,9 +103,10 @@ def _descent(record: RunRecord) -> list[str]:
     ends = [DescentEnd.model_validate(kept).stop for kept in record.of_leg(END).values()]
     more = " It ended with its budget, so extend_run may gain more." * (ends[-1:] == ["budget"])
     return [
-        f"The descent took {sum(len(call.steps) for call in calls)} step(s) on {len(calls)} "
-        f"call(s) of the simulator, and {record.problem.objective} went from {number(values[0])} "
-        f"to {number(values[-1])} (not confirmed).{more} It is local: another start may do better."
+        f"The descent took {counted(sum(len(call.steps) for call in calls), 'step')} on "
+        f"{counted(len(calls), 'call')} of the simulator, and {record.problem.objective} went "
+        f"from {number(values[0])} to {number(values[-1])} (not confirmed).{more} It is local: "
+        "another start may do better."
     ]
 
 

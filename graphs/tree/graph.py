@@ -16,6 +16,8 @@ from simwright.core.contract import Json, Request
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.seeds import RESERVED_STREAMS, derive_seed
 from simwright.core.tree_answer import Tally, TreeAnswer
+from simwright.core.wording import counted
+from simwright.graphs.estimates import describe_budget
 from simwright.graphs.run import Run
 from simwright.runtime.driver import Turn
 from simwright.runtime.runners.failures import describe_exception
@@ -82,6 +84,7 @@ class TreeStudy:
         wins, losses = (totals.count(end * -run.problem.sign) for end in (1, -1))
         tree = TreeAnswer(
             **opening.model_dump(include={"options", "simulations", "depth"}),
+            method=run.spec.method,
             players=players,
             rival=run.spec.tree["rival"],
             tally=Tally(wins=wins, draws=totals.count(0), losses=losses) if counted else None,
@@ -155,16 +158,17 @@ def describe(setup: Setup) -> list[str]:
     _source(setup)
     spec, table, budget = setup.spec, TreeTable(**setup.spec.tree), setup.budget(setup.spec.budget)
     rival = RIVALS[spec.tree["rival"]]
-    shares = f"the planner against {rival}"
+    shares = {f"by the planner against {rival}": spec.budget}
     if budget.baseline:
-        shares = (
-            f"{budget.confirm} by the planner, and {budget.baseline} by {rival} on the same seeds"
-        )
+        shares = {
+            "by the planner": budget.confirm,
+            f"by {rival} on the same seeds": budget.baseline,
+        }
     return [
         f"{'Maximise' if spec.maximize else 'Minimise'} {setup.problem.objective} in {table.game}, "
-        f"from a choice of {len(_kind(setup).labels):,} first action(s).",
+        f"from a choice of {counted(len(_kind(setup).labels), 'first action')}.",
+        describe_budget(spec.budget, shares, "episode"),
         f"Method: {spec.method}, with {table.effort} for each decision.",
-        f"Budget {spec.budget} whole episodes: {shares}.",
     ]
 
 

@@ -24,10 +24,10 @@ def test_a_study_is_carried_out_sheet_by_sheet_and_then_extended():
     filled = [*done(rows[:2]), rows[2] | {"error": "spilt"}, rows[3]]
     ended = simwright("tell", "lab", sheet(filled), "--json")
     assert (ended.code, ended.json["status"], ended.json["failures"]) == (0, "paused", 1)
-    assert "Recorded 3 new result(s)" in ended.err
+    assert "Recorded 3 new results" in ended.err
     assert "1 pending" in ended.err
     assert simwright("ask", "lab", "--pending").rows == rows[3:]
-    assert "pending. Tell them first" in simwright("ask", "lab", "--budget", 30).err
+    assert "pending. Tell each first" in simwright("ask", "lab", "--budget", 30).err
     assert "Recorded 1 new" in simwright("tell", "lab", sheet(filled[:3] + done(rows[3:]))).err
 
     for budget in (12, 24):

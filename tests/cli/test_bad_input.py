@@ -51,7 +51,7 @@ EDITS = [
     (PYTHON, 'builtin = "warehouse"\ncapacity = -1', "simulator.capacity is -1"),
     (PYTHON, 'builtin = "warehouse"', "variables.x: the problem has no such variable"),
     ("seed = 1", 'personas = "people"', "personas is for worlds of agents"),
-    ('method = "ga"', 'method = "otl"', "otl searches worlds of agents only"),
+    ('method = "ga"', 'method = "otl"', "'otl' is for a study in a world of agents"),
     ("low = 0, high = 1", "low = 2, high = 1", "variables.x: low (2) is above high (1). Swap"),
     ("high = 1", "hihg = 1", "unknown key 'variables.x.hihg'. Did you mean 'high'?"),
     (", high = 1", "", "variables.x.high is missing"),

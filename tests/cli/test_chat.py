@@ -132,7 +132,7 @@ def test_bad_calls_go_back_with_the_reason_a_bounded_number_of_times(call, reaso
     replies = [tool_calls(call, ("start_run", {}))] * 3
     ended, requests = talk([*replies, "Hello."], "Run it.", "Hello?", options=["--yes"])
     assert reason in requests[1]["messages"][-2]["content"]
-    assert "refused 3 time(s)" in ended.out
+    assert "refused 3 times" in ended.out
     assert (ended.code, calls(), Path("study.toml").read_text()) == (0, [], study)
     assert "model: Hello." in ended.out
 

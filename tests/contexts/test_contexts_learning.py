@@ -196,7 +196,7 @@ def test_ask_and_tell_learns_a_policy(simulate, levels, tmp_path):
         ({"contexts": {"demand": ["units", 1, 2]}}, "second header row"),
         ({"contexts": RANGE, "method": "ocba"}, "too many to list"),
         ({"method": "gpp"}, "Did you mean 'gp'"),
-        ({"settings": {"ga": {}}}, "settings.ga names no method"),
+        ({"settings": {"ga": {}}}, "settings.ga: 'ga' is for a study with"),
         ({"settings": {"ocba": {"openin": 9}}}, "Did you mean 'opening'"),
         ({"budget": 20}, "at least 34"),
         ({"baseline": {"level": 9}}, "none of the alternatives"),

@@ -129,7 +129,7 @@ def test_a_warm_policy_refuses_other_inputs(policy):
         made = TASK.sample(point, rng, n)
         return replace(made, inputs=made.inputs[:, :1])
 
-    with pytest.raises(sw.InputError, match=r"has learned 2 input\(s\) .* now gives 1"):
+    with pytest.raises(sw.InputError, match=r"has learned 2 inputs .* now gives 1"):
         played(policy, task=replace(TASK, sample=sample))
 
 

@@ -136,7 +136,7 @@ def test_a_reward_is_trained_towards_its_own_target():
 def test_failed_replications_are_counted():
     edit("bowl.py", "inputs, rng):", 'inputs, rng):\n    assert design["a"] <= 5')
     ended = train()
-    assert (ended.code, "replication(s) failed." in ended.err) == (0, True)
+    assert (ended.code, bool(re.search("replications? failed", ended.err))) == (0, True)
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def test_columns_that_change_stop_the_run(untrained):
     ragged = bowl(
         inputs=lambda rng, n: rng.random((n, rng.integers(1, 9))), simulate=lambda d, x, rng: x
     )
-    with pytest.raises(sw.SimulatorError, match=r"inputs returned \d column\(s\) at first"):
+    with pytest.raises(sw.SimulatorError, match=r"inputs returned \d columns? at first"):
         descend(ragged)
 
 

@@ -87,7 +87,7 @@ def test_the_tools_draft_run_explain_and_start_anew(project):
     assert "fit (by default 'loss')" in user("list_methods", name="lgso-auto").text
     with without_report():
         user("start_run")
-        assert re.search(r"on 3 call\(s\).*extend_run may gain", user("explain_result").text)
+        assert re.search(r"on 3 calls.*extend_run may gain", user("explain_result").text)
         user("amend_study", more={"start": {"a": 1, "b": 8}}, budget=60)
         assert expected(user("resume_run").data["design"]) < 2.5
     assert user.rows("runs/bowl-1")[20].design == {"a": 1, "b": 8}

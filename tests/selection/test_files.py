@@ -92,7 +92,7 @@ def test_every_form_of_predictions():
 
 
 def test_a_study_file_runs_exports_and_reports(project):
-    assert "over 3 alternative(s)" in simwright("check", "study.toml").out
+    assert "over 3 alternatives" in simwright("check", "study.toml").out
     answer = simwright("run", "study.toml", "--out", "run", "--json").json
     assert answer["design"] == {"name": "<b>big</b>", "beds": 8, "rate": 1.0}
     assert answer["gain"]["mean"] == pytest.approx(5)

@@ -202,7 +202,7 @@ def test_a_broken_simulator_costs_one_try_of_each_row_at_most(error, paid, capsy
     with pytest.raises(sw.SimulatorError, match=f"first {paid} replications all failed"):
         select(logged(calls, simulate), rows, progress=True)
     assert len(calls) == len({plan for plan, _ in calls}) == paid
-    assert ("The other 52 row(s) may work" in capsys.readouterr().err) == (paid > 8)
+    assert ("The other 52 rows may work" in capsys.readouterr().err) == (paid > 8)
 
 
 def test_an_outage_pauses_a_selection_before_its_rows_are_used_up():
@@ -261,7 +261,7 @@ def test_duplicates_count_once_and_keep_their_row_numbers():
         ({"predictions": "guess"}, "no column 'guess'"),
         ({"predictions": 3}, "predictions is 3"),
         ({"method": "sample", "predictions": None}, "needs predictions"),
-        ({"method": "ga"}, "no method for alternatives"),
+        ({"method": "ga"}, "'ga' is for a study with"),
         ({"settings": {"ocba": {"allocation": "all"}}}, "settings.ocba.allocation"),
         ({"confidence": 0.95}, "needs both"),
         ({"confidence": 95, "tolerance": 1}, "below 1"),

@@ -162,7 +162,7 @@ def test_a_selection_drops_the_rows_that_a_new_constraint_rules_out(user, more):
     assert "Planned" not in selection(user, **more).text
     assert "rules out today's design" in user("amend_study", constraints=["nurses <= 5"]).text
     answer = user("resume_run")
-    assert "Use row 2, of 2 alternative(s)" in answer.text
+    assert "Use row 2, of 2 alternatives" in answer.text
     rows = user.rows("runs/plans-1")
     assert len(rows) == len(user.calls)
     assert {row.design["plan"] for row in rows[:10]} == {"lean", "mid", "rich"}

@@ -135,7 +135,7 @@ def test_the_demo():
         ("study.toml", "= 30", '= 30\nrival = "prior"', "has no prior function"),
         ("study.toml", "= 30", "= 30\nmix = 0.5", "no value function"),
         ("study.toml", "= 20", "= 3", "counts whole episodes"),
-        ("study.toml", "seed = 1", 'method = "ga"', "no tree policy"),
+        ("study.toml", "seed = 1", 'method = "ga"', "Use one of: auto, ucb, ocba"),
         ("study.toml", "seed = 1", 'maximize = "cost"', "Make them agree"),
         ("study.toml", "seed = 1", "confirm = 0", "confirm does not go with"),
         ("study.toml", "seed = 1", 'history = "a.csv"', "history does not go with"),

@@ -13,6 +13,7 @@ from simwright.core.method import Method
 from simwright.core.registry import find_method
 from simwright.core.rounds import DesignMethod, WorldTask
 from simwright.core.variables import Choice
+from simwright.core.wording import counted
 from simwright.tools.design import settings
 from simwright.tools.design.long_runs import LongRuns, Observation
 from simwright.tools.design.settings import LongRunSettings
@@ -57,7 +58,7 @@ def _auto(task: WorldTask, given: settings.AutoSettings, seed: int) -> Optimizer
     observation = Observation(1, cost) if task.one_shot else Observation(length, 1, -(-length // 2))
     note = (
         f"{choices[0]} is a choice, which has no slope, so the search was by bo-ei, with "
-        f"{observation.cost} fresh round(s) for each design."
+        f"{counted(observation.cost, 'fresh round')} for each design."
     )
     method = find_method("bo-ei")
     inner = method.build(task.problem, method.settings(), seed)

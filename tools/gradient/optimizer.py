@@ -10,6 +10,7 @@ from simwright.core.contract import Recommendation, Request, Result
 from simwright.core.descent import CallReading, StepReading
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.problem import Problem
+from simwright.core.wording import counted
 from simwright.tools.gradient.course import Course, Sample, average_and_error
 from simwright.tools.gradient.surrogate import check_slope
 from simwright.tools.gradient.terrain import Terrain
@@ -143,7 +144,7 @@ class DescentOptimizer:
         given = 0 if rows is None else rows.shape[1]
         if (first := self._columns.setdefault(source, given)) != given:
             raise InputError(
-                f"{source} returned {first} column(s) at first, and then {given}. "
+                f"{source} returned {counted(first, 'column')} at first, and then {given}. "
                 "Return the same columns every time."
             )
 

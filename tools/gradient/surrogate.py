@@ -14,6 +14,7 @@ import numpy as np
 
 from simwright.core.arrays import Floats, Indices
 from simwright.core.errors import InputError
+from simwright.core.wording import counted
 from simwright.tools.gradient.course import Course, Preset
 from simwright.tools.gradient.network import Adam, Network, Singles, as_columns
 from simwright.tools.gradient.rows import Rows
@@ -60,8 +61,9 @@ class Fitted:
         learned = len(self.inputs.centre), len(self.targets.centre)
         if (given := (rows.inputs.shape[1], rows.targets.shape[1])) != learned:
             raise InputError(
-                f"it has learned {learned[0]} input(s) and {learned[1]} output(s), and the "
-                f"simulator now gives {given[0]} and {given[1]}. Train a policy on this simulator."
+                f"it has learned {counted(learned[0], 'input')} and "
+                f"{counted(learned[1], 'output')}, and the simulator now gives {given[0]} and "
+                f"{given[1]}. Train a policy on this simulator."
             )
 
 

@@ -9,6 +9,7 @@ import typer
 from simwright.cli import options
 from simwright.cli.export import print_table
 from simwright.core.errors import InputError
+from simwright.core.wording import counted
 from simwright.runtime.progress import printable, show_progress
 
 
@@ -53,7 +54,7 @@ def ask(
     if waiting:
         short = "No more can be chosen until they are told. " * (len(given) < count and not pending)
         advice = f"Fill in the outputs, then run `simwright tell {quoted(folder)} FILE`."
-        print(f"{len(waiting)} trial(s) are pending. {short}{advice}", file=sys.stderr)
+        print(f"Waiting for {counted(len(waiting), 'trial')}. {short}{advice}", file=sys.stderr)
     elif answer.status != "paused":
         print(printable(answer.message or f"The study is finished: see {folder}."), file=sys.stderr)
         raise typer.Exit(int(answer.status == "failed"))

@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from simwright.cli.signals import interruptible
 from simwright.core.errors import InputError
+from simwright.core.wording import counted
 from simwright.runtime.progress import printable
 
 if TYPE_CHECKING:
@@ -88,7 +89,9 @@ def decide(
                     print(f"Warning: {printable(warning)}", file=sys.stderr)
                 yield cells, decision
             if contexts and warned:
-                print(f"Warning: {warned:,} decision(s) come with warnings.", file=sys.stderr)
+                print(
+                    f"Warning: {counted(warned, 'decision')} came with warnings.", file=sys.stderr
+                )
 
         if contexts and not json:
             if hasattr(sys.stdout, "reconfigure"):

@@ -7,6 +7,7 @@ import typer
 
 from simwright.cli import options
 from simwright.cli.outcome import show
+from simwright.core.wording import counted
 from simwright.runtime.progress import show_progress
 
 
@@ -27,7 +28,7 @@ def tell(
             asked = {position + 1: row.design for position, row in record.evaluations.items()}
             outcomes, notes = read_told(results, record.problem, asked)
         count = study.tell(lambda _: outcomes)
-        for line in [*notes, f"Recorded {count} new result(s)."]:
+        for line in [*notes, f"Recorded {counted(count, 'new result')}."]:
             progress.say(line)
         answer = study.answer()
     if answer.status == "paused" and not json:

@@ -5,7 +5,7 @@ and `simwright.worlds`; a script or a simulator file calls `register`.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any, Literal
@@ -53,6 +53,13 @@ _BUILT_IN: dict[str, dict[str, str]] = {
 }
 # The names of `tools/design/methods.py`, which search worlds and nothing else.
 FOR_WORLDS = re.compile(r"[om]tl(-gp)?(-rf)?|bo|solver(-cot)?|designer")
+# The methods of the other kinds of study, by the key that marks each kind.
+_FOR_KINDS = {
+    "alternatives": ("equal", "ocba", "eos", "sample", "kn"),
+    "contexts": ("equal", "ocba", "gp", "nearest"),
+    "[tree]": ("ucb", "ocba"),
+    "[parameters]": ("waves",),
+}
 _WANTED = {
     "method": "a simwright.Method",
     "problem": "a function that returns a Builtin",
@@ -98,6 +105,17 @@ def find_world(name: str) -> World | Callable[..., World]:
     return build
 
 
+def no_such_method(name: str, known: Iterable[str]) -> str:
+    """Why a study that takes the `known` methods cannot use this one, and what it can use."""
+    homes = [f"with {key}" for key, own in _FOR_KINDS.items() if name in own]
+    homes += ["with [variables] to search"] * (name in _BUILT_IN["method"])
+    # Outside a world, `bo` is more likely short for `bo-ei`.
+    homes += ["in a world of agents"] * bool(name != "bo" and FOR_WORLDS.fullmatch(name))
+    if homes:
+        return f"{name!r} is for a study {', or '.join(homes)}. {suggest('', known)}"
+    return f"there is no method {name!r}. {suggest(name, known)}"
+
+
 def _find(kind: Kind, name: str) -> Any:
     if name in _BUILT_IN[kind]:
         return resolve_name(_BUILT_IN[kind][name])
@@ -105,7 +123,6 @@ def _find(kind: Kind, name: str) -> Any:
         return _registered[kind][name]
     for point in entry_points(group=f"simwright.{kind}s", name=name):
         return point.load()
-    known = names(kind) + (["auto"] if kind == "method" else [])
-    if kind == "method" and name != "bo" and FOR_WORLDS.fullmatch(name):
-        raise InputError(f"{name} searches worlds of agents only. {suggest('', known)}")
-    raise InputError(f"there is no {kind} {name!r}. {suggest(name, known)}")
+    if kind == "method":
+        raise InputError(no_such_method(name, ["auto", *names(kind)]))
+    raise InputError(f"there is no {kind} {name!r}. {suggest(name, names(kind))}")

@@ -40,3 +40,4 @@ class TreeAnswer(BaseModel):
     players: int
     rival: str
     tally: Tally | None = None
+    method: str = ""

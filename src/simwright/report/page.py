@@ -14,6 +14,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from simwright.core.answer import Answer
 from simwright.core.findings import Review
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.report import gains, ledger, pick, replicas, summary
 from simwright.report.coverage import coverage
 from simwright.report.descent import descent
@@ -102,7 +103,7 @@ def _clip(given: object, most: int = 120) -> str:
 
 
 def _count(count: int, noun: str = "") -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}" if noun else f"{count:,}"
+    return counted(count, noun) if noun else f"{count:,}"
 
 
 def _differences(design: Design, other: Design | None) -> list[str]:

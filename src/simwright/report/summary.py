@@ -7,6 +7,7 @@ from typing import Any
 from simwright.core.answer import Answer, Estimate, Verdict
 from simwright.core.persona import RULE
 from simwright.core.usage import money
+from simwright.core.wording import counted
 
 
 def number(value: float, within: float = 0.0) -> str:
@@ -94,7 +95,8 @@ def planner_line(answer: Answer) -> str:
     who = {None: "Method", "rules": "Planned by rules, with no language model"}.get(
         planner, f"Planned by {planner}, in {answer.model_calls} model calls"
     )
-    fallbacks = f" {answer.fallbacks} step(s) fell back on a rule." * bool(answer.fallbacks)
+    fallbacks = f" {counted(answer.fallbacks, 'step')} fell back on a rule."
+    fallbacks *= bool(answer.fallbacks)
     return (
         f"{who}{': ' + answer.schedule.replace(',', ', ') if answer.schedule else ''}.{fallbacks}"
     )

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from simwright.core.contract import Optimizer, Request, Result
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.seeds import RESERVED_STREAMS, replication_seed
+from simwright.core.wording import counted
 from simwright.runtime.failure_watch import FailureWatch
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
@@ -78,7 +79,10 @@ class Driver(ABC):
                 self._record.journal.put(
                     "fallback",
                     f"{self._record.leg.index}/{turn.key}/{index}",
-                    {"part": "Gaussian process", "reason": f"{reason}, in {count} step(s)"},
+                    {
+                        "part": "Gaussian process",
+                        "reason": f"{reason}, in {counted(count, 'step')}",
+                    },
                 )
         return self._reached[turn.key, until]
 

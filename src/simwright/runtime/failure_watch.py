@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from simwright.core.errors import RunPaused, SimulatorError
+from simwright.core.wording import counted
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
 
@@ -66,8 +67,8 @@ class FailureWatch:
         if not self._warned:
             self._warned = True
             self._progress.say(
-                f"{opening}. The other {untried:,} row(s) may work, so the run goes on. If the "
-                f"simulator is at fault, interrupt it. The first error:\n{self._first_error()}"
+                f"{opening}. The other {counted(untried, 'row')} may work, so the run goes on. If "
+                f"the simulator is at fault, interrupt it. The first error:\n{self._first_error()}"
             )
 
     def _outage(self) -> float:

@@ -20,6 +20,7 @@ from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.rounds import CAST, ROUND
 from simwright.core.usage import MODEL_CALL, model_usage
+from simwright.core.wording import counted
 from simwright.prompts.loader import PromptSet
 from simwright.runtime.agent_counts import Counted, count_agents, warnings_of
 from simwright.runtime.folder import quoted
@@ -175,7 +176,7 @@ class RunRecord:
         if not self.study["told"]:
             return f"The run has not finished. If it is no longer running, run `{_RESUME}`."
         if waiting := len(self.pending()):
-            return f"The study waits to be told of {waiting} pending trial(s)."
+            return f"The study waits to be told of {counted(waiting, 'pending trial')}."
         return f"The study has more trials to ask for. Run `{_RESUME}`."
 
     def _reminders(self) -> list[str]:

@@ -11,6 +11,7 @@ from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
 from simwright.core.problem import Problem
+from simwright.core.wording import counted
 from simwright.core.world import World
 from simwright.runtime import amending, sampled
 from simwright.runtime.problem_spec import problem_of
@@ -152,8 +153,8 @@ def next_leg(record: RunRecord, setup: Setup, changed: Collection[str] = ()) -> 
         return _next_in_world(record, setup, era)
     if waiting := record.pending():
         raise InputError(
-            f"The budget cannot change while {len(waiting)} trial(s) are pending. Tell them "
-            "first, as failed if they will never be done."
+            f"The budget cannot change with {counted(len(waiting), 'trial')} pending. Tell each "
+            "first, as failed if it will never be done."
         )
     spent = len(record.evaluations)
     try:

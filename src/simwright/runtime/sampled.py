@@ -15,6 +15,7 @@ from simwright.core.sampled import Sampled
 from simwright.core.schedule import parse_schedule
 from simwright.core.space import Space
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.runners.python_file import PythonFunction
 from simwright.runtime.simulators import builtin_of
@@ -137,8 +138,8 @@ def check_budget(setup: "Setup", search: int) -> None:
         share = min((stage.evaluations for stage in stages if stage.method == method), default=0)
         if share < width + (setup.spec.baseline is not None):
             raise InputError(
-                f"The budget leaves {share} replication(s) for {method}, and one call takes "
-                f"{width}. A descent needs ten calls or more, so give a budget of about "
+                f"The budget leaves {counted(share, 'replication')} for {method}, and one call "
+                f"takes {width}. A descent needs ten calls or more, so give a budget of about "
                 f"{13 * width}."
             )
 

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from simwright.core.errors import InputError, suggest
-from simwright.core.registry import find_method, find_world, names
+from simwright.core.registry import find_method, find_world, names, no_such_method
 from simwright.core.rounds import DesignMethod
 from simwright.core.world import World
 from simwright.runtime.runners.printing import PrintsToStderr
@@ -60,8 +60,7 @@ def design_method(name: str) -> DesignMethod:
     if name in DESIGN_METHODS:
         return DESIGN_METHODS[name]
     if name not in names("method"):
-        known = [*DESIGN_METHODS, *names("method")]
-        raise InputError(f"there is no method {name!r}. {suggest(name, known)}")
+        raise InputError(no_such_method(name, [*DESIGN_METHODS, *names("method")]))
     return on_long_runs(find_method(name))
 
 

@@ -9,6 +9,7 @@ from simwright.core.answer import Answer
 from simwright.core.arrays import Floats
 from simwright.core.calibration_answer import CalibrationAnswer
 from simwright.core.variables import Real
+from simwright.core.wording import counted
 from simwright.report.calibration import summary
 from simwright.report.chart import BLUE, GREY, RED, SKY, Chart, Key
 from simwright.report.scale import LOG_RATIO, Scale
@@ -45,7 +46,7 @@ def sections(
     assert isinstance(kind, Calibration), "only a calibration has this page"
     task = kind.task(record.spec)
     ranges = {n: v for n, v in task.parameters.variables.items() if isinstance(v, Real)}
-    heading = f"Calibrating {len(ranges)} parameter{'s' * (len(ranges) > 1)}"
+    heading = f"Calibrating {counted(len(ranges), 'parameter')}"
     if answer.objective and task.designs:
         verb = "maximising" if task.problem.maximize else "minimising"
         heading += f", and {verb} {answer.objective[:60]}"

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from simwright.core.answer import Answer
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.report.gains import gain_interval, sense
 from simwright.report.summary import interval, number, setting
 
@@ -56,7 +57,7 @@ def describe_decision(decision: "Decision") -> str:
     if decision.replications:
         failed = f", of which {decision.failures} failed," * bool(decision.failures)
         basis = (
-            f"From the policy and {decision.replications:,} replication(s){failed} "
+            f"From the policy and {counted(decision.replications, 'replication')}{failed} "
             f"in {decision.seconds:.2f} s."
         )
     return "\n".join(

@@ -1,6 +1,7 @@
 """An experiment's result in words: the verdict, what it covers, and a table for the terminal."""
 
 from simwright.core.usage import money
+from simwright.core.wording import counted
 from simwright.report.summary import number
 from simwright.runtime.experiments.results import Difference, ExperimentResult, Standing
 
@@ -21,7 +22,8 @@ def verdict(result: ExperimentResult) -> str:
         return "The scores so far are on unequal sets of trials, and are not compared."
     screened = sum(own.screened_out for own in result.contenders)
     dropped = (
-        f" Screening dropped {screened} other(s) without a test, so a close one may be among them."
+        f" Screening dropped {counted(screened, 'other')} without a test, so a close one may be "
+        "among them."
     )
     leader, *level = result.unbeaten
     if result.winner:

@@ -5,6 +5,7 @@ from typing import Any
 
 from simwright.core.answer import Answer
 from simwright.core.selection_answer import SelectionAnswer, Standing
+from simwright.core.wording import counted
 from simwright.report import summary
 
 RIVALS, MOST_SHOWN = 3, 20
@@ -60,7 +61,7 @@ def summarise(answer: Answer) -> list[str]:
     width = max(map(len, design))
     verb = "The closest is" if answer.feasible is False else "Use"
     lines = [
-        f"{verb} row {own.row}, of {own.alternatives:,} alternative(s):",
+        f"{verb} row {own.row}, of {counted(own.alternatives, 'alternative')}:",
         *(f"  {name:<{width}}  {value_text(value)}" for name, value in design.items()),
     ]
     if estimate := answer.estimate:

@@ -1,6 +1,7 @@
 """A tree search's answer in plain words."""
 
 from simwright.core.answer import Answer
+from simwright.core.wording import counted
 from simwright.report.gains import gain_interval, sense
 from simwright.report.summary import interval, number
 from simwright.runtime.tree.table import RIVALS
@@ -43,7 +44,7 @@ def summarise(answer: Answer) -> list[str]:
         within = 4 * (option.doubt or 0)
         value = "not tried" if option.value is None else number(option.value, within)
         value += f" ± {number(option.doubt, within)}" if option.doubt else ""
-        lines.append(f"  {option.action:<{width}}  {value}, in {option.visits:,} visit(s)")
+        lines.append(f"  {option.action:<{width}}  {value}, in {counted(option.visits, 'visit')}")
     if rest := len(tree.options) - len(shown):
         lines.append(f"  and {rest:,} more")
     against = f" against {RIVALS[tree.rival]}" * (tree.players == 2)

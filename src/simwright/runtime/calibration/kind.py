@@ -14,6 +14,7 @@ from simwright.core.checks import check_format
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, suggest
 from simwright.core.problem import Problem
+from simwright.core.registry import no_such_method
 from simwright.core.space import Space
 from simwright.core.variables import Real
 from simwright.runtime.calibration.field import Row, read_earlier, read_field
@@ -164,7 +165,7 @@ class Calibration(StudyKind):
         """Raise `InputError` for a method or a setting that is unknown or unfit."""
         refuse_unused({"model": spec.model}, OF_A_PLANNER, "[parameters]")
         if spec.method not in ("auto", METHOD):
-            raise InputError(f"method is {spec.method!r}. A calibration takes auto or {METHOD}.")
+            raise InputError(f"method: {no_such_method(spec.method, ['auto', METHOD])}")
         for name in spec.settings.keys() - {METHOD}:
             raise InputError(f"settings.{name}: a calibration's settings are in settings.{METHOD}.")
         settings, at = settings_of(spec), f"settings.{METHOD}"

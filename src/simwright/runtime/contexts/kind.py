@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, Self
 from simwright.core.budget import LEAST_CONFIRM, Budget
 from simwright.core.checks import check_format
 from simwright.core.contract import Json
-from simwright.core.errors import InputError, suggest
+from simwright.core.errors import InputError
 from simwright.core.method import MethodSettings
 from simwright.core.problem import Problem
+from simwright.core.registry import no_such_method
 from simwright.core.seeds import derive_seed
 from simwright.core.variables import Choice, Design
+from simwright.core.wording import counted
 from simwright.runtime.contexts.reading import read_contexts
 from simwright.runtime.kinds import StudyKind
 from simwright.runtime.selection.alternatives import read_rows
@@ -192,11 +194,10 @@ class ContextsKind(StudyKind):
         refuse_unused({"model": spec.model}, _REFUSED, "contexts")
         name = self.method(spec)
         if name not in METHODS:
-            hint = suggest(name, ["auto", *METHODS])
-            raise InputError(f"method: a study with contexts has no method {name!r}. {hint}")
+            raise InputError(f"method: {no_such_method(name, ['auto', *METHODS])}")
         for other in spec.settings:
             if other not in METHODS:
-                raise InputError(f"settings.{other} names no method. {suggest(other, METHODS)}")
+                raise InputError(f"settings.{other}: {no_such_method(other, METHODS)}")
             self.settings(spec, other)
         if name == "ocba" and self.population.listed is None:
             raise InputError(
@@ -209,9 +210,10 @@ class ContextsKind(StudyKind):
                 shortfall = self._opening(spec, name, least) - _shared(spec, least).search
                 least += shortfall
             raise InputError(
-                f"budget is {spec.budget}, but {name} opens with {layout.replications} "
-                f"replication(s) of {len(self.alternatives):,} alternatives in {layout.opened:,} "
-                f"contexts, and the policy must be confirmed. Give a budget of at least {least}."
+                f"budget is {spec.budget}, but {name} opens with "
+                f"{counted(layout.replications, 'replication')} of {len(self.alternatives):,} "
+                f"alternatives in {counted(layout.opened, 'context')}, and the policy must be "
+                f"confirmed. Give a budget of at least {least}."
             )
 
     def files(self, records: Mapping[str, Json]) -> dict[str, str]:

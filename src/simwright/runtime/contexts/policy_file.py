@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.sealed import Seal
+from simwright.core.wording import counted
 from simwright.tools.contexts.domain import MOST_COORDINATES
 from simwright.tools.contexts.learned import Learned
 
@@ -62,8 +63,8 @@ def _check_size(path: Path, stored: Json) -> None:
         raise InputError(f"{path} is no valid policy (a part is missing). {_AGAIN}") from None
     if width > MOST_COORDINATES or cells > MOST_CELLS:
         raise InputError(
-            f"{path} is too large a policy to load, with {sites:,} contexts of {width:,} "
-            "variable(s). Learn it with fewer sites, variables or alternatives."
+            f"{path} is too large a policy to load, with {sites:,} contexts of "
+            f"{counted(width, 'variable')}. Learn it with fewer sites, variables or alternatives."
         )
 
 

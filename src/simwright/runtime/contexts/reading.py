@@ -9,6 +9,7 @@ from simwright.core.checks import is_real
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.variables import Choice, Shares, Variable
+from simwright.core.wording import counted
 from simwright.runtime.selection.alternatives import Rows, read_rows
 from simwright.runtime.selection.listed_space import key_of
 from simwright.runtime.spec import read_variable, write_variable
@@ -45,7 +46,7 @@ def read_contexts(given: Any, folder: Path) -> tuple[Json, list[str]]:
     for row, weight in zip(rows.designs, weights, strict=True):
         merged.setdefault(key_of(row), [row, 0.0])[1] += weight
     if repeats := len(rows) - len(merged):
-        notes.append(f"{rows.source}: {repeats:,} repeated row(s) add to their context's weight.")
+        notes.append(f"{rows.source}: {counted(repeats, 'repeated row')} added to the weights.")
     distinct, summed = zip(*merged.values(), strict=True)
     return {"rows": list(distinct), "weights": list(summed)}, [*rows.notes, *notes]
 

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 
 from simwright.core.arrays import Floats
 from simwright.core.usage import MODEL_CALL, model_usage
+from simwright.core.wording import counted
 from simwright.runtime.experiments.plan import ENDING, TRIAL, Plan, Player, Trial
 from simwright.runtime.experiments.resuming import kept_plan
 from simwright.runtime.folder import quoted
@@ -238,11 +239,13 @@ def _warnings(trials: Trials, entrants: list[list[int]]) -> list[str]:
     places = trials.places(plan.heats[len(entrants) - 1], entrants[-1])
     if errors := [t.error for p in places if (t := trials.made.get(p)) and t.error]:
         notes.append(
-            f"{len(errors):,} trial(s) failed, and each is scored as "
+            f"{counted(len(errors), 'trial')} failed, and each is scored as "
             f"{trials.failure_score(places):.6g}. The first: {errors[0].splitlines()[0]}"
         )
     if lost := sum(trial.unusable for trial in trials.made.values() if not trial.error):
-        notes.append(f"{lost:,} question(s) got no usable reply, and each counts as no answer.")
+        notes.append(
+            f"{counted(lost, 'question')} got no usable reply, and each counts as no answer."
+        )
     return notes
 
 

@@ -10,9 +10,11 @@ import numpy as np
 from simwright.core.budget import LEAST_CONFIRM, Budget
 from simwright.core.checks import check_format
 from simwright.core.contract import Json
-from simwright.core.errors import InputError, suggest
+from simwright.core.errors import InputError
 from simwright.core.problem import Problem
+from simwright.core.registry import no_such_method
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.runtime.kinds import StudyKind
 from simwright.runtime.problem_spec import check_names
 from simwright.runtime.selection import terms
@@ -163,7 +165,7 @@ class Selection(StudyKind):
                 confirm = max(LEAST_CONFIRM, min(confirm, (total - least) // (1 + paired)))
                 extra = confirm * paired
         if total - confirm - extra < least:
-            uses = [f"{least:,} to try each of {size:,} alternative(s) {_times(opening)}"]
+            uses = [f"{least:,} to try each of {counted(size, 'alternative')} {_times(opening)}"]
             uses += [f"{confirm:,} to estimate the winner"] * (confirm > 0)
             uses += [f"{extra:,} for the baseline"] * (extra > 0)
             other = " Method auto needs only one of each." * (opening > 1 and not spec.confidence)
@@ -178,8 +180,7 @@ class Selection(StudyKind):
         places = {name: f"settings.{name}" for name in spec.settings} | {spec.method: "method"}
         for name, place in places.items():
             if name not in METHODS:
-                hint = suggest(name, METHODS)
-                raise InputError(f"{place}: {name!r} is no method for alternatives. {hint}")
+                raise InputError(f"{place}: {no_such_method(name, METHODS)}")
             validated(METHODS[name].settings, spec.settings.get(name, {}), f"settings.{name}")
         if spec.method == "sample" and not self.predictions:
             raise InputError("method sample needs predictions. Give some, or use auto or ocba.")

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.seeds import generator
+from simwright.core.wording import counted
 from simwright.runtime.folder import write_whole
 from simwright.runtime.progress import Progress
 from simwright.runtime.simulators import fingerprints
@@ -173,7 +174,7 @@ def _line(score: Score, options: Options) -> str:
     return (
         f"{head}: {score.successes} of {score.episodes} episodes reached the target, "
         f"at a cost of {score.cost:.1f} ± {score.error:.1f} calls."
-    ) + f" {score.failures:,} replication(s) failed." * bool(score.failures)
+    ) + f" {counted(score.failures, 'replication')} failed." * bool(score.failures)
 
 
 def _outcome(training: Training, out: Path) -> Trained:

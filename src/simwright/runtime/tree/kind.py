@@ -8,9 +8,10 @@ from typing import Any, Self
 from simwright.core.budget import Budget
 from simwright.core.checks import check_format
 from simwright.core.contract import Json, Simulator
-from simwright.core.errors import InputError, suggest
+from simwright.core.errors import InputError
 from simwright.core.method import MethodSettings
 from simwright.core.problem import Problem
+from simwright.core.registry import no_such_method
 from simwright.core.space import Space
 from simwright.core.variables import Choice
 from simwright.runtime.kinds import StudyKind
@@ -148,9 +149,7 @@ class TreeKind(StudyKind):
 
 def _check_method(method: str) -> None:
     if method not in SUMMARIES:
-        raise InputError(
-            f"method is {method!r}, which is no tree policy. {suggest(method, SUMMARIES)}"
-        )
+        raise InputError(f"method: {no_such_method(method, SUMMARIES)}")
 
 
 def _refuse_unused(spec: StudySpec, keys: Json) -> None:
