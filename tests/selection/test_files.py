@@ -10,9 +10,11 @@ import pandas as pd
 import pytest
 
 import simwright as sw
+from simwright.problems.rosenbrock import rosenbrock
 from simwright.problems.tandem import times_in_system
 from simwright.runtime.selection.alternatives import ListedSpace, read_rows
 from simwright.runtime.selection.predictions import read_predictions
+from simwright.runtime.study_file import read_study_file
 from support.commands import simwright
 
 MODEL = """
@@ -156,3 +158,31 @@ def test_rows_of_a_built_in_problem_are_checked(project):
     )
     with pytest.raises(sw.InputError, match=r"options\.csv, row 2: "):
         sw.run("study.toml")
+
+
+def test_a_built_in_problem_refuses_an_objective_that_it_lacks(tmp_path):
+    (study := tmp_path / "study.toml").write_text(
+        'budget = 20\n[simulator]\nbuiltin = "rosenbrock"'
+    )
+    rows = [dict.fromkeys(rosenbrock().variables, value) for value in (1.0, 2.0)]
+    with pytest.raises(sw.InputError, match=r"no output 'los'\. Did you mean 'loss'"):
+        sw.run(study, alternatives=rows, minimize="los")
+
+
+@pytest.mark.parametrize(
+    ("mark", "method", "setting"),
+    [
+        ('alternatives = "a.csv"', "ocba", "opening"),
+        ('contexts = "c.csv"', "gp", "sites"),
+        ("[parameters]", "waves", "trials"),
+    ],
+)
+def test_a_key_typed_below_the_settings_of_any_kind_is_read_as_meant(
+    tmp_path, mark, method, setting
+):
+    (study := tmp_path / "study.toml").write_text(
+        f"{mark}\n[settings.{method}]\n{setting} = 3\nbudget = 50"
+    )
+    keys, notes = read_study_file(study)
+    assert (keys["budget"], keys["settings"]) == (50, {method: {setting: 3}})
+    assert notes[0].startswith(f"budget stands below [settings.{method}]")

@@ -42,6 +42,14 @@ def parse_schedule(text: str, total: int) -> list[Stage]:
     return stages if sum(counts) == total else rescaled(stages, total)
 
 
+def methods_in(text: str) -> list[str]:
+    """The method of each stage in a study's `method`, whatever the budget."""
+    try:
+        return [stage.method for stage in parse_schedule(text, 10**14)]
+    except InputError as error:
+        raise InputError(f"method: {error}") from None
+
+
 def rescaled(schedule: Schedule, total: int) -> list[Stage]:
     """The stages in proportion, spending exactly `total`, with equal neighbours merged."""
     whole, done, turns = sum(stage.evaluations for stage in schedule), 0, []

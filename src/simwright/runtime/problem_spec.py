@@ -2,23 +2,22 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from simwright.core.causes import check_causes
 from simwright.core.constraints import Constraint, parse_constraint
-from simwright.core.errors import InputError, closest
-from simwright.core.problem import Problem
+from simwright.core.errors import InputError, closest, suggest
+from simwright.core.problem import Builtin, Problem
 from simwright.core.space import Space, table_columns
 from simwright.core.variables import Choice, Shares, Variable
+from simwright.core.world import World
 from simwright.runtime import limits
 from simwright.runtime.spec import StudySpec, read_variable
 
 
 def problem_of(spec: StudySpec) -> Problem:
     """The problem. A constraint that names anything but variables is a limit on outputs."""
-    objective = spec.minimize or spec.maximize
-    if objective is None or (spec.minimize and spec.maximize):
-        raise InputError('give one of minimize and maximize, as in minimize = "cost".')
+    objective = objective_of(spec)
     variables = {name: read_variable(name, given) for name, given in spec.variables.items()}
     columns = _columns(variables)
     if objective in columns or objective in variables:
@@ -26,16 +25,11 @@ def problem_of(spec: StudySpec) -> Problem:
             f"the objective {objective!r} is a variable. Have the simulator return it under "
             "another name, and use that."
         )
-    if any(len(text) > limits.CONSTRAINT_CHARS for text in spec.constraints):
-        raise InputError(
-            f"constraints: one is too long. The limit is {limits.CONSTRAINT_CHARS:,} characters."
-        )
-    parsed = [constraint for text in spec.constraints for constraint in parse_constraint(text)]
-    on_outputs = [c for c in parsed if not columns.issuperset(c.terms)]
-    space = Space(variables, [c for c in parsed if columns.issuperset(c.terms)])
+    on_variables, on_outputs = split_constraints(spec.constraints, columns)
+    space = Space(variables, on_variables)
     for limit in on_outputs:
         _check_limit(limit, space)
-    _check_opposed(on_outputs)
+    check_opposed(on_outputs)
     return Problem(
         space,
         objective,
@@ -46,6 +40,71 @@ def problem_of(spec: StudySpec) -> Problem:
         causes=spec.causes,
         deterministic=spec.simulator.deterministic,
     )
+
+
+def objective_of(spec: StudySpec) -> str:
+    """The output that the study minimises or maximises."""
+    objective = spec.minimize or spec.maximize
+    if objective is None or (spec.minimize and spec.maximize):
+        raise InputError('give one of minimize and maximize, as in minimize = "cost".')
+    return objective
+
+
+def supplied_by(builtin: Builtin | World, spec: StudySpec) -> StudySpec:
+    """The study with the goal, constraints and outputs that a problem or a world supplies."""
+    objective, outputs = spec.minimize or spec.maximize, [builtin.objective, *builtin.outputs]
+    # A world may give more outputs than it describes.
+    if objective and objective not in outputs and not isinstance(builtin, World):
+        raise InputError(f"the problem has no output {objective!r}. {suggest(objective, outputs)}")
+    goal = {} if objective else {"maximize" if builtin.maximize else "minimize": builtin.objective}
+    return spec.model_copy(
+        update={
+            "description": spec.description or builtin.description,
+            "constraints": [*builtin.constraints, *spec.constraints],
+            "outputs": {builtin.objective: "", **builtin.outputs, **spec.outputs},
+            **goal,
+        }
+    )
+
+
+def split_constraints(
+    texts: Sequence[str], columns: Collection[str]
+) -> tuple[list[Constraint], list[Constraint]]:
+    """The constraints on a design's columns alone, and the limits on outputs."""
+    if any(len(text) > limits.CONSTRAINT_CHARS for text in texts):
+        raise InputError(
+            f"constraints: one is too long. The limit is {limits.CONSTRAINT_CHARS:,} characters."
+        )
+    parsed, known = [own for text in texts for own in parse_constraint(text)], set(columns)
+    on_columns = [own for own in parsed if known.issuperset(own.terms)]
+    return on_columns, [own for own in parsed if not known.issuperset(own.terms)]
+
+
+def check_inequality(limit: Constraint, columns: Collection[str], noun: str) -> None:
+    """Refuse a limit that wants an output to equal a value. `noun` is what a column is called."""
+    if limit.sense == "==":
+        name = next(name for name in limit.terms if name not in columns)
+        match = closest(name, columns)
+        raise InputError(
+            f"constraint {limit.text!r}: {name!r} is no {noun}"
+            + (f" (did you mean {match!r}?)" if match else "")
+            + ", and an output cannot be shown to equal a value. Give it a range, "
+            f'as in "9 <= {name} <= 11".'
+        )
+
+
+def check_opposed(on_outputs: Sequence[Constraint]) -> None:
+    """Refuse two limits that bound one quantity from both sides, and leave no room between."""
+    tightest: dict[frozenset[tuple[str, float]], tuple[float, str]] = {}
+    for limit in on_outputs:
+        scale = max(map(abs, limit.terms.values()))
+        side = frozenset((name, weight / scale) for name, weight in limit.terms.items())
+        bound = limit.bound / scale
+        other, text = tightest.get(frozenset((n, -w) for n, w in side), (math.inf, ""))
+        if bound < -other:
+            texts = " and ".join(map(repr, dict.fromkeys([text, limit.text])))
+            raise InputError(f"constraints: no result can meet {texts}. Loosen a bound.")
+        tightest[side] = min(tightest.get(side, (math.inf, "")), (bound, limit.text))
 
 
 def check_names(problem: Problem, recorded: Collection[str], *, complete: bool) -> None:
@@ -112,20 +171,6 @@ def _columns(variables: dict[str, Variable]) -> set[str]:
     return set(columns)
 
 
-def _check_opposed(on_outputs: list[Constraint]) -> None:
-    """Refuse two limits that bound one quantity from both sides, and leave no room between."""
-    tightest: dict[frozenset[tuple[str, float]], tuple[float, str]] = {}
-    for limit in on_outputs:
-        scale = max(map(abs, limit.terms.values()))
-        side = frozenset((name, weight / scale) for name, weight in limit.terms.items())
-        bound = limit.bound / scale
-        other, text = tightest.get(frozenset((n, -w) for n, w in side), (math.inf, ""))
-        if bound < -other:
-            texts = " and ".join(map(repr, dict.fromkeys([text, limit.text])))
-            raise InputError(f"constraints: no result can meet {texts}. Loosen a bound.")
-        tightest[side] = min(tightest.get(side, (math.inf, "")), (bound, limit.text))
-
-
 def _check_limit(limit: Constraint, space: Space) -> None:
     space.coefficients(limit.terms)
     for name in limit.terms:
@@ -134,12 +179,4 @@ def _check_limit(limit: Constraint, space: Space) -> None:
                 f"constraint {limit.text!r}: {name!r} is a set of shares. Name one of its parts, "
                 f"such as {name}.{variable.parts[0]}."
             )
-    if limit.sense == "==":
-        name = next(name for name in limit.terms if name not in space.columns)
-        match = closest(name, space.columns)
-        raise InputError(
-            f"constraint {limit.text!r}: {name!r} is no variable"
-            + (f" (did you mean {match!r}?)" if match else "")
-            + ", and an output cannot be shown to equal a value. Give it a range, "
-            f'as in "9 <= {name} <= 11".'
-        )
+    check_inequality(limit, space.columns, "variable")

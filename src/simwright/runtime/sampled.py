@@ -12,7 +12,7 @@ from simwright.core.errors import InputError
 from simwright.core.problem import Builtin, Problem
 from simwright.core.registry import find_method, find_problem
 from simwright.core.sampled import Sampled
-from simwright.core.schedule import parse_schedule
+from simwright.core.schedule import methods_in, parse_schedule
 from simwright.core.space import Space
 from simwright.core.variables import Design
 from simwright.core.wording import counted
@@ -47,11 +47,7 @@ def auto_descends(problem: Problem, study: Json) -> bool:
 
 def descents_in(spec: StudySpec, problem: Problem) -> list[str]:
     """The stages of the study's method that descend."""
-    try:
-        stages = parse_schedule(method_of(spec, problem), 10**14)
-    except InputError as error:
-        raise InputError(f"method: {error}") from None
-    return [stage.method for stage in stages if stage.method in DESCENTS]
+    return [name for name in methods_in(method_of(spec, problem)) if name in DESCENTS]
 
 
 def with_terms(

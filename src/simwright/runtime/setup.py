@@ -18,13 +18,13 @@ from simwright.core.method import MethodSettings
 from simwright.core.persona import CastList
 from simwright.core.problem import Builtin, Problem
 from simwright.core.registry import find_method, names
-from simwright.core.schedule import parse_schedule
+from simwright.core.schedule import methods_in
 from simwright.core.world import World
 from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.runtime import sampled
 from simwright.runtime.history import read_history
 from simwright.runtime.kinds import TABLES, StudyKind, kind_of
-from simwright.runtime.problem_spec import check_names, problem_of
+from simwright.runtime.problem_spec import check_names, problem_of, supplied_by
 from simwright.runtime.simulators import builtin_of, simulator_of
 from simwright.runtime.spec import STUDY_FORMAT, WORLD_KEYS, StudySpec, validated, write_variable
 from simwright.runtime.study_file import read_study_file
@@ -73,8 +73,7 @@ class Setup:
         """How `total` replications are shared out."""
         if self.kind:
             return self.kind.budget(self.spec, total)
-        if self.spec.confirm in (0, 1):
-            raise InputError(f"confirm is {self.spec.confirm}. An interval needs 2 or more.")
+        self.spec.check_confirm()
         if self.staging:
             baseline, lab = self.spec.baseline is not None, len(self.staging.lab_designs)
             return share_rounds(total, self.spec.confirm, baseline=baseline, lab_designs=lab)
@@ -116,16 +115,12 @@ class Setup:
         """Raise `InputError` for a method that is unknown, badly set, or unfit for the problem."""
         if self.kind:
             return self.kind.check_methods(self.spec)
-        try:
-            stages = [] if self.spec.method == "auto" else parse_schedule(self.spec.method, 10**14)
-        except InputError as error:
-            raise InputError(f"method: {error}") from None
+        methods = [] if self.spec.method == "auto" else methods_in(self.spec.method)
         if self.staging:
-            methods = [stage.method for stage in stages] or ["auto"]
-            return self.staging.check_methods(self.spec, self.problem, methods)
+            return self.staging.check_methods(self.spec, self.problem, methods or ["auto"])
         places = {name: f"settings.{name}" for name in self.spec.settings}
         known = names("method")
-        for name, place in (places | {stage.method: "method" for stage in stages}).items():
+        for name, place in (places | dict.fromkeys(methods, "method")).items():
             if name == "auto":
                 raise InputError(f"{place}: auto stands alone. Name one of {', '.join(known)}.")
             try:
@@ -290,7 +285,7 @@ def _staged(
     spec = _one_source(validated(StudySpec, keys | later), given)
     found = staging.locate(spec, given if isinstance(given, World) else None, folder)
     spec = validated(StudySpec, staging.own_keys(keys, found.world))
-    spec, problem = _resolved(_filled(spec, found.world, open_ended=True))
+    spec, problem = _resolved(_filled(spec, found.world))
     spec, staged, said = staging.stage(spec, problem, found, keys, folder, prompts)
     return Setup(spec, problem, [], notes=[*notes, *said], staging=staged)
 
@@ -319,25 +314,11 @@ def _resolved(spec: StudySpec) -> tuple[StudySpec, Problem]:
     return spec.model_copy(update=resolved), problem
 
 
-def _filled(spec: StudySpec, builtin: Builtin | World, *, open_ended: bool = False) -> StudySpec:
-    """The study with what the problem or the world supplies. Its variables may be narrowed.
-
-    An `open_ended` one may give more outputs than it describes.
-    """
+def _filled(spec: StudySpec, builtin: Builtin | World) -> StudySpec:
+    """The study with what the problem or the world supplies. Its variables may be narrowed."""
     for name in spec.variables:
         if name not in builtin.variables:
             hint = suggest(name, builtin.variables)
             raise InputError(f"variables.{name}: the problem has no such variable. {hint}")
-    objective, outputs = spec.minimize or spec.maximize, [builtin.objective, *builtin.outputs]
-    if objective and objective not in outputs and not open_ended:
-        raise InputError(f"the problem has no output {objective!r}. {suggest(objective, outputs)}")
-    goal = {} if objective else {"maximize" if builtin.maximize else "minimize": builtin.objective}
-    return spec.model_copy(
-        update={
-            "description": spec.description or builtin.description,
-            "variables": {**builtin.variables, **spec.variables},
-            "constraints": [*builtin.constraints, *spec.constraints],
-            "outputs": {builtin.objective: "", **builtin.outputs, **spec.outputs},
-            **goal,
-        }
-    )
+    variables = {**builtin.variables, **spec.variables}
+    return supplied_by(builtin, spec).model_copy(update={"variables": variables})

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import inspect
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -31,15 +31,20 @@ def builtin_of(spec: SimulatorSpec) -> Builtin | None:
         return simopt_problem(spec.simopt, **options)
     if spec.builtin is not None:
         build = find_problem(spec.builtin)
-        known = inspect.signature(build).parameters
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-            refuse_unknown(options, [*known])
+        check_options(build, options)
         try:
             return build(**options)
         except ValidationError as error:
             raise InputError(explain(error, None, "simulator")) from None
     refuse_unknown(options, ["draw"] if spec.python else [])
     return None
+
+
+def check_options(build: Callable[..., object], options: Iterable[str]) -> None:
+    """Raise `InputError` for a key of `[simulator]` that the function `build` does not take."""
+    known = inspect.signature(build).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
+        refuse_unknown(options, [*known])
 
 
 def refuse_unknown(options: Iterable[str], known: list[str]) -> None:

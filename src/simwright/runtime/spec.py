@@ -117,6 +117,11 @@ class StudySpec(BaseModel):
     field_data: Any = None
     tree: Any = None
 
+    def check_confirm(self) -> None:
+        """Raise `InputError` if `confirm` is too few replications for an interval."""
+        if self.confirm in (0, 1):
+            raise InputError(f"confirm is {self.confirm}. An interval needs 2 or more.")
+
 
 def validated(model: type[Model], given: Mapping[str, Any], at: str = "") -> Model:
     """`given` as the model, or an `InputError` with a line for each key at fault."""

@@ -10,10 +10,12 @@ from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
 from simwright.core.registry import find_method, find_problem
+from simwright.runtime.kinds import kind_of
 from simwright.runtime.spec import StudySpec
 from simwright.runtime.toml_file import read_toml
 
-_TABLES = ("simulator", "variables", "causes", "settings", "model", "parameters", "tree")
+# The keys that are written as tables with a heading.
+TOML_TABLES = ("simulator", "variables", "causes", "settings", "model", "parameters", "tree")
 _INLINE = ("baseline", "outputs", "metric_weights", "start", "agents", "contexts")
 
 
@@ -50,7 +52,7 @@ def _lift(path: Path, keys: Json, at: list[str], table: Json) -> list[str]:
 
 
 def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
-    if key not in StudySpec.model_fields or key in _TABLES:
+    if key not in StudySpec.model_fields or key in TOML_TABLES:
         return False
     if at == ["tree"]:
         return key in ("budget", "seed", "method", "confirm", "description", "workers")
@@ -80,8 +82,7 @@ def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
     if at[0] == "settings" and at[1:]:
         # A method that is not known yet may come from the simulator's file, and own the key.
         with contextlib.suppress(InputError):
-            in_world = isinstance(table := keys.get("simulator"), dict) and "world" in table
-            return key not in _settings_of(at[1], in_world=in_world)
+            return key not in _settings_of(at[1], keys)
         return False
     if at == ["simulator"] and key == "agents":
         # A number is surely an option of the user's own world.
@@ -92,8 +93,10 @@ def _belongs_on_top(keys: Json, at: list[str], key: str, value: Any) -> bool:
     return not (at[0] in ("variables", "parameters", "contexts") and key == "description")
 
 
-def _settings_of(method: str, *, in_world: bool) -> Collection[str]:
-    if not in_world:
+def _settings_of(method: str, keys: Json) -> Collection[str]:
+    if (kind := kind_of(keys)) and (own := kind.methods().get(method)):
+        return [*own.settings.model_fields]
+    if not (isinstance(table := keys.get("simulator"), dict) and "world" in table):
         return find_method(method).settings.model_fields
     from simwright.runtime.worlds import design_method
 

@@ -10,9 +10,7 @@ from tomlkit.exceptions import TOMLKitError
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
-from simwright.runtime.study_file import read_study_file
-
-_TABLES = ("simulator", "variables", "causes", "settings", "model", "parameters", "tree")
+from simwright.runtime.study_file import TOML_TABLES, read_study_file
 
 
 def study_text(keys: Json, earlier: str = "") -> str:
@@ -43,13 +41,13 @@ def inline(value: Any) -> Any:
 
 def _update(document: MutableMapping[str, Any], keys: Json, before: Json) -> None:
     changed = [key for key in {**before, **keys} if keys.get(key) != before.get(key)]
-    for key in sorted(changed, key=lambda key: key in _TABLES):
+    for key in sorted(changed, key=lambda key: key in TOML_TABLES):
         # A key that was typed at the end of the file stands in its last table.
         if key in before and key not in document:
             _drop_stray(document, key)
         if key not in keys:
             document.pop(key, None)
-        elif key in _TABLES and isinstance(keys[key], dict):
+        elif key in TOML_TABLES and isinstance(keys[key], dict):
             if key not in document:
                 document[key] = tomlkit.table()
             _merge(document[key], keys[key], before.get(key, {}))

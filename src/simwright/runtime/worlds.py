@@ -1,7 +1,6 @@
 """Finds the world that a study names, and the methods that can search one."""
 
 import contextlib
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from simwright.core.rounds import DesignMethod
 from simwright.core.world import World
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.runners.python_file import PythonFile
-from simwright.runtime.simulators import file_and_name, refuse_unknown
+from simwright.runtime.simulators import check_options, file_and_name, refuse_unknown
 from simwright.runtime.spec import explain
 from simwright.runtime.world_faults import describe_fault
 from simwright.tools.design.methods import DESIGN_METHODS, on_long_runs
@@ -71,9 +70,7 @@ def _built(name: str, build: Any, options: Mapping[str, Any]) -> World:
     wanted = "Give a simwright.World, or a function of options that returns one."
     if not callable(build):
         raise InputError(f"simulator.world: {name} is a {type(build).__name__}. {wanted}")
-    known = inspect.signature(build).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-        refuse_unknown(options, [*known])
+    check_options(build, options)
     try:
         world = build(**options)
     except ValidationError as error:

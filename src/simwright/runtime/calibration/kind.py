@@ -142,8 +142,7 @@ class Calibration(StudyKind):
         aimed = bool(spec.minimize or spec.maximize)
         if spec.confirm is not None and not aimed:
             raise InputError("confirm has no use without minimize or maximize. Remove it.")
-        if spec.confirm in (0, 1):
-            raise InputError(f"confirm is {spec.confirm}. An interval needs 2 or more.")
+        spec.check_confirm()
         least = max(least_to_fit(self.problem(spec)) - len(self.earlier), 4)
 
         def shared(total: int) -> Budget:

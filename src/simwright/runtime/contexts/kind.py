@@ -17,6 +17,7 @@ from simwright.core.variables import Choice, Design
 from simwright.core.wording import counted
 from simwright.runtime.contexts.reading import read_contexts
 from simwright.runtime.kinds import StudyKind
+from simwright.runtime.problem_spec import objective_of
 from simwright.runtime.selection.alternatives import read_rows
 from simwright.runtime.selection.listed_space import ListedSpace
 from simwright.runtime.spec import StudySpec, read_variable, validated
@@ -136,9 +137,7 @@ class ContextsKind(StudyKind):
 
     def problem(self, spec: StudySpec) -> Problem:
         """The objective over alternatives and contexts."""
-        objective = spec.minimize or spec.maximize
-        if objective is None or (spec.minimize and spec.maximize):
-            raise InputError('give one of minimize and maximize, as in minimize = "cost".')
+        objective = objective_of(spec)
         if objective in self.space.columns or objective in self.space.others:
             raise InputError(
                 f"the objective {objective!r} is a column of the alternatives or the contexts. "
@@ -155,8 +154,7 @@ class ContextsKind(StudyKind):
 
     def budget(self, spec: StudySpec, total: int) -> Budget:
         """`confirm` fresh contexts, for the policy, the best single design and any baseline."""
-        if spec.confirm in (0, 1):
-            raise InputError(f"confirm is {spec.confirm}. An interval needs 2 or more.")
+        spec.check_confirm()
         shares = _shared(spec, total)
         if shares.search < 1 and total != spec.budget:
             raise InputError(f"{total} replications leave none to learn with. Raise the budget.")

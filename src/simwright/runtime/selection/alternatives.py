@@ -102,6 +102,12 @@ def read_rows(
     return rows
 
 
+def is_list(given: Any) -> bool:
+    """Whether it holds values in an order, as a list, an array or a series does."""
+    unlike = isinstance(given, str | bytes | Mapping | set) or getattr(given, "ndim", 1) == 0
+    return isinstance(given, Iterable) and not unlike
+
+
 def _records(given: Any, name: str) -> list[Any]:
     if hasattr(given, "to_dicts"):
         return list(given.to_dicts())
@@ -112,7 +118,7 @@ def _records(given: Any, name: str) -> list[Any]:
             raise InputError(f"{name} has two columns of one name. Rename or remove one.")
         return list(given.to_dict("records"))
     if isinstance(given, Mapping):
-        if all(_is_list(column) for column in given.values()):
+        if all(is_list(column) for column in given.values()):
             columns = [list(column) for column in given.values()]
             if len(lengths := sorted(set(map(len, columns)))) > 1:
                 raise InputError(
@@ -120,16 +126,12 @@ def _records(given: Any, name: str) -> list[Any]:
                     "Give each column one value for each row."
                 )
             return [dict(zip(given, row, strict=True)) for row in zip(*columns, strict=True)]
-    elif _is_list(given):
+    elif is_list(given):
         return list(given)
     raise InputError(
         f"{name} is {given!r:.60}. Give the path of a table, a data frame, or a list of dicts "
         'such as [{"plan": 0}, {"plan": 1}].'
     )
-
-
-def _is_list(given: Any) -> bool:
-    return isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping | set)
 
 
 def _design(source: str, number: int, record: Any, apart: Sequence[str]) -> Design:

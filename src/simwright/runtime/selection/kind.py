@@ -16,7 +16,12 @@ from simwright.core.registry import no_such_method
 from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.runtime.kinds import StudyKind
-from simwright.runtime.problem_spec import check_names
+from simwright.runtime.problem_spec import (
+    check_names,
+    check_opposed,
+    objective_of,
+    split_constraints,
+)
 from simwright.runtime.selection import terms
 from simwright.runtime.selection.alternatives import Rows, read_rows
 from simwright.runtime.selection.listed_space import ListedSpace
@@ -26,6 +31,7 @@ from simwright.runtime.selection.predictions import (
     read_predictions,
 )
 from simwright.runtime.spec import StudySpec, validated
+from simwright.runtime.unused_keys import refuse_unused
 from simwright.tools.selection.field import Field
 from simwright.tools.selection.methods import METHODS
 
@@ -48,7 +54,7 @@ class Selection(StudyKind):
     @classmethod
     def read(cls, spec: StudySpec, keys: Json, folder: Path) -> tuple[Self, StudySpec, list[str]]:
         """The distinct rows that meet the constraints."""
-        terms.refuse_unused(keys)
+        refuse_unused(keys, terms.UNUSED, "alternatives")
         named = columns_named(keys.get("predictions"))
         rows = read_rows(keys["alternatives"], folder, apart=named)
         rows, predictors = read_predictions(keys.get("predictions"), rows)
@@ -57,13 +63,15 @@ class Selection(StudyKind):
         baseline = terms.baseline_of(spec, rows, named)
         own = cls(rows.designs, rows.numbers, checked_predictions(predictors, rows), baseline)
         spec = spec.model_copy(update={"baseline": baseline, **terms.guarantee_of(keys)})
-        for limit in own.problem(spec).limits:
+        problem = own.problem(spec)
+        check_opposed(problem.limits)
+        for limit in problem.limits:
             if taken := [name for name in limit.terms if name in named]:
                 raise InputError(
                     f"constraint {limit.text!r}: {taken[0]!r} holds predictions, which are no part "
                     "of a design. Copy the column under another name, and bound that."
                 )
-        check_names(own.problem(spec), (), complete=spec.simulator.builtin is not None)
+        check_names(problem, (), complete=spec.simulator.builtin is not None)
         return own, spec, [*rows.notes, *own._remarks(spec, keys)]
 
     @classmethod
@@ -101,9 +109,7 @@ class Selection(StudyKind):
 
     def problem(self, spec: StudySpec) -> Problem:
         """The objective and its limits, over the listed rows."""
-        objective = spec.minimize or spec.maximize
-        if objective is None or (spec.minimize and spec.maximize):
-            raise InputError('give one of minimize and maximize, as in minimize = "cost".')
+        objective = objective_of(spec)
         if objective in self.space.columns:
             raise InputError(
                 f"the objective {objective!r} is a column of the alternatives. If that column "
@@ -113,7 +119,7 @@ class Selection(StudyKind):
             self.space,
             objective,
             maximize=spec.maximize is not None,
-            limits=terms.split_constraints(spec.constraints, self.space.columns)[1],
+            limits=split_constraints(spec.constraints, self.space.columns)[1],
             description=spec.description,
             outputs=spec.outputs,
             deterministic=spec.simulator.deterministic,

@@ -2,12 +2,12 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
 from simwright.core.errors import InputError
-from simwright.runtime.selection.alternatives import Rows
+from simwright.runtime.selection.alternatives import Rows, is_list
 
 MOST_PREDICTORS = 50
 
@@ -68,13 +68,13 @@ def _lists(given: Any, size: int) -> dict[str, list[Any]]:
     if hasattr(given, "columns"):
         given = {name: given[name] for name in given.columns}
     if isinstance(given, Mapping):
-        if given and all(map(_is_list, given.values())):
+        if given and all(map(is_list, given.values())):
             return {str(name): list(values) for name, values in given.items()}
-    elif _is_list(given):
+    elif is_list(given):
         values = list(given)
-        if not any(map(_is_list, values)):
+        if not any(map(is_list, values)):
             return {"the prediction": values}
-        if all(map(_is_list, values)):
+        if all(map(is_list, values)):
             lists = [list(inner) for inner in values]
             # A model's output has a row for each alternative.
             if len(lists) == size and len({*map(len, lists)}) == 1 and 0 < len(lists[0]) != size:
@@ -84,8 +84,3 @@ def _lists(given: Any, size: int) -> dict[str, list[Any]]:
         f"predictions is {given!r:.60}. Name a column of the alternatives, or give a list with a "
         "number for each of them, several such lists, or a dict of such lists."
     )
-
-
-def _is_list(given: Any) -> bool:
-    sized = getattr(given, "ndim", 1) > 0
-    return sized and isinstance(given, Iterable) and not isinstance(given, str | Mapping | set)

@@ -6,29 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from simwright.core.checks import is_real
-from simwright.core.constraints import Constraint, parse_constraint
-from simwright.core.contract import Json
+from simwright.core.constraints import Constraint
 from simwright.core.errors import InputError, suggest
 from simwright.core.space import checked_value
 from simwright.core.variables import Design
-from simwright.runtime import limits
+from simwright.runtime.problem_spec import check_inequality, split_constraints, supplied_by
 from simwright.runtime.selection.alternatives import Rows, read_rows
 from simwright.runtime.simulators import builtin_of
 from simwright.runtime.spec import StudySpec
 
-_NO_USE = {
+UNUSED = {
     "variables": "The alternatives' columns are the variables. Remove one of the two.",
     "history": "Give each alternative's past average as a column, and name it in predictions.",
     "causes": "No replica is learnt. Remove it.",
     "metric_weights": "No schedule is rehearsed. Remove it.",
 }
-
-
-def refuse_unused(keys: Json) -> None:
-    """Raise `InputError` for a key that only a search has a use for."""
-    for key, advice in _NO_USE.items():
-        if keys.get(key) is not None and not (isinstance(keys[key], dict) and not keys[key]):
-            raise InputError(f"{key} does not go with alternatives. {advice}")
 
 
 def with_builtin(spec: StudySpec, rows: Rows) -> StudySpec:
@@ -41,39 +33,15 @@ def with_builtin(spec: StudySpec, rows: Rows) -> StudySpec:
                 checked_value(name, variable, design.get(name))
         except InputError as error:
             raise InputError(f"{rows.source}, row {line}: {error}") from None
-    goal = {"maximize" if builtin.maximize else "minimize": builtin.objective}
-    filled = {
-        "description": spec.description or builtin.description,
-        "constraints": [*builtin.constraints, *spec.constraints],
-        "outputs": {builtin.objective: "", **builtin.outputs, **spec.outputs},
-    }
-    return spec.model_copy(update=filled | ({} if spec.minimize or spec.maximize else goal))
-
-
-def split_constraints(
-    texts: Sequence[str], columns: Sequence[str]
-) -> tuple[list[Constraint], list[Constraint]]:
-    """The constraints on columns alone, and the limits on outputs."""
-    if any(len(text) > limits.CONSTRAINT_CHARS for text in texts):
-        raise InputError(
-            f"constraints: one is too long. The limit is {limits.CONSTRAINT_CHARS:,} characters."
-        )
-    parsed = [constraint for text in texts for constraint in parse_constraint(text)]
-    on_outputs = [c for c in parsed if not {*columns} >= {*c.terms}]
-    for limit in on_outputs:
-        if limit.sense == "==":
-            name = next(name for name in limit.terms if name not in columns)
-            raise InputError(
-                f"constraint {limit.text!r}: {name!r} is no column, and an output cannot be shown "
-                f'to equal a value. Give it a range, as in "9 <= {name} <= 11".'
-            )
-    return [c for c in parsed if {*columns} >= {*c.terms}], on_outputs
+    return supplied_by(builtin, spec)
 
 
 def within_constraints(rows: Rows, texts: Sequence[str]) -> Rows:
     """The rows that meet every constraint on columns."""
     columns = rows.columns
     on_columns, on_outputs = split_constraints(texts, columns)
+    for limit in on_outputs:
+        check_inequality(limit, columns, "column")
     for constraint in (*on_columns, *on_outputs):
         for name in [name for name in constraint.terms if name in columns]:
             for line, design in zip(rows.lines, rows.designs, strict=True):
