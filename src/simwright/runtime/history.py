@@ -5,27 +5,20 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any
 
 from simwright.core.contract import Request, Result
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
-from simwright.core.variables import Choice, Design, Real, Shares
+from simwright.core.variables import Design, Real, Shares
 from simwright.runtime.selection.listed_space import ListedSpace
-from simwright.runtime.tables.designs import DesignReader, Unusable
+from simwright.runtime.tables.designs import DesignReader, Unusable, text_columns
 from simwright.runtime.tables.footers import labelled_summaries, summary_rows
-from simwright.runtime.tables.numerals import is_no_value, is_number
+from simwright.runtime.tables.numerals import is_no_value
 from simwright.runtime.tables.outputs import bookkeeping, known_outputs, read_outputs, says_failed
-from simwright.runtime.tables.reader import read_table, table_of
+from simwright.runtime.tables.reader import read_table
+from simwright.runtime.tables.sources import Frame, table_in
 from simwright.runtime.tables.table import Table
-
-
-@runtime_checkable
-class Frame(Protocol):
-    """A data frame, such as those of pandas."""
-
-    def to_dict(self, orient: Literal["records"], /) -> Any:
-        """Its rows, each as a mapping."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +36,9 @@ def read_history(
 
     Some may be out of bounds or break a constraint: `Space.allows` tells which.
     """
-    table = _history_table(source, problem)
+    required = [*problem.space.columns, problem.objective]
+    labels = text_columns(problem.space.variables)
+    table = table_in(source, "history", required, known_outputs(problem), labels=labels)
     reader = DesignReader(table, problem.space.variables)
     summaries, status = summary_rows(table, problem), bookkeeping(table).get("status")
     designs: dict[int, Design] = {}
@@ -54,15 +49,14 @@ def read_history(
                 raise Unusable("a total or a summary of other rows")
             if status and says_failed(table.text(index, status)):
                 raise Unusable("the replication failed")
-            if table.numbers(problem.objective)[index] is None and _is_remark(table, index):
+            if table.numbers(problem.objective)[index] is None and table.is_remark(index):
                 raise Unusable("it holds no number")
             if table.number(index, problem.objective) is None:
                 raise Unusable(f"{problem.objective} has no value")
             designs[index] = reader.design(index)
         except Unusable as cause:
             skipped[str(cause)].append(index)
-    for reason, indices in skipped.items():
-        table.note(f"skipped, as {reason}.", indices)
+    table.note_skipped(skipped)
     if not designs:
         if table.rows or isinstance(source, str | os.PathLike):
             raise InputError(_nothing_usable(table, problem))
@@ -89,7 +83,8 @@ def read_told(
     """
     others = [*problem.space.columns, *known_outputs(problem)]
     key = "run.replication" if "replication" in others else "replication"
-    table = read_table(path, [key, *problem.targets], others, labels=_labels(problem))
+    labels = text_columns(problem.space.variables)
+    table = read_table(path, [key, *problem.targets], others, labels=labels)
     books = bookkeeping(table)
     outcomes: dict[int, dict[str, float] | str] = {}
     done: list[int] = []
@@ -97,7 +92,7 @@ def read_told(
     summaries = labelled_summaries(table, problem)
     for index in range(len(table)):
         empty = [name for name in problem.targets if not table.text(index, name)]
-        if table.numbers(key)[index] is None and (index in summaries or _is_remark(table, index)):
+        if table.numbers(key)[index] is None and (index in summaries or table.is_remark(index)):
             skipped["a total or a remark"].append(index)
         elif cause := _failure(table, index, problem, books):
             outcomes[index] = cause
@@ -105,8 +100,7 @@ def read_told(
             skipped[f"not yet done: {', '.join(empty)} empty"].append(index)
         else:
             done.append(index)
-    for reason, indices in skipped.items():
-        table.note(f"skipped, as {reason}.", indices)
+    table.note_skipped(skipped)
     outputs = read_outputs(table, problem, done, ignore=list(books.values()))
     outcomes |= zip(done, outputs, strict=True)
     first: dict[int, int] = {}
@@ -146,40 +140,13 @@ def _check_design(reader: DesignReader, index: int, problem: Problem, asked: Des
             )
 
 
-def _history_table(source: object, problem: Problem) -> Table:
-    required, optional = [*problem.space.columns, problem.objective], known_outputs(problem)
-    if isinstance(source, str | os.PathLike):
-        return read_table(Path(source), required, optional, labels=_labels(problem))
-    records = source.to_dict("records") if isinstance(source, Frame) else source
-    if isinstance(records, Mapping) or not isinstance(records, Iterable):
-        raise InputError(
-            f"history is of type {type(source).__name__}. "
-            "Give a file's path, a data frame, or a list with a mapping for each row."
-        )
-    return table_of("history", records, required, optional, labels=_labels(problem))
-
-
-def _labels(problem: Problem) -> list[str]:
-    return [
-        name
-        for name, variable in problem.space.variables.items()
-        if isinstance(variable, Choice) and any(isinstance(v, str) for v in variable.values)
-    ]
-
-
-def _is_remark(table: Table, index: int) -> bool:
-    """Whether a row is a line of text, such as a footnote, with no number anywhere in it."""
-    return not any(is_number(cells[index]) for cells in table.columns.values())
-
-
 def _nothing_usable(table: Table, problem: Problem) -> str:
     if not table.rows:
         return f"{table.source} has a header but no rows. Add results, or leave the history out."
-    causes = " ".join(note.removeprefix(table.source).lstrip(",: ") for note in table.notes)
     fix = f"Each row needs every variable and a number for {problem.objective}."
     if ".xls" in table.source.casefold():
         fix += " A formula has a value only once a spreadsheet program has saved the file."
-    return f"{table.source} has no usable row: {causes} {fix}"
+    return f"{table.source} has no usable row: {table.findings} {fix}"
 
 
 def _failure(table: Table, index: int, problem: Problem, books: Mapping[str, str]) -> str | None:

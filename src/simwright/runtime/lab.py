@@ -34,8 +34,7 @@ def read_lab(path: Path, world: World | None = None) -> tuple[list[Json], list[s
             rows.append(reader.subject(index))
         except Unusable as cause:
             skipped.setdefault(str(cause), []).append(index)
-    for text, indices in skipped.items():
-        table.note(f"skipped, as {text}.", indices)
+    table.note_skipped(skipped)
     if not rows:
         raise InputError(
             f"{table.source} has no usable row{''.join(f', as {text}' for text in skipped)}. "

@@ -2,7 +2,6 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,11 @@ from simwright.core.errors import InputError, suggest
 from simwright.core.problem import LARGEST, Problem
 from simwright.core.space import Space
 from simwright.core.variables import Choice, Design
-from simwright.runtime.history import Frame, read_history
-from simwright.runtime.tables.designs import DesignReader, Unusable
+from simwright.runtime.history import read_history
+from simwright.runtime.tables.designs import DesignReader, Unusable, text_columns
 from simwright.runtime.tables.footers import summary_rows
-from simwright.runtime.tables.numerals import is_number
 from simwright.runtime.tables.outputs import bookkeeping, read_outputs, says_failed
-from simwright.runtime.tables.reader import read_table, table_of
+from simwright.runtime.tables.sources import table_in
 from simwright.runtime.tables.table import Table
 from simwright.tools.calibration.task import Task, TwinProblem
 
@@ -41,7 +39,7 @@ def read_field(source: Any, folder: Path, task: Task) -> tuple[list[Row], list[s
                 raise Unusable("a total or a summary of other rows")
             if status and says_failed(table.text(index, status)):
                 raise Unusable("the trial failed")
-            if not any(is_number(cells[index]) for cells in table.columns.values()):
+            if table.is_remark(index):
                 raise Unusable("it holds no number")
             values = {name: table.number(index, name) for name in measured}
             if all(value is None for value in values.values()):
@@ -52,15 +50,13 @@ def read_field(source: Any, folder: Path, task: Task) -> tuple[list[Row], list[s
             designs[index] = design, {n: v for n, v in values.items() if v is not None}
         except Unusable as cause:
             skipped[str(cause)].append(index)
-    for reason, indices in skipped.items():
-        table.note(f"skipped, as {reason}.", indices)
+    table.note_skipped(skipped)
     if not 0 < len(designs) <= MOST_ROWS:
-        said = " ".join(note.removeprefix(table.source).lstrip(",: ") for note in table.notes)
         raise InputError(
             f"{table.source} has {len(designs):,} rows. The limit is {MOST_ROWS:,}. Average them "
             "in equal groups, and set settings.waves.replications_per_row to a group's size."
             if designs
-            else f"{table.source} has no usable row. {said} Each row needs every variable and "
+            else f"{table.source} has no usable row. {table.findings} Each row needs every variable and "
             "at least one measured output."
         )
     if task.designs:
@@ -111,20 +107,8 @@ def _table(source: Any, folder: Path, task: Task) -> Table:
     problem, variables = task.problem, task.designs.variables if task.designs else {}
     required = task.designs.columns if task.designs else []
     named = [*problem.judged, *problem.outputs, *task.parameters.variables]
-    labels = [
-        name
-        for name, own in variables.items()
-        if isinstance(own, Choice) and any(isinstance(value, str) for value in own.values)
-    ]
-    if isinstance(source, str | os.PathLike):
-        return read_table(folder / source, required, named, labels=labels)
-    records = source.to_dict("records") if isinstance(source, Frame) else source
-    if isinstance(records, Mapping) or not isinstance(records, Iterable):
-        raise InputError(
-            f"field_data is of type {type(source).__name__}. "
-            "Give a file's path, a data frame, or a list with a mapping for each row."
-        )
-    return table_of("field_data", records, required, named, labels=labels)
+    source = folder / source if isinstance(source, str | os.PathLike) else source
+    return table_in(source, "field_data", required, named, labels=text_columns(variables))
 
 
 def _measured(table: Table, problem: TwinProblem) -> list[str]:

@@ -13,7 +13,7 @@ from simwright.runtime.personas.entries import (
     allowed,
     role_named,
 )
-from simwright.runtime.tables.designs import DesignReader, Unusable
+from simwright.runtime.tables.designs import DesignReader, Unusable, text_columns
 from simwright.runtime.tables.footers import is_summary_label
 from simwright.runtime.tables.headers import fold
 from simwright.runtime.tables.numerals import is_no_value
@@ -64,7 +64,7 @@ class PersonaTable:
     def _opened(self, source: str, opener: Opener) -> Table:
         """No column is always needed, so the header is the first row with any that is known."""
         labels = [column for key, column in self._own.items() if key != "weight"]
-        labels += [name for name, kind in self._kinds.items() if _is_words(kind)]
+        labels += text_columns(self._kinds)
         for probe in self._names:
             try:
                 return opener([probe], self._names, labels=labels)
@@ -146,7 +146,3 @@ class PersonaTable:
         except Unusable as cause:
             name = str(cause).split()[0]
             raise table.error(index, name, f"Give {allowed(kinds[name])}.") from None
-
-
-def _is_words(kind: object) -> bool:
-    return isinstance(kind, Choice) and any(isinstance(value, str) for value in kind.values)

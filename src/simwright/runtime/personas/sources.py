@@ -11,10 +11,10 @@ from simwright.core.contract import Json
 from simwright.core.errors import InputError, closest
 from simwright.core.model_settings import ModelSettings
 from simwright.core.world import World
-from simwright.runtime.history import Frame
 from simwright.runtime.personas.entries import KEYS, MOST_PERSONAS, Entry, read_entry
 from simwright.runtime.personas.rows import Opener, PersonaTable
 from simwright.runtime.tables.reader import read_table, table_of
+from simwright.runtime.tables.sources import Frame
 from simwright.runtime.toml_file import read_toml
 
 _READ = (".toml", ".csv", ".tsv", ".xlsx")

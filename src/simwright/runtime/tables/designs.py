@@ -132,6 +132,15 @@ class DesignReader:
         raise self.table.error(index, name, f"{hint}Use one of: {listed}.")
 
 
+def text_columns(variables: Mapping[str, Variable]) -> list[str]:
+    """The choices with text among their values, which a table's reader takes as `labels`."""
+    return [
+        name
+        for name, variable in variables.items()
+        if isinstance(variable, Choice) and any(isinstance(v, str) for v in variable.values)
+    ]
+
+
 def _times_100(value: float) -> float:
     return float(f"{100 * value:.15g}")
 

@@ -79,6 +79,10 @@ class Table:
                 break
         return numbers >= max(texts, 1)
 
+    def is_remark(self, index: int) -> bool:
+        """Whether a row is a line of text, such as a footnote, with no number anywhere in it."""
+        return not any(is_number(cells[index]) for cells in self.columns.values())
+
     def error(self, index: int, column: str, fix: str) -> InputError:
         """An error that names a cell and its content, followed by `fix`."""
         text = self.text(index, column)
@@ -92,6 +96,16 @@ class Table:
         elif indices:
             rows = name_rows([self.rows[index] for index in indices])
             self.notes.append(f"{self.source}, {rows}: {text}")
+
+    def note_skipped(self, rows: Mapping[str, Sequence[int]]) -> None:
+        """Add a note for each reason why some rows were skipped."""
+        for reason, indices in rows.items():
+            self.note(f"skipped, as {reason}.", indices)
+
+    @property
+    def findings(self) -> str:
+        """The notes in one line, for a message that has named the source already."""
+        return " ".join(note.removeprefix(self.source).lstrip(",: ") for note in self.notes)
 
     def _decimal_mark(self, index: int, column: str) -> str:
         """The mark for a cell such as 1.234: that of its column, or else that of the file."""
