@@ -2,18 +2,17 @@
 
 import filecmp
 import itertools
+import os
 import shutil
 from pathlib import Path
 
 from simwright.core.errors import InputError
-from simwright.graphs.toolbox.confinement import texts_in
+from simwright.graphs.toolbox.confinement import DATA_KEYS, data_named
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime.folder import write_whole
 from simwright.runtime.study_file import read_study_file
 from simwright.runtime.study_writer import study_text
 from simwright.runtime.toml_file import read_text
-
-_DATA = ("history", "personas", "prompts", "alternatives", "predictions", "contexts", "field_data")
 
 
 def bring_in(workspace: Workspace, study: Path) -> str:
@@ -30,9 +29,10 @@ def bring_in(workspace: Workspace, study: Path) -> str:
         for key in ("python", "world"):
             if ".py" in simulator.get(key, ""):
                 simulator[key] = (study.parent / simulator[key]).as_posix()
-        named = ["prompts" if keys.get("prompts") is None else None, *map(keys.get, _DATA)]
-        for own in filter(None, texts_in(named)):
-            _copy(workspace, study.parent, own)
+        for key, own in data_named(keys):
+            # An option is a path only if there is such a file.
+            if own and (key in DATA_KEYS or os.path.isfile(study.parent / own)):  # noqa: PTH113
+                _copy(workspace, study.parent, own)
         names = (f"{study.stem}{f'-{n}' * (n > 1)}.toml" for n in itertools.count(1))
         name = next(own for own in names if not workspace.path(own, "The study").exists())
         write_whole(workspace.folder / name, study_text(keys, read_text(study, "study", "")))

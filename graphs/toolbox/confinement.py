@@ -8,7 +8,15 @@ from typing import Any
 from simwright.core.descent import TRAINED
 from simwright.core.errors import InputError
 
-_FILES = ("history", "personas", "prompts", "alternatives", "predictions", "contexts", "field_data")
+DATA_KEYS = (
+    "history",
+    "personas",
+    "prompts",
+    "alternatives",
+    "predictions",
+    "contexts",
+    "field_data",
+)
 MOST_ENTRIES = 20_000
 
 
@@ -36,8 +44,15 @@ def check_links(root: Path, folder: Path) -> None:
 
 def check_study_paths(root: Path, keys: Mapping[str, Any], folder: Path) -> None:
     """Raise `InputError` unless all the data that a study names is within the workspace."""
+    for key, name in data_named(keys):
+        if os.path.isdir(path := within(root, name, key, folder)) and key in DATA_KEYS:  # noqa: PTH112
+            check_links(root, path)
+
+
+def data_named(keys: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Each text of a study that may be the path of some data, after the key that holds it."""
     # A folder of prompts beside the study is used without being named.
-    given = {"prompts": "prompts"} | {key: keys[key] for key in _FILES if key in keys}
+    given = {"prompts": "prompts"} | {key: keys[key] for key in DATA_KEYS if key in keys}
     named = [
         (key, name)
         for key, value in given.items()
@@ -50,18 +65,16 @@ def check_study_paths(root: Path, keys: Mapping[str, Any], folder: Path) -> None
     for source in ("python", "command", "world"):
         options.pop(source, None)
     options["tree"] = keys["tree"].get("options") if isinstance(keys.get("tree"), Mapping) else None
-    named += [("An option of the simulator", text) for text in texts_in(options)]
+    named += [("An option of the simulator", text) for text in _texts_in(options)]
     methods = keys["settings"] if isinstance(keys.get("settings"), Mapping) else {}
-    named += [("policy", text) for text in texts_in(methods.get(TRAINED))]
-    for key, name in named:
-        if os.path.isdir(path := within(root, name, key, folder)) and key in _FILES:  # noqa: PTH112
-            check_links(root, path)
+    named += [("policy", text) for text in _texts_in(methods.get(TRAINED))]
+    return named
 
 
-def texts_in(value: Any) -> Iterator[str]:
+def _texts_in(value: Any) -> Iterator[str]:
     """Every text among the values, at any depth."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, Mapping | list | tuple):
         for inner in value.values() if isinstance(value, Mapping) else value:
-            yield from texts_in(inner)
+            yield from _texts_in(inner)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 import time
 from pathlib import Path
 from typing import Annotated, ClassVar
@@ -30,7 +29,7 @@ from simwright.graphs.toolbox.stored_run import (
 from simwright.graphs.toolbox.tool import Action, Approval, Call, Effect, Outcome
 from simwright.graphs.toolbox.workspace import RUNS, Workspace
 from simwright.runtime import amending, limits
-from simwright.runtime.folder import JOURNAL, own_journal
+from simwright.runtime.folder import JOURNAL, numbered_folder, own_journal
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord
 from simwright.runtime.resuming import source_after
@@ -291,9 +290,5 @@ def _pausing(stop_after: int | None) -> str:
 
 def _reserve(workspace: Workspace, stem: str) -> str:
     """The id of a new, empty folder for a run."""
-    workspace.path(RUNS, "The folder of runs").mkdir(exist_ok=True)
-    for number in itertools.count(1):
-        with contextlib.suppress(FileExistsError):
-            (workspace.folder / (name := f"{RUNS}/{stem}-{number}")).mkdir()
-            break
-    return name
+    folder = numbered_folder(workspace.path(RUNS, "The folder of runs"), f"{stem}-")
+    return f"{RUNS}/{folder.name}"

@@ -2,8 +2,6 @@
 
 import itertools
 import re
-import shutil
-import tempfile
 from pathlib import Path
 
 from simwright.core.contract import Json
@@ -11,6 +9,7 @@ from simwright.core.errors import InputError
 from simwright.graphs.toolbox.today import set_aside
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime import limits
+from simwright.runtime.folder import write_whole
 from simwright.runtime.study_writer import inline, study_text
 from simwright.runtime.toml_file import read_text
 
@@ -38,11 +37,7 @@ def save_checked(workspace: Workspace, path: Path, keys: Json, today: Json | Non
             f"The study is over {limits.STUDY_BYTES:,} bytes. Put its rows in a table."
         )
     kept = _keep(workspace, path, before) if exists else None
-    with tempfile.TemporaryDirectory(prefix=".writing", dir=path.parent) as scratch:
-        (draft := Path(scratch, path.name)).write_bytes(data)
-        if exists:
-            shutil.copymode(path, draft)
-        draft.replace(path)
+    write_whole(path, data)
     return kept
 
 

@@ -4,7 +4,6 @@ Each trial has a journal of its own, so no run can learn from it or count it as 
 streams lie above all that a run uses, and no two trials of a workspace share one.
 """
 
-import contextlib
 import dataclasses
 import itertools
 from pathlib import Path
@@ -15,7 +14,7 @@ from simwright.core.seeds import RESERVED_STREAMS, replication_seed
 from simwright.core.variables import Design
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime.failure_watch import HOPELESS
-from simwright.runtime.folder import JOURNAL, new_journal, own_journal
+from simwright.runtime.folder import JOURNAL, new_journal, numbered_folder, own_journal
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord, begin_run
@@ -30,12 +29,7 @@ _FIRST_STREAM, _MOST_TRIALS = RESERVED_STREAMS + 2**28, 2**28 // MOST_REPLICATIO
 
 def reserve_trial(workspace: Workspace) -> int:
     """The number of a new trial."""
-    workspace.own("trials").mkdir(parents=True, exist_ok=True)
-    for number in itertools.count(1):
-        with contextlib.suppress(FileExistsError):
-            workspace.own(f"trials/{number}").mkdir()
-            break
-    return number
+    return int(numbered_folder(workspace.own("trials")).name)
 
 
 def simulate(

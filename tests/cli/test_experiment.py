@@ -199,3 +199,11 @@ def test_bad_input_is_refused_before_any_call(server, file, old, new, said):
     ended = run()
     assert (ended.code, server.requests, Path("out").exists()) == (2, [], False)
     assert said in ended.err
+
+
+def test_an_experiment_that_moves_with_its_files_is_resumed(server, project, monkeypatch):
+    assert run("--max-calls", "5").json["status"] == "paused"
+    monkeypatch.chdir(project.parent)
+    monkeypatch.chdir(project.rename(project.with_name("moved")))
+    ended = simwright("resume", "out", "--max-calls", "100", "--json")
+    assert (ended.code, ended.json["winner"], len(server.requests)) == (0, "good", 36)

@@ -7,11 +7,13 @@ from unittest.mock import Mock
 import pytest
 
 from simwright.core.errors import InputError
+from simwright.graphs.chat.bringing import bring_in
 from simwright.graphs.chat.commands import command_names, is_command, parse_command
 from simwright.graphs.chat.figures import unsourced
 from simwright.graphs.chat.graph import Turn, build_graph
 from simwright.graphs.chat.naming import files_named
 from simwright.graphs.toolbox.catalogue import tools_of
+from simwright.graphs.toolbox.workspace import Workspace
 
 TOOLS = tools_of(Mock())
 
@@ -101,3 +103,16 @@ def test_the_manual_shows_the_compiled_graph():
     assert {(source, to) for source, targets in arrows for to in targets.split(" & ")} == {
         (edge.source, edge.target) for edge in edges if "__" not in edge.source + edge.target
     }
+
+
+@pytest.mark.parametrize(
+    "naming", ['world = "contest"\nlab = "mine.txt"', '[settings.lgso-policy]\npolicy = "mine.txt"']
+)
+def test_a_study_from_elsewhere_brings_the_files_that_its_options_name(tmp_path, naming):
+    (away := tmp_path / "away").mkdir()
+    (home := tmp_path / "home").mkdir()
+    (away / "mine.txt").write_text("needed")
+    (away / "other.txt").write_text("private")
+    (away / "study.toml").write_text(f'budget = 50\n[simulator]\nword = "."\n{naming}')
+    assert bring_in(Workspace(home), away / "study.toml") == "study.toml"
+    assert {path.name for path in home.glob("[!.]*")} == {"study.toml", "mine.txt"}

@@ -3,8 +3,9 @@
 import itertools
 import os
 import shlex
+import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -27,17 +28,38 @@ def chosen_folder(out: Path | None, stem: str) -> Iterator[Path]:
         yield out
         return
     with _usable(Path("runs")):
-        Path("runs").mkdir(exist_ok=True)
-        for number in itertools.count(1):
-            with suppress(FileExistsError):
-                (folder := Path("runs", f"{stem}-{number}")).mkdir()
-                break
+        folder = numbered_folder(Path("runs"), f"{stem}-")
     try:
         yield folder
     finally:
         with suppress(OSError):
             folder.rmdir()
             folder.parent.rmdir()
+
+
+def numbered_folder(parent: Path, prefix: str = "") -> Path:
+    """Make the first free one of `<prefix>1`, `<prefix>2`, ... No two callers get the same."""
+    parent.mkdir(parents=True, exist_ok=True)
+    for number in itertools.count(1):
+        with suppress(FileExistsError):
+            (folder := parent / f"{prefix}{number}").mkdir()
+            break
+    return folder
+
+
+def ways_to(file: Path, folder: Path) -> list[str]:
+    """How to find a file again from a run's folder, whether the two move together or it stays."""
+    try:
+        relative = Path(os.path.relpath(file, folder.resolve())).as_posix()
+    except ValueError:  # They are on different drives.
+        relative = str(file)
+    return [relative, str(file)]
+
+
+def found_by(ways: Sequence[str], folder: Path) -> Path:
+    """Where the file of `ways_to` is, or else where it was."""
+    places = [folder / way for way in ways]
+    return next((place for place in places if place.exists()), places[-1])
 
 
 def check_unused(folder: Path) -> None:
@@ -110,11 +132,16 @@ def read_journal(folder: Path) -> Journal:
     return Journal(_journal_in(folder), write=False)
 
 
-def write_whole(path: Path, text: str) -> None:
-    """Replace a file at once, so that nobody reads half of it."""
+def write_whole(path: Path, content: str | bytes) -> None:
+    """Replace a file at once, so that nobody reads half of it. It keeps its permissions."""
     with tempfile.TemporaryDirectory(prefix=".writing", dir=path.parent) as scratch:
         draft = Path(scratch, path.name)
-        draft.write_text(text, encoding="utf-8", errors="replace")
+        if isinstance(content, str):
+            draft.write_text(content, encoding="utf-8", errors="replace")
+        else:
+            draft.write_bytes(content)
+        if path.is_file():
+            shutil.copymode(path, draft)
         draft.replace(path)
 
 

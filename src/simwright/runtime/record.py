@@ -5,7 +5,6 @@ whenever its study changes or it starts again after failing. Keys of records beg
 """
 
 import json
-import os
 from collections import Counter
 from functools import cached_property
 from pathlib import Path
@@ -23,7 +22,7 @@ from simwright.core.usage import MODEL_CALL, model_usage
 from simwright.core.wording import counted
 from simwright.prompts.loader import PromptSet
 from simwright.runtime.agent_counts import Counted, count_agents, warnings_of
-from simwright.runtime.folder import quoted
+from simwright.runtime.folder import quoted, ways_to
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.kinds import RECORD, StudyKind, kind_named
 from simwright.runtime.problem_spec import problem_of
@@ -60,12 +59,8 @@ def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool
     """Write what a resume or a report needs, so that neither depends on the user's files."""
     study: Json = {"spec": setup.spec.model_dump(mode="json"), "notes": setup.notes, "told": told}
     if setup.path and folder:
-        try:
-            relative = Path(os.path.relpath(setup.path, folder.resolve())).as_posix()
-        except ValueError:  # They are on different drives.
-            relative = str(setup.path)
         study |= {
-            "paths": [relative, str(setup.path)],
+            "paths": ways_to(setup.path, folder),
             "source": json.loads(json.dumps(setup.source, default=str)),
             "files": fingerprints(setup.spec.simulator, setup.path.parent),
         }

@@ -14,6 +14,7 @@ from simwright.core.problem import Problem
 from simwright.core.wording import counted
 from simwright.core.world import World
 from simwright.runtime import amending, sampled
+from simwright.runtime.folder import found_by
 from simwright.runtime.problem_spec import problem_of
 from simwright.runtime.record import GRAPH_VERSION, Leg, RunRecord
 from simwright.runtime.setup import Setup, merged
@@ -106,9 +107,10 @@ def reopen(
 
 def study_path(record: RunRecord, folder: Path) -> Path | None:
     """Where the run's study file is, or was. None if it was started from Python."""
-    places = [folder / place for place in record.study.get("paths", ())]
-    path = next((p for p in places if p.exists()), places[-1] if places else None)
-    return path and path.parent.resolve() / path.name
+    if not (ways := record.study.get("paths")):
+        return None
+    path = found_by(ways, folder)
+    return path.parent.resolve() / path.name
 
 
 def amended_problem(record: RunRecord, spec: StudySpec) -> tuple[Problem, list[Result]]:

@@ -6,7 +6,7 @@ from simwright.core.contract import Simulator
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.runtime.contexts.kind import PairedSpace
-from simwright.runtime.folder import JOURNAL, read_journal
+from simwright.runtime.folder import JOURNAL, found_by, read_journal
 from simwright.runtime.simulators import builtin_of, fingerprints, python_function, simulator_of
 from simwright.runtime.spec import SimulatorSpec, validated
 from simwright.runtime.study_file import read_study_file
@@ -29,10 +29,9 @@ def find_simulator(
     elif (source / JOURNAL).is_file():
         with read_journal(source) as journal:
             kept = journal.get("study", "") or {}
-        places = [source / place for place in kept.get("paths", ())]
-        if not places:
+        if not kept.get("paths"):
             raise InputError(f"{source} was started from Python, and names no simulator. {_ADVICE}")
-        study = next((place for place in places if place.exists()), places[-1])
+        study = found_by(kept["paths"], source)
         spec = SimulatorSpec.model_validate(kept["spec"]["simulator"])
         now = fingerprints(spec, study.parent.resolve())
         if changed := ", ".join(name for name in now if now[name] != kept["files"].get(name)):

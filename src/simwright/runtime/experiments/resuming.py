@@ -13,7 +13,7 @@ from simwright.core.usage import MODEL_CALL
 from simwright.runtime.experiments.own_code import digest_of
 from simwright.runtime.experiments.plan import EXPERIMENT, TRIAL, Contender, Plan
 from simwright.runtime.experiments.spec import EXPERIMENT_FORMAT
-from simwright.runtime.folder import JOURNAL, read_journal
+from simwright.runtime.folder import JOURNAL, found_by, read_journal, ways_to
 from simwright.runtime.journal import Journal
 from simwright.runtime.setup import merged
 from simwright.runtime.spec import validated
@@ -43,9 +43,8 @@ def keep_plan(
     """Journal the plan. `filed` is the file's own, without what a command's options changed."""
     journal.put(EXPERIMENT, "plan", plan.stored())
     if filed:
-        paths = [str(path := path.resolve())]
-        if folder and folder.anchor == path.anchor:
-            paths.insert(0, Path(os.path.relpath(path, folder.resolve())).as_posix())
+        path = path.resolve()
+        paths = ways_to(path, folder) if folder else [str(path)]
         journal.put(EXPERIMENT, "file", {"paths": paths, "model": _model(filed)})
 
 
@@ -58,10 +57,7 @@ def kept_plan(journal: Journal) -> Plan:
 
 def kept_path(journal: Journal, folder: Path) -> Path:
     """Where the experiment's file is, or last was."""
-    places: list[Path] = [
-        folder / place for place in (journal.get(EXPERIMENT, "file") or {})["paths"]
-    ]
-    return next((place for place in places if place.exists()), places[-1]).resolve()
+    return found_by((journal.get(EXPERIMENT, "file") or {})["paths"], folder).resolve()
 
 
 def with_model(plan: Plan, keys: Mapping[str, Any] | None) -> Plan:
