@@ -12,9 +12,10 @@ from simwright.graphs.run import Run, graph_of
 from simwright.graphs.studies import publish
 from simwright.runtime.folder import new_journal, own_journal, quoted, read_journal
 from simwright.runtime.journal import Evaluation, Journal
+from simwright.runtime.legs import next_leg
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord, begin_run
-from simwright.runtime.resuming import next_leg, reopen
+from simwright.runtime.resuming import reopen
 from simwright.runtime.setup import Setup
 from simwright.runtime.told import ToldDriver, Waiting, settle
 

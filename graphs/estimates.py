@@ -1,6 +1,6 @@
 """The sentences in which every kind of study says what it is after, and what that will cost."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from simwright.core.model_settings import ModelSettings
 from simwright.core.problem import Problem
@@ -37,3 +37,14 @@ def describe_spending(
             over = over or cost > model.max_cost
     warning = ["That is above the cap. The run will pause there, and can be resumed."]
     return [f"{estimate}. {caps}.", *(warning if over else [])]
+
+
+def describe_shared_spending(
+    model: ModelSettings, calls: int, tokens: int, costs: Sequence[float | None]
+) -> list[str]:
+    """The same for several models, with each one's cost if it has prices."""
+    priced = [cost for cost in costs if cost is not None]
+    lines = describe_spending(model, calls, tokens, sum(priced) if priced else None)
+    if 0 < len(priced) < len(costs):
+        lines.append("The cost leaves out the models that have no prices.")
+    return lines

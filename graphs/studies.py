@@ -24,9 +24,10 @@ from simwright.runtime.folder import (
     write_whole,
 )
 from simwright.runtime.journal import Journal
+from simwright.runtime.legs import next_leg
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord, begin_run
-from simwright.runtime.resuming import next_leg, reopen
+from simwright.runtime.resuming import reopen
 from simwright.runtime.runners.jobs import Runner
 from simwright.runtime.runners.opening import open_runner
 from simwright.runtime.setup import Setup
@@ -51,7 +52,7 @@ def start_study(
         check_unused(folder)
     for line in describe_plan(setup):
         progress.say(line)
-    with _runner(setup, scheduler) as runner:
+    with runner_of(setup, scheduler) as runner:
         if runner and setup.problem.descent.samples:
             try_simulator(setup, runner)
         with new_journal(folder, lambda draft: begin_run(draft, setup, folder)) as journal:
@@ -62,7 +63,7 @@ def check_simulator(setup: Setup) -> list[str]:
     """Try a sampled simulator on a few samples. Raises `InputError`, or returns any warning."""
     if not setup.problem.descent.samples:
         return []
-    with _runner(setup, None) as runner:
+    with runner_of(setup) as runner:
         return try_simulator(setup, runner) if runner else []
 
 
@@ -106,7 +107,7 @@ def resume_study(
         leg = next_leg(record, setup, changes)
         for line in told:
             progress.say(line)
-        with _runner(setup, scheduler) as runner:
+        with runner_of(setup, scheduler) as runner:
             with journal.together():
                 journal.put("study", "", study)
                 if setup.staging:
@@ -147,7 +148,8 @@ def publish(record: RunRecord, folder: Path | None) -> Answer:
 
 
 @contextlib.contextmanager
-def _runner(setup: Setup, scheduler: Any) -> Iterator[Runner | None]:
+def runner_of(setup: Setup, scheduler: Any = None) -> Iterator[Runner | None]:
+    """What runs the study's replications, or None if it calls no simulator."""
     spec = setup.spec
     if not setup.calls_simulator:
         if scheduler is not None:

@@ -7,7 +7,11 @@ from simwright.core.budget import LEAST_ROUNDS
 from simwright.core.errors import InputError
 from simwright.core.rounds import WorldTask, rounds_in
 from simwright.core.schedule import Stage, parse_schedule
-from simwright.graphs.estimates import describe_budget, describe_goal, describe_spending
+from simwright.graphs.estimates import (
+    describe_budget,
+    describe_goal,
+    describe_shared_spending,
+)
 from simwright.runtime.runners.printing import PrintsToStderr
 from simwright.runtime.setup import Setup
 from simwright.runtime.spec import validated
@@ -81,10 +85,8 @@ def _spending(setup: Setup, own_calls: int) -> list[str]:
         calls[settings.name] += round(count)
     tokens = round(sum(read + written for _, _, read, written in uses))
     costs = [settings.cost(round(read), round(written)) for settings, _, read, written in uses]
-    priced = [cost for cost in costs if cost is not None]
-    lines = describe_spending(spec.model, calls.total(), tokens, sum(priced) if priced else None)
+    lines = describe_shared_spending(spec.model, calls.total(), tokens, costs)
     if len(calls) > 1:
         lines.insert(1, f"By model: {', '.join(f'{n:,} to {name}' for name, n in calls.items())}.")
-    if priced and len(priced) < len(costs):
-        lines.append("The cost leaves out the models that have no prices.")
+
     return lines

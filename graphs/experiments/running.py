@@ -10,7 +10,7 @@ from simwright.agents.models import Models
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.model_settings import ModelSettings
 from simwright.core.wording import counted
-from simwright.graphs.estimates import describe_spending
+from simwright.graphs.estimates import describe_shared_spending
 from simwright.graphs.experiments.task import Task, task_of
 from simwright.runtime.experiments import resuming
 from simwright.runtime.experiments.plan import ENDING, Plan
@@ -106,12 +106,8 @@ def describe_plan(task: Task) -> list[str]:
         spent = [(settings, [each * n for n in task.forecast(own)]) for own, settings in uses]
     calls, read, written = (round(sum(own[i] for _, own in spent)) for i in range(3))
     costs = [settings.cost(round(own[1]), round(own[2])) for settings, own in spent]
-    priced = [cost for cost in costs if cost is not None]
-    lines += describe_spending(
-        plan.spec.model, calls, read + written, sum(priced) if priced else None
-    )
-    if priced and len(priced) < len(costs):
-        lines.append("The cost leaves out the models that have no prices.")
+    lines += describe_shared_spending(plan.spec.model, calls, read + written, costs)
+
     return [*lines, *plan.notes]
 
 

@@ -24,8 +24,9 @@ from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime import amending
 from simwright.runtime.folder import own_journal
 from simwright.runtime.kinds import MARKS
+from simwright.runtime.legs import TooLittleBudget
 from simwright.runtime.record import RunRecord
-from simwright.runtime.resuming import TooLittleBudget, amended_problem, source_after
+from simwright.runtime.resuming import amended_problem, source_after
 from simwright.runtime.setup import Setup
 from simwright.runtime.spec import StudySpec, validated
 from simwright.runtime.study_writer import study_text

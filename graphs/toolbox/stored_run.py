@@ -13,8 +13,9 @@ from simwright.core.rounds import CAST
 from simwright.graphs.toolbox.consent import Need, endpoint_needs
 from simwright.runtime import amending
 from simwright.runtime.folder import in_use
+from simwright.runtime.legs import TooLittleBudget, next_leg
 from simwright.runtime.record import Leg, RunRecord
-from simwright.runtime.resuming import TooLittleBudget, next_leg, reopen, study_path
+from simwright.runtime.resuming import reopen, study_path
 from simwright.runtime.setup import Setup
 from simwright.runtime.study_file import read_study_file
 

@@ -12,16 +12,16 @@ from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.core.seeds import RESERVED_STREAMS, replication_seed
 from simwright.core.variables import Design
+from simwright.graphs.studies import runner_of
 from simwright.graphs.toolbox.workspace import Workspace
+from simwright.runtime.driver import completed
 from simwright.runtime.failure_watch import HOPELESS
 from simwright.runtime.folder import JOURNAL, new_journal, numbered_folder, own_journal
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord, begin_run
 from simwright.runtime.runners.jobs import Job
-from simwright.runtime.runners.opening import open_runner
 from simwright.runtime.setup import Setup
-from simwright.runtime.simulators import require
 
 MOST_REPLICATIONS = 10_000
 _FIRST_STREAM, _MOST_TRIALS = RESERVED_STREAMS + 2**28, 2**28 // MOST_REPLICATIONS
@@ -67,20 +67,10 @@ def _called(
         for place, (stream, design) in enumerate(itertools.product(streams, designs))
     ]
     jobs = [Job(row.position, row.design, row.seed) for row in asked if row.position not in kept]
-    with open_runner(
-        require(setup.simulator),
-        setup.problem.targets,
-        workers=spec.workers,
-        timeout=spec.simulator.timeout,
-    ) as runner:
+    with runner_of(setup) as runner:
+        assert runner, "a world is played, and not called"
         for outcome in runner.run(jobs):
-            kept[outcome.position] = row = dataclasses.replace(
-                asked[outcome.position],
-                status="ok" if outcome.error is None else "failed",
-                outputs=outcome.values,
-                error=outcome.error,
-                seconds=outcome.seconds,
-            )
+            kept[outcome.position] = row = completed(asked[outcome.position], outcome)
             record.journal.keep(row)
             progress.spent(len(kept), len(asked))
             if len(kept) == HOPELESS and all(own.error for own in kept.values()):

@@ -9,7 +9,7 @@ import pytest
 
 import simwright as sw
 from simwright.graphs import replaying, world_run
-from simwright.runtime import record, resuming
+from simwright.runtime import legs, record
 from support.commands import Command, add_keys, edit, exported, simwright
 from support.journals import records
 from support.scripted_server import ScriptedServer, prompt_of, server_error
@@ -90,7 +90,7 @@ def test_an_extended_run_carries_its_search_on(method):
 
 def test_a_run_of_another_release_goes_on_from_its_last_design(monkeypatch):
     first = run().json
-    for module in (record, resuming, replaying, world_run):
+    for module in (record, legs, replaying, world_run):
         monkeypatch.setattr(module, "GRAPH_VERSION", 2)
     assert "another release" in simwright("replay", "out").err
     assert simwright("resume", "out", "--budget", 600).code == 0

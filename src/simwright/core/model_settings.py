@@ -12,7 +12,8 @@ from simwright.core.errors import InputError
 
 _HIDDEN = "<hidden>"
 _EXAMPLE_URL = "http://127.0.0.1:8080/v1"
-_CAPS = ("max_calls", "max_tokens", "max_cost")
+# These hold for the whole run, and not for one of its models.
+CAPS = ("max_calls", "max_tokens", "max_cost")
 
 
 class ModelSettings(BaseModel):
@@ -61,7 +62,7 @@ class ModelSettings(BaseModel):
 
         A key is named for one server and prices for one model, so neither follows to another.
         """
-        for cap in _CAPS:
+        for cap in CAPS:
             if cap in keys:
                 raise ValueError(
                     f"{cap} caps the whole run, and not one agent's model. "

@@ -165,13 +165,7 @@ class SimulatorDriver(Driver):
             arrays = mapped or _reads_arrays(optimizer)
             jobs = [Job(p, r.design, r.seed, arrays) for p, r in rows.items()]
             for outcome in self._runner.run(jobs):
-                row = replace(
-                    rows[outcome.position],
-                    status="ok" if outcome.error is None else "failed",
-                    outputs=outcome.values,
-                    error=outcome.error,
-                    seconds=outcome.seconds,
-                )
+                row = completed(rows[outcome.position], outcome)
                 self._keep(row, outcome)
                 self.rows[row.position] = row
                 self._progress.spent(len(self.rows), self._record.leg.budget)
@@ -185,6 +179,17 @@ class SimulatorDriver(Driver):
         with journal.together():
             journal.put(SAMPLES, str(row.position), outcome.arrays)
             return journal.keep(row)
+
+
+def completed(asked: Evaluation, outcome: Outcome) -> Evaluation:
+    """A replication that was asked for, with what it gave."""
+    return replace(
+        asked,
+        status="ok" if outcome.error is None else "failed",
+        outputs=outcome.values,
+        error=outcome.error,
+        seconds=outcome.seconds,
+    )
 
 
 def _reads_arrays(optimizer: Optimizer) -> bool:

@@ -1,7 +1,6 @@
 """Gets a stored run ready to go on: what has changed since, and what the user changes now."""
 
 import contextlib
-import itertools
 import json
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -11,12 +10,11 @@ from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
 from simwright.core.problem import Problem
-from simwright.core.wording import counted
 from simwright.core.world import World
 from simwright.runtime import amending, sampled
 from simwright.runtime.folder import found_by
 from simwright.runtime.problem_spec import problem_of
-from simwright.runtime.record import GRAPH_VERSION, Leg, RunRecord
+from simwright.runtime.record import RunRecord
 from simwright.runtime.setup import Setup, merged
 from simwright.runtime.simulators import builtin_of, fingerprints, simulator_of
 from simwright.runtime.spec import StudySpec, validated
@@ -129,73 +127,6 @@ def source_after(record: RunRecord, source: Json, keys: Collection[str]) -> Json
     return kept | {key: value for key, value in now.items() if key.split(".")[0] in keys}
 
 
-class TooLittleBudget(InputError):
-    """The run has `spent` so much that a new leg needs a budget of `least` in all."""
-
-    def __init__(self, message: str, spent: int, least: int) -> None:
-        super().__init__(message)
-        self.spent, self.least = spent, least
-
-
-def next_leg(record: RunRecord, setup: Setup, changed: Collection[str] = ()) -> Leg | None:
-    """A new leg, if the current one cannot be carried on. Raises if too little budget is left.
-
-    `changed` are the keys that an amendment has changed.
-    """
-    era = record.leg.era + any(key in amending.OF_THE_SEARCH for key in changed)
-    leg, budget, status = record.leg, setup.spec.budget, record.status
-    stale = status != "finished" and leg.graph_version != GRAPH_VERSION
-    stale |= bool({*changed} - {"description", "outputs"})
-    # A world's failed rounds are in its search for good, so that goes on from where it stopped.
-    if budget == leg.budget and (status != "failed" or record.in_world) and not stale:
-        if setup.spec.confirm != record.spec.confirm:
-            raise InputError("confirm can change only with the budget. Give --budget as well.")
-        return None
-    if record.in_world:
-        return _next_in_world(record, setup, era)
-    if waiting := record.pending():
-        raise InputError(
-            f"The budget cannot change with {counted(len(waiting), 'trial')} pending. Tell each "
-            "first, as failed if it will never be done."
-        )
-    spent = len(record.evaluations)
-    try:
-        setup.budget(budget - spent)
-    except InputError:
-        least = next(n for n in range(1, 10**9) if _is_enough(setup, n))
-        raise TooLittleBudget(
-            f"The run has spent {spent} replications, and needs {least} more to search and "
-            f"confirm again. Give --budget {spent + least} or more.",
-            spent,
-            spent + least,
-        ) from None
-    start = max(record.evaluations, default=-1) + 1
-    return Leg(index=leg.index + 1, start=start, size=budget - spent, budget=budget, era=era)
-
-
-def _next_in_world(record: RunRecord, setup: Setup, era: int) -> Leg:
-    """A leg that has not begun to confirm is replaced by one that starts where it did."""
-    journal, leg, budget = record.journal, record.leg, setup.spec.budget
-    over = record.of_leg("confirmation") or (leg.graph_version, leg.era) != (GRAPH_VERSION, era)
-    start = journal.tally().end if over else leg.start
-    spent, since = journal.tally().phases.total(), journal.tally(start)
-    before = spent - since.phases.total()
-
-    def fits(total: int) -> bool:
-        size = total - before
-        return _is_enough(setup, size) and setup.budget(size).search >= since.end - start
-
-    if not fits(budget):
-        least = next(total for total in itertools.count(spent) if fits(total))
-        raise TooLittleBudget(
-            f"The run has spent {spent} rounds, and needs {least - spent} more to search and "
-            f"confirm. Give --budget {least} or more.",
-            spent,
-            least,
-        )
-    return Leg(index=leg.index + 1, start=start, size=budget - before, budget=budget, era=era)
-
-
 def _check_files(
     record: RunRecord, spec: StudySpec, path: Path, study: Json, told: list[str], accepted: bool
 ) -> str:
@@ -213,14 +144,6 @@ def _check_files(
         note = f"{changed} changed after {unit} {record.journal.tally().phases.total()}."
         study |= {"files": now, "notes": [*study["notes"], note]}
     return changed
-
-
-def _is_enough(setup: Setup, total: int) -> bool:
-    try:
-        setup.budget(total)
-    except InputError:
-        return False
-    return True
 
 
 def _take_up_edits(path: Path, study: Json, keys: Json) -> tuple[list[str], list[str], list[str]]:

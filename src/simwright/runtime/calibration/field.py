@@ -56,8 +56,8 @@ def read_field(source: Any, folder: Path, task: Task) -> tuple[list[Row], list[s
             f"{table.source} has {len(designs):,} rows. The limit is {MOST_ROWS:,}. Average them "
             "in equal groups, and set settings.waves.replications_per_row to a group's size."
             if designs
-            else f"{table.source} has no usable row. {table.findings} Each row needs every variable and "
-            "at least one measured output."
+            else f"{table.source} has no usable row. {table.findings} Each row needs "
+            "every variable and at least one measured output."
         )
     if task.designs:
         allowed = task.designs.allows([design for design, _ in designs.values()])

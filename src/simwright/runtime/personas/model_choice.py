@@ -7,12 +7,11 @@ from pydantic import ValidationError
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
-from simwright.core.model_settings import ModelSettings
+from simwright.core.model_settings import CAPS, ModelSettings
 from simwright.core.persona import RULE
 from simwright.runtime.spec import explain
 
 MODEL, ADDS_ENDPOINT = "model", "adds the endpoint"
-_CAPS = ("max_calls", "max_tokens", "max_cost")
 
 
 def word_of(given: object) -> str | None:
@@ -62,7 +61,7 @@ class ModelChoice:
             self.notes.append(
                 f"The study has no [model], so the model in {place} sets the caps of the run."
             )
-        for cap in _CAPS:
+        for cap in CAPS:
             if cap in keys and keys[cap] != getattr(self.run, cap):
                 raise InputError(
                     f"{key}.{cap} caps the whole run, and not one agent's model. "
@@ -93,7 +92,7 @@ class ModelChoice:
 
     def _difference(self, own: ModelSettings) -> Json:
         assert self.run
-        wanted = own.model_dump(exclude=set(_CAPS))
+        wanted = own.model_dump(exclude=set(CAPS))
         keys = {key: value for key, value in wanted.items() if value != getattr(self.run, key)}
         # Neither a key nor prices follow to another server or model, unless they are named again.
         named_again = ["api_key_env"] if "base_url" in keys else []
