@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from simwright.api.contexts import Policy, learn_policy
     from simwright.api.experiments import experiment
     from simwright.api.selection import select
-    from simwright.api.studies import Study, Trial, optimize, replay, resume, run
+    from simwright.api.studies import Study, Trial, optimize, replay, resume, run, summarize
     from simwright.api.tools import study_tools
     from simwright.api.training import train
     from simwright.api.tree import Game, TreeSearch
@@ -70,6 +70,7 @@ __all__ = [
     "run",
     "select",
     "study_tools",
+    "summarize",
     "train",
 ]
 

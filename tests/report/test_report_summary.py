@@ -3,7 +3,15 @@
 import pytest
 
 from simwright.core.answer import Answer, Estimate
-from simwright.report.summary import gain_line, interval, number, setting, summarise
+from simwright.report.summary import (
+    gain_interval,
+    gain_line,
+    interval,
+    number,
+    sense,
+    setting,
+    summarise,
+)
 
 
 def estimate(mean, low, high):
@@ -69,3 +77,11 @@ def test_an_end_just_past_a_bound_is_not_rounded_onto_it():
 @pytest.mark.parametrize(("schedule", "last"), [("", "Spent 0"), ("auto:9", "Method: auto:9.")])
 def test_a_run_that_nobody_planned_names_only_the_method_that_ran(schedule, last):
     assert summarise(Answer(status="paused", schedule=schedule)).splitlines()[-1].startswith(last)
+
+
+def test_a_gain_that_is_called_better_does_not_seem_to_reach_zero():
+    gain = Estimate(mean=7.2, low=0.31, high=17.4, confidence=0.95, replications=8)
+    assert sense(gain) == "better"
+    assert "interval 0.3" in gain_interval(gain, 2.5)
+    baseline = gain.model_copy(update={"mean": 2.5})
+    assert "interval 0.3" in gain_line(Answer(status="finished", gain=gain, baseline=baseline))

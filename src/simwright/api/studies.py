@@ -14,6 +14,7 @@ from simwright.core.variables import Design, Variable
 from simwright.core.world import World
 from simwright.graphs.asking import ToldStudy
 from simwright.graphs.studies import resume_study, start_study
+from simwright.report import summary
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress, show_progress
 from simwright.runtime.runners.failures import ReplicationError
@@ -45,6 +46,11 @@ def optimize(
     setup = prepare(merged({"variables": {} if variables is None else variables}, study), simulate)
     with show_progress(progress) as shown:
         return unless_failed(start_study(setup, out_folder(out), shown, scheduler))
+
+
+def summarize(answer: Answer) -> str:
+    """The answer in the words that `simwright run` prints, with its notes and warnings."""
+    return summary.summarise(answer)
 
 
 def run(

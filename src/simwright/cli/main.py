@@ -55,7 +55,8 @@ for command in (
     experiment.experiment,
     train.train,
 ):
-    app.command()(command)
+    # Without a short help of its own, the list of commands cuts each sentence off at one line.
+    app.command(short_help=command.__doc__)(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -15,7 +15,7 @@ from simwright.core.answer import Answer
 from simwright.core.findings import Review
 from simwright.core.variables import Design
 from simwright.core.wording import counted
-from simwright.report import gains, ledger, pick, replicas, summary
+from simwright.report import ledger, pick, replicas, summary
 from simwright.report.coverage import coverage
 from simwright.report.descent import descent
 from simwright.report.effects import effects
@@ -49,7 +49,8 @@ def write_report(record: RunRecord, folder: Path) -> None:
 def _facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
     """A kind's `own` sections are (template, title, whether to show it), the answer's first.
 
-    A kind may also reword the shared ones, by `unit`, `terms` (the footer), `phases` and `sizes`.
+    That one is shown only for a finished run. A kind may also reword the shared sections, by
+    `method`, `unit`, `terms` (the footer), `phases` and `sizes`.
     """
     if record.in_world:
         return world_facts(record, answer)
@@ -93,7 +94,7 @@ def templates() -> Environment:
         ),
         "setting": summary.setting,
     }
-    pages.globals |= {"gains": gains, "scale_over": Scale.over, "summary": summary}
+    pages.globals |= {"scale_over": Scale.over, "summary": summary}
     return pages
 
 

@@ -1,6 +1,7 @@
 """The answer in plain words, for the terminal and for the top of the report."""
 
 import math
+from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
@@ -72,34 +73,70 @@ def feasibility_line(answer: Answer) -> str:
     return ""
 
 
-def gain_line(answer: Answer) -> str:
-    """The gain over the baseline, if the study gave one."""
-    if not answer.gain or not answer.baseline:
-        return ""
-    gain = answer.gain
+def sense(gain: Estimate) -> str:
+    """What a gain's interval shows."""
     if gain.low == gain.high == 0:
-        return "The design does no better and no worse than the baseline."
-    sense = "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
+        return "the same"
+    return "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
+
+
+def gain_interval(gain: Estimate, size: float) -> str:
+    """With digits enough to tell each end from zero. `size` is that of the things compared."""
+    return interval(gain, size, beside=0.0)
+
+
+def gain_line(
+    answer: Answer, ours: str = "design", theirs: str = "baseline", named: str = ""
+) -> str:
+    """The gain of `ours` over `theirs`, if one was measured. `named` says more of what that is."""
+    if not (gain := answer.gain) or not answer.baseline:
+        return ""
+    named = named or f"the {theirs}"
+    if gain.low == gain.high == 0:
+        return f"The {ours} does no better and no worse than {named}."
     return (
-        f"Gain over the baseline: {interval(gain, answer.baseline.mean)}, "
-        f"so the design is {sense}. "
-        f"The baseline's {answer.objective} is {interval(answer.baseline)}."
+        f"Gain over {named}: {gain_interval(gain, answer.baseline.mean)}, so the {ours} is "
+        f"{sense(gain)}. The {theirs}'s {answer.objective} is {interval(answer.baseline)}."
     )
+
+
+def listed(texts: Mapping[str, str]) -> list[str]:
+    """A name and its text to a line, in columns."""
+    width = max(map(len, texts))
+    return [f"  {name:<{width}}  {text}" for name, text in texts.items()]
+
+
+def design_lines(answer: Answer) -> list[str]:
+    """The design under its heading, if there is one."""
+    if not answer.design:
+        return []
+    heading = "The closest design:" if answer.feasible is False else "Use this design:"
+    return [heading, *listed({name: setting(value) for name, value in answer.design.items()})]
+
+
+def estimate_line(answer: Answer, estimate: Estimate) -> str:
+    """The expected objective, and what that rests on."""
+    basis = f"{estimate.replications:,} fresh replications"
+    if answer.agents:
+        basis = f"{counted(estimate.replications, 'fresh run')} of the world"
+    elif estimate.replications == 1:
+        basis = "a deterministic simulator"
+    return f"Expected {answer.objective}: {interval(estimate)}, from {basis}."
 
 
 def planner_line(answer: Answer) -> str:
     """Who planned the search, and what ran."""
     planner = None if answer.agents or answer.kind else answer.planner
-    if not (planner or answer.schedule):
+    ran = answer.schedule.replace(",", ", ") or (answer.tree.method if answer.tree else "")
+    if not (planner or ran):
         return ""
     who = {None: "Method", "rules": "Planned by rules, with no language model"}.get(
-        planner, f"Planned by {planner}, in {answer.model_calls} model calls"
+        planner, f"Planned by {planner}, in {counted(answer.model_calls, 'model call')}"
     )
-    fallbacks = f" {counted(answer.fallbacks, 'step')} fell back on a rule."
-    fallbacks *= bool(answer.fallbacks)
-    return (
-        f"{who}{': ' + answer.schedule.replace(',', ', ') if answer.schedule else ''}.{fallbacks}"
-    )
+    line = f"{who}: {ran}." if ran else f"{who}."
+    if answer.fallbacks:
+        line += f" {counted(answer.fallbacks, 'step')} fell back on a rule."
+    return line
 
 
 def agents_line(answer: Answer) -> str:
@@ -120,25 +157,18 @@ def summarise(answer: Answer) -> str:
     if answer.kind:
         lines = import_module(f"simwright.report.{answer.kind}.summary").summarise(answer)
     elif answer.design is not None and answer.estimate:
-        width = max(map(len, answer.design))
-        count = answer.estimate.replications
-        basis = (
-            f"from {count} fresh replications" if count > 1 else "from a deterministic simulator"
-        )
-        basis = f"from {count} fresh runs of the world" if answer.agents else basis
         lines = [
-            "Use this design:" if answer.feasible is not False else "The closest design:",
-            *(f"  {name:<{width}}  {setting(value)}" for name, value in answer.design.items()),
-            f"Expected {answer.objective}: {interval(answer.estimate)}, {basis}.",
+            *design_lines(answer),
+            estimate_line(answer, answer.estimate),
             *map(verdict_line, answer.constraints),
             feasibility_line(answer),
             gain_line(answer),
         ]
-    failed = f", of which {answer.failures} failed" * bool(answer.failures)
-    unit = ("round" if answer.agents else "replication") + "s" * (answer.evaluations != 1)
+    failed = f", of which {answer.failures:,} failed" * bool(answer.failures)
+    unit = "round" if answer.agents else "episode" if answer.tree else "replication"
     cost = "" if answer.cost is None else f" Model calls cost {money(answer.cost)}."
-    lines += [f"Spent {answer.evaluations} {unit}{failed}.{cost}", planner_line(answer)]
-    lines.append(agents_line(answer))
+    lines.append(f"Spent {counted(answer.evaluations, unit)}{failed}.{cost}")
+    lines += [planner_line(answer), agents_line(answer)]
     return "\n".join(filter(None, [*lines, *map(_noted, answer.notes)]))
 
 

@@ -15,6 +15,7 @@ from simwright.report.chart import BLUE, GREY, RED, SKY, Chart, Key
 from simwright.report.scale import LOG_RATIO, Scale
 from simwright.runtime.calibration.kind import AGREEMENT, BELIEF, Calibration, settings_of
 from simwright.runtime.record import RunRecord
+from simwright.tools.calibration.task import METHOD
 
 MOST_PAIRS = 6
 _POSTERIOR = [
@@ -52,6 +53,7 @@ def sections(
         heading += f", and {verb} {answer.objective[:60]}"
     values: dict[str, Any] = {
         "heading": heading,
+        "method": METHOD,
         "phases": {"search": "Training the emulator"},
         "sizes": {"Variables": len(record.spec.variables), "Parameters": len(ranges)},
         "fitted": own,
@@ -71,7 +73,7 @@ def sections(
             "keys_of": {"posterior": _POSTERIOR, "agreement": _AGREEMENT},
         }
     shown = [
-        ("calibration/answer" if own else "answer", "", True),
+        ("calibration/answer", "", True),
         ("calibration/parameters", "The parameters", own),
         ("calibration/agreement", "The simulator against the field", own),
         ("calibration/trials", "The next field trial", own and own.next_trials),

@@ -17,15 +17,13 @@ def summarise(answer: Answer) -> list[str]:
     """The parameters, the design and the next trials, a fact to a line."""
     own = answer.calibration
     assert own, "only a calibration's answer is summarised here"
-    lines = ["Parameters:", *_listed({n: interval(p) for n, p in own.parameters.items()})]
+    lines = ["Parameters:", *summary.listed({n: interval(p) for n, p in own.parameters.items()})]
     lines.append(noise_line(own))
     if answer.estimate:
-        if answer.design:
-            lines.append("The closest design:" if answer.feasible is False else "Use this design:")
-            lines += _listed({n: summary.setting(v) for n, v in answer.design.items()})
         lines += [
+            *summary.design_lines(answer),
             f"Expected {answer.objective}: {summary.interval(answer.estimate)}, from "
-            f"{answer.estimate.replications} fresh replications under fresh draws.",
+            f"{answer.estimate.replications:,} fresh replications under fresh draws.",
             margins_line(answer),
             *map(summary.verdict_line, answer.constraints),
             feasibility_line(answer),
@@ -97,8 +95,3 @@ def trial_line(trial: FieldTrial) -> str:
 
 def _setting(value: object) -> str:
     return f"({summary.setting(value)})" if isinstance(value, dict) else summary.setting(value)
-
-
-def _listed(texts: dict[str, str]) -> list[str]:
-    width = max(map(len, texts))
-    return [f"  {name:<{width}}  {text}" for name, text in texts.items()]

@@ -42,6 +42,7 @@ def sections(record: RunRecord, answer: Answer) -> tuple[list[Any], dict[str, An
         "heading": f"The best design in each context, to {goal} {answer.objective[:60]}",
         "terms": "A design is one of the alternatives, and a context is the circumstances in which "
         "it is used. A replication is one run of the simulator.",
+        "method": kind.method(record.spec),
         "phases": {"search": f"Learning: {kind.method(record.spec)}"},
         "sizes": {
             "Alternatives": len(kind.alternatives),

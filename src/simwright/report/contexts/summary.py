@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 from simwright.core.answer import Answer
 from simwright.core.variables import Design
 from simwright.core.wording import counted
-from simwright.report.gains import gain_interval, sense
-from simwright.report.summary import interval, number, setting
+from simwright.report.summary import gain_interval, interval, listed, number, sense, setting
 
 if TYPE_CHECKING:
     from simwright.runtime.contexts.deciding import Decision
@@ -34,7 +33,7 @@ def summarise(answer: Answer) -> list[str]:
         lines.append(f"  {sum(s.share for s in rest):>6.1%}  {len(rest):,} others")
     lines.append(
         f"Expected {answer.objective} under the policy: {interval(own.value)}, "
-        f"from {own.value.replications} fresh contexts."
+        f"from {own.value.replications:,} fresh contexts."
     )
     single = f", at {interval(answer.estimate)}" if answer.estimate else ""
     lines.append(f"The best single design is {label(answer.design or {})}{single}.")
@@ -50,7 +49,6 @@ def summarise(answer: Answer) -> list[str]:
 
 def describe_decision(decision: "Decision") -> str:
     """The design, and how sure that is."""
-    width = max(map(len, decision.design))
     within = 4 * decision.doubt if decision.doubt > 1e-8 * abs(decision.value) else 0.0
     doubt = f", with a standard error of {number(decision.doubt, within)}" if within else ""
     basis = "From the policy alone."
@@ -63,7 +61,7 @@ def describe_decision(decision: "Decision") -> str:
     return "\n".join(
         [
             "Use this design:",
-            *(f"  {name:<{width}}  {_cell(value)}" for name, value in decision.design.items()),
+            *listed({name: _cell(value) for name, value in decision.design.items()}),
             f"Predicted {decision.objective}: {number(decision.value, within)}{doubt}.",
             f"Estimated probability that it is the best: {chance(decision.probability)}.",
             basis,

@@ -32,10 +32,9 @@ def sections(record: RunRecord, answer: Answer) -> tuple[list[Any], dict[str, An
     values = {
         "words": summary,
         # The shared answer takes a dict for shares, so it is given each cell as text.
-        "stated": answer.model_copy(update={"design": _texts(answer.design), "planner": None}),
-        "stated_spec": record.spec.model_copy(
-            update={"baseline": _texts(baseline or None), "method": kind.method(record.spec)}
-        ),
+        "design": _texts(answer.design),
+        "baseline": _texts(baseline or None),
+        "method": kind.method(record.spec),
         "size": len(order),
         "leaders": [(standing, _texts(standing.design)) for standing in leaders],
         "still_in": still_in if len(still_in) > 1 else [],

@@ -58,16 +58,13 @@ def summarise(answer: Answer) -> list[str]:
     own, design = answer.selection, answer.design
     assert own, "the run is a finished selection"
     assert design, "which has a design"
-    width = max(map(len, design))
     verb = "The closest is" if answer.feasible is False else "Use"
     lines = [
         f"{verb} row {own.row}, of {counted(own.alternatives, 'alternative')}:",
-        *(f"  {name:<{width}}  {value_text(value)}" for name, value in design.items()),
+        *summary.listed({name: value_text(value) for name, value in design.items()}),
     ]
     if estimate := answer.estimate:
-        count = estimate.replications
-        basis = f"{count} fresh replications" if count > 1 else "a deterministic simulator"
-        lines.append(f"Expected {answer.objective}: {summary.interval(estimate)}, from {basis}.")
+        lines.append(summary.estimate_line(answer, estimate))
     else:
         lines.append(
             f"With confirm = 0 there is no fresh estimate. Its mean {answer.objective} was "

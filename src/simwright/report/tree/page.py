@@ -7,7 +7,7 @@ import numpy as np
 from simwright.core.answer import Answer
 from simwright.report.chart import BLUE, GREY, Chart, Key
 from simwright.report.scale import Scale
-from simwright.report.tree.summary import gain_line, tally_line
+from simwright.report.tree.summary import tally_line
 from simwright.runtime.record import RunRecord
 from simwright.runtime.tree.kind import TreeKind
 from simwright.runtime.tree.match import OPENING, Opening, totals_of
@@ -51,7 +51,6 @@ def sections(
         if ours
         else None,
         "tally_line": tally_line(answer),
-        "gain_line": gain_line(answer),
     }
 
 

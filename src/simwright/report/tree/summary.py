@@ -2,8 +2,7 @@
 
 from simwright.core.answer import Answer
 from simwright.core.wording import counted
-from simwright.report.gains import gain_interval, sense
-from simwright.report.summary import interval, number
+from simwright.report.summary import gain_line, interval, number
 from simwright.runtime.tree.table import RIVALS
 
 MOST_OPTIONS = 6
@@ -14,19 +13,6 @@ def tally_line(answer: Answer) -> str:
     if not answer.tree or not (tally := answer.tree.tally):
         return ""
     return f"The planner won {tally.wins:,}, drew {tally.draws:,} and lost {tally.losses:,}."
-
-
-def gain_line(answer: Answer) -> str:
-    """How the planner compares with its rival in a game for one."""
-    if not (answer.tree and (gain := answer.gain) and answer.baseline):
-        return ""
-    rival = RIVALS[answer.tree.rival]
-    if gain.low == gain.high == 0:
-        return f"The planner did no better and no worse than {rival}."
-    return (
-        f"Gain over {rival}: {gain_interval(gain, answer.baseline.mean)}, so the planner is "
-        f"{sense(gain)}. The rival's {answer.objective} is {interval(answer.baseline)}."
-    )
 
 
 def summarise(answer: Answer) -> list[str]:
@@ -53,5 +39,5 @@ def summarise(answer: Answer) -> list[str]:
         f"Expected {answer.objective}{against}: {interval(estimate)}, from "
         f"{estimate.replications:,} fresh episodes.",
         tally_line(answer),
-        gain_line(answer),
+        gain_line(answer, "planner", "rival", RIVALS[tree.rival]),
     ]

@@ -1,0 +1,162 @@
+"""Every family of methods plans, answers, reports, fails and refuses in the same way."""
+
+import html
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+import simwright as sw
+from simwright.cli.main import app
+from simwright.core.registry import no_such_method
+from simwright.graphs.toolbox.listing import methods_by_kind
+from support.commands import simwright
+
+MODEL = """
+import os, random
+import simwright as sw
+
+def mishap():
+    if not os.path.exists("run/journal.sqlite"):  # A simulator's first try comes before the run.
+        return
+    if os.path.exists("break"):
+        raise ValueError("the belt broke")
+    if os.path.exists("stop"):
+        raise KeyboardInterrupt
+
+def simulate(design, seed):
+    mishap()
+    y = design.get("slope", 2) * design["x"] + random.Random(seed).gauss(0, 0.05)
+    return {"cost": (y - design.get("day", 1)) ** 2, "y": y}
+
+def throw(design, inputs, rng):
+    mishap()
+    return inputs + design["x"] - 0.5
+
+def step(state, action, rng):
+    mishap()
+    return state, action + rng.random()
+
+def score(scene):
+    mishap()
+    return (scene.actions["buyer"]["y"] - 0.5) ** 2
+
+throws = sw.Sampled(
+    inputs=lambda rng, n: rng.normal(0, 0.1, n), simulate=throw, loss=abs, samples=20
+)
+game = sw.Game(lambda state: [0, 1], step, horizon=2, minimize=True, start=0)
+buyer = sw.AgentRole(
+    brief="You buy.",
+    actions={"y": sw.Real(-1, 2)},
+    rule=lambda view, rng: {"y": view.design["x"] + rng.normal(0, 0.01)},
+)
+world = sw.World(
+    roles={"buyer": buyer},
+    variables={"x": sw.Real(0, 1)},
+    score=score,
+    objective="cost",
+)
+"""
+GOAL = 'minimize = "cost"\nbaseline = { x = 0.1 }\n'
+PLAIN = 'simulator.python = "model.py:simulate"\n'
+SPACE = 'variables.x = { type = "real", low = 0, high = 1 }\n'
+ROWS = "alternatives = [{ x = 0.1 }, { x = 0.5 }]\n"
+STUDIES = {
+    "search": GOAL + PLAIN + SPACE + 'method = "ga"',
+    "selection": GOAL + PLAIN + ROWS,
+    "contexts": GOAL + PLAIN + ROWS + "contexts = [{ day = 0 }, { day = 1 }]",
+    "calibration": GOAL
+    + PLAIN
+    + SPACE
+    + 'field_data = "field.csv"\nparameters.slope = { type = "real", low = 0, high = 4 }',
+    "gradients": GOAL + SPACE + 'simulator.python = "model.py:throws"',
+    "tree": 'tree = { game = "model.py:game", simulations = 10 }',
+    "world": GOAL + 'simulator.world = "model.py:world"',
+}
+UNITS = {"tree": "episodes", "world": "rounds"}
+
+
+@pytest.fixture(params=STUDIES)
+def unit(request):
+    """What the budget counts, in the study of one family that this leaves in the project."""
+    Path("model.py").write_text(MODEL)
+    Path("field.csv").write_text("x,y\n0.1,0.23\n0.2,0.36\n0.3,0.62\n0.4,0.77\n")
+    Path("study.toml").write_text(f"budget = 60\n{STUDIES[request.param]}")
+    return UNITS.get(request.param, "replications")
+
+
+def top_of_report():
+    page = Path("run/report.html").read_text()
+    top = page[page.index('<section id="answer"') : page.index("</section>")]
+    return " ".join(html.unescape(re.sub("<[^>]*>", "", top)).split())
+
+
+def test_a_plan_gives_the_goal_the_budget_and_the_method(unit):
+    plan = simwright("check", "study.toml").out
+    assert re.search(rf"^Minimise cost.*\nBudget 60 {unit}: \d.*\nMethod: \w", plan, re.MULTILINE)
+    assert plan.endswith("The study is ready. Run it with `simwright run study.toml`.\n")
+
+
+def test_an_answer_reads_alike_in_the_terminal_in_json_in_python_and_on_the_page(unit, with_report):
+    ended = simwright("run", "study.toml", "--out", "run")
+    result = json.loads(Path("run/result.json").read_text())
+    assert simwright("resume", "run", "--json").json == result
+    assert (result["status"], result["feasible"], result["objective"]) == ("finished", True, "cost")
+    assert all(result[key] for key in ("design", "estimate", "baseline", "gain"))
+
+    assert ended.out == f"{sw.summarize(sw.resume('run'))}\nReport: run/report.html\n"
+    spent = f"Spent {result['evaluations']}"
+    for line in (
+        r"Expected cost.*: .+, from \d+ fresh .*",
+        r"Gain over .+, so the \w+ is (better|not clearly different)\..*",
+        rf"{spent} {unit}\.\nMethod: .+",
+    ):
+        assert re.search(f"^{line}$", ended.out, re.MULTILINE)
+
+    top = top_of_report()
+    assert re.search(r"Against the (baseline|rival) (better|not clearly different) The gain", top)
+    assert re.search(rf"The method is \w.* {spent} of 60 {unit}, and none failed\.", top)
+    assert "(s)" not in ended.out + ended.err + top
+
+
+@pytest.mark.parametrize(
+    ("mishap", "status", "said", "heading"),
+    [
+        ("stop", "paused", "The run is paused.", "The run has not finished"),
+        ("break", "failed", "The run failed.", "The run failed"),
+    ],
+)
+def test_a_run_with_no_answer_says_so_and_how_to_go_on(
+    unit, with_report, mishap, status, said, heading
+):
+    Path(mishap).touch()
+    ended = simwright("run", "study.toml", "--out", "run")
+    result, top = json.loads(Path("run/result.json").read_text()), top_of_report()
+    assert (ended.code, result["status"], result["design"]) == (1, status, None)
+    assert ended.out.startswith(said)
+    assert top.startswith(heading)
+    assert "simwright resume" in top
+    assert re.search(rf"The method is \w.* Spent \d+ of 60 {unit}", top)
+    assert ("the belt broke" in ended.err) == ("the belt broke" in top) == (status == "failed")
+
+
+def test_an_unknown_method_is_refused_with_those_that_would_work(unit):
+    ended = simwright("run", "study.toml", "--method", "zzz")
+    assert ended.code == 2
+    assert "study.toml: method: there is no method 'zzz'. Use one of: auto, " in ended.err
+
+
+def test_a_method_of_another_family_is_not_taken_for_a_slip():
+    refusal = simwright("run", "study.toml", "--method", "kn").err
+    assert "'kn' is for a study with alternatives. Use one of: auto, " in refusal
+    marks = {"search": "[variables]", "worlds": "world", "selection": "alternatives"}
+    marks |= {"calibration": "[parameters]", "tree": "[tree]", "contexts": "contexts"}
+    for family, methods in methods_by_kind().items():
+        for name in methods.keys() - {"auto", "bo"}:
+            assert marks[family] in no_such_method(name, [])
+
+
+def test_the_list_of_commands_cuts_no_sentence_short():
+    listed = " ".join(simwright("--help").out.split())
+    assert all(command.callback.__doc__ in listed for command in app.registered_commands)
