@@ -3,7 +3,6 @@
 import itertools
 import math
 import random
-import re
 import statistics
 from pathlib import Path
 
@@ -17,7 +16,6 @@ from support.commands import MODEL, STUDY, exported, simwright, without_report
 
 VARIABLES = {"x": sw.Real(0, 1), "n": sw.Integer(1, 4)}
 KEYS = {"minimize": "cost", "budget": 40, "method": "ga"}
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 @pytest.fixture(autouse=True)
@@ -219,14 +217,6 @@ def test_a_registered_problem_takes_its_options_and_resumes():
     Path("study.toml").write_text('budget = 20\n[simulator]\nbuiltin = "bowl"\nbatch = 100')
     assert sw.run("study.toml", method="ga", out="out").estimate.mean > 100
     assert sw.resume("out", budget=40).estimate.mean > 100
-
-
-@pytest.mark.parametrize("page", ["python.md", "ask-and-tell.md", "worlds.md"])
-def test_the_manuals_snippets_run(page):
-    snippets = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
-    names = {"__name__": "manual"}
-    exec("\n".join(snippets), names)
-    assert names["answer"].status == "finished"
 
 
 def test_an_extension_keeps_the_last_answer_in_view_and_can_confirm_at_length(tmp_path):

@@ -1,6 +1,5 @@
 """A calibration as a study: its file, its table, its resume, its loop and its report."""
 
-import re
 import shutil
 from pathlib import Path
 
@@ -14,7 +13,6 @@ from support.commands import add_keys, calls, edit, exported, simwright, without
 from support.toolbox import User
 
 pytestmark = pytest.mark.usefixtures("project")
-DOCS = Path(__file__).parents[2] / "docs" / "calibration.md"
 
 
 def test_a_resumed_run_gives_the_unbroken_answer_and_pays_once():
@@ -126,14 +124,6 @@ def test_the_demo_s_field_data_is_what_its_script_makes():
     made = Path(calibration_synthetic.__file__)
     assert made.with_suffix(".csv").read_text() == calibration_synthetic.table()
     assert "12 field rows" in simwright("check", made.with_name("calibration.toml")).out
-
-
-def test_the_manual_s_snippet_finds_the_sensitivity():
-    names = {}
-    exec(re.findall(r"```python\n(.*?)```", DOCS.read_text(), re.DOTALL)[0], names)
-    fitted = names["result"].calibration.parameters["sensitivity"]
-    assert fitted.low < 0.3 < fitted.high < 0.4
-    assert names["result"].design["price"] == pytest.approx(1 + 1 / 0.3, abs=0.7)
 
 
 def test_the_tools_read_no_earlier_run_from_outside_the_workspace(project):

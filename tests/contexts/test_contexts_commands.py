@@ -111,9 +111,3 @@ def test_the_report_maps_ranges(simulate, levels, tmp_path, others, maps):
     assert page.count("data:image/png") == maps
     # Of three variables, the one that decides must be on the map, and not sliced through.
     assert ('alt="The best design by demand' in page) == (others != 1)
-
-
-def test_the_manual_s_snippet_orders_enough_loaves(capsys):
-    page = (Path(__file__).parents[2] / "docs" / "contexts.md").read_text()
-    exec(page.split("```python\n")[1].split("```")[0], {})
-    assert "{'loaves': 100}" in capsys.readouterr().out

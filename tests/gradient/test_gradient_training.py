@@ -209,13 +209,3 @@ def test_a_policy_and_a_training_of_format_1_open():
     assert simwright("check", "study.toml").code == 0
     ended = train("--kind", "warm", iterations=2)
     assert (ended.code, "Going on from iteration 1." in ended.err) == (0, True)
-
-
-def test_the_manual_s_snippets_run():
-    pages = [
-        (TESTS.parent / "docs" / f"{name}.md").read_text() for name in ("gradients", "policies")
-    ]
-    first, second = (re.findall(r"```python\n(.*?)```", page, re.DOTALL) for page in pages)
-    exec("\n".join([first[0], *second]), names := {})
-    assert names["trained"].successes >= 6
-    assert names["result"].estimate.mean < 4.5

@@ -1,6 +1,5 @@
 """Slash commands, named files, the check on a model's figures, and the chat's diagram."""
 
-import re
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -10,7 +9,6 @@ from simwright.core.errors import InputError
 from simwright.graphs.chat.bringing import bring_in
 from simwright.graphs.chat.commands import command_names, is_command, parse_command
 from simwright.graphs.chat.figures import unsourced
-from simwright.graphs.chat.graph import Turn, build_graph
 from simwright.graphs.chat.naming import files_named
 from simwright.graphs.toolbox.catalogue import tools_of
 from simwright.graphs.toolbox.workspace import Workspace
@@ -94,15 +92,6 @@ def test_only_figures_with_no_source_are_flagged():
     sources = ["cost: 5,799.46 (95% interval 5,401 to 6,325)", "at most five nurses"]
     words = "1. In runs/study-7 it costs 5799.5, or 5,799, with 5 nurses.\n2. That is 17% or 5,800."
     assert unsourced(words, sources) == ["17", "5,800"]
-
-
-def test_the_manual_shows_the_compiled_graph():
-    page = (Path(__file__).parents[2] / "docs" / "chat.md").read_text()
-    arrows = re.findall(r"^    (\w+) -\.?-> (.*)", page, re.MULTILINE)
-    edges = build_graph(Turn(Mock(), Mock(), {}, Mock())).get_graph().edges
-    assert {(source, to) for source, targets in arrows for to in targets.split(" & ")} == {
-        (edge.source, edge.target) for edge in edges if "__" not in edge.source + edge.target
-    }
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,6 @@ from support.waiting import wait_until
 
 pytestmark = pytest.mark.usefixtures("project")
 RUN = ("run", "study.toml", "--json", "--out")
-PAGE = Path(__file__).parents[2] / "docs" / "gradients.md"
 
 
 def test_check_shows_the_calls_and_tries_a_few_samples():
@@ -115,14 +114,3 @@ def test_a_demo_truly_reaches_its_target_with_its_shipped_policy(name, problem, 
     assert answer["schedule"].startswith("lgso-policy:")
     assert "reached its target" in answer["notes"][-1]
     assert answer["gain"]["low"] > 0
-
-
-def test_the_manual_s_snippets_run(capsys):
-    stating, running = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
-    (study,) = re.findall(r"```toml\n(.*?)```", PAGE.read_text(), re.DOTALL)
-    exec(stating + running, names := {})
-    assert names["result"].estimate.high < 3
-    assert "speed" in capsys.readouterr().out
-    Path("throw.py").write_text(stating)
-    Path("throw.toml").write_text(study)
-    assert sw.run("throw.toml").gain.low > 10

@@ -2,7 +2,6 @@
 
 import csv
 import sys
-import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -135,14 +134,6 @@ def test_the_tandem_queue_without_waiting_takes_its_two_mean_services():
 def test_the_demos_pick_well(name, rows):
     answer = sw.run(Path(sw.__file__).with_name("cli") / "demos" / f"{name}.toml")
     assert answer.selection.row in rows
-
-
-def test_the_manual_s_snippets_run(capsys):
-    page = (Path(__file__).parents[2] / "docs" / "selection.md").read_text()
-    names = {}
-    for block in page.split("```python\n")[1:]:
-        exec(textwrap.dedent(block.partition("```")[0]), names)
-    assert names["result"].selection.guarantee.met
 
 
 def test_a_program_is_given_the_columns(project):

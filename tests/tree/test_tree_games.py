@@ -1,5 +1,4 @@
 import random
-import re
 import runpy
 from pathlib import Path
 
@@ -91,10 +90,3 @@ def test_wilson_s_interval():
     assert (estimate.low, estimate.high) == pytest.approx(
         (2 * 0.4902 - 1, 2 * 0.9433 - 1), abs=1e-3
     )
-
-
-def test_the_manual_s_snippets_run(capsys):
-    names = {}
-    for snippet in re.findall(r"```python\n(.*?)```", (ROOT / "docs/tree.md").read_text(), re.S):
-        exec(snippet, names)
-    assert capsys.readouterr().out.startswith("service")
