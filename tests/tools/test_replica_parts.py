@@ -1,3 +1,4 @@
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +11,10 @@ from simwright.tools.replicas.doubt import Doubt
 from simwright.tools.replicas.em import e_step, m_step, row_losses
 from simwright.tools.replicas.ensemble import ensemble_weights
 from simwright.tools.replicas.networks import Network
-from simwright.tools.replicas.nodes import Node, forward
+from simwright.tools.replicas.nodes import Node, forward, take
 from simwright.tools.replicas.noise import Noise
 from simwright.tools.replicas.scales import Scale
-from simwright.tools.replicas.training import Trainer
+from simwright.tools.replicas.training import Trainer, stage_zero
 from simwright.tools.replicas.trees import DEPTH, RATE, STAGES, Trees
 
 UNIT = Scale(centre=0.0, spread=1.0, low=-100.0, median=0.0, high=100.0)
@@ -103,10 +104,32 @@ def test_a_monotone_network_stays_monotone_on_data_that_is_not():
     assert (net(x + np.array([0, 0.1])) < net(x)).all()
 
 
-def test_trees_as_arrays_predict_as_scikit_learn_does():
+def test_a_start_that_lags_is_dropped_and_the_best_is_kept(monkeypatch):
+    x = np.random.default_rng(0).uniform(-2, 2, (120, 2))
+    states = {"x": x, "y": np.abs(x[:, :1]) + x[:, 1:] ** 2}
+    training, validation = take(states, np.arange(90)), take(states, np.arange(90, 120))
+    starts = [
+        ([Node("y", ("x",), network(family, 2, rising=[1, 1]), UNIT, (None,))], training)
+        for family in ("monotone", "network")
+    ]
+    rounds, reweigh = [], Trainer.reweigh
+    monkeypatch.setattr(
+        Trainer, "reweigh", lambda own: rounds.append(own.nodes[0].network.family) or reweigh(own)
+    )
+    alone = [stage_zero([start], validation, 16)[0].network for start in starts]
+    unhurried = Counter(rounds)
+    rounds.clear()
+    assert (stage_zero(starts, validation, 16)[0].network.theta == alone[1].theta).all()
+    assert rounds.count("monotone") < unhurried["monotone"]
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_trees_as_arrays_predict_as_scikit_learn_does(width):
     rng = np.random.default_rng(0)
-    x, fresh = rng.normal(size=(60, 3)), rng.normal(size=(200, 3))
-    y = (x[:, 0] > 0) + x[:, 1] ** 2
+    x = rng.normal(size=(60, width))
+    # Two features may part the rows alike, and then only those rows have one right answer.
+    fresh = rng.normal(size=(200, 1)) if width == 1 else x
+    y = (x[:, 0] > 0) + x[:, -1] ** 2
     reference = GradientBoostingRegressor(
         n_estimators=STAGES, learning_rate=RATE, max_depth=DEPTH, min_samples_leaf=3, random_state=0
     ).fit(x, y)

@@ -95,7 +95,7 @@ def _slopes(nodes: Sequence[Node], states: States) -> States:
         pull = 2 * (node.measure(states[node.name]) - node.measure(response)) / node.noise
         slopes[node.name] += pull * node.slope(states[node.name])
         if not slopes.keys().isdisjoint(node.parents):
-            _, onward = node.backward(states, features, response, pull * node.slope(response))
-            for parent in onward.keys() & slopes.keys():
-                slopes[parent] -= onward[parent]
+            pull = pull * node.slope(response)
+            for parent, own in node.backward(states, features, response, pull, slopes)[1].items():
+                slopes[parent] -= own
     return slopes

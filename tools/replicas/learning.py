@@ -127,8 +127,7 @@ class Learner:
         self, starts: Iterable[list[Node]], training: States, validation: States
     ) -> list[Node]:
         work, rounds = self._effort.work, self._effort.rounds
-        fits = (stage_zero(s, capped(s, training, work), validation, rounds) for s in starts)
-        return min(fits, key=lambda fit: fit[1])[0]
+        return stage_zero(((s, capped(s, training, work)) for s in starts), validation, rounds)
 
     def _infer(self, nodes: list[Node], ready: Sequence[Node]) -> list[Node]:
         """EM on nodes that are joined by unobserved cells."""
@@ -139,7 +138,7 @@ class Learner:
         recorded = (parent for node in nodes for parent in node.parents if parent in training)
         if unobserved(recorded, training):
             # So far a partly observed node has not learned from the rows that show only its child.
-            joint = stage_zero(nodes, training, validation, effort.rounds // 2)[0]
+            joint = stage_zero([(nodes, training)], validation, effort.rounds // 2)
             nodes = min(nodes, joint, key=lambda fit: held_out_error(fit, validation))
         return run_em(nodes, training, validation, effort.em_rounds)
 

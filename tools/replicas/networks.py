@@ -87,31 +87,39 @@ class Network:
         usual = np.concatenate([np.full(len(group), variance) for group, variance in parts])
         return np.concatenate([group for group, _ in parts]), usual
 
+    def moved(self, theta: Floats) -> "Network":
+        """The network with other weights. Training does this too often to afford `replace`."""
+        sizes = self.widths, self.hidden, self.outputs
+        return Network(self.family, *sizes, theta, self.signs, self.prior)
+
     def __call__(self, features: Floats) -> Floats:
         """The states."""
         direct, inner, outer = self._weights
         states = features @ direct[:-1] + direct[-1]
-        return np.asarray(states + self._units(features @ inner[:-1] + inner[-1])[0] @ outer)
+        if self.hidden:
+            states += self._units(inner[:-1].T @ features.T + inner[-1:].T)[0].T @ outer
+        return np.asarray(states)
 
     def backward(self, features: Floats, pull: Floats) -> tuple[Floats, Floats]:
         """Each row's derivatives of states · `pull` [n, outputs]: by `theta`, and by feature."""
         direct, inner, outer = self._weights
-        rows = len(features)
-        padded = np.concatenate([features, np.ones((rows, 1))], axis=1)
-        units, root = self._units(padded @ inner)
-        inward = (pull @ outer.T) * (units / root)
-        pairs = ((padded, pull), (padded, inward), (units, pull))
-        by_theta = np.concatenate(
-            [np.einsum("ni,nj->nij", a, b).reshape(rows, -1) for a, b in pairs], axis=1
-        )
+        # With the rows last, NumPy's inner loops are long ones.
+        rows, pulled = len(features), pull.T.copy()
+        padded = np.ones((len(direct), rows))
+        padded[:-1] = features.T
+        units, root = self._units(inner.T @ padded)
+        inward = outer @ pulled * (units / root)
+        pairs = ((padded, pulled), (padded, inward), (units, pulled))
+        by_theta = np.concatenate([(a[:, None] * b).reshape(-1, rows) for a, b in pairs]).T
         if self.family == "monotone":
             slope = (1 + self.theta / np.sqrt(self.theta**2 + SIGN_ROUNDING)) / 2
             by_theta *= np.where(self.signs != 0, self.signs * slope, 1)
-        return by_theta, pull @ direct[:-1].T + inward @ inner[:-1].T
+        return by_theta, pull @ direct[:-1].T + inward.T @ inner[:-1].T
 
     def _units(self, drive: Floats) -> tuple[Floats, Floats]:
+        """The units' values for their `drive` [hidden, n], and each value over its slope."""
         root = np.sqrt(drive * drive + ROUNDING)
-        root[:, 1::2] *= -1
+        root[1::2] *= -1
         return (drive + root) * 0.5, root
 
     @cached_property

@@ -7,7 +7,7 @@ Unlike the paper's, a recorded node is confined to near its observed range, so t
 cannot invent an optimum out of a negative queue.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -47,6 +47,10 @@ class Node:
         if isinstance(self.mechanism, Trees):
             raise TypeError(f"{self.name} is made of trees, which have no gradient.")
         return self.mechanism
+
+    def moved(self, theta: Floats) -> "Node":
+        """The node with other weights in its network."""
+        return Node(**vars(self) | {"mechanism": self.network.moved(theta)})
 
     def features(self, states: Mapping[str, Floats]) -> Floats:
         """The parents' states, side by side in the mechanism's units."""
@@ -89,16 +93,23 @@ class Node:
         return self.scale.slope(state) if self.scale else np.ones_like(state)
 
     def backward(
-        self, states: Mapping[str, Floats], features: Floats, response: Floats, pull: Floats
+        self,
+        states: Mapping[str, Floats],
+        features: Floats,
+        response: Floats,
+        pull: Floats,
+        among: Container[str],
     ) -> tuple[Floats, States]:
-        """Each row's derivatives of `response` · `pull`: by weight, and by each parent's state."""
+        """Each row's derivatives of `response` · `pull`: by weight, and by parents `among` some."""
         if self.scale:
             pull = pull / self.scale.slope(response, self.warped)
         by_theta, by_feature = self.network.backward(features, pull)
         pulls, at = {}, 0
         for parent, scale in zip(self.parents, self.parent_scales, strict=True):
-            own = by_feature[:, at : (at := at + states[parent].shape[1])]
-            pulls[parent] = own * scale.slope(states[parent], self.warped) if scale else own
+            at += (width := states[parent].shape[1])
+            if parent in among:
+                own = by_feature[:, at - width : at]
+                pulls[parent] = own * scale.slope(states[parent], self.warped) if scale else own
         return by_theta, pulls
 
 

@@ -4,10 +4,10 @@ Algorithm 1 of the SOCRATES paper leaves the optimiser open. With a hundred rows
 Marquardt reaches in tens of steps what gradient descent does in thousands, and its curvature
 also sets the weight decay of each group of weights, by MacKay's evidence rule. That is what
 switches off an idle parent or latent node. Stage 0 here fits every recorded node and not only
-the objective, with the observed cells clamped.
+the objective, with the observed cells clamped, and gives up early on a start that lags.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +22,9 @@ HYPERPRIOR = 0.2
 LEAST_NOISE = 1e-7
 # A few validation rows are a rough guide, so a later round is kept unless it is clearly worse.
 TOLERANCE, PATIENCE = 1.2, 3
+# A start is dropped if it would still trail the leader after keeping up the pace of its last
+# `PACE_ROUNDS` rounds for `HORIZON` times as long.
+PACE_ROUNDS, HORIZON = 2, 4
 
 
 @dataclass(frozen=True)
@@ -35,16 +38,9 @@ class _Pass:
     misses: States
 
     @property
-    def residuals(self) -> Floats:
-        """Every miss, in standard deviations of its node's noise."""
-        heads = (node for node in self.nodes if node.name in self.misses)
-        return np.concatenate([self.misses[node.name] / np.sqrt(node.noise) for node in heads])
-
-    @property
-    def loss(self) -> float:
-        """Twice the negative log posterior, up to a constant."""
-        decay = sum((node.network.theta**2 / node.network.prior).sum() for node in self.nodes)
-        return float((self.residuals**2).sum() + decay)
+    def cells(self) -> Floats:
+        """Every miss, node after node."""
+        return np.concatenate(list(self.misses.values()))
 
 
 class Trainer:
@@ -55,7 +51,7 @@ class Trainer:
         seen = {n.name: ~np.isnan(given[n.name][:, 0]) for n in nodes if n.name in given}
         self._seen = {name: rows for name, rows in seen.items() if rows.any()}
         self._wanted = {n.name: n.measure(given[n.name]) for n in nodes if n.name in self._seen}
-        names = {node.name for node in nodes}
+        names = self._names = {node.name for node in nodes}
         self._fixed = {n.name: n.features(given) for n in nodes if names.isdisjoint(n.parents)}
         ends = np.cumsum([0, *(len(node.network.theta) for node in nodes)])
         self._spans = [slice(ends[i], ends[i + 1]) for i in range(len(nodes))]
@@ -63,6 +59,7 @@ class Trainer:
         self._damping = 10.0
         self.left_out_error = 1.0
         self._now = self._run(list(nodes))
+        self._slopes: Floats | None = None
 
     @property
     def nodes(self) -> list[Node]:
@@ -74,11 +71,12 @@ class Trainer:
         """Take at most `steps` steps, and return how far the loss fell."""
         if not self._seen:
             return 0.0
-        first = loss = self._now.loss
+        deviations, root = self._deviations()
+        theta = np.concatenate([node.network.theta for node in self._now.nodes])
+        first = loss = _loss(self._now.cells / deviations, theta / root)
         for _ in range(steps):
-            jacobian, root = self._jacobian()
-            theta = np.concatenate([node.network.theta for node in self._now.nodes])
-            downhill = jacobian.T @ self._now.residuals - theta / root
+            jacobian = self._jacobian(deviations, root)
+            downhill = jacobian.T @ (self._now.cells / deviations) - theta / root
             wide = jacobian.shape[0] < jacobian.shape[1]
             gram = jacobian @ jacobian.T if wide else jacobian.T @ jacobian
             before = loss
@@ -87,9 +85,11 @@ class Trainer:
                 step = lapack.dpotrs(factor, jacobian @ downhill if wide else downhill, lower=1)[0]
                 if wide:
                     step = (downhill - jacobian.T @ step) / ridge
-                trial = self._run(self._with(theta + root * step))
-                if (reached := trial.loss) < loss:
-                    self._now, loss, self._damping = trial, reached, self._damping / 3
+                moved = theta + root * step
+                trial = self._run(self._with(moved))
+                if (reached := _loss(trial.cells / deviations, moved / root)) < loss:
+                    self._now, self._slopes, theta, loss = trial, None, moved, reached
+                    self._damping /= 3
                     break
                 self._damping = 5 * self._damping + 1
             if before - loss < 0.02:
@@ -103,7 +103,7 @@ class Trainer:
         """
         if not self._seen:
             return 0.0
-        jacobian, _ = self._jacobian()
+        jacobian = self._jacobian(*self._deviations())
         if jacobian.shape[0] < jacobian.shape[1]:
             inverse = _inverse_factor(jacobian @ jacobian.T)
             determined = ((inverse @ jacobian) ** 2).sum(axis=0)
@@ -133,10 +133,7 @@ class Trainer:
         return change
 
     def _with(self, theta: Floats) -> list[Node]:
-        return [
-            replace(node, mechanism=replace(node.network, theta=theta[span]))
-            for node, span in zip(self._now.nodes, self._spans, strict=True)
-        ]
+        return [n.moved(theta[span]) for n, span in zip(self._now.nodes, self._spans, strict=True)]
 
     def _run(self, nodes: list[Node]) -> _Pass:
         now = _Pass(nodes, dict(self._given), dict(self._fixed), {}, {})
@@ -150,16 +147,23 @@ class Trainer:
                 now.states[name] = np.where(seen[:, None], self._given[name], response)
         return now
 
-    def _jacobian(self) -> tuple[Floats, Floats]:
-        """The residuals' slopes [cells, weights] per prior deviation, and those deviations."""
-        now = self._now
-        root = np.sqrt(np.concatenate([node.network.prior for node in now.nodes]))
-        blocks = []
-        for head in (node for node in now.nodes if node.name in self._seen):
-            slope = head.slope(now.responses[head.name]) / np.sqrt(head.noise)
-            for column in np.eye(slope.shape[1]):
-                blocks.append(self._pull_back(head.name, slope * column)[self._seen[head.name]])
-        return np.concatenate(blocks) * root, root
+    def _deviations(self) -> tuple[Floats, Floats]:
+        """Of each cell's noise, and of each weight's prior."""
+        nodes, misses = self._now.nodes, self._now.misses
+        noises = [np.full(len(misses[n.name]), n.noise) for n in nodes if n.name in misses]
+        priors = [node.network.prior for node in nodes]
+        return np.sqrt(np.concatenate(noises)), np.sqrt(np.concatenate(priors))
+
+    def _jacobian(self, deviations: Floats, root: Floats) -> Floats:
+        """The fit's slopes [cells, weights], with both measured in their `_deviations`."""
+        if self._slopes is None:
+            now, blocks = self._now, []
+            for head in (node for node in now.nodes if node.name in self._seen):
+                slope, seen = head.slope(now.responses[head.name]), self._seen[head.name]
+                for column in np.eye(slope.shape[1]):
+                    blocks.append(self._pull_back(head.name, slope * column)[seen])
+            self._slopes = np.concatenate(blocks)
+        return self._slopes / deviations[:, None] * root
 
     def _pull_back(self, head: str, pull: Floats) -> Floats:
         now, pulls = self._now, {head: pull}
@@ -173,7 +177,7 @@ class Trainer:
                     continue
                 pulls[name] = pulls[name] * ~self._seen[name][:, None]
             block[:, span], onward = node.backward(
-                now.states, now.features[name], now.responses[name], pulls[name]
+                now.states, now.features[name], now.responses[name], pulls[name], self._names
             )
             for parent, own in onward.items():
                 pulls[parent] = pulls[parent] + own if parent in pulls else own
@@ -181,25 +185,54 @@ class Trainer:
 
 
 def stage_zero(
-    nodes: Sequence[Node], training: States, validation: States, rounds: int
-) -> tuple[list[Node], float]:
-    """Fit end to end with early stopping. Return the checkpoint and its validation error.
+    starts: Iterable[tuple[list[Node], States]], validation: States, rounds: int
+) -> list[Node]:
+    """The best checkpoint of several starts, each fitted end to end on its own training rows.
 
-    That error is averaged with the training rows' leave-one-out error, since a fold is small.
+    The starts take their rounds in turn, so that those with no hope can be dropped early.
     """
-    trainer, least, strikes = Trainer(nodes, training), np.inf, 0
-    kept = list(nodes), np.inf
+    fits = [_Fit(nodes, training, validation) for nodes, training in starts]
+    running = fits
     for _ in range(rounds):
-        fall = trainer.descend(STEPS_PER_ROUND)
-        change = trainer.reweigh()
+        running = [fit for fit in running if fit.advance()]
+        lead = min(fit.errors[-1] for fit in fits)
+        running = [fit for fit in running if fit.hope <= lead]
+    return min(fits, key=lambda fit: fit.errors[-1]).kept
+
+
+class _Fit:
+    """One start's Stage 0, with early stopping. `errors` has the `kept` checkpoint's by round.
+
+    A fold is small, so its error is averaged with the training rows' leave-one-out error.
+    """
+
+    def __init__(self, nodes: list[Node], training: States, validation: States) -> None:
+        self.kept, self.errors = nodes, [np.inf]
+        self._trainer, self._validation, self._strikes = Trainer(nodes, training), validation, 0
+
+    def advance(self) -> bool:
+        """Take a round, and say whether another is worth taking."""
+        trainer = self._trainer
+        fall, change = trainer.descend(STEPS_PER_ROUND), trainer.reweigh()
         checkpoint = trainer.nodes
-        error = (held_out_error(checkpoint, validation) + trainer.left_out_error) / 2
-        least, strikes = min(least, error), strikes + 1
-        if error <= TOLERANCE * least:
-            kept, strikes = (checkpoint, error), 0
-        if strikes >= PATIENCE or (fall < 0.5 and change < 0.03):
-            break
-    return kept
+        error = (held_out_error(checkpoint, self._validation) + trainer.left_out_error) / 2
+        if error <= TOLERANCE * min(self.errors):
+            self.kept, self._strikes = checkpoint, 0
+        else:
+            error, self._strikes = self.errors[-1], self._strikes + 1
+        self.errors.append(error)
+        return self._strikes < PATIENCE and (fall >= 0.5 or change >= 0.03)
+
+    @property
+    def hope(self) -> float:
+        """The error that it would reach at its present pace, or zero if it is too soon to say."""
+        error, earlier = self.errors[-1], self.errors[-1 - PACE_ROUNDS :][0]
+        return error * min(1.0, error / earlier) ** HORIZON
+
+
+def _loss(residuals: Floats, weights: Floats) -> float:
+    """Twice the negative log posterior, up to a constant, from both in standard deviations."""
+    return float(residuals @ residuals + weights @ weights)
 
 
 def _cholesky(gram: Floats, ridge: float) -> tuple[Floats, float]:

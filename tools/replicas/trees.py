@@ -1,4 +1,4 @@
-"""Boosted trees as a mechanism: grown by scikit-learn, then kept and run as plain arrays."""
+"""Boosted trees as a mechanism: each grown by scikit-learn, then kept and run as plain arrays."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -24,19 +24,20 @@ class Trees:
     @classmethod
     def grow(cls, features: Floats, wanted: Floats, stages: int = STAGES) -> "Trees":
         """Boost on squared error towards `wanted` [n]. One stage gives one unshrunk tree."""
-        from sklearn.ensemble import GradientBoostingRegressor
+        from sklearn import config_context
+        from sklearn.tree import DecisionTreeRegressor
 
         rate, splits = RATE if stages > 1 else 1.0, 2**DEPTH - 1
-        boosted = GradientBoostingRegressor(
-            n_estimators=stages,
-            learning_rate=rate,
-            max_depth=DEPTH,
-            min_samples_leaf=3,
-            random_state=0,
-        ).fit(features, wanted)
+        # On so few rows, scikit-learn's own boosting spends most of its time checking arguments.
+        grower = DecisionTreeRegressor(
+            max_depth=DEPTH, min_samples_leaf=3, random_state=np.random.RandomState(0)
+        )
+        single, left_over = features.astype(np.float32, order="C"), wanted - wanted.mean()
         feature, threshold, leaf = [], [], []
-        for (estimator,) in boosted.estimators_:
-            tree, order = estimator.tree_, [0]
+        for _ in range(stages):
+            with config_context(skip_parameter_validation=True):
+                tree, order = grower.fit(single, left_over, check_input=False).tree_, [0]
+            left_over = left_over - rate * tree.predict(single)[:, 0]
             for at in range(splits):
                 # An early leaf stands in for both of its children, which fills the tree.
                 left, right = tree.children_left[order[at]], tree.children_right[order[at]]
