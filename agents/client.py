@@ -93,8 +93,8 @@ class ModelClient:
                 return _answer(call, schema, check)
             except ValueError as error:
                 repairs, reply, reason = repairs + 1, call["reply"], str(error)
-        attempts = counted(repairs, "attempt")
-        raise UnusableReply(f"no usable reply in {attempts}. Of the last: {reason}")
+        tried = counted(repairs, "attempt")
+        raise UnusableReply(f"no usable reply in {tried}. Of the last: {reason}")
 
     def converse(
         self, dialogue: Dialogue, context: CallContext, *, role: str, form: Json | None = None

@@ -3,6 +3,7 @@
 import itertools
 import math
 import random
+import re
 import statistics
 from pathlib import Path
 
@@ -48,6 +49,11 @@ class Repeats:
 
 def test_every_public_name_resolves():
     assert all(getattr(sw, name).__name__ == name for name in sw.__all__)
+
+
+def test_the_public_names_are_those_that_the_docs_give():
+    page = (Path(__file__).parents[1] / "docs" / "python.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"\bsw\.(\w+)", page)) == set(sw.__all__)
 
 
 def test_without_out_nothing_is_written_or_printed(tmp_path, capsys):

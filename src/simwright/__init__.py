@@ -1,7 +1,8 @@
 """Simwright finds the best settings of a noisy, expensive simulator, and says how sure it is.
 
-The names below are the public interface. Each is imported when it is first used, so that the
-command line and worker processes start fast.
+The names in `__all__` are the public interface. Every module below this one is internal, and may
+change in any release. Each name is imported when it is first used, so that the command line and
+worker processes start fast.
 """
 
 from importlib import import_module
@@ -15,10 +16,11 @@ if TYPE_CHECKING:
     from simwright.api.studies import Study, Trial, optimize, replay, resume, run, summarize
     from simwright.api.tools import study_tools
     from simwright.api.training import train
-    from simwright.api.tree import Game, TreeSearch
-    from simwright.core.answer import Answer, Estimate, Verdict
+    from simwright.core.answer import Answer, Verdict
     from simwright.core.contract import Optimizer, Recommendation, Request, Result
     from simwright.core.errors import InputError, RunPaused, SimulatorError, SimwrightError
+    from simwright.core.estimate import Estimate
+    from simwright.core.game import Game
     from simwright.core.method import Method, MethodSettings
     from simwright.core.problem import Builtin, Problem
     from simwright.core.registry import register
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from simwright.core.variables import Choice, Integer, Real, Shares
     from simwright.core.world import AgentRole, Text, World
     from simwright.runtime.contexts.deciding import Decision
+    from simwright.tools.tree.search import TreeSearch
 
 __all__ = [
     "AgentRole",
@@ -74,18 +77,28 @@ __all__ = [
     "train",
 ]
 
-_CORE = "variables errors contract answer problem method registry sampled scene world"
-_APART = {
-    "select": "api.selection",
-    "learn_policy": "api.contexts",
-    "Policy": "api.contexts",
-    "Decision": "runtime.contexts.deciding",
-    "calibrate": "api.calibration",
-    "Game": "api.tree",
-    "TreeSearch": "api.tree",
-    "study_tools": "api.tools",
-    "experiment": "api.experiments",
-    "train": "api.training",
+_HOMES = {
+    "api.calibration": "calibrate",
+    "api.contexts": "Policy learn_policy",
+    "api.experiments": "experiment",
+    "api.selection": "select",
+    "api.studies": "Study Trial optimize replay resume run summarize",
+    "api.tools": "study_tools",
+    "api.training": "train",
+    "core.answer": "Answer Verdict",
+    "core.contract": "Optimizer Recommendation Request Result",
+    "core.errors": "InputError RunPaused SimulatorError SimwrightError",
+    "core.estimate": "Estimate",
+    "core.game": "Game",
+    "core.method": "Method MethodSettings",
+    "core.problem": "Builtin Problem",
+    "core.registry": "register",
+    "core.sampled": "Sampled",
+    "core.scene": "Scene View",
+    "core.variables": "Choice Integer Real Shares",
+    "core.world": "AgentRole Text World",
+    "runtime.contexts.deciding": "Decision",
+    "tools.tree.search": "TreeSearch",
 }
 
 if not TYPE_CHECKING:
@@ -93,12 +106,9 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name == "__version__":
             return import_module("importlib.metadata").version("simwright")
-        if name in _APART:
-            return getattr(import_module(f"simwright.{_APART[name]}"), name)
-        if name in __all__:
-            for home in (*(f"core.{home}" for home in _CORE.split()), "api.studies"):
-                if hasattr(module := import_module(f"simwright.{home}"), name):
-                    return getattr(module, name)
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return getattr(import_module(f"simwright.{home}"), name)
         raise AttributeError(f"module 'simwright' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

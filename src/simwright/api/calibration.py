@@ -3,13 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from simwright.api.paths import Location, out_folder
-from simwright.api.studies import unless_failed
+from simwright.api.paths import Location
+from simwright.api.studies import started
 from simwright.core.answer import Answer
 from simwright.core.errors import InputError
 from simwright.core.variables import Design, Real, Variable
-from simwright.graphs.studies import start_study
-from simwright.runtime.progress import show_progress
 from simwright.runtime.runners.python_file import check_callable
 from simwright.runtime.setup import merged, prepare
 
@@ -39,5 +37,4 @@ def calibrate(
         raise InputError("parameters is None. Give a dict with a simwright.Real for each unknown.")
     own = {"variables": variables, "parameters": parameters, "field_data": field_data}
     setup = prepare(merged({}, own | study), simulate)
-    with show_progress(progress) as shown:
-        return unless_failed(start_study(setup, out_folder(out), shown, scheduler))
+    return started(setup, out, scheduler, progress)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from simwright.api.paths import Location, out_folder, path_of
+from simwright.api.paths import Location, path_of
 from simwright.core.answer import Answer
 from simwright.core.checks import is_whole
 from simwright.core.errors import InputError, RunPaused
@@ -113,10 +113,8 @@ def learn_policy(
     Raises `InputError` before anything is spent, `SimulatorError` if the run fails, and
     `RunPaused` if it cannot go on.
     """
-    from simwright.api.studies import unless_failed
-    from simwright.graphs.studies import start_study
+    from simwright.api.studies import started
     from simwright.runtime.contexts.kind import ContextsKind
-    from simwright.runtime.progress import show_progress
     from simwright.runtime.setup import merged, prepare
 
     check_callable(simulate, "simulate")
@@ -125,8 +123,7 @@ def learn_policy(
     setup = prepare(
         merged({}, {"alternatives": alternatives, "contexts": contexts, **study}), simulate
     )
-    with show_progress(progress) as shown:
-        answer = unless_failed(start_study(setup, out_folder(out), shown, scheduler))
+    answer = started(setup, out, scheduler, progress)
     assert isinstance(setup.kind, ContextsKind), "contexts mark this kind"
     if answer.status != "finished" or setup.kind.learned is None:
         raise RunPaused(answer.message)

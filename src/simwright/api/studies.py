@@ -20,7 +20,7 @@ from simwright.runtime.progress import Progress, show_progress
 from simwright.runtime.runners.failures import ReplicationError
 from simwright.runtime.runners.outputs import read_outputs
 from simwright.runtime.runners.python_file import check_callable
-from simwright.runtime.setup import load_study, merged, prepare
+from simwright.runtime.setup import Setup, load_study, merged, prepare
 
 
 def optimize(
@@ -44,8 +44,7 @@ def optimize(
     if not isinstance(simulate, World):
         check_callable(simulate, "simulate")
     setup = prepare(merged({"variables": {} if variables is None else variables}, study), simulate)
-    with show_progress(progress) as shown:
-        return unless_failed(start_study(setup, out_folder(out), shown, scheduler))
+    return started(setup, out, scheduler, progress)
 
 
 def summarize(answer: Answer) -> str:
@@ -63,8 +62,7 @@ def run(
 ) -> Answer:
     """Run a study file, as `optimize` runs a function. Keywords replace the file's keys."""
     setup = load_study(path_of(path, "path"), changes)
-    with show_progress(progress) as shown:
-        return unless_failed(start_study(setup, out_folder(out), shown, scheduler))
+    return started(setup, out, scheduler, progress)
 
 
 def resume(
@@ -94,7 +92,7 @@ def resume(
             scheduler=scheduler,
             accept_changes=accept_changes,
         )
-    return unless_failed(answer)
+    return _unless_failed(answer)
 
 
 def replay(folder: Location, world: World | None = None, *, progress: bool = False) -> Answer:
@@ -185,7 +183,7 @@ class Study:
 
     def result(self) -> Answer:
         """The answer, whose status is "paused" until the last trial has been told."""
-        return unless_failed(self._study.answer())
+        return _unless_failed(self._study.answer())
 
 
 def _told(outputs: Any, targets: tuple[str, ...]) -> dict[str, float] | str:
@@ -208,7 +206,13 @@ def _whole(given: Any, name: str, wanted: str) -> int:
     return int(given)
 
 
-def unless_failed(answer: Answer) -> Answer:
+def started(setup: Setup, out: Location | None, scheduler: Any, progress: bool) -> Answer:
+    """Run a new study with the keywords that all kinds share. Raises if the run fails."""
+    with show_progress(progress) as shown:
+        return _unless_failed(start_study(setup, out_folder(out), shown, scheduler))
+
+
+def _unless_failed(answer: Answer) -> Answer:
     """The answer, or `SimulatorError` if its run failed."""
     if answer.status == "failed":
         raise SimulatorError(answer.message)
