@@ -101,7 +101,7 @@ def test_a_table_is_read_as_people_keep_it():
         ("study.toml", 'minimize = "cost"', 'constraints = ["y <= 1"]', "no design is sought"),
         ("study.toml", 'minimize = "cost"', "baseline = { x = 0 }", "baseline needs"),
         ("study.toml", "seed = 1", "baseline = { x = 7 }", "baseline: x is 7"),
-        ("study.toml", "seed = 1", 'method = "ga"', "auto or waves"),
+        ("study.toml", "seed = 1", 'method = "ga"', "Use one of: auto, waves"),
         ("study.toml", "seed = 1", 'planning = "off"', "planning does not go with"),
         ("study.toml", "seed = 1", "settings.waves.penalty = -1", "settings.waves.penalty is -1"),
         ("study.toml", "seed = 1", "settings.waves.field_noise.z = 1", "no output 'z'"),
