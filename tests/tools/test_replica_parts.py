@@ -14,6 +14,7 @@ from simwright.tools.replicas.networks import Network
 from simwright.tools.replicas.nodes import Node, forward, take
 from simwright.tools.replicas.noise import Noise
 from simwright.tools.replicas.scales import Scale
+from simwright.tools.replicas.starts import Standings
 from simwright.tools.replicas.training import Trainer, stage_zero
 from simwright.tools.replicas.trees import DEPTH, RATE, STAGES, Trees
 
@@ -104,7 +105,7 @@ def test_a_monotone_network_stays_monotone_on_data_that_is_not():
     assert (net(x + np.array([0, 0.1])) < net(x)).all()
 
 
-def test_a_start_that_lags_is_dropped_and_the_best_is_kept(monkeypatch):
+def test_a_start_that_lags_is_dropped_and_the_leader_goes_on(monkeypatch):
     x = np.random.default_rng(0).uniform(-2, 2, (120, 2))
     states = {"x": x, "y": np.abs(x[:, :1]) + x[:, 1:] ** 2}
     training, validation = take(states, np.arange(90)), take(states, np.arange(90, 120))
@@ -116,11 +117,23 @@ def test_a_start_that_lags_is_dropped_and_the_best_is_kept(monkeypatch):
     monkeypatch.setattr(
         Trainer, "reweigh", lambda own: rounds.append(own.nodes[0].network.family) or reweigh(own)
     )
-    alone = [stage_zero([start], validation, 16)[0].network for start in starts]
+    alone = [stage_zero([start], validation, 16)[0][1] for start in starts]
     unhurried = Counter(rounds)
     rounds.clear()
-    assert (stage_zero(starts, validation, 16)[0].network.theta == alone[1].theta).all()
+    assert stage_zero(starts, validation, 16)[1][1] == alone[1] < alone[0]
     assert rounds.count("monotone") < unhurried["monotone"]
+
+
+def test_a_kind_of_start_is_retired_only_if_it_always_loses_badly():
+    starts = [
+        [Node("y", ("x",), network(family, 1, rising=[1]), UNIT, (None,))]
+        for family in ("linear", "monotone", "network")
+    ]
+    standings = Standings()
+    standings.record(list(zip(starts, [5.0, 5.0, 1.0], strict=True)))
+    assert not any(map(standings.retired, starts))
+    standings.record(list(zip(starts, [5.0, 1.0, 5.0], strict=True)))
+    assert list(map(standings.retired, starts)) == [True, False, False]
 
 
 @pytest.mark.parametrize("width", [1, 3])

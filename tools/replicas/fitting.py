@@ -34,6 +34,7 @@ from simwright.tools.replicas.history import MIN_ROWS, History
 from simwright.tools.replicas.learning import Learner
 from simwright.tools.replicas.nodes import Node
 from simwright.tools.replicas.noise import Noise
+from simwright.tools.replicas.starts import Standings
 
 __all__ = ["MIN_ROWS", "QUICK", "THOROUGH", "ReplicaEffort", "fit_replicas", "unstructured"]
 
@@ -62,10 +63,11 @@ def fit_replicas(
         raise ValueError("Replicas need at least one skeleton.")
     history = History.of(problem, results, generator(seed, "rows"))
     test, folds = history.split(generator(seed, "split"))
+    standings = Standings()
     # The matrices are small: threads would slow them down, and make sums depend on the machine.
     with threadpool_limits(1, user_api="blas"):
         candidates = [
-            _candidate(history, folds, skeletons, index, effort, seed)
+            _candidate(history, folds, skeletons, index, effort, seed, standings)
             for index in range(max(effort.replicas, len(skeletons)))
         ]
         kept = sorted(candidates, key=lambda candidate: candidate.error)[: effort.kept]
@@ -120,11 +122,14 @@ def _candidate(
     index: int,
     effort: ReplicaEffort,
     seed: int,
+    standings: Standings,
 ) -> _Candidate:
     lap, position = divmod(index, len(skeletons))
     training, validation = _turn(folds, index)
     rng = generator(seed, "replica", index)
-    learner = Learner(history, training, validation, effort, rng, clamped=lap % 3 == 1)
+    learner = Learner(
+        history, training, validation, effort, rng, clamped=lap % 3 == 1, standings=standings
+    )
     causes = skeletons[position].causes
     absent = {name: list(history.inputs.spans) for name in history.targets if name not in causes}
     nodes = learner.replica(absent | causes)

@@ -30,7 +30,13 @@ from simwright.tools.replicas.effort import ReplicaEffort
 from simwright.tools.replicas.em import run_em
 from simwright.tools.replicas.history import MIN_ROWS, History
 from simwright.tools.replicas.nodes import Node, States, held_out_error, take
-from simwright.tools.replicas.starts import LATENT_RECIPES, OBSERVED_RECIPES, Recipe, Starts
+from simwright.tools.replicas.starts import (
+    LATENT_RECIPES,
+    OBSERVED_RECIPES,
+    Recipe,
+    Standings,
+    Starts,
+)
 from simwright.tools.replicas.training import Trainer, stage_zero
 from simwright.tools.replicas.trees import STAGES, Trees
 
@@ -52,8 +58,10 @@ class Learner:
         effort: ReplicaEffort,
         rng: np.random.Generator,
         clamped: bool = True,
+        standings: Standings | None = None,
     ) -> None:
         self._history, self._effort, self._rng, self._clamped = history, effort, rng, clamped
+        self._standings = standings or Standings()
         self._training = take(history.states, rng.permutation(training))
         self._validation = take(history.states, validation)
         self._starts = Starts(history, take(history.states, np.r_[training, validation]), rng)
@@ -127,7 +135,9 @@ class Learner:
         self, starts: Iterable[list[Node]], training: States, validation: States
     ) -> list[Node]:
         work, rounds = self._effort.work, self._effort.rounds
-        return stage_zero(((s, capped(s, training, work)) for s in starts), validation, rounds)
+        tried = ((s, capped(s, training, work)) for s in starts if not self._standings.retired(s))
+        self._standings.record(fits := stage_zero(tried, validation, rounds))
+        return min(fits, key=lambda fit: fit[1])[0]
 
     def _infer(self, nodes: list[Node], ready: Sequence[Node]) -> list[Node]:
         """EM on nodes that are joined by unobserved cells."""
@@ -138,7 +148,7 @@ class Learner:
         recorded = (parent for node in nodes for parent in node.parents if parent in training)
         if unobserved(recorded, training):
             # So far a partly observed node has not learned from the rows that show only its child.
-            joint = stage_zero([(nodes, training)], validation, effort.rounds // 2)
+            [(joint, _)] = stage_zero([(nodes, training)], validation, effort.rounds // 2)
             nodes = min(nodes, joint, key=lambda fit: held_out_error(fit, validation))
         return run_em(nodes, training, validation, effort.em_rounds)
 

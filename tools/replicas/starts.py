@@ -3,9 +3,11 @@
 The paper leaves the candidates to rules or AutoML. Here every family is tried for a node whose
 parents are recorded, and a few recipes for a block with latent nodes, each in raw and in warped
 units. A node that is exactly linear in its recorded parents, such as a total, is solved directly.
+A kind of start that has lost badly in the first replicas is not tried for the rest.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +23,8 @@ LATENT_WIDTH = 2
 TARGET_REACH, INTERNAL_REACH = 3.0, 0.5
 # A law gets some noise, so that the E-step can still move the cells that it binds.
 LAW_TOLERANCE, LAW_NOISE = 1e-7, 1e-4
+# A kind of start is retired if so many replicas all found its error so many times the winner's.
+TRIALS, BADLY = 2, 2.0
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,28 @@ LATENT_RECIPES = (
     Recipe("monotone"),
     Recipe("network", narrow="linear", wide="linear"),
 )
+
+
+class Standings:
+    """How each kind of start has fared in the replicas of one history."""
+
+    def __init__(self) -> None:
+        self._ratios: dict[Hashable, list[float]] = defaultdict(list)
+
+    def record(self, fits: Sequence[tuple[list[Node], float]]) -> None:
+        """Take in the errors of one block's starts."""
+        least = min(error for _, error in fits)
+        for kind in {_kind(nodes) for nodes, _ in fits}:
+            self._ratios[kind].append(min(e for nodes, e in fits if _kind(nodes) == kind) / least)
+
+    def retired(self, start: Sequence[Node]) -> bool:
+        """Whether starts like this one have only ever lost badly, and often enough."""
+        ratios = self._ratios[_kind(start)]
+        return len(ratios) >= TRIALS and min(ratios) >= BADLY
+
+
+def _kind(start: Sequence[Node]) -> Hashable:
+    return tuple((node.name, node.parents, node.mechanism.family, node.warped) for node in start)
 
 
 @dataclass(frozen=True)

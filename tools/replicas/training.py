@@ -186,8 +186,8 @@ class Trainer:
 
 def stage_zero(
     starts: Iterable[tuple[list[Node], States]], validation: States, rounds: int
-) -> list[Node]:
-    """The best checkpoint of several starts, each fitted end to end on its own training rows.
+) -> list[tuple[list[Node], float]]:
+    """Fit each start end to end on its own training rows. Return their checkpoints and errors.
 
     The starts take their rounds in turn, so that those with no hope can be dropped early.
     """
@@ -197,7 +197,7 @@ def stage_zero(
         running = [fit for fit in running if fit.advance()]
         lead = min(fit.errors[-1] for fit in fits)
         running = [fit for fit in running if fit.hope <= lead]
-    return min(fits, key=lambda fit: fit.errors[-1]).kept
+    return [(fit.kept, fit.errors[-1]) for fit in fits]
 
 
 class _Fit:
