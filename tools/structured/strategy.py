@@ -28,7 +28,8 @@ class Structured(Strategy):
         self.slot = Slot()
         self._sobol = SobolSearch(search, settings)
         self._ahead = search.pending[:, :0]
-        self._favourites: Floats | None = None
+        # The latest favourites, after the number of results that they were drawn from.
+        self._favourites = 0, search.pending[:, :0]
 
     def hear(self, results: Sequence[Result]) -> None:
         """Take in the real run's latest evidence, with the seeds and outputs that it lacks."""
@@ -46,15 +47,14 @@ class Structured(Strategy):
     @one_blas_thread()
     def favourites(self, rng: np.random.Generator) -> Floats:
         """Its trials are chosen to be telling, so a noisy search recommends from its model."""
-        if self._favourites is not None and self._ahead.size:
-            return self._favourites
         # The plan that follows these results will use the same models.
         for run, seeker in enumerate(self.seekers) if not self._ahead.size else ():
             seeker.ledger.catch_up(self.evidence, run)
         if self.search.problem.deterministic or not all(s.outlook() for s in self.seekers):
             return super().favourites(rng)
-        self._favourites = np.stack([seeker.guess(rng) for seeker in self.seekers])
-        return self._favourites
+        if self._favourites[0] != (size := self.seekers[0].ledger.size):
+            self._favourites = size, np.stack([seeker.guess(rng) for seeker in self.seekers])
+        return self._favourites[1]
 
     @one_blas_thread()
     def _plan(self, count: int, rng: np.random.Generator) -> Floats:
