@@ -6,6 +6,7 @@ chosen one design at a time, each believed to give its prediction (Ginsbourger e
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ from simwright.tools.threads import single_threaded
 
 # Points [m, runs, 1, d] to the logarithm of their worth [m, runs].
 Acquisition = Callable[[Tensor], Tensor]
-STARTS = 5
+STARTS, SHORTLIST = 5, 48
 
 
 class ExpectedImprovement(Strategy):
@@ -55,14 +56,20 @@ class ExpectedImprovement(Strategy):
             process = process.believing(torch.from_numpy(point))
         candidates, rounds = (48, 3) if self.search.light else (256, 5)
         for index in range(count):
-            worth = self._worth(beliefs, process)
-            # Rehearsal searches once per batch, and then only scores the same candidates again.
+            gain = self._gain(beliefs, process)
+            # Rehearsal searches once per batch, and then only scores the best candidates again.
             if index == 0 or not self.search.light:
+                worth = partial(self._worth, beliefs, gain)
                 points, values = maximise(
                     worth, self.space, starts, rng, candidates=candidates, rounds=rounds
                 )
+                if self.search.light and count > 1:
+                    kept = max(SHORTLIST, 4 * count)
+                    points, values = points[:, :kept], values[:, :kept]
+                    # Only the acquisition changes as the batch fills.
+                    weights = values - gain(points)
             else:
-                values = np.where(np.isinf(values), values, worth(points))
+                values = weights + gain(points)
             for point in taken:
                 values[(np.abs(points - point[:, None]) < 1e-9).all(axis=-1)] -= 1e6
             taken.append(points[runs, values.argmax(axis=1)])
@@ -70,25 +77,28 @@ class ExpectedImprovement(Strategy):
                 process = process.believing(torch.from_numpy(taken[-1]))
         return np.stack(taken[-count:], axis=1)
 
-    def _worth(self, beliefs: Beliefs, process: GaussianProcess) -> Callable[[Floats], Floats]:
+    def _gain(self, beliefs: Beliefs, process: GaussianProcess) -> Callable[[Floats], Floats]:
+        """The acquisition, from points [runs, k, d] to values [runs, k]."""
         loss, log_chance, pickable = beliefs.tried
         feasible = pickable & (log_chance >= np.log(0.5))
         # With nothing feasible yet, any feasible design improves on the worst one.
         best = np.where(feasible, loss, loss.max(axis=1, keepdims=True)).min(axis=1, keepdims=True)
         acquisition = self.acquisition(process, torch.from_numpy(best))
 
-        def worth(points: Floats) -> Floats:
-            tensor = torch.from_numpy(points)
-            gain = acquisition(tensor.transpose(0, 1).unsqueeze(-2)).T
-            values = gain + beliefs.log_feasible(tensor)
-            if beliefs.failure:
-                # The loss stays unknown where designs fail, which would draw the search for ever.
-                works = beliefs.failure.log_chance_within(tensor)
-                values += 4 * works - 100 * (works < np.log(0.5))
-            # The model is too sure of a design that it has often seen, and would ask for no other.
-            return np.asarray(values.numpy() - 2 * np.log1p(self.evidence.tries(points)))
+        def gain(points: Floats) -> Floats:
+            return acquisition(torch.from_numpy(points).transpose(0, 1).unsqueeze(-2)).T.numpy()
 
-        return worth
+        return gain
+
+    def _worth(self, beliefs: Beliefs, gain: Callable[[Floats], Floats], points: Floats) -> Floats:
+        tensor = torch.from_numpy(points)
+        values = torch.from_numpy(gain(points)) + beliefs.log_feasible(tensor)
+        if beliefs.failure:
+            # The loss stays unknown where designs fail, which would draw the search for ever.
+            works = beliefs.failure.log_chance_within(tensor)
+            values += 4 * works - 100 * (works < np.log(0.5))
+        # The model is too sure of a design that it has often seen, and would ask for no other.
+        return np.asarray(values.numpy() - 2 * np.log1p(self.evidence.tries(points)))
 
 
 class ProbabilityOfImprovement(ExpectedImprovement):
