@@ -8,7 +8,7 @@ import numpy as np
 from simwright.core.arrays import Floats, Indices
 from simwright.core.contract import Json, Result
 from simwright.core.findings import METRICS, MetricWeights, Trial
-from simwright.core.schedule import Stage, describe, rescaled
+from simwright.core.schedule import Schedule, Stage, describe, rescaled
 from simwright.core.seeds import generator
 from simwright.graphs.run import DEFAULT_METHOD, Run
 from simwright.tools.rehearsal.dataset import draw_ensembles
@@ -74,6 +74,11 @@ class Bench:
         gains = scores(arguments) - scores(rival)
         mean = self._ensembles.mean(gains, np.arange(self.size))
         return bool(mean > LEAST_LEAD + CLEAR_LEAD * gains.std(ddof=1) / np.sqrt(self.size))
+
+    def forecast(self, schedule: Schedule, share: float) -> Floats:
+        """The loss [ensembles, steps] of what a schedule recommends, over a `share` of it."""
+        self._run.progress.phase(f"Rehearsing {describe(schedule)}")
+        return self._rehearsal.forecast(schedule, share)
 
     def _rehearse(self, proposed: list[Stage]) -> tuple[list[Stage], Rehearsed]:
         # Models are poor at sums, so counts are taken as proportions.

@@ -11,7 +11,7 @@ from simwright.tools.rehearsal.landscape import Landscapes, replica_optima
 from simwright.tools.rehearsal.metrics import trajectory_metrics
 from simwright.tools.rehearsal.preferences import learn_weights
 from simwright.tools.rehearsal.rehearse import Rehearsal, rehearsable
-from simwright.tools.search.engine import Search
+from simwright.tools.search.engine import Search, Strategy
 from simwright.tools.typed import rehearsal_tool
 from support.samples import random_results, space_of
 
@@ -110,6 +110,26 @@ def test_a_shared_prefix_is_reused_and_changes_nothing(monkeypatch):
     monkeypatch.setattr(Search, "propose", lambda *given: steps.append(1) or propose(*given))
     assert bench.run(hybrid) == alone
     assert len(steps) == 6
+
+
+@pytest.mark.parametrize("method", ["bo-ei", "structured"])
+def test_a_forecast_follows_the_rehearsal_for_its_share_and_is_then_held(method):
+    schedule = parse_schedule(method, 24)
+    whole, half = np.array(rehearsal().run(schedule).losses), rehearsal().forecast(schedule, 0.5)
+    assert half[:, :6] == pytest.approx(whole[:, :6])
+    assert half[:, 6:] == pytest.approx(np.tile(whole[:, 5:6], 6))
+
+
+def test_a_long_rehearsal_reads_its_leaders_at_even_steps_that_end_with_the_last(monkeypatch):
+    sizes, favourites = [], Strategy.favourites
+    monkeypatch.setattr(
+        Strategy,
+        "favourites",
+        lambda own, rng: sizes.append(own.evidence.size) or favourites(own, rng),
+    )
+    landscapes = Landscapes(PROBLEM, Bowls(), np.eye(2), known())
+    Rehearsal(landscapes, 25, seed=1, steps=25).run(parse_schedule("random", 25))
+    assert sizes == list(range(8 + 1, 8 + 26, 2))
 
 
 def test_replica_optima_are_the_ensemble_s_and_then_each_member_s():

@@ -27,10 +27,12 @@ from simwright.tools.threads import single_threaded
 
 # A longer search is rehearsed at this length, with its stages in proportion.
 LONGEST = 240
+# A recommendation needs a model of the results, so a schedule is asked for about this many.
+READINGS = 12
 
 
 class Rehearsed(BaseModel):
-    """A schedule's outcome by ensemble: the metrics and, at each step, how the leader stands."""
+    """A schedule's outcome by ensemble: the metrics, and how the leader stands at even times."""
 
     metrics: list[list[float]]
     improvement: list[list[float]]
@@ -43,7 +45,7 @@ class _Step:
     points: Floats
     scores: Floats
     visited: Floats
-    leader: Floats
+    leader: Floats | None
     surrogate: Surrogate | None
 
 
@@ -75,31 +77,51 @@ class Rehearsal:
     @single_threaded()
     def run(self, schedule: Schedule) -> Rehearsed:
         """Rehearse the schedule."""
-        stages = rescaled(schedule, self._steps)
-        methods = [stage.method for stage in stages for _ in range(stage.evaluations)]
-        steps = max((_shared(done, methods) for done in self._done), key=len, default=[])
-        search = self._search(steps)
-        for index in range(len(steps), len(methods)):
-            if not index or methods[index] != methods[index - 1]:
-                strategy, begun = self._strategy(methods[index], search), search.evidence.size
-            steps.append(self._step(methods[index], search, strategy, begun))
+        methods = self._methods(schedule)
+        shared = max((_shared(done, methods) for done in self._done), key=len, default=[])
+        steps = self._continued(shared, methods, stride=max(1, round(self._steps / READINGS)))
         self._done.append(steps)
-        leaders = np.stack([step.leader for step in steps], axis=1)
+        leaders = _leaders(steps)
         outputs = self._landscapes.outputs(leaders)
         recommended = self._landscapes.worth(leaders, outputs)
         visited = np.concatenate([step.visited for step in steps], axis=1)
         return Rehearsed(
             metrics=trajectory_metrics(visited, recommended, *self._yardstick).tolist(),
             improvement=improvement(recommended, *self._yardstick).tolist(),
-            losses=(search.problem.sign * outputs[..., 0]).tolist(),
+            losses=(self._landscapes.problem.sign * outputs[..., 0]).tolist(),
         )
+
+    @single_threaded()
+    def forecast(self, schedule: Schedule, share: float) -> Floats:
+        """The leaders' losses [M, steps]. Only a `share` is rehearsed, and then they are held."""
+        methods = self._methods(schedule)[: math.ceil(share * self._steps)]
+        outputs = self._landscapes.outputs(_leaders(self._continued([], methods, stride=1)))
+        losses = self._landscapes.problem.sign * outputs[..., 0]
+        return np.pad(losses, [(0, 0), (0, self._steps - len(methods))], mode="edge")
+
+    def _methods(self, schedule: Schedule) -> list[str]:
+        """The method of each step."""
+        stages = rescaled(schedule, self._steps)
+        return [stage.method for stage in stages for _ in range(stage.evaluations)]
+
+    def _continued(self, done: list[_Step], methods: list[str], stride: int) -> list[_Step]:
+        """The steps of `methods` from those `done` on. Leaders are read `stride` steps apart."""
+        steps, search = list(done), self._search(done)
+        for index in range(len(steps), len(methods)):
+            if not index or methods[index] != methods[index - 1]:
+                strategy, begun = self._strategy(methods[index], search), search.evidence.size
+            read = (len(methods) - 1 - index) % stride == 0
+            steps.append(self._step(methods[index], search, strategy, begun, read))
+        return steps
 
     def _strategy(self, name: str, search: Search) -> Strategy:
         method = find_method(name)
         assert isinstance(method.build, Batched), "the rehearsal tool admits no other method"
         return method.build.strategy(search, self._settings.get(name) or method.settings())
 
-    def _step(self, method: str, search: Search, strategy: Strategy, begun: int) -> _Step:
+    def _step(
+        self, method: str, search: Search, strategy: Strategy, begun: int, read: bool
+    ) -> _Step:
         first = search.evidence.size
         proposals, points = search.propose(strategy, self._width)
         if not points.shape[1]:
@@ -109,7 +131,7 @@ class Rehearsal:
         search.evidence.add(points, scores)
         for offset in range(points.shape[1]):
             strategy.observe(first - begun + offset, proposals[:, offset], first + offset)
-        leader = strategy.favourites(generator(self._seed, "favourites", first))
+        leader = strategy.favourites(generator(self._seed, "favourites", first)) if read else None
         return _Step(method, points, scores, visited, leader, copy.copy(search.surrogate))
 
     def _simulate(self, points: Floats, position: int) -> tuple[Floats, Floats]:
@@ -153,6 +175,11 @@ class Rehearsal:
         start, best = landscapes.worth(ends, outputs).T
         least = np.maximum(landscapes.noise(outputs)[:, 0, 0], 1e-9 * np.abs(start) + 1e-300)
         return start, np.maximum(start - best, least)
+
+
+def _leaders(steps: list[_Step]) -> Floats:
+    """The recommended points [M, readings, d]."""
+    return np.stack([step.leader for step in steps if step.leader is not None], axis=1)
 
 
 def _shared(done: list[_Step], methods: list[str]) -> list[_Step]:
