@@ -136,7 +136,8 @@ def forecast(run: Run, fitted: int, position: int, schedule: Schedule) -> None:
 
         current, left = replicas(run, fitted, position), run.search_end - position
         bench = Bench(run, f"forecast {position}", current, _known(run, position), left)
-        losses = bench.tool({"stages": schedule})[1].losses
+        # The checks are evenly spaced, and nothing reads the band beyond the last of them.
+        losses = bench.forecast(schedule, run.effort.checks / (run.effort.checks + 1))
         return list(zip(*np.percentile(losses, [10, 90], axis=0).tolist(), strict=True))
 
     run.once("band", str(position), list[tuple[float, float]], compute)
