@@ -50,7 +50,7 @@ class Node:
 
     def moved(self, theta: Floats) -> "Node":
         """The node with other weights in its network."""
-        return Node(**vars(self) | {"mechanism": self.network.moved(theta)})
+        return replace(self, mechanism=self.network.moved(theta))
 
     def features(self, states: Mapping[str, Floats]) -> Floats:
         """The parents' states, side by side in the mechanism's units."""
