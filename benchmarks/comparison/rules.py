@@ -34,7 +34,7 @@ class Entry:
     """One method's run on one task. It holds the only way to the simulator."""
 
     def __init__(self, task, seed):
-        self.task, self.seed, self.spent = task, seed, 0
+        self.task, self.seed, self.spent, self.overflows = task, seed, 0, 0
         self.problem = task.problem
 
     @property
@@ -46,13 +46,25 @@ class Entry:
             raise OverBudgetError(f"all {self.task.budget} replications are spent")
         design = self.problem.space.checked(design)
         self.spent += 1
-        return self.task.simulate(design, seed)
+        try:
+            return self.task.simulate(design, seed)
+        except OverflowError:
+            self.overflows += 1
+            raise
 
     def evaluate(self, parameters, streams=(None,)):
         """The mean outputs over common random `streams`, or by default on one seed of its own."""
         design = self.design(parameters)
-        runs = [self.simulate(design, replication_seed(self.seed, self.spent, s)) for s in streams]
+        runs = [self._forgiven(design, replication_seed(self.seed, self.spent, s)) for s in streams]
         return {name: statistics.fmean(run[name] for run in runs) for name in self.problem.targets}
+
+    def _forgiven(self, design, seed):
+        """PARAMESTI-1 overflows on a few seeds. A peer gets the next seed instead, for free."""
+        try:
+            return self.simulate(design, seed)
+        except OverflowError:
+            self.spent -= 1
+            return self._forgiven(design, seed + 1)
 
     def box(self, widest=math.inf):
         """Each parameter's range. Two shares need one number, and more need a weight each."""

@@ -7,7 +7,7 @@ from comparison.rules import Pick
 def auto(entry):
     answer = sw.optimize(entry.simulate, **entry.task.keywords, method="auto", seed=entry.seed)
     # Simwright takes the counter's refusal for a failed replication, which must not pass unseen.
-    if answer.failures or answer.evaluations != entry.spent:
+    if answer.failures != entry.overflows or answer.evaluations != entry.spent:
         raise RuntimeError(
             f"auto reports {answer.evaluations} replications and {answer.failures} failures, "
             f"and the counter {entry.spent} replications."
