@@ -8,11 +8,10 @@ from simwright.core.findings import Finalist, Review
 from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
 from simwright.graphs.replicating import last_optimum, latest_replicas
-from simwright.graphs.run import DEFAULT_METHOD, LegRun, Run
+from simwright.graphs.run import LegRun, Run
 from simwright.runtime.driver import Turn
 from simwright.tools.confirmation.listed import Listed
 from simwright.tools.search.optimizer import SearchOptimizer
-from simwright.tools.search.settings import StructuredSettings
 
 
 def race(run: Run, start: int, *, replicated: bool) -> tuple[int, Design]:
@@ -26,8 +25,7 @@ def race(run: Run, start: int, *, replicated: bool) -> tuple[int, Design]:
         count = finalist_count(run.budget.race)
         nominee = last_optimum(run, start) if replicated and count > 2 else _nominee(run)
         run.progress.phase("Racing the finalists")
-        settings = StructuredSettings.model_validate(run.spec.settings.get(DEFAULT_METHOD, {}))
-        if found := finalists(run.informed, driver.results(), count, nominee, settings):
+        if found := finalists(run.informed, driver.results(), count, nominee, run.structured):
             return found
         raise SimulatorError(
             f"No replication gave a result. The first error:\n{driver.first_failure()}"
@@ -78,7 +76,12 @@ def confirm(run: Run, start: int, winner: Design) -> int:
     winner = worked[0].request.design
     known = run.setup.history, driver.own()
     answer = stated_answer(run, winner, ours, theirs, list(driver.own().values()))
-    run.once("review", "", Review, lambda: review(problem, *known, winner, latest_replicas(run)))
+    run.once(
+        "review",
+        "",
+        Review,
+        lambda: review(problem, *known, winner, latest_replicas(run), run.structured),
+    )
     run.keep("answer", "", answer)
     return end
 

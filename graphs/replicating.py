@@ -108,7 +108,7 @@ def opening(run: Run, fitted: int, position: int) -> list[Design]:
         rng = generator(run.context("opening", position).seed)
         known = _known(run, position)
         optima = replica_optima(run.problem, current, known, count, rng)
-        optima = trusted(run.informed, known, optima[:TRUSTED_OPTIMA]) or optima
+        optima = trusted(run.informed, known, optima[:TRUSTED_OPTIMA], run.structured) or optima
         tried = [result.request.design for result in run.driver.own(end=position).values()]
         return [d for index, d in enumerate(optima) if d not in [*tried, *optima[:index]]]
 
@@ -125,7 +125,7 @@ def last_optimum(run: Run, position: int) -> Design | None:
     rng = generator(run.context("last optimum").seed)
     known = _known(run, position)
     optima = replica_optima(run.problem, learned, known, 1, rng)
-    return (trusted(run.informed, known, optima) or optima)[0]
+    return (trusted(run.informed, known, optima, run.structured) or optima)[0]
 
 
 def forecast(run: Run, fitted: int, position: int, schedule: Schedule) -> None:
@@ -153,7 +153,8 @@ def check(run: Run, begun: int, position: int) -> Check:
         step = (position - begun) * len(band) // (run.search_end - begun)
         low, high = band[max(step - 1, 0)]
         # With the history, a model could put the very difference down to the run's seeds.
-        leaders = finalists(run.problem, list(run.driver.own(end=position).values()), 1)
+        own = list(run.driver.own(end=position).values())
+        leaders = finalists(run.problem, own, 1, settings=run.structured)
         value, margin = high, 0.0
         for leader in leaders:
             value, margin = leader.means[0], 2 * leader.doubts[0] + leader.noises[0]

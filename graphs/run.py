@@ -15,6 +15,7 @@ from simwright.runtime.driver import Driver, Turn
 from simwright.runtime.progress import Progress
 from simwright.runtime.record import RunRecord
 from simwright.runtime.setup import Setup
+from simwright.tools.search.settings import StructuredSettings
 from simwright.tools.typed import method_tool
 
 if TYPE_CHECKING:
@@ -82,6 +83,11 @@ class Run(LegRun):
 
         model = self.spec.model
         return Models(model, self.journal, prompts=self.setup.prompts) if model else None
+
+    @property
+    def structured(self) -> StructuredSettings:
+        """The default search's settings, which hold for every model of its results."""
+        return StructuredSettings.model_validate(self.spec.settings.get(DEFAULT_METHOD, {}))
 
     @property
     def client(self) -> "ModelClient | None":

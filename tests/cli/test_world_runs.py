@@ -91,7 +91,7 @@ def test_an_extended_run_carries_its_search_on(method):
 def test_a_run_of_another_release_goes_on_from_its_last_design(monkeypatch):
     first = run().json
     for module in (record, legs, replaying, world_run):
-        monkeypatch.setattr(module, "GRAPH_VERSION", 2)
+        monkeypatch.setattr(module, "GRAPH_VERSION", module.GRAPH_VERSION + 1)
     assert "another release" in simwright("replay", "out").err
     assert simwright("resume", "out", "--budget", 600).code == 0
     start = records(Path("out"), "search")["2"]["start"]

@@ -92,6 +92,16 @@ def run_race(problem, priors, simulate, budget):
     return race.recommend().design["plan"], asked
 
 
+def test_a_favourite_that_turns_out_unstable_loses_a_short_race():
+    costs = iter([140.0, 290.0])
+
+    def simulate(plan, rng):
+        return {"cost": 101.0 if plan else next(costs)}
+
+    # Its results vary so much that, beside the model's confidence, they would count for nothing.
+    assert run_race(Problem(SPACE, "cost"), [[95], [100]], simulate, 4)[0] == 1
+
+
 def test_common_seeds_show_a_gap_far_below_the_noise():
     def simulate(plan, rng):
         return {"cost": 30 * rng.normal() + [0.0, 0.1, -1.0][plan]}

@@ -12,7 +12,7 @@ from simwright.core.space import Space
 from simwright.core.variables import Choice, Integer, Real
 from simwright.tools.search.settings import StructuredSettings
 from simwright.tools.structured import structure
-from simwright.tools.structured.ledger import Ledger, nearest
+from simwright.tools.structured.ledger import Ledger, focused, nearest
 from simwright.tools.structured.model import Modeller
 from simwright.tools.structured.parameters import Shape
 from simwright.tools.structured.process import Process
@@ -192,3 +192,22 @@ def test_a_sum_is_contradicted_by_a_ruinous_result_at_a_favourite_design_only():
     assert not outlook.loss.contradicted(points, values)
     assert outlook.loss.contradicted(points, values + 1000 * (np.arange(30) == order[0]))
     assert not outlook.loss.contradicted(points, values + 1000 * (np.arange(30) == order[-1]))
+
+
+def test_parts_that_can_turn_ruinous_are_first_tried_as_one():
+    rng = np.random.default_rng(0)
+    outputs = {"staff": rng.random(40)} | {n: np.exp(3 * rng.standard_normal(40)) for n in "pq"}
+    lumped, apart = structure.recipes(FOUR, sum(outputs.values()), outputs)
+    assert (list(lumped.weights), lumped.exact, lumped.wild) == (["staff"], False, False)
+    assert (set(apart.weights), apart.exact, apart.wild) == ({"staff", "p", "q"}, True, True)
+    del outputs["q"]
+    (only,) = structure.recipes(FOUR, sum(outputs.values()), outputs)
+    assert (set(only.weights), only.wild) == ({"staff", "p"}, False)
+
+
+@pytest.mark.parametrize(("own", "far_kept"), [(0, 100), (5, 85), (40, 30)])
+def test_a_historys_far_rows_give_way_to_the_searchs_and_its_near_ones_stay(own, far_kept):
+    places = np.concatenate([np.linspace(0.5, 1, 100), np.full(50, 0.15), np.full(own, 0.1)])
+    streams = np.concatenate([np.full(150, -1), np.arange(own)])
+    rows = Rows(places[:, None], places[:, None], streams, np.ones(len(places), dtype=int))
+    assert focused(rows, np.zeros(1)).tolist() == [*range(far_kept), *range(100, 150 + own)]

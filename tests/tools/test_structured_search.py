@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 import simwright as sw
 from simwright.core.contract import Result
@@ -12,7 +13,9 @@ from simwright.core.registry import find_method
 from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.space import Space
 from simwright.problems import warehouse
+from simwright.runtime.setup import prepare
 from simwright.tools.confirmation.finalists import finalists
+from simwright.tools.search.moves import trade
 from simwright.tools.structured.region import Box
 
 PLANE = Problem(Space({"a": sw.Real(0, 1), "b": sw.Real(0, 1)}), "y")
@@ -139,3 +142,38 @@ def test_gains_in_many_variables_add_up_in_the_direct_search():
         10,
     )
     assert -values[0] < 0.05 * np.square(middle - goal).sum()
+
+
+def test_after_a_history_it_first_tries_what_the_good_rows_share():
+    problem = Problem(Space({f"x{index}": sw.Real(0, 1) for index in range(12)}), "y")
+
+    def cost(design, seed=0):
+        return sum((value - 0.4) ** 2 for value in design.values())
+
+    designs = map(problem.space.decode, problem.space.sample(np.random.default_rng(0), 60))
+    told = [Result(sw.Request(design), values={"y": cost(design)}) for design in designs]
+    best = min(result.values["y"] for result in told)
+    assert search(cost, 1, problem=problem, told=told)[0].values["y"] < best / 3
+
+
+def test_no_two_finalists_are_practically_one_design():
+    results = search(lambda d, s: bowl(d, s) + 0.02 * normal(s, 1e9 * d["a"]), 60)
+    points = PLANE.space.encode([own.design for own in finalists(PLANE, results, 5)])
+    assert len(points) == 5
+    assert pdist(points).min() > 0.01
+
+
+def test_the_direct_search_trades_along_a_constraint_that_binds():
+    names = [f"n{index}" for index in range(4)]
+    spare = {f"x{index}": sw.Real(0, 1) for index in range(8)}
+    given = {"variables": dict.fromkeys(names, sw.Integer(1, 15)) | spare, "minimize": "y"}
+    given |= {"constraints": ["n0 + 2 * n1 + n2 + n3 <= 35"], "budget": 50}
+    space = prepare(given, bowl).problem.space
+    start = space.encode([dict.fromkeys(names, 7) | dict.fromkeys(spare, 0.5)])
+    steps = np.full((200, 12), 0.01)
+    traded = space.to_values(trade(space, start.repeat(200, 0), np.random.default_rng(0), steps))
+    assert traded[:, :4] @ [1, 2, 1, 1] == pytest.approx(35)
+    assert ((np.abs(traded - space.to_values(start)) > 1e-9).sum(axis=1) == 2).all()
+    children = Box.around(space, start).near(start, 60, np.random.default_rng(0), 0.1)
+    counts = space.to_values(children)[:, :4].round()
+    assert ((counts @ [1, 2, 1, 1] == 35) & (counts != 7).any(axis=1)).sum() >= 10

@@ -37,7 +37,11 @@ def modelled(problem: Problem, results: Sequence[Result]) -> Search:
 
 
 def paired_outlook(
-    evidence: Evidence, results: Sequence[Result], settings: StructuredSettings | None = None
+    evidence: Evidence,
+    results: Sequence[Result],
+    settings: StructuredSettings | None = None,
+    *,
+    rough: bool = False,
 ) -> Outlook | None:
     """The structured model of the evidence, if its search shared seeds and it can be fitted."""
     problem, ledger = evidence.problem, Ledger()
@@ -45,17 +49,24 @@ def paired_outlook(
     if problem.deterministic or all(own is None or own >= RESERVED_STREAMS for own in streams):
         return None
     ledger.catch_up(evidence, 0, results)
+    modeller = Modeller(problem, settings or StructuredSettings())
     try:
-        outlook = Modeller(problem, settings or StructuredSettings()).settled(ledger)
+        outlook = modeller.outlook(ledger) if rough else modeller.settled(ledger)
     except ModelFailed:
         return None
     return outlook if outlook.allowed.any() and len(outlook.limits) == len(problem.limits) else None
 
 
 @one_blas_thread()
-def trusted(problem: Problem, results: Sequence[Result], designs: Sequence[Design]) -> list[Design]:
+def trusted(
+    problem: Problem,
+    results: Sequence[Result],
+    designs: Sequence[Design],
+    settings: StructuredSettings,
+) -> list[Design]:
     """The designs, brought into the trust region of a search on common seeds. None without one."""
-    outlook, space = paired_outlook(modelled(problem, results).evidence, results), problem.space
+    evidence, space = modelled(problem, results).evidence, problem.space
+    outlook = paired_outlook(evidence, results, settings, rough=True)
     if outlook is None:
         return []
     points = Box.around(space, outlook.ranked).inside(space.encode(designs))
@@ -105,9 +116,11 @@ class Paired:
         return np.asarray(inside[:, np.ptp(points, axis=0) > 0].all(axis=1))
 
 
-def hindsight(problem: Problem, results: Sequence[Result]) -> Plain | Paired | None:
+def hindsight(
+    problem: Problem, results: Sequence[Result], settings: StructuredSettings | None
+) -> Plain | Paired | None:
     """Whichever model suits the results, or None if they cannot be modelled."""
     search = modelled(problem, results)
-    if outlook := paired_outlook(search.evidence, results):
+    if outlook := paired_outlook(search.evidence, results, settings):
         return Paired(outlook)
     return Plain(beliefs) if (beliefs := search.beliefs()) else None

@@ -15,6 +15,7 @@ from simwright.core.findings import Effect, Review
 from simwright.core.problem import Problem
 from simwright.core.variables import Choice, Design, Integer, Option, Shares, Variable
 from simwright.tools.confirmation.hindsight import Paired, Plain, hindsight
+from simwright.tools.search.settings import StructuredSettings
 from simwright.tools.threads import one_blas_thread, single_threaded
 
 if TYPE_CHECKING:
@@ -34,16 +35,17 @@ def review(
     own: Mapping[int, Result],
     winner: Design,
     replicas: "Replicas | None" = None,
+    settings: StructuredSettings | None = None,
 ) -> Review:
     """Review the run's `own` results, given by position. Empty if they cannot be modelled."""
-    model = hindsight(problem, [*history, *own.values()])
+    model = hindsight(problem, [*history, *own.values()], settings)
     if model is None:
         return Review()
     error = replicas.fit.relative_error(problem.objective) if replicas else 1.0
     effects = []
     for name, variable in problem.space.variables.items():
-        for column, values, settings in _sweeps(name, variable, winner):
-            designs = [winner | {name: setting} for setting in settings]
+        for column, values, levels in _sweeps(name, variable, winner):
+            designs = [winner | {name: level} for level in levels]
             points, ordered = problem.space.encode(designs), not isinstance(variable, Choice)
             shown = np.arange(len(designs))
             if replicas and error < GOOD_FIT:

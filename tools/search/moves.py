@@ -35,6 +35,26 @@ def mutate(
     return np.where(by_variable(space, draws) < rate, moved, points).clip(0, 1)
 
 
+def trade(space: Space, points: Floats, rng: np.random.Generator, step: Floats) -> Floats:
+    """Move an amount between two terms of a linear constraint, so that its sum stays as it is.
+
+    Where a constraint binds, a change of one variable is a loss or is undone by repair. The first
+    term of each point [m, d] takes a normal `step` [m, d], and of a whole unit at least.
+    """
+    region, each = space.region, np.arange(len(points))
+    rows = region.rows[(region.rows != 0).sum(axis=1) > 1]
+    if not len(rows):
+        return points
+    rows = rows[rng.integers(len(rows), size=len(points))]
+    giver, taker = (rng.random(rows.shape) - (rows != 0)).argsort(axis=1)[:, :2].T
+    size = np.abs(rng.standard_normal(len(points))) * step[each, giver] * region.span[giver]
+    size = np.where(region.whole[giver], np.maximum(size.round(), 1), size)
+    values, change = space.to_values(points), size * rng.choice([-1, 1], len(points))
+    values[each, giver] -= change
+    values[each, taker] += change * rows[each, giver] / rows[each, taker]
+    return space.to_points(values.clip(region.low, region.high))
+
+
 def neighbours(
     space: Space, centres: Floats, count: int, rng: np.random.Generator, reach: float
 ) -> Floats:

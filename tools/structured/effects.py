@@ -56,7 +56,8 @@ class Effects:
     def __call__(self, points: Floats) -> Floats:
         """The features [m, f] of points [m, d]. They are all zero at the centre."""
         slopes, bends = (points - self._centre) / self.reach, self._own(points)
-        bowls = bends.sum(axis=-1) / 3
+        # Each bend counts by its stretch, or a bowl would be deepest wherever the search has been.
+        bowls = (bends * np.exp(self._own.log_gaps)).sum(axis=-1) / 3
         blocks = [slopes, bends.reshape(len(points), -1), bowls, bowls.sum(axis=1, keepdims=True)]
         for own, pooled in zip(self._alike, self._pooled, strict=True):
             blocks.append(slopes[:, own].sum(axis=1, keepdims=True))

@@ -13,16 +13,19 @@ from simwright.tools.surrogate.evidence import Evidence, point_key
 NO_STREAM = -1
 # So many of the latest rows are always modelled, or a far design could be tried again and again.
 LATEST = 20
+# Each paired row takes the place of so many far rows of a history, until only these are left.
+DISPLACED, LEAST_FAR = 3, 30
 
 
 class Ledger:
     """Rows of points, mean scores and mean outputs. `size` counts replications.
 
+    The `paired` rows are those on shared seeds, which is how this search runs its own designs.
     Replications of a design share a row if they follow one another's streams, or have none.
     """
 
     def __init__(self) -> None:
-        self.size = 0
+        self.size = self.paired = 0
         self.allowed: list[bool] = []
         self._points: list[Floats] = []
         self._scores: list[Floats] = []
@@ -64,6 +67,7 @@ class Ledger:
             self._outputs.append(dict(outputs))
             self._streams.append(stream)
             self._counts.append(1)
+            self.paired += stream != NO_STREAM
             self.allowed.append(allowed)
             return
         count = self._counts[row] = self._counts[row] + 1
@@ -86,6 +90,19 @@ class Ledger:
             name: np.array([own.get(name, np.nan) for own in given]).clip(-LARGEST, LARGEST)
             for name in (dict.fromkeys(n for own in given for n in own) if names is None else names)
         }
+
+
+def focused(rows: Rows, centre: Floats) -> Indices:
+    """The rows, less some of a history that lies far from the search.
+
+    Far rows show the way at first. Later they would set the model's scales, and blur its detail.
+    """
+    gaps, paired = np.square(rows.points - centre).sum(axis=1), rows.streams != NO_STREAM
+    if not paired.any():
+        return np.arange(len(rows))
+    far = np.flatnonzero(~paired & (gaps > 4 * np.median(gaps[paired])))
+    kept = max(LEAST_FAR, len(far) - DISPLACED * int(paired.sum()))
+    return np.setdiff1d(np.arange(len(rows)), far[gaps[far].argsort(kind="stable")[kept:]])
 
 
 def nearest(rows: Rows, centre: Floats, most: int) -> Indices:

@@ -1,6 +1,6 @@
 """Keeps the models of the loss, the limits and the failures in step with the ledger."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from simwright.core.problem import Problem
 from simwright.tools.search.settings import StructuredSettings
 from simwright.tools.structured import structure
 from simwright.tools.structured.composite import Composite
-from simwright.tools.structured.ledger import Ledger, nearest
+from simwright.tools.structured.ledger import Ledger, focused, nearest
 from simwright.tools.structured.outlook import Outlook
 from simwright.tools.structured.parameters import Shape
 from simwright.tools.structured.process import Process
@@ -21,7 +21,9 @@ from simwright.tools.surrogate.evidence import ModelFailed, room_at_bounds
 LOSS, FAILURE, REST = 0, -1, -2
 Key = int | str
 FRESH_STEPS, WARM_STEPS = 20, 6
-MOST_ROWS, LIGHT_ROWS = (180, 400), 80
+MOST_ROWS, LIGHT_ROWS, RESHAPE_ROWS = (180, 400), 80, 16
+# Parts that can turn ruinous are modelled apart only if that cuts the error to this share.
+CLEARLY_LESS = 0.7
 
 
 @dataclass
@@ -67,6 +69,7 @@ class Modeller:
             self.centre = every.points[np.lexsort((every.values[:, 0], excess, ~worked))[0]]
         most = self.most_rows * (1 + final)
         which = np.flatnonzero(worked)[nearest(every[worked], self.centre, most)]
+        which = which[focused(every[which], self.centre)]
         try:
             with np.errstate(all="ignore"):
                 outlook = self._modelled(ledger, every, which, final=final)
@@ -80,14 +83,18 @@ class Modeller:
         rows, size = every[which], len(ledger)
         due = size - self.fitted_at >= (max(16, size // 3) if self.light else max(3, size // 30))
         steps = FRESH_STEPS if final else WARM_STEPS * due
-        reshape = not self.shaped_at or (not self.light and size >= 1.5 * self.shaped_at)
+        grown = self.shaped_at / 2
+        if ledger.paired:
+            # A history must not put off the next look at the structure.
+            grown = min(grown, max(RESHAPE_ROWS, ledger.paired / 3))
+        reshape = not self.shaped_at or (not self.light and size >= self.shaped_at + grown)
         # A new mapping each time lets a shallow copy serve as a snapshot.
         self.known = dict(self.known)
         if reshape:
             loss, self.shaped_at = self._reshaped(rows, ledger.outputs(which)), size
         else:
             outputs = ledger.outputs(which, list(self.recipe.weights) if self.recipe else [])
-            loss = self._composed(rows, outputs, steps) or Composite(
+            loss = self._composed(self.recipe, rows, outputs, steps) or Composite(
                 [self._process(LOSS, rows.of(rows.values[:, 0]), [self._whole()], steps)]
             )
         if len(loss.parts) > 1 and loss.contradicted(rows.points, rows.values[:, 0]):
@@ -112,22 +119,34 @@ class Modeller:
         return Outlook(rows, np.array(ledger.allowed)[which], loss, limits, failure)
 
     def _reshaped(self, rows: Rows, outputs: dict[str, Floats]) -> Composite:
-        """The whole loss's model or the sum of its parts', whichever predicts good rows better."""
+        """The whole loss's model, or a sum of parts that predicts left-out rows better.
+
+        Errors are taken on the whole's scale, where it is grave to mistake a ruinous row for good.
+        """
         loss = rows.values[:, 0]
         whole = self._process(LOSS, rows.of(loss), [self._whole()], WARM_STEPS, afresh=True)
-        self.recipe = structure.recipe(self.problem, loss, outputs) if self.settings.parts else None
-        if composed := self._composed(rows, outputs, WARM_STEPS, afresh=True):
-            good = loss <= np.median(loss)
-            ours, theirs = (np.abs(own.left_out() - loss)[good].mean() for own in (composed, whole))
-            if ours < theirs:
-                return composed
-        self.recipe = None
-        return Composite([whole])
+
+        def error(model: Composite) -> float:
+            misses = whole.warp.forward(model.left_out()) - whole.warp.forward(loss)
+            return float(np.abs(misses).mean())
+
+        best, self.recipe, fresh = Composite([whole]), None, {*outputs, REST}
+        for recipe in structure.recipes(self.problem, loss, outputs) if self.settings.parts else []:
+            rival = self._composed(recipe, rows, outputs, WARM_STEPS, fresh)
+            fresh -= set(recipe.weights)
+            if rival and error(rival) < (CLEARLY_LESS if recipe.wild else 1) * error(best):
+                best, self.recipe = rival, recipe
+        return best
 
     def _composed(
-        self, rows: Rows, outputs: dict[str, Floats], steps: int, *, afresh: bool = False
+        self,
+        recipe: structure.Recipe | None,
+        rows: Rows,
+        outputs: dict[str, Floats],
+        steps: int,
+        afresh: Container[Key] = (),
     ) -> Composite | None:
-        recipe, space = self.recipe, self.problem.space
+        space = self.problem.space
         if not recipe or any(np.isnan(outputs[name]).any() for name in recipe.weights):
             return None
         # A part is turned so that less of it is better, which is the side that a warp keeps fine.
@@ -142,7 +161,7 @@ class Modeller:
             yield from (self._shape(own) for own in options.values() if len(own))
 
         parts = [
-            self._process(key, rows.of(own), shapes(key), steps, afresh=afresh)
+            self._process(key, rows.of(own), shapes(key), steps, afresh=key in afresh)
             for key, own in values.items()
         ]
         return Composite(parts, recipe.constant)

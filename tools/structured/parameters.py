@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simwright.core.arrays import Floats, Indices
-from simwright.tools.structured.effects import EVENNESS, SHARED
+from simwright.tools.structured.effects import EVENNESS, ONE_BOWL, SHARED
 
 # Parameters are logarithms. Those that depend on the shape follow these.
 WIDTH, NOISE, FAR_NOISE, OFFSET, SEED_SLOPES, SEED_EFFECTS, SEED_GROUPS, LENGTH, FIXED = range(9)
@@ -47,6 +47,10 @@ class Layout:
             (-4.0, 2.0, -12.0, 3.0),
             (-3.0, 2.0, -12.0, 3.0),
         ]
+        # One bowl for all holds a variable where it is on the others' evidence, so it starts low.
+        effects = [
+            (-3.0 if kind == ONE_BOWL else -2.0, 2.0, -14.0, 5.0) for kind in range(EVENNESS)
+        ]
         swell = 0.6 / np.sqrt(size)
         ridge = 1.2 / size
         self.prior = np.array(
@@ -56,9 +60,9 @@ class Layout:
                 (-5.0, 2.5, -14.0, 1.0) if shape.local else _OFF,
                 *([_OFF] * 4 if shape.exact else seeds),
                 (np.log(2 * np.sqrt(size)) + 0.3, 1.0, -2.0, 5.0),
-                *[(-2.0, 2.0, -14.0, 5.0) if shape.effects else _OFF] * EVENNESS,
+                *(effects if shape.effects else [_OFF] * EVENNESS),
                 (0.5, 0.7, -1.0, 2.0),
-                *[(0.0, 2.0, -10.0, 6.0)] * size,
+                *[(0.0, 1.0, -10.0, 6.0)] * size,
                 *[(0.0, 1.0, -4.0, 4.0)] * size,
                 *[(0.0, swell, -3 * swell, 3 * swell) if shape.warped else (0, 1, 0, 0)] * size,
                 *[(ridge * lean / 2, ridge, -8 * ridge, 8 * ridge) for lean in steepest],

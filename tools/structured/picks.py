@@ -1,4 +1,4 @@
-"""The designs to recommend: the model's own best, which may be untried, and the best tried."""
+"""The designs to recommend: the model's own best, which may be untried, and its rivals."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,14 @@ import numpy as np
 from simwright.core.arrays import Floats
 from simwright.core.space import Space
 from simwright.tools.structured.outlook import Outlook
-from simwright.tools.structured.region import Box, signatures
+from simwright.tools.structured.proposals import log_improvement
+from simwright.tools.structured.region import Box
+from simwright.tools.surrogate.evidence import distinct
+
+# Picks allow for a model that is wrong, by taking its doubts as this much wider.
+DISTRUST = 3.0
+# The favourite goes at most this share of the way to the middle of the good designs.
+MOST_DRAWN = 2 / 3
 
 
 def best_guess(
@@ -18,14 +25,20 @@ def best_guess(
     caution: float = 0.5,
     likely: float = 0.5,
     cycles: int = 10,
+    amid: Floats | None = None,
 ) -> Floats:
-    """The point [d] with the lowest loss plus `caution` deviations, among the `likely` feasible."""
+    """The point [d] with the lowest loss plus `caution` deviations, among the `likely` feasible.
+
+    It stays within each variable's range over the points `amid`, if they are given.
+    """
     starts = outlook.rows.points[outlook.order(likely)[:4]]
     unit = np.abs(outlook.gaps(outlook.ranked)[0]).max() + 1e-300
 
     def worth(points: Floats) -> Floats:
         gaps, deviations = outlook.gaps(points)
         doubts = outlook.doubts(points, likely)
+        if amid is not None:
+            doubts += np.abs(points - points.clip(amid.min(0) - 1e-9, amid.max(0) + 1e-9)).sum(1)
         loss = np.arctan((gaps + caution * deviations) / unit)
         return -np.where(doubts > 0, 2 + doubts, loss)
 
@@ -39,12 +52,49 @@ def shortlist(outlook: Outlook, space: Space, count: int, cautions: Sequence[flo
     """
     rng, levels = np.random.default_rng(0), cautions if outlook.limits else cautions[:1]
     orders = np.column_stack([outlook.order(likely) for likely in levels]).ravel()
-    points = outlook.rows.points[orders[outlook.allowed[orders]]]
-    if count > 1:
-        guesses = [best_guess(outlook, space, rng, likely=likely) for likely in levels[: count - 1]]
-        others = [
-            best_guess(outlook, space, rng, caution=own, likely=levels[0]) for own in (1.5, 0.0)
-        ]
-        points = np.vstack([*guesses, points[:1], others[0], points[1:2], others[1], points[2:]])
-    _, first = np.unique(signatures(points), return_index=True)
-    return np.asarray(points[np.sort(first)[:count]])
+    tried = distinct(outlook.rows.points[orders[outlook.allowed[orders]]])
+    if count == 1:
+        return tried[:1]
+    guesses = [best_guess(outlook, space, rng, likely=likely) for likely in levels[: count - 1]]
+    if outlook.limits:
+        return distinct(np.vstack([guesses, tried]))[:count]
+    favourite = _steadied(outlook, space, rng)
+    good = np.vstack([guesses, tried[: max(2 * count, len(tried) // 4)]])
+    return distinct(np.vstack([favourite, _rivals(outlook, favourite, good, count)]))[:count]
+
+
+def centroid(points: Floats) -> Floats:
+    """The mean [d] of points that come best first, with the weights of CMA-ES."""
+    weights = np.log((len(points) + 0.5) / np.arange(1, len(points) + 1))
+    return np.asarray(weights @ points / weights.sum())
+
+
+def _steadied(outlook: Outlook, space: Space, rng: np.random.Generator) -> Floats:
+    """The best guess amid the good designs, drawn towards their middle while the model allows.
+
+    A model's minimum lies where its errors are kindest, which may be over the edge of a cliff.
+    """
+    guess = best_guess(outlook, space, rng, amid=outlook.ranked[: len(outlook.ranked) // 2 + 1])
+    middle = centroid(outlook.ranked[: max(4, len(outlook.ranked) // 3)])
+    points = space.snap(guess + np.linspace(0, MOST_DRAWN, 4)[:, None] * (middle - guess))
+    gaps, deviations = outlook.loss.gaps(points)
+    risks = outlook.doubts(points, 0.8)
+    fair = (gaps <= DISTRUST * deviations) & (risks <= risks[0])
+    return np.asarray(points[np.flatnonzero(fair)[-1]])
+
+
+def _rivals(outlook: Outlook, favourite: Floats, points: Floats, count: int) -> Floats:
+    """Those of the points that may well beat the favourite, each for a reason of its own.
+
+    Only the doubt about a point's gap to the nearest one chosen counts towards its expected gain.
+    """
+    gaps, doubts = (own[1:] for own in outlook.loss.gaps(np.vstack([favourite, points])))
+    works, chosen = outlook.log_works(points), list[int]()
+    for _ in range(min(count, len(points))):
+        worth = log_improvement(-gaps, DISTRUST * doubts) + works
+        order = np.lexsort((-worth, works < np.log(0.5)))
+        chosen.append(int(order[~np.isin(order, chosen)][0]))
+        doubts = np.minimum(
+            doubts, outlook.loss.gaps(np.vstack([points[chosen[-1]], points]))[1][1:]
+        )
+    return np.asarray(points[chosen])

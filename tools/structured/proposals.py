@@ -13,10 +13,11 @@ from scipy.special import erfcx, ndtr
 
 from simwright.core.arrays import Floats
 from simwright.tools.structured.outlook import Outlook, log_within
-from simwright.tools.structured.region import Box, signatures
+from simwright.tools.structured.region import Box
+from simwright.tools.surrogate.evidence import signatures
 
 # Candidates are the hopeful designs, steps past them or the opposite way, and their neighbours.
-HOPES, LONGEST_STEP, NEIGHBOURS = 16, 2.5, 24
+HOPES, LONGEST_STEP, NEIGHBOURS = 16, 5.0, 24
 
 
 @dataclass

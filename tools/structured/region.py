@@ -9,12 +9,13 @@ import numpy as np
 from simwright.core.arrays import Floats
 from simwright.core.space import Space
 from simwright.core.variables import Choice, Integer
-from simwright.tools.search.moves import by_variable, mutate
+from simwright.tools.search.moves import by_variable, mutate, trade
+from simwright.tools.surrogate.evidence import signatures
 
 # The least and greatest radius, as shares of a variable's range.
 RADII = 0.07, 0.25
 # A step covers at most this share of the way to a bound, unless it starts this close to it.
-TO_BOUND, AT_BOUND = 0.6, 0.005
+TO_BOUND, AT_BOUND = 0.5, 0.005
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,12 @@ class Box:
     whole: bool = False
 
     @classmethod
-    def around(cls, space: Space, ranked: Floats) -> "Box":
+    def around(cls, space: Space, ranked: Floats, stretch: float = 1.0) -> "Box":
         """A box about the best of the points, twice as wide as the good ones are spread."""
         good = ranked[: max(4 + space.dimension, len(ranked) // 5)]
         squares = np.square(good - ranked[0]).mean(axis=0)
         radius = 2 * np.sqrt((squares + squares.mean()) / 2)
-        radius = radius.clip(*RADII)
+        radius = stretch * radius.clip(*RADII)
         for columns in space.slices_of(Integer):
             radius[columns] = np.maximum(radius[columns], 1.2 / (space.region.span[columns] + 1))
         for columns in space.slices_of(Choice):
@@ -65,7 +66,12 @@ class Box:
             1.0, 20 / len(self.space.variables)
         )
         step = reach * self.radius * 10.0 ** -rng.random((count, 1))
-        return self.inside(mutate(self.space, picked, rng, rate, step))
+        children = mutate(self.space, picked, rng, rate, step)
+        if self.space.constraints:
+            # Every third is a trade, and half of those have another change to go with it.
+            children[::6] = picked[::6]
+            children[::3] = trade(self.space, children[::3], rng, step[::3])
+        return self.inside(children)
 
     def maximise(
         self,
@@ -117,8 +123,3 @@ def _sorted(points: Floats, values: Floats) -> tuple[Floats, Floats]:
     _, first = np.unique(signatures(points), return_index=True)
     order = first[(-values[first]).argsort(kind="stable")]
     return points[order], values[order]
-
-
-def signatures(points: Floats) -> Floats:
-    """A number that tells each point: no small whole multiples of the weights cancel."""
-    return np.asarray((points * np.sin(np.arange(1, points.shape[1] + 1))).sum(axis=1).round(11))

@@ -12,15 +12,19 @@ from simwright.tools.search.settings import StructuredSettings
 from simwright.tools.structured.ledger import NO_STREAM, Ledger
 from simwright.tools.structured.model import Modeller
 from simwright.tools.structured.outlook import Outlook
-from simwright.tools.structured.picks import best_guess
+from simwright.tools.structured.picks import best_guess, centroid
 from simwright.tools.structured.proposals import hopeful, informative
-from simwright.tools.structured.region import Box, signatures
-from simwright.tools.surrogate.evidence import ModelFailed
+from simwright.tools.structured.region import Box
+from simwright.tools.surrogate.evidence import ModelFailed, distinct, signatures
 
 # A proposal allows for so many of the designs that are still out.
 MOST_PENDING = 48
 # So often the whole space is searched too. It must lead by this much in log expected improvement.
 WIDE_LOOKS, WIDE_MARGIN = 0.25, 1.5
+# With so many rows a variable, a step may stretch the trust region, to follow a shallow valley.
+AMPLE_ROWS, MOST_STRETCH = 15, 3.0
+# After a history, the first designs are the middles of these shares of its best rows.
+BLENDS = (0.4, 0.16, 0.06)
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,9 @@ class Seeker:
             first = best_guess(outlook, self._space, rng, caution=caution, cycles=self._cycles)[
                 None
             ]
-        first = first[~np.isin(signatures(first), signatures(barred))]
+        if slot.stream != NO_STREAM:
+            first = np.vstack([self._blends(outlook), first])
+        first = distinct(first[~np.isin(signatures(first), signatures(barred))])[:count]
         if len(first) == count:
             return first
         box, hopes = self._region(outlook, rng)
@@ -97,11 +103,26 @@ class Seeker:
         )
         return np.vstack([first, rest])
 
+    def _blends(self, outlook: Outlook) -> Floats:
+        """A history's best row is good in a few variables and anywhere in the rest.
+
+        The mean of many good rows keeps what they share. It is tried before the search closes in.
+        """
+        ranked, paired = outlook.ranked, self.ledger.paired
+        if paired >= len(BLENDS) or len(ranked) < 2 * self.initial:
+            return ranked[:0]
+        middles = [
+            centroid(ranked[: max(3, int(share * len(ranked)))]) for share in BLENDS[paired:]
+        ]
+        return self._space.snap(np.array(middles))
+
     def _region(
         self, outlook: Outlook, rng: np.random.Generator
     ) -> tuple[Box, tuple[Floats, Floats]]:
         """The trust region and its hopes, or the whole space's if a look finds them far higher."""
-        boxes = [Box.around(self._space, outlook.ranked)] * self._settings.trust_region
+        ample = len(self.ledger) > AMPLE_ROWS * len(self._space.variables)
+        stretch = MOST_STRETCH ** rng.random() if ample else 1.0
+        boxes = [Box.around(self._space, outlook.ranked, stretch)] * self._settings.trust_region
         if not boxes or (not self.modeller.light and rng.random() < WIDE_LOOKS):
             boxes.append(
                 Box(self._space, outlook.anchor, np.ones(self._space.dimension), whole=True)

@@ -4,7 +4,7 @@ They are only candidates. The model keeps whichever predicts the results best.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import rankdata
@@ -17,15 +17,35 @@ from simwright.core.variables import Integer, Real
 MOST_PARTS, MOST_GROUPS, MOST_SCREENED = 16, 8, 6
 # A sum is exact if it leaves this share of the deviation, which allows for rounded outputs.
 EXACT = 1e-4
+# A part is wild if its worst lies this many times as far from its median as its best does.
+WILD = 10
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The loss is `constant` plus the weighted outputs and, unless that is `exact`, a rest."""
+    """The loss is `constant` plus the weighted outputs and, unless that is `exact`, a rest.
+
+    It is `wild` if several of these can each turn ruinous.
+    """
 
     weights: dict[str, float]
     constant: float
     exact: bool
+    wild: bool = False
+
+
+def recipes(problem: Problem, loss: Floats, outputs: Mapping[str, Floats]) -> list[Recipe]:
+    """The sums to try, the simpler first: with the wild parts left to the rest, and with all.
+
+    Queues that are each mostly nil and sometimes ruinous are hard to model apart. Their sum is
+    not, least of all once the plain costs are taken out of it.
+    """
+    if (full := recipe(problem, loss, outputs)) is None:
+        return []
+    tame = {name: own for name, own in full.weights.items() if not _wild(own * outputs[name])}
+    if len(full.weights) - len(tame) < 1 + full.exact:
+        return [full]
+    return [Recipe(tame, full.constant, exact=False)] * bool(tame) + [replace(full, wild=True)]
 
 
 def recipe(problem: Problem, loss: Floats, outputs: Mapping[str, Floats]) -> Recipe | None:
@@ -132,6 +152,11 @@ def _pruned(loss: Floats, outputs: dict[str, Floats]) -> list[str]:
         if _regress(loss, [own for other, own in kept.items() if other != name])[1] < EXACT:
             del kept[name]
     return list(kept)
+
+
+def _wild(values: Floats) -> bool:
+    best, median, worst = np.quantile(values, [0, 0.5, 1])
+    return bool(worst - median > WILD * (median - best))
 
 
 def _mirrors(values: Floats, loss: Floats) -> bool:

@@ -22,6 +22,17 @@ def point_key(point: Floats) -> bytes:
     return (point.round(13) + 0.0).tobytes()
 
 
+def signatures(points: Floats) -> Floats:
+    """A number that tells each point [..., d]: no small whole multiples of the weights cancel."""
+    weights = np.sin(np.arange(1, points.shape[-1] + 1))
+    return np.asarray(np.einsum("...d,d->...", points, weights).round(11))
+
+
+def distinct(points: Floats) -> Floats:
+    """The first of each of the points [m, d], in order."""
+    return np.asarray(points[np.sort(np.unique(signatures(points), return_index=True)[1])])
+
+
 class Evidence:
     """Rows of points and scores. A score is the loss, then each limit's excess.
 
@@ -72,10 +83,8 @@ class Evidence:
 
     def tries(self, points: Floats) -> Floats:
         """How often each of the points [runs, k, d] is among its run's latest rows."""
-        # No small whole multiples of these weights cancel, so equal sums mean equal points.
-        mix = np.sin(np.arange(1, points.shape[-1] + 1))
-        gaps = (points @ mix)[..., None] - (self.points[:, -RECENT:] @ mix)[:, None]
-        return np.asarray((np.abs(gaps) < 1e-11).sum(axis=-1), dtype=float)
+        gaps = signatures(points)[..., None] - signatures(self.points[:, -RECENT:])[:, None]
+        return np.asarray((np.abs(gaps) < 1.5e-11).sum(axis=-1), dtype=float)
 
     def add(self, points: Floats, scores: Floats, allowed: Flags | bool = True) -> None:
         """Append rows [runs, q, ...]."""

@@ -33,7 +33,7 @@ from simwright.runtime.spec import StudySpec
 
 # Raised whenever the graphs or the methods would take other steps from the same journal. A leg
 # that was begun under another version is then not replayed: a new leg starts from its results.
-GRAPH_VERSION = 1
+GRAPH_VERSION = 2
 _RESUME = "simwright resume DIR"
 
 
