@@ -94,7 +94,7 @@ def test_a_run_of_another_release_goes_on_from_its_last_design(monkeypatch):
         monkeypatch.setattr(module, "GRAPH_VERSION", module.GRAPH_VERSION + 1)
     assert "another release" in simwright("replay", "out").err
     assert simwright("resume", "out", "--budget", 600).code == 0
-    start = records(Path("out"), "search")["2"]["start"]
+    start = records(Path("out"), "search")[str(record.GRAPH_VERSION)]["start"]
     assert start["tax"] == pytest.approx(first["design"]["tax"], abs=0.1)
 
 

@@ -130,7 +130,8 @@ class Modeller:
             misses = whole.warp.forward(model.left_out()) - whole.warp.forward(loss)
             return float(np.abs(misses).mean())
 
-        best, self.recipe, fresh = Composite([whole]), None, {*outputs, REST}
+        best, self.recipe = Composite([whole]), None
+        fresh: set[Key] = {*outputs, REST}
         for recipe in structure.recipes(self.problem, loss, outputs) if self.settings.parts else []:
             rival = self._composed(recipe, rows, outputs, WARM_STEPS, fresh)
             fresh -= set(recipe.weights)
