@@ -163,6 +163,17 @@ def test_no_two_finalists_are_practically_one_design():
     assert pdist(points).min() > 0.01
 
 
+def test_nor_are_they_under_a_limit_that_does_not_bind():
+    given = {"variables": PLANE.space.variables, "minimize": "y", "budget": 50}
+    problem = prepare(given | {"constraints": ["z <= 9"]}, bowl).problem
+    results = [
+        Result(r.request, values={**r.values, "z": r.request.design["a"]}) for r in search(bowl, 40)
+    ]
+    points = PLANE.space.encode([own.design for own in finalists(problem, results, 5)])
+    assert len(points) == 5
+    assert pdist(points).min() > 0.01
+
+
 def test_the_direct_search_trades_along_a_constraint_that_binds():
     names = [f"n{index}" for index in range(4)]
     spare = {f"x{index}": sw.Real(0, 1) for index in range(8)}

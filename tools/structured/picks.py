@@ -15,6 +15,8 @@ from simwright.tools.surrogate.evidence import distinct
 DISTRUST = 3.0
 # The favourite goes at most this share of the way to the middle of the good designs.
 MOST_DRAWN = 2 / 3
+# Designs are alike if their variables and chances of being feasible differ by no more than this.
+ALIKE = 0.01
 
 
 def best_guess(
@@ -57,7 +59,7 @@ def shortlist(outlook: Outlook, space: Space, count: int, cautions: Sequence[flo
         return tried[:1]
     guesses = [best_guess(outlook, space, rng, likely=likely) for likely in levels[: count - 1]]
     if outlook.limits:
-        return distinct(np.vstack([guesses, tried]))[:count]
+        return _unlike(outlook, np.vstack([guesses, tried]), count)
     favourite = _steadied(outlook, space, rng)
     good = np.vstack([guesses, tried[: max(2 * count, len(tried) // 4)]])
     return distinct(np.vstack([favourite, _rivals(outlook, favourite, good, count)]))[:count]
@@ -67,6 +69,15 @@ def centroid(points: Floats) -> Floats:
     """The mean [d] of points that come best first, with the weights of CMA-ES."""
     weights = np.log((len(points) + 0.5) / np.arange(1, len(points) + 1))
     return np.asarray(weights @ points / weights.sum())
+
+
+def _unlike(outlook: Outlook, points: Floats, count: int) -> Floats:
+    """The first points that are not alike. Where no limit binds, every caution finds one design."""
+    traits, chosen = np.column_stack([points, np.exp(outlook.log_feasible(points))]), [0]
+    for index, own in enumerate(traits):
+        if len(chosen) < count and np.abs(traits[chosen] - own).max(axis=1).min() > ALIKE:
+            chosen.append(index)
+    return np.asarray(points[chosen])
 
 
 def _steadied(outlook: Outlook, space: Space, rng: np.random.Generator) -> Floats:
