@@ -117,9 +117,8 @@ class Race:
         variance = (squares + 0.1 * np.square(self._noises[:, 0]).mean()) / (freedom + 0.1)
         level = self._means[:, 0].mean()
         # A miss that the model's own noise cannot explain shows how wrong it may be there.
-        misses = np.linalg.lstsq(information, totals - information @ self._means[:, 0], rcond=1e-9)[
-            0
-        ]
+        surprise = totals - information @ self._means[:, 0]
+        misses = np.linalg.lstsq(information, surprise, rcond=1e-9)[0]
         luck = np.square(2 * self._noises[:, 0]) / np.maximum(seen.sum(axis=0), 1)
         prior = 1 / (np.square(self._doubts[:, 0]) + np.maximum(np.square(misses) - luck, 0))
         covariance = np.linalg.inv(np.diag(prior) + information / variance)

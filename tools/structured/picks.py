@@ -91,7 +91,7 @@ def _steadied(outlook: Outlook, space: Space, rng: np.random.Generator) -> Float
     gaps, deviations = outlook.loss.gaps(points)
     risks = outlook.doubts(points, 0.8)
     fair = (gaps <= DISTRUST * deviations) & (risks <= risks[0])
-    return np.asarray(points[np.flatnonzero(fair)[-1]])
+    return np.asarray(points[np.flatnonzero(fair).max(initial=0)])
 
 
 def _rivals(outlook: Outlook, favourite: Floats, points: Floats, count: int) -> Floats:
