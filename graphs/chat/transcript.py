@@ -4,15 +4,12 @@ Entries are only ever added, each at the next position. A call's clearance and i
 under that position, so what is still to do can be read off at any moment, after any kill.
 """
 
-import os
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Literal
-
-from filelock import FileLock, Timeout
 
 from simwright.agents.chat_calls import Call
 from simwright.agents.chat_messages import Answered, Message
@@ -21,6 +18,7 @@ from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
 from simwright.core.seeds import derive_seed
 from simwright.runtime.journal import Journal
+from simwright.runtime.locks import claim
 
 CHAT_FORMAT = 1
 FOLDER = ".simwright-chat"
@@ -158,8 +156,8 @@ def open_transcript(workspace: Path, *, new: bool) -> Iterator[Transcript]:
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(os.fspath(folder.absolute() / ".lock"), timeout=0))
-        except Timeout:
+            stack.enter_context(claim(folder / ".lock"))
+        except TimeoutError:
             raise InputError(
                 f"{workspace} is in use by another chat. End that, or name another --workspace."
             ) from None

@@ -20,11 +20,12 @@ def numbers_in(log: Path) -> list[int]:
 
 
 def alive(pids: Iterable[int]) -> list[int]:
-    """Those of the processes that still run. A zombie does not."""
+    """Those of the processes that still run. A zombie does not, once its other threads are gone."""
     running = []
     for pid in pids:
         try:
-            if psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+            process = psutil.Process(pid)
+            if process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1:
                 running.append(pid)
         except psutil.NoSuchProcess:
             continue

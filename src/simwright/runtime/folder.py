@@ -9,10 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from simwright.core.errors import InputError, RunPaused
 from simwright.runtime.journal import Journal
+from simwright.runtime.locks import claim
 
 JOURNAL, RESULT, REPORT = "journal.sqlite", "result.json", "report.html"
 _LOCK, _DRAFT = ".lock", ".draft"
@@ -119,9 +118,9 @@ def own_journal(folder: Path, wait: float = 0) -> Iterator[Journal]:
 def in_use(folder: Path) -> bool:
     """Whether a coordinator has the run."""
     try:
-        with FileLock(os.fspath(folder.absolute() / _LOCK), timeout=0):
+        with claim(folder / _LOCK):
             return False
-    except Timeout:
+    except TimeoutError:
         return True
     except OSError:
         return False
@@ -166,17 +165,14 @@ def _usable(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def _locked(folder: Path, wait: float = 0) -> Iterator[None]:
-    lock = FileLock(os.fspath(folder.absolute() / _LOCK), timeout=wait)
     try:
-        lock.acquire()
-    except Timeout:
+        held = claim(folder / _LOCK, wait)
+    except TimeoutError:
         raise InputError(
             f"{folder} is in use by another Simwright process. Wait for it, or stop it first. "
             "`simwright report` and `simwright export` work meanwhile."
         ) from None
     except OSError as error:
         raise InputError(f"{folder} cannot be written to: {error.strerror}.") from None
-    try:
+    with held:
         yield
-    finally:
-        lock.release()

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from filelock import FileLock, Timeout
 from joblib import cpu_count
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -15,6 +14,7 @@ from simwright.core.errors import InputError, SimulatorError
 from simwright.core.seeds import generator
 from simwright.core.wording import counted
 from simwright.runtime.folder import write_whole
+from simwright.runtime.locks import claim
 from simwright.runtime.progress import Progress
 from simwright.runtime.simulators import fingerprints
 from simwright.runtime.training.checkpoint import checkpoint_text, parse_checkpoint
@@ -149,8 +149,8 @@ def _claimed(out: Path) -> Iterator[None]:
         raise InputError(f"{out} is a folder. Name a file for the policy, such as policy.json.")
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        held = FileLock(lock).acquire(timeout=0)
-    except Timeout:
+        held = claim(lock)
+    except TimeoutError:
         raise InputError(f"{out} is being trained by another process. Let that end.") from None
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}.") from None
