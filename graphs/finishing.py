@@ -52,8 +52,10 @@ def confirm(run: Run, start: int, winner: Design) -> int:
 
     problem, driver = run.problem, run.driver
     run.progress.phase("Estimating the winner")
-    gather = _exact if problem.deterministic else _fresh
-    end, ours, theirs = gather(run, start, winner)
+    if problem.deterministic:
+        end, ours, theirs = _exact(run, start, winner)
+    else:
+        end, ours, theirs = fresh_pairs(run, start, run.budget.confirm, winner, run.spec.baseline)
     worked = [result for result in ours if result.ok]
     if len(worked) < (1 if problem.deterministic else 2):
         cause = next((result.error for result in ours if result.error), driver.first_failure())
@@ -120,11 +122,12 @@ def stated_answer(
     return answer
 
 
-def _fresh(run: Run, start: int, winner: Design) -> tuple[int, list[Result], list[Result]]:
-    """The winner's and the baseline's results, in pairs on streams that chose nothing."""
-    baseline = run.spec.baseline
+def fresh_pairs(
+    run: Run, start: int, count: int, winner: Design, baseline: Design | None
+) -> tuple[int, list[Result], list[Result]]:
+    """The winner's and the baseline's results, in pairs on `count` streams that chose nothing."""
     designs = [winner, *([baseline] if baseline and baseline != winner else [])]
-    streams = range(RESERVED_STREAMS + start, RESERVED_STREAMS + start + run.budget.confirm)
+    streams = range(RESERVED_STREAMS + start, RESERVED_STREAMS + start + count)
     requests = [Request(design, stream=stream) for stream in streams for design in designs]
     end = run.driver.advance(
         Turn("confirm", "confirm", "", lambda: Listed(requests)), start + len(requests)

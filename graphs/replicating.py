@@ -128,16 +128,15 @@ def last_optimum(run: Run, position: int) -> Design | None:
     return (trusted(run.informed, known, optima, run.structured) or optima)[0]
 
 
-def forecast(run: Run, fitted: int, position: int, schedule: Schedule) -> None:
-    """Rehearse the schedule from where the real run stands, and journal the band of its losses."""
+def forecast(run: Run, fitted: int, position: int, schedule: Schedule, until: int) -> None:
+    """Rehearse the schedule from `position` to `until`, and journal the band of its losses."""
 
     def compute() -> list[tuple[float, float]]:
         from simwright.graphs.bench import Bench
 
         current, left = replicas(run, fitted, position), run.search_end - position
         bench = Bench(run, f"forecast {position}", current, _known(run, position), left)
-        # The checks are evenly spaced, and nothing reads the band beyond the last of them.
-        losses = bench.forecast(schedule, run.effort.checks / (run.effort.checks + 1))
+        losses = bench.forecast(schedule, (until - position) / left)
         return list(zip(*np.percentile(losses, [10, 90], axis=0).tolist(), strict=True))
 
     run.once("band", str(position), list[tuple[float, float]], compute)

@@ -123,7 +123,7 @@ class Socrates:
         places = [p for p in places if position < p <= run.search_end - LEAST_TO_ADAPT]
         moved = self._moved(state, position)
         if places:
-            replicating.forecast(run, state["fitted"], position, _stages(moved))
+            replicating.forecast(run, state["fitted"], position, _stages(moved), places[-1])
         return moved | {"begun": position, "turn": state["turn"] + 1, "checks": places}
 
     def search(self, state: RunState) -> RunState:

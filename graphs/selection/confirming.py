@@ -3,9 +3,8 @@
 from simwright.core.budget import LEAST_CONFIRM
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import SimulatorError
-from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
-from simwright.graphs.finishing import stated_answer
+from simwright.graphs.finishing import fresh_pairs, stated_answer
 from simwright.graphs.run import Run
 from simwright.graphs.selection.plan import selection_of
 from simwright.runtime.driver import Turn
@@ -46,14 +45,8 @@ def _fresh(
     if run.spec.confidence and run.spec.confirm is None and start < run.search_end and start > 1:
         # Such a budget is only a cap, so the tenth is of what was spent.
         count = min(count, max(LEAST_CONFIRM, start // 9))
-    designs = [winner, *([baseline] if baseline and baseline != winner else [])]
-    streams = range(RESERVED_STREAMS + start, RESERVED_STREAMS + start + count)
-    requests = [Request(design, stream=stream) for stream in streams for design in designs]
     run.progress.phase("Estimating the winner")
-    turn = Turn("confirm", "confirm", "", lambda: Listed(requests))
-    end = run.driver.advance(turn, start + len(requests))
-    results, width = list(run.driver.own(start, end).values()), len(designs)
-    return end, results[::width], results[width - 1 :: width] if baseline else []
+    return fresh_pairs(run, start, count, winner, baseline)
 
 
 def _exact(

@@ -28,8 +28,8 @@ PATIENCE_SECONDS = 10
 
 
 def unit_of(record: RunRecord) -> str:
-    """What the run's budget counts."""
-    return "rounds" if record.in_world else "replications"
+    """What the run's budget counts, in the plural."""
+    return f"{record.unit}s"
 
 
 def is_running(workspace: "Workspace", folder: Path) -> bool:

@@ -97,9 +97,9 @@ def test_rehearsal_tells_a_good_method_from_a_poor_one():
 
 
 def test_scores_are_on_true_values_so_luck_earns_nothing():
-    outcome = rehearsal(noise=5).run(parse_schedule("random", 24))
-    assert np.min(outcome.losses) >= 0
-    assert np.mean(outcome.metrics, axis=0)[0] < 0.2
+    bench, schedule = rehearsal(noise=5), parse_schedule("random", 24)
+    assert bench.forecast(schedule, 1).min() >= 0
+    assert np.mean(bench.run(schedule).metrics, axis=0)[0] < 0.2
 
 
 def test_a_shared_prefix_is_reused_and_changes_nothing(monkeypatch):
@@ -115,7 +115,10 @@ def test_a_shared_prefix_is_reused_and_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("method", ["bo-ei", "structured"])
 def test_a_forecast_follows_the_rehearsal_for_its_share_and_is_then_held(method):
     schedule = parse_schedule(method, 24)
-    whole, half = np.array(rehearsal().run(schedule).losses), rehearsal().forecast(schedule, 0.5)
+    whole, half = (rehearsal().forecast(schedule, share) for share in (1, 0.5))
+    gains = np.diff(rehearsal().run(schedule).improvement)
+    assert gains.any()
+    assert (np.sign(gains) == -np.sign(np.diff(whole)))[gains != 0].all()
     assert half[:, :6] == pytest.approx(whole[:, :6])
     assert half[:, 6:] == pytest.approx(np.tile(whole[:, 5:6], 6))
 

@@ -86,8 +86,10 @@ def test_a_game_for_two_is_scored_for_whoever_starts():
 def test_a_resumed_run_and_one_on_workers_match_an_unbroken_one():
     whole = run("--out", "whole")
     Path("stop").touch()
-    assert simwright("run", "study.toml", "--out", "broken").code == 1
-    assert 0 < len(exported("broken")) < 20
+    ended, spent = simwright("run", "study.toml", "--out", "broken"), len(exported("broken"))
+    assert ended.code == 1
+    assert 0 < spent < 20
+    assert f"Spent {spent} episodes" in ended.out + ended.err
     assert "has not finished" in Path("broken/report.html").read_text()
     Path("stop").unlink()
     assert run(command=("resume", "broken")) == whole == run("--out", "spread", "--workers", 2)

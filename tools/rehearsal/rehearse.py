@@ -36,7 +36,6 @@ class Rehearsed(BaseModel):
 
     metrics: list[list[float]]
     improvement: list[list[float]]
-    losses: list[list[float]]
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,6 @@ class Rehearsal:
         return Rehearsed(
             metrics=trajectory_metrics(visited, recommended, *self._yardstick).tolist(),
             improvement=improvement(recommended, *self._yardstick).tolist(),
-            losses=(self._landscapes.problem.sign * outputs[..., 0]).tolist(),
         )
 
     @single_threaded()

@@ -9,11 +9,15 @@ from simwright.core.contract import Recommendation, Request, Result
 from simwright.core.errors import SimulatorError
 from simwright.core.problem import Problem
 from simwright.tools.search.engine import Search, Strategy
+from simwright.tools.search.settings import StructuredSettings
 from simwright.tools.surrogate.evidence import point_key
 
 
 class SearchOptimizer:
     """The engine with a batch of one. Results may come back late and in any order."""
+
+    # How the default search's model is set up, if this is that search.
+    _settings: StructuredSettings | None = None
 
     def __init__(self, problem: Problem, strategy: Callable[[Search], Strategy], seed: int) -> None:
         self._search = Search(problem, seed)
@@ -56,7 +60,7 @@ class SearchOptimizer:
         """The tried design that a model of all results favours."""
         from simwright.tools.confirmation.finalists import finalists
 
-        found = finalists(self._search.problem, self._told, 1)
+        found = finalists(self._search.problem, self._told, 1, settings=self._settings)
         if not found:
             raise SimulatorError("no allowed design has given a result yet")
         return Recommendation(found[0].design, self._search.problem.sign * found[0].means[0])

@@ -23,6 +23,7 @@ class StructuredOptimizer(SearchOptimizer):
 
     def __init__(self, problem: Problem, settings: StructuredSettings, seed: int) -> None:
         super().__init__(problem, lambda search: Structured(search, settings), seed)
+        self._settings = settings
         self._problem, self._seeker = problem, self._strategy.seekers[0]
         self._block = Block(problem, common=settings.common_seeds)
         self._queue: deque[Request] = deque()

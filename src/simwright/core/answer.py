@@ -46,8 +46,8 @@ class Answer(BaseModel):
     """The design to use, and how sure that is. Only a finished run has a design.
 
     `gain` is how much better than the baseline the design is, so above zero is good whether the
-    study minimises or maximises. `feasible` is None where a limit is left undecided. In a world,
-    `evaluations` counts rounds. `cost` is that of the model calls, if prices were given.
+    study minimises or maximises. `feasible` is None where a limit is left undecided. `evaluations`
+    counts the budget's `unit`. `cost` is that of the model calls, if prices were given.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -57,6 +57,7 @@ class Answer(BaseModel):
     feasible: bool | None = None
     estimate: Estimate | None = None
     evaluations: int = 0
+    unit: str = "replication"
     failures: int = 0
     planner: str | None = None
     model_calls: int = 0

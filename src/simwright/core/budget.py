@@ -31,6 +31,11 @@ class Budget:
         return self.search + self.race + self.confirm + self.baseline + self.lab
 
 
+def usual_confirm(total: int) -> int:
+    """How many of `total` replications estimate the winner, unless the study says."""
+    return max(LEAST_CONFIRM, total // 10)
+
+
 def share_budget(
     total: int,
     confirm: int | None = None,
@@ -50,7 +55,7 @@ def share_budget(
     if deterministic:
         confirm, paired = int(history), 0
     else:
-        confirm = confirm or max(LEAST_CONFIRM, total // 10)
+        confirm = confirm or usual_confirm(total)
         paired = confirm if baseline else 0
     left = total - confirm - paired
     if left < LEAST_SEARCH:

@@ -38,7 +38,7 @@ def write_report(record: RunRecord, folder: Path) -> None:
         "problem": record.problem,
         "answer": answer,
         "objective": _clip(answer.objective, 60),
-        "unit": "round" if record.in_world else "replication",
+        "unit": record.unit,
         "failures": ledger.failures(record),
     }
     facts = _facts(record, answer)
@@ -50,7 +50,7 @@ def _facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
     """A kind's `own` sections are (template, title, whether to show it), the answer's first.
 
     That one is shown only for a finished run. A kind may also reword the shared sections, by
-    `method`, `unit`, `terms` (the footer), `phases` and `sizes`.
+    `method`, `terms` (the footer), `phases` and `sizes`.
     """
     if record.in_world:
         return world_facts(record, answer)

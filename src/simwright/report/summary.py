@@ -165,9 +165,8 @@ def summarise(answer: Answer) -> str:
             gain_line(answer),
         ]
     failed = f", of which {answer.failures:,} failed" * bool(answer.failures)
-    unit = "round" if answer.agents else "episode" if answer.tree else "replication"
     cost = "" if answer.cost is None else f" Model calls cost {money(answer.cost)}."
-    lines.append(f"Spent {counted(answer.evaluations, unit)}{failed}.{cost}")
+    lines.append(f"Spent {counted(answer.evaluations, answer.unit)}{failed}.{cost}")
     lines += [planner_line(answer), agents_line(answer)]
     return "\n".join(filter(None, [*lines, *map(_noted, answer.notes)]))
 

@@ -96,9 +96,8 @@ def intervene(record: RunRecord, key: str, changes: Json, source: Json) -> None:
 def noted(record: RunRecord, notes: Sequence[str], changes: Json) -> list[str]:
     """The study's notes, once the waiting `changes` have been taken up."""
     spent = record.journal.tally().phases.total()
-    unit = "round" if record.in_world else "replication"
     told = describe(record.spec.model_dump(mode="json"), changes)
-    return [*_settled(notes), f"The study changed after {unit} {spent}: {told}."]
+    return [*_settled(notes), f"The study changed after {record.unit} {spent}: {told}."]
 
 
 def mark_taken(record: RunRecord, leg: int) -> None:

@@ -43,6 +43,8 @@ class StudyKind(ABC):
 
     name: ClassVar[str]
     own_keys: ClassVar[tuple[str, ...]]
+    # What its budget counts.
+    unit: ClassVar[str] = "replication"
     # Whether the graph spends through the driver alone, so that ask and tell can drive it too.
     can_be_told: ClassVar[bool] = False
     calls_simulator: ClassVar[bool] = True

@@ -45,7 +45,7 @@ def next_leg(record: RunRecord, setup: Setup, changed: Collection[str] = ()) -> 
     except InputError:
         least = next(n for n in range(1, 10**9) if _is_enough(setup, n))
         raise TooLittleBudget(
-            f"The run has spent {spent} replications, and needs {least} more to search and "
+            f"The run has spent {spent} {record.unit}s, and needs {least} more to search and "
             f"confirm again. Give --budget {spent + least} or more.",
             spent,
             spent + least,

@@ -102,6 +102,11 @@ class RunRecord:
         """The study's kind, unless it is a plain search."""
         return self.kind_under(self.spec if len(self.legs) > 1 else None)
 
+    @property
+    def unit(self) -> str:
+        """What the run's budget counts, in the singular."""
+        return "round" if self.in_world else (self.kind or StudyKind).unit
+
     def kind_under(self, spec: StudySpec | None) -> StudyKind | None:
         """The kind as the run began with it, or as it is under an amended study."""
         kept = self.journal.get(RECORD, "")
@@ -216,6 +221,7 @@ class RunRecord:
         return Answer(
             **stated,
             evaluations=statuses["ok"] + statuses["failed"],
+            unit=self.unit,
             failures=statuses["failed"],
             planner=planner,
             model_calls=usage.calls,

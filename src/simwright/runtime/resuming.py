@@ -140,8 +140,7 @@ def _check_files(
                 "the simulator's results are not affected."
             )
         told.append(f"{changed} changed since the run began.")
-        unit = "round" if record.in_world else "replication"
-        note = f"{changed} changed after {unit} {record.journal.tally().phases.total()}."
+        note = f"{changed} changed after {record.unit} {record.journal.tally().phases.total()}."
         study |= {"files": now, "notes": [*study["notes"], note]}
     return changed
 

@@ -37,7 +37,6 @@ def sections(
     ]
     return own, {
         "heading": f"Planning in {table.game[:120]}",
-        "unit": "episode",
         "terms": "An episode is one play of the game, from its start to its end.",
         "phases": {"confirm": "Playing episodes"},
         "sizes": {"First actions": len(kind.labels)},

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from simwright.core.budget import LEAST_CONFIRM, Budget
+from simwright.core.budget import Budget, usual_confirm
 from simwright.core.checks import check_format
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, suggest
@@ -146,7 +146,7 @@ class Calibration(StudyKind):
         least = max(least_to_fit(self.problem(spec)) - len(self.earlier), 4)
 
         def shared(total: int) -> Budget:
-            confirm = (spec.confirm or max(LEAST_CONFIRM, total // 10)) * aimed
+            confirm = (spec.confirm or usual_confirm(total)) * aimed
             paired = confirm * (spec.baseline is not None)
             return Budget(total - confirm - paired, 0, confirm, paired)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from simwright.core.budget import LEAST_CONFIRM, Budget
+from simwright.core.budget import Budget, usual_confirm
 from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
@@ -239,7 +239,7 @@ class ContextsKind(StudyKind):
 
 
 def _shared(spec: StudySpec, total: int) -> Budget:
-    confirm = spec.confirm or max(LEAST_CONFIRM, total // 10)
+    confirm = spec.confirm or usual_confirm(total)
     others = confirm * (1 + (spec.baseline is not None))
     return Budget(total - confirm - others, 0, confirm, others)
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from simwright.core.budget import LEAST_CONFIRM, Budget
+from simwright.core.budget import LEAST_CONFIRM, Budget, usual_confirm
 from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
@@ -159,7 +159,7 @@ class Selection(StudyKind):
             # There is nothing to choose, so all but one replication can go to the estimate.
             confirm = max((total - 1) // (1 + paired), 2)
         else:
-            confirm = max(LEAST_CONFIRM, total // 10) if spec.confirm is None else spec.confirm
+            confirm = usual_confirm(total) if spec.confirm is None else spec.confirm
         opening = self.opening(spec, 0) if size > 1 else 1
         least = size * opening if total >= spec.budget else 1
         if spec.simulator.deterministic:

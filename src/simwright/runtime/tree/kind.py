@@ -52,6 +52,7 @@ class TreeKind(StudyKind):
 
     name = "tree"
     own_keys = ("tree",)
+    unit = "episode"
 
     labels: list[str]
     start: str
