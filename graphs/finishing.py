@@ -69,12 +69,8 @@ def confirm(run: Run, start: int, winner: Design) -> int:
             f"{len(ours) - len(worked)} of the winner's {len(ours)} confirming replications "
             "failed. The estimate holds for the replications that work.",
         )
-    if not problem.deterministic and all(result.values == worked[0].values for result in worked):
-        run.note(
-            "identical",
-            f"All {len(worked)} confirming replications gave the same outputs. If the simulator is "
-            "random, check that it uses its seed. If it is not, set deterministic = true.",
-        )
+    if not problem.deterministic:
+        _note_sameness(run, len(worked))
     winner = worked[0].request.design
     known = run.setup.history, driver.own()
     answer = stated_answer(run, winner, ours, theirs, list(driver.own().values()))
@@ -102,7 +98,7 @@ def stated_answer(
     problem, objective = run.problem, {run.problem.objective: 1.0}
     verdicts = [judge_limit(problem, limit, ours, others) for limit in problem.limits]
     feasible = feasibility(verdicts)
-    gain = paired_gain(problem, ours, theirs) if theirs else None
+    gain = paired_gain(problem, ours, theirs, others) if theirs else None
     if run.spec.baseline and not gain:
         run.note("failed baseline", "The baseline failed too often for a gain to be measured.")
     answer: Json = {
@@ -158,6 +154,28 @@ def _exact(run: Run, start: int, winner: Design) -> tuple[int, list[Result], lis
         winner = next((f.design for f in finalists(run.problem, [*own, *unchecked], 1)), winner)
     winner = next((found.design for found in finalists(run.problem, own, 1)), winner)
     return end, results_of(winner), results_of(run.spec.baseline)
+
+
+def _note_sameness(run: Run, confirmed: int) -> None:
+    """Point out a simulator that shows no noise, unless chance can explain that."""
+    from simwright.tools.confirmation.intervals import is_yes_or_no
+    from simwright.tools.confirmation.verdicts import seen_to_vary
+
+    name, worked = run.problem.objective, [r for r in run.driver.own().values() if r.ok]
+    values = {result.values[name] for result in worked}
+    if not is_yes_or_no(values):
+        if not seen_to_vary(worked):
+            run.note(
+                "identical",
+                f"All {confirmed} confirming replications gave the same outputs. If the simulator "
+                "is random, check that it uses its seed. If it is not, set deterministic = true.",
+            )
+    elif len(values) == 1:
+        run.note(
+            "identical",
+            f"{name} was {values.pop():g} in every replication, so it told no designs apart. If it "
+            "marks a rare event, raise the budget, or return its rate over many tries.",
+        )
 
 
 def _nominee(run: Run) -> Design | None:

@@ -246,3 +246,30 @@ def test_a_simulator_that_ignores_its_seed_is_remarked_on():
     keys = {"minimize": "y", "budget": 12, "method": "random"}
     answer = sw.optimize(lambda design, seed: design["x"], {"x": sw.Real(0, 1)}, **keys)
     assert "check that it uses its seed" in answer.notes[0]
+
+
+UNIT = {"x": sw.Real(0, 1)}
+QUICK = {"minimize": "f", "method": "random", "budget": 30}
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_yes_or_no_is_never_taken_to_be_exact(seed):
+    def late(design, seed):
+        return random.Random(seed).random() < 0.05 + 0.1 * design["x"]
+
+    answer = sw.optimize(late, UNIT, baseline={"x": 1.0}, seed=seed, **QUICK)
+    assert 0 <= answer.estimate.low < answer.estimate.high <= 1
+    assert -1 <= answer.gain.low < 0 < answer.gain.high <= 1
+    assert "not clearly different" in sw.summarize(answer)
+    assert "deterministic" not in sw.summarize(answer)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "note"),
+    [
+        (lambda design, seed: design["x"], "set deterministic = true"),
+        (lambda design, seed: 0, "f was 0 in every replication"),
+    ],
+)
+def test_a_simulator_that_shows_no_noise_is_pointed_out(simulator, note):
+    assert note in sw.summarize(sw.optimize(simulator, UNIT, **QUICK))

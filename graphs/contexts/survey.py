@@ -15,7 +15,13 @@ from simwright.core.estimate import Estimate
 from simwright.core.seeds import generator
 from simwright.graphs.run import Run
 from simwright.runtime.contexts.kind import ContextsKind
-from simwright.tools.confirmation.intervals import allow_for_unseen, estimate_mean
+from simwright.tools.confirmation.intervals import (
+    allow_for_unseen,
+    estimate_mean,
+    estimate_rate,
+    estimate_rate_gain,
+    is_yes_or_no,
+)
 from simwright.tools.contexts.learned import Learned
 
 Values = list[float | None]
@@ -35,9 +41,11 @@ class Survey:
             contexts = population.draw(generator(run.spec.seed, "survey"), _SURVEYED)
             self._weights = np.full(_SURVEYED, 1 / _SURVEYED)
         self._prediction = learned.predict(learned.domain.encode(contexts))
+        worked = [result for result in run.driver.own(end=start).values() if result.ok]
+        self._yes_or_no = is_yes_or_no(result.values[learned.objective] for result in worked)
         seen = defaultdict(list)
-        for result in run.driver.own(end=start).values():
-            if result.ok and not learned.deterministic:
+        for result in worked:
+            if not learned.deterministic:
                 seen[kind.space.index(result.request.design)].append(
                     result.values[learned.objective]
                 )
@@ -58,18 +66,26 @@ class Survey:
         """The expected objective from the confirming `values`, unless too many failed."""
         if not (own := _estimate(values)):
             return None
+        if self._is_rate(values):
+            return estimate_rate([value for value in values if value is not None])
         predicted = (self._learned.sign * self._losses(chooser)).tolist()
         return allow_for_unseen(own, self._repeats or [predicted])
 
     def gain(self, ours: Values, theirs: Values, us: Chooser, them: Chooser) -> Estimate | None:
         """How much better `ours` are than `theirs`, which had the same contexts and seeds."""
         pairs, sign = zip(ours, theirs, strict=True), self._learned.sign
-        own = _estimate([sign * (b - a) + 0.0 for a, b in pairs if a is not None and b is not None])
+        gains = [sign * (b - a) + 0.0 for a, b in pairs if a is not None and b is not None]
+        own = _estimate([*gains])
         if not own or (self._choices(us) == self._choices(them)).all():
             return own
+        if self._is_rate([*ours, *theirs]):
+            return estimate_rate_gain(gains)
         reach = max((max(seen) / 2 - min(seen) / 2 for seen in self._repeats), default=0.0)
         gaps = (self._losses(them) - self._losses(us)).tolist()
         return allow_for_unseen(own, [[*gaps, own.mean - reach, own.mean + reach]])
+
+    def _is_rate(self, values: Values) -> bool:
+        return self._yes_or_no and is_yes_or_no(value for value in values if value is not None)
 
     def _choices(self, chooser: Chooser) -> np.ndarray:
         """In the contexts that can occur."""

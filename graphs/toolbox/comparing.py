@@ -224,6 +224,7 @@ def _findings(problem: Problem, terms: Json, results: list[list[Result]]) -> tup
     from simwright.tools.confirmation.verdicts import estimate_of, judge_limit, paired_gain
 
     lines, found, objective = [], [], problem.objective
+    both = [*results[0], *results[1]] if len(results) == 2 else []
     for label, design, own in zip(terms["labels"], terms["designs"], results, strict=True):
         worked = [result for result in own if result.ok]
         lines.append(f"{label}: {design_line(design)}")
@@ -233,8 +234,8 @@ def _findings(problem: Problem, terms: Json, results: list[list[Result]]) -> tup
             lines.append(f"  It failed in {len(own) - len(worked)} of {len(own)}: {first}")
         if len(worked) < min(2, len(own)):
             continue
-        estimate = estimate_of(problem, {objective: 1.0}, own)
-        verdicts = [judge_limit(problem, limit, own) for limit in problem.limits]
+        estimate = estimate_of(problem, {objective: 1.0}, own, both)
+        verdicts = [judge_limit(problem, limit, own, both) for limit in problem.limits]
         lines += [
             f"  {objective}: {interval(estimate)}",
             *(f"  {verdict_line(v)}" for v in verdicts),
@@ -252,7 +253,7 @@ def _findings(problem: Problem, terms: Json, results: list[list[Result]]) -> tup
         found[-1] |= {"estimate": estimate.model_dump(), "means": means}
         found[-1] |= {"constraints": {v.constraint: v.verdict for v in verdicts}}
     data: Json = {"objective": objective, "designs": found}
-    if len(results) == 2 and (gain := paired_gain(problem, results[0], results[1])):
+    if len(results) == 2 and (gain := paired_gain(problem, results[0], results[1], both)):
         size = found[0]["estimate"]["mean"]
         sense = "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
         alike = " on every seed" * (gain.replications > 1 and not spread(gain, size))

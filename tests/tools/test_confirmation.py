@@ -5,9 +5,9 @@ from scipy import stats
 from simwright import Integer, Problem, Request, Result
 from simwright.core.constraints import parse_constraint
 from simwright.core.findings import Finalist
-from simwright.tools.confirmation.intervals import estimate_mean
+from simwright.tools.confirmation.intervals import estimate_mean, estimate_rate, estimate_rate_gain
 from simwright.tools.confirmation.race import Race
-from simwright.tools.confirmation.verdicts import feasibility, judge_limit, paired_gain
+from simwright.tools.confirmation.verdicts import estimate_of, feasibility, judge_limit, paired_gain
 from support.samples import space_of
 
 SPACE = space_of({"plan": Integer(0, 9)})
@@ -74,6 +74,73 @@ def test_the_gain_is_paired_and_above_zero_when_better(maximize, gain):
     theirs[3] = Result(theirs[3].request, "failed")
     found = paired_gain(Problem(SPACE, "cost", maximize=maximize), ours, theirs)
     assert (found.low, found.high, found.replications) == (gain, gain, 3)
+
+
+def runs(plan, costs):
+    return [
+        Result(Request({"plan": plan}, stream=stream), values={"cost": float(cost)})
+        for stream, cost in enumerate(costs)
+    ]
+
+
+@pytest.mark.parametrize("ones", [0, 1, 5, 6])
+def test_a_rate_has_the_exact_interval(ones):
+    found = estimate_rate([1] * ones + [0] * (6 - ones))
+    assert (found.low, found.high) == pytest.approx(stats.binomtest(ones, 6).proportion_ci())
+
+
+@pytest.mark.parametrize("size", [4, 10, 30])
+@pytest.mark.parametrize(("won", "lost"), [(0.02, 0), (0.2, 0), (0.5, 0), (0.3, 0.1), (0.9, 0.02)])
+def test_a_gain_in_a_rate_covers_and_stays_in_range(size, won, lost):
+    chances = [won, lost, 1 - won - lost]
+    samples = np.random.default_rng(size).choice([1, -1, 0], (1000, size), p=chances).tolist()
+    found = [estimate_rate_gain(sample) for sample in samples]
+    assert all(-1 <= own.low <= own.mean <= own.high <= 1 for own in found)
+    assert np.mean([own.low <= won - lost <= own.high for own in found]) > 0.92
+
+
+def test_an_objective_of_ones_and_zeros_is_a_rate_though_no_design_varied():
+    problem, ours = Problem(SPACE, "cost"), runs(0, [0] * 4)
+    assert estimate_of(problem, {"cost": 1.0}, ours, runs(1, [1])).high == pytest.approx(
+        0.6024, 1e-3
+    )
+    assert estimate_of(problem, {"cost": 1.0}, ours, runs(1, [2.5])).high == 0
+
+
+@pytest.mark.parametrize(("text", "deterministic"), [("late <= 0", False), ("late <= 0.5", True)])
+def test_a_flag_that_the_design_sets_meets_its_limit(text, deterministic):
+    problem = Problem(SPACE, "cost", limits=parse_constraint(text), deterministic=deterministic)
+    others = [Result(Request({"plan": 3}), values={"late": 1})]
+    assert (
+        judge_limit(problem, problem.limits[0], results_of(late=[0] * 4), others).verdict == "met"
+    )
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "third", "exact"),
+    [
+        ([0, 0, 0], [0, 0, 0], [1], False),
+        ([0, 1, 0], [0, 1, 0], [1], False),
+        ([0, 0, 0], [1, 1, 1], [1], False),
+        ([0, 0, 0], [0, 0, 0], [0, 2.5], False),
+        ([3, 5, 4], [3, 5, 4], [7], False),
+        ([3, 5, 4], [4, 6, 5], [7, 7], False),
+        ([0.3, 1.7, 0.9], [0.3, 1.7, 0.9], [2.2, 7.1], False),
+        ([3, 5, 4], [4, 6, 5], [7, 9], True),
+        ([0.3, 1.7, 0.9], [0.3, 1.7, 0.9], [1.3, 2.7], True),
+        ([0.3, 1.7, 0.9], [1.3, 2.7, 1.9], [2.2, 7.1], True),
+        ([2, 2, 2], [2, 2, 2], [5, 5], True),
+    ],
+)
+def test_equal_pairs_give_an_exact_gain_only_if_chance_cannot_explain_them(
+    ours, theirs, third, exact
+):
+    problem, ours, theirs = Problem(SPACE, "cost"), runs(0, ours), runs(1, theirs)
+    others = [*ours, *theirs, *runs(2, third)]
+    gain = paired_gain(problem, ours, theirs, others)
+    assert (gain.high - gain.low < 1e-12) == exact
+    itself = paired_gain(problem, ours, ours, others)
+    assert itself.low == itself.high == 0
 
 
 def run_race(problem, priors, simulate, budget):

@@ -20,8 +20,13 @@ from simwright.core.constraints import Constraint
 from simwright.core.contract import Result
 from simwright.core.problem import LARGEST
 from simwright.tools.calibration.twin import Twin
-from simwright.tools.confirmation.intervals import allow_for_unseen, estimate_mean
-from simwright.tools.confirmation.verdicts import judge_limit
+from simwright.tools.confirmation.intervals import (
+    allow_for_unseen,
+    estimate_mean,
+    estimate_rate,
+    is_yes_or_no,
+)
+from simwright.tools.confirmation.verdicts import judge_limit, paired_gain
 
 _Z = 1.96
 
@@ -38,7 +43,8 @@ class Confirmation:
     ) -> tuple[Estimate, Margins] | None:
         """A linear form in outputs and variables, summed over designs with these weights.
 
-        Each group holds one design's results, under the same draws. None if too few worked.
+        Each group holds one design's results, under the same draws. Two are the baseline's and the
+        design's, for the objective's gain. None if too few worked.
         """
         task = self.before.task
         weights = np.array([weight for weight, _ in groups])
@@ -58,7 +64,14 @@ class Confirmation:
 
         luck = emulated(self.before, draws) - emulated(self.before, self.before.draws).mean()
         own = estimate_mean((values - luck if np.ptp(values) else values).tolist())
-        if len(groups) == 1 and own.low == own.high and own.mean in (0, 1):
+        seen = [*self.after.results, *(result for own in sets for result in own)]
+        each = (self._value(terms, result) for result in seen if result.ok)
+        rate = not task.problem.deterministic and is_yes_or_no(each)
+        if len(groups) == 2 and (rate or not np.ptp(values)):
+            own = paired_gain(task.problem, groups[1][1], groups[0][1], seen) or own
+        elif rate:
+            own = estimate_rate(values.tolist())
+        elif own.low == own.high and own.mean in (0, 1):
             own = own if task.problem.deterministic else allow_for_unseen(own, [(0, 1)])
         spread = emulated(self.after, self.after.draws)
         sides = np.abs(np.quantile(spread, [0.025, 0.975]) - spread.mean())
@@ -68,6 +81,8 @@ class Confirmation:
             "low": own.mean - math.hypot(own.mean - own.low, below),
             "high": own.mean + math.hypot(own.high - own.mean, above),
         }
+        if rate:
+            ends = {"low": max(ends["low"], 1.0 - len(groups)), "high": min(ends["high"], 1.0)}
         margins = Margins(noise=(own.high - own.low) / 2, doubt=(below + above) / 2)
         return own.model_copy(update=ends), margins
 

@@ -5,13 +5,15 @@ expansion moves the t quantile by `skew * (2 t^2 + 1) / (6 sqrt(n))` (Johnson, 1
 only ever lengthens a side. A small sample understates its skew, above all when it has missed the
 tail, so each side takes twice the measured skew plus a margin for its error. The whole is kept
 below one and a half t intervals. `benchmarks/intervals.py` measures the coverage.
+
+An output that is only ever 0 or 1 is far from any t distribution, and has intervals of its own.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import betaincinv, ndtri, stdtrit
 
 from simwright.core.answer import Estimate
 
@@ -45,6 +47,38 @@ def estimate_mean(sample: Sequence[float]) -> Estimate:
     )
 
 
+def is_yes_or_no(values: Iterable[float]) -> bool:
+    """Whether each is 0 or 1, so that their mean is a rate."""
+    return all(value in (0, 1) for value in values)
+
+
+def estimate_rate(sample: Sequence[float]) -> Estimate:
+    """The share of ones, with Clopper and Pearson's interval."""
+    n, ones, tail = len(sample), round(sum(sample)), (1 - CONFIDENCE) / 2
+    low = float(betaincinv(ones, n - ones + 1, tail)) if ones else 0.0
+    high = float(betaincinv(ones + 1, n - ones, 1 - tail)) if ones < n else 1.0
+    return Estimate(mean=ones / n, low=low, high=high, confidence=CONFIDENCE, replications=n)
+
+
+def estimate_rate_gain(gains: Sequence[float]) -> Estimate:
+    """The mean of paired differences that are each -1, 0 or 1.
+
+    The interval is Wald's, after one pair won and one lost are added (Bonett and Price, 2012).
+    """
+    n, mean = len(gains), sum(gains) / len(gains)
+    won, lost = ((1 + gains.count(side)) / (n + 2) for side in (1, -1))
+    reach = float(ndtri((1 + CONFIDENCE) / 2)) * math.sqrt(
+        (won + lost - (won - lost) ** 2) / (n + 2)
+    )
+    low, high = max(won - lost - reach, -1.0), min(won - lost + reach, 1.0)
+    return Estimate(mean=mean, low=low, high=high, confidence=CONFIDENCE, replications=n)
+
+
+def unseen_chance(count: int) -> float:
+    """The chance that an event may still have, if `count` replications all missed it."""
+    return float(1 - ((1 - CONFIDENCE) / 2) ** (1 / count))
+
+
 def allow_for_unseen(estimate: Estimate, repeats: Iterable[Sequence[float]]) -> Estimate:
     """Widen a constant sample's interval, if the `repeats` of some designs show the output to vary.
 
@@ -53,7 +87,7 @@ def allow_for_unseen(estimate: Estimate, repeats: Iterable[Sequence[float]]) -> 
     """
     if estimate.low < estimate.high or not (varied := [r for r in repeats if min(r) < max(r)]):
         return estimate
-    chance = 1 - ((1 - CONFIDENCE) / 2) ** (1 / estimate.replications)
+    chance = unseen_chance(estimate.replications)
     reach = chance * float(np.median([max(own) - min(own) for own in varied]))
     below = reach * (min(map(min, varied)) < estimate.mean)
     above = reach * (max(map(max, varied)) > estimate.mean)

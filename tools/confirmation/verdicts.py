@@ -1,14 +1,27 @@
 """What the winner's fresh replications say about its limits and its gain over the baseline."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from statistics import median
 from typing import Literal
 
 from simwright.core.answer import Estimate, Verdict
 from simwright.core.constraints import Constraint
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
-from simwright.tools.confirmation.intervals import CEILING, allow_for_unseen, estimate_mean
+from simwright.tools.confirmation.intervals import (
+    CEILING,
+    allow_for_unseen,
+    estimate_mean,
+    estimate_rate,
+    estimate_rate_gain,
+    is_yes_or_no,
+    unseen_chance,
+)
+
+# So many of the designs that ran most are compared in pairs, to see whether their noise cancels.
+_MOST_COMPARED = 20
 
 
 def estimate_of(
@@ -22,18 +35,18 @@ def estimate_of(
     The run's `others` show whether a sample that never varies means an output without noise.
     """
 
-    def value(result: Result) -> float:
-        known = {**result.values, **problem.space.flatten(result.request.design)}
-        return math.fsum(w * min(max(known[name], -CEILING), CEILING) for name, w in terms.items())
+    sample = [_value(problem, terms, result) for result in results if result.ok]
+    if problem.deterministic:
+        return estimate_mean(sample)
+    repeats = [[_value(problem, terms, r) for r in own] for own in _by_design(others)]
+    if _is_rate([sample, *repeats], random=bool(others) and terms == {problem.objective: 1.0}):
+        return estimate_rate(sample)
+    return allow_for_unseen(estimate_mean(sample), repeats)
 
-    def repeats() -> Iterator[list[float]]:
-        by_design: dict[str, list[float]] = {}
-        for result in others:
-            if result.ok:
-                by_design.setdefault(str(result.request.design), []).append(value(result))
-        yield from by_design.values()
 
-    return allow_for_unseen(estimate_mean([value(r) for r in results if r.ok]), repeats())
+def seen_to_vary(results: Sequence[Result]) -> bool:
+    """Whether any design gave other outputs in another replication."""
+    return any(result.values != own[0].values for own in _by_design(results) for result in own)
 
 
 def judge_limit(
@@ -44,7 +57,7 @@ def judge_limit(
     flip = -1.0 if max(limit.terms.values()) < 0 else 1.0
     terms = {name: flip * weight for name, weight in limit.terms.items()}
     estimate = estimate_of(problem, terms, results, others)
-    if 0 < flip * limit.bound < 1 and estimate.mean in (0, 1):
+    if 0 < flip * limit.bound < 1 and estimate.mean in (0, 1) and not problem.deterministic:
         # A yes or no that is limited to a fraction is a rate, even if it never happened to vary.
         estimate = allow_for_unseen(estimate, [(0, 1)])
     best, worst = sorted((flip * estimate.low, flip * estimate.high))
@@ -70,12 +83,94 @@ def feasibility(verdicts: Sequence[Verdict]) -> bool | None:
 
 
 def paired_gain(
-    problem: Problem, winner: Sequence[Result], baseline: Sequence[Result]
+    problem: Problem,
+    winner: Sequence[Result],
+    baseline: Sequence[Result],
+    others: Sequence[Result] = (),
 ) -> Estimate | None:
-    """How much better the winner is, over the pairs with a common seed in which both ran."""
-    gains = [
-        problem.sign * (theirs.values[problem.objective] - ours.values[problem.objective]) + 0.0
+    """How much better the winner is, over the pairs with a common seed in which both ran.
+
+    The run's `others` help to tell noise that cancels from pairs that only happen to agree.
+    """
+    name = problem.objective
+    pairs = [
+        (ours.values[name], theirs.values[name])
         for ours, theirs in zip(winner, baseline, strict=True)
         if ours.ok and theirs.ok
     ]
-    return estimate_mean(gains) if len(gains) >= (1 if problem.deterministic else 2) else None
+    if len(pairs) < (1 if problem.deterministic else 2):
+        return None
+    gains = [problem.sign * (theirs - ours) + 0.0 for ours, theirs in pairs]
+    gain, same = estimate_mean(gains), winner[0].request.design == baseline[0].request.design
+    if problem.deterministic or (same and not any(gains)):
+        return gain
+    ours, theirs = zip(*pairs, strict=True)
+    designs = _by_design(others)
+    repeats = [ours, theirs, *([_capped(r.values[name]) for r in own] for own in designs)]
+    if _is_rate(repeats, random=bool(others)):
+        return estimate_rate_gain(gains)
+    if _range(gains, [*ours, *theirs]):
+        return gain
+    swings = _swings(name, designs)
+    if _cancels(ours, gain.mean, swings):
+        return gain
+    if not (moves := swings or [move for own in repeats if (move := _range(own, own))]):
+        return gain
+    reach = unseen_chance(len(gains)) * min(median(moves), CEILING)
+    return gain.model_copy(update={"low": gain.mean - reach, "high": gain.mean + reach})
+
+
+def _cancels(ours: Sequence[float], gap: float, swings: Sequence[float]) -> bool:
+    """Whether a gap that was the same on every seed shows that the designs share all their noise.
+
+    The winner's values must have moved. Beyond that, one sign may be chance, so it takes two.
+    """
+    continuous = len({*ours}) == len(ours) and any((value - ours[0]) % 1 for value in ours)
+    return min(ours) < max(ours) and sum([continuous, gap != 0, not swings]) >= 2
+
+
+def _swings(name: str, designs: Sequence[Sequence[Result]]) -> list[float]:
+    """How far the gap between two designs moved over their common seeds, wherever it did."""
+    by_seed = [
+        {r.request.stream: _capped(r.values[name]) for r in own if r.request.stream is not None}
+        for own in sorted(designs, key=len)[-_MOST_COMPARED:]
+    ]
+    ranges = (
+        _range([a[seed] - b[seed] for seed in common], [*a.values(), *b.values()])
+        for a, b in combinations(by_seed, 2)
+        if (common := a.keys() & b.keys())
+    )
+    return [own for own in ranges if own]
+
+
+def _range(values: Sequence[float], terms: Sequence[float]) -> float:
+    """Zero if the values differ only by the rounding of the `terms` that they came from."""
+    width = max(values) - min(values)
+    return width if width > 1e-14 * max(map(abs, terms)) else 0.0
+
+
+def _is_rate(repeats: Sequence[Sequence[float]], *, random: bool) -> bool:
+    """Whether these designs' values are a yes or no that chance decides.
+
+    An output beside the objective may be a flag that the design alone sets. So unless it is taken
+    to be `random`, it must have been seen to vary.
+    """
+    varied = random or any(min(own) < max(own) for own in repeats)
+    return varied and all(map(is_yes_or_no, repeats))
+
+
+def _by_design(results: Sequence[Result]) -> list[list[Result]]:
+    found: dict[str, list[Result]] = {}
+    for result in results:
+        if result.ok:
+            found.setdefault(str(result.request.design), []).append(result)
+    return list(found.values())
+
+
+def _value(problem: Problem, terms: Mapping[str, float], result: Result) -> float:
+    known = {**result.values, **problem.space.flatten(result.request.design)}
+    return math.fsum(weight * _capped(known[name]) for name, weight in terms.items())
+
+
+def _capped(value: float) -> float:
+    return min(max(value, -CEILING), CEILING)

@@ -4,7 +4,13 @@ import math
 from collections.abc import Sequence
 
 from simwright.core.estimate import Estimate
-from simwright.tools.confirmation.intervals import CONFIDENCE, allow_for_unseen, estimate_mean
+from simwright.tools.confirmation.intervals import (
+    CONFIDENCE,
+    allow_for_unseen,
+    estimate_mean,
+    estimate_rate,
+    estimate_rate_gain,
+)
 
 _Z = 1.959964
 
@@ -29,10 +35,14 @@ def estimate_verdicts(totals: Sequence[float]) -> Estimate:
 
 def estimate_totals(totals: Sequence[float], playouts: Sequence[float]) -> Estimate:
     """The mean. Equal totals still get an interval, if the `playouts` show others."""
+    if {*totals, *playouts} == {0, 1}:
+        return estimate_rate(totals)
     return allow_for_unseen(estimate_mean(totals), [[*totals, *playouts]])
 
 
 def estimate_gain(gains: Sequence[float], totals: Sequence[float]) -> Estimate:
     """The mean of paired differences. Equal ones still get an interval, if the `totals` vary."""
+    if {*totals} == {0, 1}:
+        return estimate_rate_gain(gains)
     own, reach = estimate_mean(gains), (max(totals) - min(totals)) / 2
     return allow_for_unseen(own, [[own.mean - reach, own.mean + reach]])
