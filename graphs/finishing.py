@@ -80,7 +80,7 @@ def confirm(run: Run, start: int, winner: Design) -> int:
         Review,
         lambda: review(problem, *known, winner, latest_replicas(run), run.structured),
     )
-    run.keep("answer", "", answer)
+    run.keep_answer(answer)
     return end
 
 

@@ -11,7 +11,7 @@ from simwright.core.contract import Json, Result
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.variables import Design
-from simwright.core.wording import counted
+from simwright.core.wording import counted, fine_ranges
 from simwright.graphs.studies import publish
 from simwright.graphs.toolbox.running import RunId, StudyId
 from simwright.graphs.toolbox.status import trial_status
@@ -227,7 +227,7 @@ def _findings(problem: Problem, terms: Json, results: list[list[Result]]) -> tup
     both = [*results[0], *results[1]] if len(results) == 2 else []
     for label, design, own in zip(terms["labels"], terms["designs"], results, strict=True):
         worked = [result for result in own if result.ok]
-        lines.append(f"{label}: {design_line(design)}")
+        lines.append(f"{label}: {design_line(design, fine_ranges(problem.space.variables))}")
         found.append({"design": design, "failures": len(own) - len(worked)})
         if cause := next((result.error for result in own if result.error), None):
             first = cause.splitlines()[0][:200]
@@ -273,7 +273,8 @@ def _note(folder: Path, terms: Json, outcome: Outcome, lines: list[str]) -> None
     key = str(terms["trial"])
     with contextlib.suppress(InputError), own_journal(folder) as journal:
         record = RunRecord(journal)
-        designs = " with ".join(f"({design_line(design)})" for design in terms["designs"])
+        fine = fine_ranges(record.problem.space.variables)
+        designs = " with ".join(f"({design_line(design, fine)})" for design in terms["designs"])
         gain = next((f" {line}" for line in lines if line.startswith("Gain in")), "")
         note = f"Trial {key} spent {outcome.data['spent']} {terms['unit']} outside the budget"
         with journal.together():

@@ -53,8 +53,9 @@ class ExplainResult(Action):
                 if "gain" in own["data"] and own["data"]["designs"][0]["design"] == answer.design
             ]
         if isinstance(today, dict) and answer.design:
+            fine = answer.fine_ranges
             moves = [
-                f"{name} from {setting(today[name])} to {setting(value)}"
+                f"{name} from {setting(today[name])} to {setting(value, fine.get(name))}"
                 for name, value in answer.design.items()
                 if today.get(name, value) != value
             ]
@@ -126,7 +127,9 @@ def _bounds(record: RunRecord, answer: Answer) -> list[str]:
         if answer.design[name] in (getattr(own, "low", None), getattr(own, "high", None))
     }
     lines = [f"It is right at the constraint {some(tight)}."] * bool(tight)
-    return lines + [f"It is at a variable's bound: {design_line(edges)}."] * bool(edges)
+    return lines + [
+        f"It is at a variable's bound: {design_line(edges, answer.fine_ranges)}."
+    ] * bool(edges)
 
 
 def _effects(record: RunRecord, answer: Answer) -> list[str]:
@@ -136,14 +139,17 @@ def _effects(record: RunRecord, answer: Answer) -> list[str]:
     head = (
         f"Modelled {answer.objective} as one variable moves, the strongest first (not confirmed):"
     )
-    lines = [_effect_line(effect, record.problem.sign) for effect in effects[:_MOST_EFFECTS]]
+    lines = [
+        _effect_line(effect, record.problem.sign, answer.fine_ranges.get(effect.column))
+        for effect in effects[:_MOST_EFFECTS]
+    ]
     return [head, *lines] if lines else []
 
 
-def _effect_line(effect: Effect, sign: float) -> str:
+def _effect_line(effect: Effect, sign: float, within: tuple[float, float] | None) -> str:
     ranked = sorted(range(len(effect.means)), key=lambda index: sign * effect.means[index])
     best, worst = (
-        f"{number(effect.means[index])} at {setting(effect.values[index])}"
+        f"{number(effect.means[index])} at {setting(effect.values[index], within)}"
         for index in (ranked[0], ranked[-1])
     )
     barred = ", which a constraint rules out" * (not effect.allowed[ranked[0]])

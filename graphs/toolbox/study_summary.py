@@ -1,6 +1,9 @@
 """A study in a few lines."""
 
+from collections.abc import Mapping
+
 from simwright.core.variables import Choice, Design, Integer, Shares, Variable
+from simwright.core.wording import Range
 from simwright.graphs.estimates import describe_goal
 from simwright.graphs.forecast import describe_plan
 from simwright.graphs.toolbox.today import set_aside
@@ -38,12 +41,15 @@ def range_of(variable: Variable) -> str:
         return f"one of {some([*map(str, variable.values)])}"
     if isinstance(variable, Shares):
         return f"shares of {some([*variable.parts])}"
-    return f"from {variable.low:g} to {variable.high:g}" + ", whole" * isinstance(variable, Integer)
+    return f"from {setting(variable.low)} to {setting(variable.high)}" + ", whole" * isinstance(
+        variable, Integer
+    )
 
 
-def design_line(design: Design) -> str:
-    """A design on one line."""
-    return ", ".join(f"{name} = {setting(value)}" for name, value in design.items())
+def design_line(design: Design, ranges: Mapping[str, Range] | None = None) -> str:
+    """A design on one line. `ranges` are those that need more digits."""
+    fine = ranges or {}
+    return ", ".join(f"{name} = {setting(value, fine.get(name))}" for name, value in design.items())
 
 
 def some(items: list[str], mark: str = ", ", most: int = MOST_LISTED) -> str:

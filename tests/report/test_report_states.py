@@ -222,3 +222,17 @@ print(*{"torch", "langgraph", "matplotlib.pyplot"} & set(sys.modules))
     done = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True)
     assert (done.returncode, done.stdout.strip()) == (0, ""), done.stderr
     assert "<img" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_design_in_a_narrow_range_keeps_its_digits(tmp_path):
+    def simulate(design, seed):
+        return (design["x"] - 1000000.3) ** 2
+
+    keys = {"minimize": "f", "method": "random", "budget": 20, "deterministic": True}
+    answer = sw.optimize(simulate, {"x": sw.Real(1e6, 1e6 + 1)}, out=tmp_path / "run", **keys)
+    printed = sw.summarize(answer).splitlines()[1].split()[1]
+    assert float(printed) == pytest.approx(answer.design["x"], abs=1e-4)
+    page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    assert f">{printed}<" in page
+    assert f"Picked {printed} " in page
+    assert "fine_ranges" not in (tmp_path / "run" / "result.json").read_text(encoding="utf-8")

@@ -3,6 +3,8 @@
 import pytest
 
 from simwright.core.answer import Answer, Estimate
+from simwright.core.variables import Real
+from simwright.core.wording import fine_ranges
 from simwright.report.summary import (
     gain_interval,
     gain_line,
@@ -49,6 +51,23 @@ def test_rounding_error_is_not_shown_as_an_interval():
 def test_settings_read_as_in_a_study_file():
     assert [setting(value) for value in (True, 5, 0.1 + 0.2)] == ["true", "5", "0.3"]
     assert setting({"a": 0.25, "b": 0.75}) == "a 25.0%, b 75.0%"
+
+
+@pytest.mark.parametrize(
+    ("value", "low", "high", "text"),
+    [
+        (1 / 3, 0, 1, "0.333333"),
+        (1e-5 / 3, 1e-7, 10, "3.33333e-06"),
+        (1e6 + 1 / 3, 1e6, 1e6 + 1, "1000000.3333"),
+        (1 - 1e-6 / 3, 0.999999, 1, "0.99999966667"),
+        (1125000 + 1 / 3, 0, 2e6, "1125000"),
+        (1000000.3, 0, 2e6, "1000000.3"),
+        (2 / 3, 0, 2 / 3, "0.6666666666666666"),
+        (1e300 / 3, -1e308, 1e308, "3.33333e+299"),
+    ],
+)
+def test_a_setting_can_be_typed_back_in(value, low, high, text):
+    assert setting(value, fine_ranges({"x": Real(low, high)}).get("x")) == text
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from simwright.core.calibration_answer import CalibrationAnswer
 from simwright.core.contexts_answer import ContextsAnswer
@@ -77,6 +77,8 @@ class Answer(BaseModel):
     message: str = ""
     notes: list[str] = []
     format: int = 1
+    # For the summary alone: the variables that need more digits than usual. It is not published.
+    fine_ranges: dict[str, tuple[float, float]] = Field(default={}, exclude=True, repr=False)
 
     @property
     def kind(self) -> str | None:

@@ -5,6 +5,7 @@ reaches the page through Jinja2's escaping, labels of pictures included. A world
 script, to search its transcript, which is the same in every report and is allowed by its hash.
 """
 
+from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from simwright.core.answer import Answer
 from simwright.core.findings import Review
 from simwright.core.variables import Design
-from simwright.core.wording import counted
+from simwright.core.wording import Range, counted, fine_ranges
 from simwright.report import ledger, pick, replicas, summary
 from simwright.report.coverage import coverage
 from simwright.report.descent import descent
@@ -30,7 +31,7 @@ from simwright.runtime.record import RunRecord
 def write_report(record: RunRecord, folder: Path) -> None:
     """Write `report.html` in the folder, whatever state the run is in."""
     answer = record.answer(folder)
-    page = templates().get_template("page.jinja")
+    page = templates(fine_ranges(record.problem.space.variables)).get_template("page.jinja")
     shared = {
         "name": folder.absolute().name,
         "record": record,
@@ -74,8 +75,9 @@ def _facts(record: RunRecord, answer: Answer) -> dict[str, Any]:
     }
 
 
-def templates() -> Environment:
-    """The pages' templates, which escape every text."""
+def templates(ranges: Mapping[str, Range] | None = None) -> Environment:
+    """The pages' templates, which escape every text. `ranges` are those that need more digits."""
+    fine = ranges or {}
     pages = Environment(
         loader=PackageLoader("simwright.report", "."),
         autoescape=True,
@@ -92,9 +94,9 @@ def templates() -> Environment:
         "number": lambda value, within=0.0: (
             "n/a" if value is None else summary.number(value, within)
         ),
-        "setting": summary.setting,
+        "setting": lambda value, name="": summary.setting(value, fine.get(name)),
     }
-    pages.globals |= {"scale_over": Scale.over, "summary": summary}
+    pages.globals |= {"scale_over": Scale.over, "summary": summary, "fine_ranges": fine}
     return pages
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from simwright.core.answer import Answer, Estimate, Verdict
 from simwright.core.persona import RULE
 from simwright.core.usage import money
-from simwright.core.wording import counted
+from simwright.core.wording import Range, counted, figure
 
 
 def number(value: float, within: float = 0.0) -> str:
@@ -44,13 +44,13 @@ def interval(estimate: Estimate, size: float = 0.0, beside: float = math.inf) ->
     return f"{mean} ({estimate.confidence:.0%} interval {low} to {high})" if width else mean
 
 
-def setting(value: Any) -> str:
-    """One variable's value."""
+def setting(value: Any, within: Range | None = None) -> str:
+    """One variable's value. A real one has the digits that its range needs."""
     if isinstance(value, dict) and all(isinstance(share, int | float) for share in value.values()):
         return ", ".join(f"{part} {share:.1%}" for part, share in value.items())
     if isinstance(value, bool):
         return str(value).lower()
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return figure(value, within) if isinstance(value, float) else str(value)
 
 
 def verdict_line(verdict: Verdict) -> str:
@@ -111,7 +111,8 @@ def design_lines(answer: Answer) -> list[str]:
     if not answer.design:
         return []
     heading = "The closest design:" if answer.feasible is False else "Use this design:"
-    return [heading, *listed({name: setting(value) for name, value in answer.design.items()})]
+    texts = {n: setting(value, answer.fine_ranges.get(n)) for n, value in answer.design.items()}
+    return [heading, *listed(texts)]
 
 
 def estimate_line(answer: Answer, estimate: Estimate) -> str:

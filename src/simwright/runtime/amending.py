@@ -14,6 +14,7 @@ from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.problem import Problem
 from simwright.core.variables import Shares
+from simwright.core.wording import figure
 from simwright.runtime.problem_spec import problem_of
 from simwright.runtime.record import RunRecord
 from simwright.runtime.spec import StudySpec, validated
@@ -142,7 +143,7 @@ def _settled(notes: Sequence[str]) -> list[str]:
 
 def _range(variable: Json) -> str:
     if "low" in variable and "high" in variable:
-        return f"from {variable['low']:g} to {variable['high']:g}"
+        return f"from {figure(variable['low'])} to {figure(variable['high'])}"
     return "among " + ", ".join(map(str, variable.get("values") or variable["parts"]))
 
 

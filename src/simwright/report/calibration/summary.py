@@ -32,7 +32,10 @@ def summarise(answer: Answer) -> list[str]:
     if own.next_trials:
         lines.append(f"Next field trial{'s' * (len(own.next_trials) > 1)}:")
         for trial in own.next_trials:
-            lines.append("  " + ", ".join(f"{n} = {_setting(v)}" for n, v in trial.design.items()))
+            texts = (
+                f"{n} = {_setting(v, answer.fine_ranges.get(n))}" for n, v in trial.design.items()
+            )
+            lines.append("  " + ", ".join(texts))
         lines.append(trial_line(own.next_trials[0]))
     return lines
 
@@ -93,5 +96,6 @@ def trial_line(trial: FieldTrial) -> str:
     return f"{line} Add its row to the field data, and run again."
 
 
-def _setting(value: object) -> str:
-    return f"({summary.setting(value)})" if isinstance(value, dict) else summary.setting(value)
+def _setting(value: object, within: tuple[float, float] | None) -> str:
+    text = summary.setting(value, within)
+    return f"({text})" if isinstance(value, dict) else text
