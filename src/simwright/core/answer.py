@@ -1,8 +1,8 @@
 """A run's answer: what `optimize` returns, `--json` prints and `result.json` holds."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, ModelWrapValidatorHandler, model_validator
 
 from simwright.core.calibration_answer import CalibrationAnswer
 from simwright.core.contexts_answer import ContextsAnswer
@@ -10,6 +10,7 @@ from simwright.core.estimate import Estimate as Estimate
 from simwright.core.selection_answer import SelectionAnswer
 from simwright.core.tree_answer import TreeAnswer
 from simwright.core.variables import Design
+from simwright.core.wording import Range
 
 
 class Verdict(BaseModel):
@@ -77,8 +78,21 @@ class Answer(BaseModel):
     message: str = ""
     notes: list[str] = []
     format: int = 1
-    # For the summary alone: the variables that need more digits than usual. It is not published.
-    fine_ranges: dict[str, tuple[float, float]] = Field(default={}, exclude=True, repr=False)
+    _fine_ranges: dict[str, Range] = {}
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keep_ranges(cls, given: Any, build: ModelWrapValidatorHandler[Self]) -> Self:
+        """The journal's answer may hold ranges, which serve the summary and are not published."""
+        answer = build(given)
+        if isinstance(given, dict):
+            answer._fine_ranges = {n: (a, b) for n, (a, b) in given.get("fine_ranges", {}).items()}
+        return answer
+
+    @property
+    def fine_ranges(self) -> dict[str, Range]:
+        """The ranges of the variables that need more digits than usual."""
+        return self._fine_ranges
 
     @property
     def kind(self) -> str | None:
