@@ -85,7 +85,9 @@ def _note_rest(run: Run, standings: Standings, winner: int, failing: np.ndarray)
     if same.sum() > 1 and not standings.tally.samples.variances[0, same].any():
         run.note("tie", f"There is a tie: {rows(same)} gave the same {run.problem.objective}.")
     noisy = standings.tally.samples.variances.any() or run.problem.deterministic
-    if not noisy and standings.counts.max() > 1:
+    # A few replications of a yes or no may all agree by chance.
+    yes_or_no = np.isin(standings.means[standings.counts > 0], (0, 1)).all()
+    if not (noisy or yes_or_no) and standings.counts.max() > 1:
         run.note(
             "identical",
             "No alternative's results ever varied. If the simulator is random, check that it uses "

@@ -221,7 +221,11 @@ def test_ties_zero_variance_and_extreme_values(method):
     tied = select(lambda design, _: min(design["plan"], 6), method=method, budget=100)
     assert (tied.estimate.mean, tied.selection.leaders[1].mean) == (6, 6)
     assert "There is a tie: rows 7-8 gave the same profit." in tied.notes
-    assert select(lambda *_: 0.0, method=method, budget=60).estimate.high == 0
+    never = select(lambda *_: 0.0, method=method, budget=60)
+    assert never.estimate.low == 0 < never.estimate.high < 1
+    assert "set deterministic" in "".join(tied.notes)
+    assert "set deterministic" not in "".join(never.notes)
+    assert select(lambda *_: 1, method=method, budget=60).notes == never.notes
 
     def mixed(design, seed):
         return {0: -1.7e308, 1: 6.0, 2: -1e12 * (seed % 7 + 1)}.get(design["plan"]) or profit(
