@@ -105,7 +105,9 @@ def _judged(twins: Twins, start: int, end: int, design: Design) -> tuple[Json, M
             stated |= {"gain": gain[0].model_dump(), "baseline": today[0].model_dump()}
             for limit in problem.limits:
                 if judge.verdict(limit, theirs).verdict == "broken":
-                    run.note(f"baseline {limit.text}", f"The baseline itself breaks {limit.text}.")
+                    run.note(
+                        f"baseline {limit.label}", f"The baseline itself breaks {limit.label}."
+                    )
         else:
             run.note("failed baseline", "The baseline failed too often for a gain to be measured.")
     return stated, found[1]

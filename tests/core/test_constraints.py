@@ -77,3 +77,15 @@ def test_any_text_is_read_or_refused(text):
     else:
         message = constraints[0].text
     assert text in message
+
+
+@pytest.mark.parametrize(
+    ("text", "labels"),
+    [
+        ("a \u2264 2", ["a \u2264 2"]),
+        ("0.68<=a<=0.74", ["0.68<=a", "a<=0.74"]),
+        (" 9 \u2265 `a<b` + c > 1 ", ["9 >= `a<b` + c", "`a<b` + c > 1"]),
+    ],
+)
+def test_each_side_of_a_chain_has_its_own_label(text, labels):
+    assert [own.label for own in parse_constraint(text)] == labels

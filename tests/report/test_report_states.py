@@ -236,3 +236,14 @@ def test_a_design_in_a_narrow_range_keeps_its_digits(tmp_path):
     assert f">{printed}<" in page
     assert f"Picked {printed} " in page
     assert "fine_ranges" not in (tmp_path / "run" / "result.json").read_text(encoding="utf-8")
+
+
+def test_a_two_sided_limit_names_each_side_and_has_one_column(tmp_path):
+    def simulate(design, seed):
+        return {"f": design["x"], "a": design["x"] + np.random.default_rng(seed).normal(0, 0.02)}
+
+    keys = {"minimize": "f", "method": "random", "budget": 40, "constraints": ["0.6 <= a <= 0.9"]}
+    answer = sw.optimize(simulate, {"x": sw.Real(0, 1)}, out=tmp_path / "run", **keys)
+    assert [verdict.constraint for verdict in answer.constraints] == ["0.6 <= a", "a <= 0.9"]
+    page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    assert page.count('class="number">Average a<') == 1

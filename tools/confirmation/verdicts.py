@@ -68,7 +68,7 @@ def judge_limit(
         verdict = "broken"
     quantity = " + ".join(name if w == 1 else f"{w:g} * {name}" for name, w in terms.items())
     return Verdict(
-        constraint=limit.text,
+        constraint=limit.label,
         verdict=verdict,
         quantity=quantity.replace("+ -1 * ", "- ").replace("+ -", "- "),
         bound=flip * limit.bound + 0.0,

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Literal, NoReturn
 
@@ -29,12 +29,21 @@ _Form = dict[str, float]
 
 @dataclass(frozen=True)
 class Constraint:
-    """`sum(coefficient * name) sense bound`, and the text that it came from."""
+    """`sum(coefficient * name) sense bound`, and the text that it came from.
+
+    One of a chain, such as `2 <= a <= 5`, also has its own `part` of that text.
+    """
 
     text: str
     terms: Mapping[str, float]
     sense: Literal["<=", "<", "=="]
     bound: float
+    part: str = ""
+
+    @property
+    def label(self) -> str:
+        """The text that tells it from the other side of a chain."""
+        return self.part or self.text
 
     def admits(self, total: float) -> bool:
         """Whether a left side of `total` meets this inequality."""
@@ -50,13 +59,19 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens: list[tuple[str, str]] = []
+        # Where each comparison's sign stands in the text, between the text's two ends.
+        self.cuts = [(0, 0)]
         source, at = text.translate(_TYPOGRAPHY).rstrip(), 0
         while at < len(source):
             match = _TOKEN.match(source, at)
             if not match or not match.lastgroup:
                 self.refuse(f"cannot read {source[at:].strip()[:20]!r}")
             self.tokens.append((match.lastgroup, match[match.lastgroup]))
+            if match["sign"] in _COMPARISONS:
+                self.cuts.append(match.span("sign"))
             at = match.end()
+        self.source = source
+        self.cuts.append((at, at))
         self.tokens.reverse()
 
     def refuse(self, cause: str) -> NoReturn:
@@ -79,7 +94,13 @@ class _Parser:
             self.refuse(f"{self.tokens[-1][1]!r} cannot stand there")
         if not signs:
             self.refuse("it has no <=, >= or ==")
-        return [self.compare(*pair, s) for pair, s in zip(pairwise(sides), signs, strict=True)]
+        found = [self.compare(*pair, s) for pair, s in zip(pairwise(sides), signs, strict=True)]
+        if len(found) == 1:
+            return found
+        return [
+            replace(own, part=self.source[before[1] : after[0]].strip())
+            for own, before, after in zip(found, self.cuts, self.cuts[2:], strict=False)
+        ]
 
     def compare(self, left: _Form, right: _Form, sign: str) -> Constraint:
         form = _add(right, left, -1) if sign[0] == ">" else _add(left, right, -1)

@@ -111,7 +111,7 @@ def _showing(problem: Problem, design: Design, results: list[Result]) -> Showing
         totals = (limit_total(problem, limit, design, result.values) for result in results)
         total = average([total for total in totals if total is not None])
         limits.append(None if total is None else as_written(limit, total))
-        broken += [limit.text] * (total is not None and not limit.admits(total))
+        broken += [limit.label] * (total is not None and not limit.admits(total))
     best = min(values, key=lambda value: problem.sign * value, default=None)
     return Showing(design, len(values), average(values), best, limits, broken)
 
@@ -140,7 +140,7 @@ def _reason(problem: Problem, pick: Showing, rival: Showing) -> str:
         if our is not None and their is not None and as_written(limit, their - our) > 0:
             return (
                 f"It is more than one lucky run: {averages} over {pick.count}. But it stands "
-                f"closer to breaking {limit.text}, and the race favours designs that very likely "
+                f"closer to breaking {limit.label}, and the race favours designs that very likely "
                 "meet every limit. More replications might show that this one does too."
             )
     return (
