@@ -88,6 +88,7 @@ def stated_answer(
     run: LegRun, winner: Design, ours: list[Result], theirs: list[Result], others: list[Result]
 ) -> Json:
     """What the winner's results and the baseline's, in pairs, say. `others` are the run's rest."""
+    from simwright.tools.confirmation.intervals import CEILING
     from simwright.tools.confirmation.verdicts import (
         estimate_of,
         feasibility,
@@ -101,6 +102,8 @@ def stated_answer(
     gain = paired_gain(problem, ours, theirs, others) if theirs else None
     if run.spec.baseline and not gain:
         run.note("failed baseline", "The baseline failed too often for a gain to be measured.")
+    if any(abs(r.values[n]) > CEILING for r in [*ours, *theirs] if r.ok for n in problem.targets):
+        run.note("capped", f"Outputs beyond ±{CEILING:g} count as that much in the estimates.")
     answer: Json = {
         "status": "finished",
         "design": winner,
@@ -114,7 +117,7 @@ def stated_answer(
         answer |= {"gain": gain.model_dump(), "baseline": today.model_dump()}
         for limit in problem.limits:
             if judge_limit(problem, limit, theirs, others).verdict == "broken":
-                run.note(f"baseline {limit.text}", f"The baseline itself breaks {limit.text}.")
+                run.note(f"baseline {limit.label}", f"The baseline itself breaks {limit.label}.")
     return answer
 
 

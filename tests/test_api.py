@@ -273,3 +273,27 @@ def test_a_yes_or_no_is_never_taken_to_be_exact(seed):
 )
 def test_a_simulator_that_shows_no_noise_is_pointed_out(simulator, note):
     assert note in sw.summarize(sw.optimize(simulator, UNIT, **QUICK))
+
+
+@pytest.mark.parametrize("method", ["auto", "random"])
+def test_a_run_whose_first_designs_all_fail_has_ways_on(method):
+    tried = []
+
+    def fragile(design, seed):
+        tried.append(design["x"])
+        if design["x"] > 1e-6:
+            raise RuntimeError("unstable")
+        return random.Random(seed).random()
+
+    keys = QUICK | {"method": method, "planning": "off"}
+    with pytest.raises(sw.SimulatorError, match=r"narrower ranges .* `simwright resume .*out"):
+        sw.optimize(fragile, UNIT, out="out", **keys)
+    with pytest.raises(sw.SimulatorError, match="first 8 replications"):
+        sw.resume("out", fragile)
+    assert len(set(tried)) == len(tried) == 16
+    assert sw.optimize(fragile, UNIT, baseline={"x": 0.0}, **keys).status == "finished"
+
+
+def test_an_estimate_that_was_capped_says_so():
+    answer = sw.optimize(lambda design, seed: 1e300 * (1 + seed % 2), UNIT, **QUICK)
+    assert "Outputs beyond ±1e+290" in sw.summarize(answer)

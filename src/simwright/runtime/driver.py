@@ -152,7 +152,9 @@ class SimulatorDriver(Driver):
         earlier = (row for row in self.rows.values() if row.position < record.leg.start)
         proven = any(row.status == "ok" for row in earlier)
         listed = record.kind.listed if record.kind else 0
-        self._watch = FailureWatch(progress, self.first_failure, listed, proven=proven)
+        self._watch = FailureWatch(
+            progress, self.first_failure, listed, proven=proven, plain=not record.kind
+        )
 
     def _run(self, turn: Turn, optimizer: Optimizer, until: int) -> None:
         assert self._runner, "a study that calls no simulator advances no optimiser"

@@ -16,23 +16,36 @@ OUTAGE = 50
 # Where few rows work, an outage must last so many times the usual gap between two that do.
 _GAPS = 10
 
+_MEND = "Mend the simulator, then run `simwright resume DIR`."
+_TRY_ON = (
+    "If the simulator is at fault, mend it. If it works for only some designs, start again with "
+    "narrower ranges or a baseline that works, or run `simwright resume DIR` to try other designs."
+)
+
 
 class FailureWatch:
     """Watches one leg's replications, in order of position.
 
     Among `listed` alternatives, one row's failure says little of the next. So until something has
-    worked, in this leg or in one before it (`proven`), every row gets a try.
+    worked, in this leg or in one before it (`proven`), every row gets a try. Only a `plain` study
+    is sure to try its baseline first, and other designs when it is resumed.
     """
 
     def __init__(
-        self, progress: Progress, first_error: Callable[[], str], listed: int, *, proven: bool
+        self,
+        progress: Progress,
+        first_error: Callable[[], str],
+        listed: int,
+        *,
+        proven: bool,
+        plain: bool,
     ) -> None:
         self._progress, self._first_error, self._listed = progress, first_error, listed
         self._owed = 0 if proven else listed
         self._worked = self._seen = self._streak = 0
         self._designs: set[str] = set()
         self._causes: set[str] = set()
-        self._warned = False
+        self._plain, self._warned = plain, False
 
     def see(self, rows: Sequence[Evaluation], *, paid: bool) -> None:
         """Take in a batch. Raises `SimulatorError`, or `RunPaused` if any of it was just `paid`."""
@@ -61,8 +74,9 @@ class FailureWatch:
             return
         opening = f"The first {self._streak} replications all failed"
         if mistaken or untried <= 0:
+            advice = _TRY_ON if self._plain and not mistaken else _MEND
             raise SimulatorError(
-                f"{opening}, so the run stopped. The first error:\n{self._first_error()}"
+                f"{opening}, so the run stopped. {advice} The first error:\n{self._first_error()}"
             )
         if not self._warned:
             self._warned = True
