@@ -19,6 +19,7 @@ class StructuredSettings(BayesianSettings):
     common_seeds: bool = Field(True, description="compare designs on shared seeds")
     warp: bool = Field(True, description="allow for skewed outputs and unequal noise")
     trust_region: bool = Field(True, description="model and search closely near the best design")
+    scouts: bool = Field(True, description="spend some designs on looking for a better valley")
 
 
 class UcbSettings(BayesianSettings):

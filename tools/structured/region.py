@@ -40,6 +40,11 @@ class Box:
             radius[columns] = 1.0
         return cls(space, ranked[0].clip(0, 1), radius)
 
+    @classmethod
+    def everywhere(cls, space: Space, centre: Floats) -> "Box":
+        """The whole space."""
+        return cls(space, centre, np.ones(space.dimension), whole=True)
+
     def inside(self, points: Floats) -> Floats:
         """Those of the points that can be made valid, once they are brought into the box."""
         repaired, valid = self.space.repair(points.clip(*self._ends))

@@ -15,6 +15,7 @@ from simwright.tools.structured.outlook import Outlook
 from simwright.tools.structured.picks import best_guess, centroid
 from simwright.tools.structured.proposals import hopeful, informative
 from simwright.tools.structured.region import Box
+from simwright.tools.structured.survey import Survey
 from simwright.tools.surrogate.evidence import ModelFailed, distinct, signatures
 
 # A proposal allows for so many of the designs that are still out.
@@ -87,6 +88,7 @@ class Seeker:
             ]
         if slot.stream != NO_STREAM:
             first = np.vstack([self._blends(outlook), first])
+        first = np.vstack([first, self._scouts(outlook, count - len(first), rng, pending)])
         first = distinct(first[~np.isin(signatures(first), signatures(barred))])[:count]
         if len(first) == count:
             return first
@@ -116,6 +118,20 @@ class Seeker:
         ]
         return self._space.snap(np.array(middles))
 
+    def _scouts(
+        self, outlook: Outlook, room: int, rng: np.random.Generator, pending: Floats
+    ) -> Floats:
+        """Some of `room` points, once the search has twice the rows that a quadratic has terms."""
+        size, ledger = len(self._space.variables), self.ledger
+        wanted = self._settings.scouts and not (self.modeller.light or outlook.limits)
+        # A history has looked around already, and must not cut short the search's own steps.
+        if not wanted or room < 1 or (ledger.paired or len(ledger)) < (size + 1) * (size + 2):
+            return pending[:0]
+        survey = Survey.of(ledger.rows(), outlook)
+        if not survey or not (count := rng.binomial(room, survey.share)):
+            return pending[:0]
+        return survey.scouts(outlook, self._space, count, rng, pending[-MOST_PENDING:])
+
     def _region(
         self, outlook: Outlook, rng: np.random.Generator
     ) -> tuple[Box, tuple[Floats, Floats]]:
@@ -124,8 +140,6 @@ class Seeker:
         stretch = MOST_STRETCH ** rng.random() if ample else 1.0
         boxes = [Box.around(self._space, outlook.ranked, stretch)] * self._settings.trust_region
         if not boxes or (not self.modeller.light and rng.random() < WIDE_LOOKS):
-            boxes.append(
-                Box(self._space, outlook.anchor, np.ones(self._space.dimension), whole=True)
-            )
+            boxes.append(Box.everywhere(self._space, outlook.anchor))
         found = [(box, hopeful(outlook, box, rng, self._cycles)) for box in boxes]
         return max(found, key=lambda own: own[1][1][0] - WIDE_MARGIN * own[0].whole)
