@@ -13,12 +13,16 @@ from simwright.tools.search.settings import StructuredSettings
 from simwright.tools.structured.composite import Composite
 from simwright.tools.structured.outlook import Outlook
 from simwright.tools.structured.picks import shortlist
+from simwright.tools.surrogate.beliefs import RateBelief
 from simwright.tools.surrogate.evidence import Evidence, point_key
+from simwright.tools.surrogate.rates import Rate
 from simwright.tools.threads import one_blas_thread, single_threaded
 
 # Under limits, finalists are drawn in turn at these chances of being feasible, so that the race
 # has both cheap designs that may hold and dear ones that surely will.
 _CAUTION = (0.8, 0.5, 0.97, 0.2, 0.999)
+# A race sees too few rare events to clear a doubtful design, so those finalists start safer.
+_RARE_CAUTION = (0.8, 0.9, 0.97, 0.65, 0.999)
 
 
 @single_threaded()
@@ -45,7 +49,7 @@ def finalists(
     if beliefs is None:
         rows = search.leaders(count)[0].tolist()
     else:
-        ladder = [beliefs.leaders(count, likely)[0].tolist() for likely in _CAUTION]
+        ladder = [beliefs.leaders(count, own)[0].tolist() for own in _cautions(beliefs.limits)]
         rows = [row for rank in zip(*ladder, strict=True) for row in rank]
     means = evidence.means(evidence.rows())[0]
     usable = (r for r in rows if evidence.allowed[0, r] and not np.isnan(means[r, 0]))
@@ -68,6 +72,11 @@ def finalists(
     ]
 
 
+def _cautions(limits: Sequence[object]) -> Sequence[float]:
+    rare = any(isinstance(limit, Rate | RateBelief) for limit in limits)
+    return _RARE_CAUTION if rare else _CAUTION
+
+
 def _shortlisted(
     outlook: Outlook,
     evidence: Evidence,
@@ -81,12 +90,15 @@ def _shortlisted(
     }
     designs = [
         tried.get(point_key(point)) or problem.space.decode(point)
-        for point in shortlist(outlook, problem.space, count, _CAUTION)
+        for point in shortlist(outlook, problem.space, count, _cautions(outlook.limits))
     ]
     if nominee is not None and nominee not in designs:
         designs = [*designs[: count - 1], nominee]
     points = problem.space.encode(designs)
-    scores = [outlook.loss, *(Composite([limit]) for limit in outlook.limits)]
+    scores: list[Composite | Rate] = [
+        outlook.loss,
+        *(own if isinstance(own, Rate) else Composite([own]) for own in outlook.limits),
+    ]
     moments = np.array([score.estimate(points) for score in scores]).transpose(2, 1, 0).tolist()
     gaps = outlook.loss.gaps(points)[1]
     # The favourite's doubt is taken out of its gaps to the others.

@@ -3,10 +3,14 @@
 Each replication is a design's mean, plus an effect of the seed that all designs share, plus the
 rest. Comparing within seeds removes the shared part. The search's model gives each mean a prior,
 so that a short race corrects the search without forgetting it.
+
+A few quiet rounds say next to nothing of a rare event, and one event says as much of a finalist's
+neighbours as of itself. So a limit on such events is judged by a model of all results.
 """
 
 from collections import deque
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, stdtr
@@ -15,13 +19,18 @@ from simwright.core.arrays import Floats, Indices
 from simwright.core.contract import Recommendation, Request, Result
 from simwright.core.findings import Finalist
 from simwright.core.problem import Problem
-from simwright.tools.surrogate.evidence import HOPELESS
+from simwright.tools.surrogate.evidence import HOPELESS, Evidence
+from simwright.tools.surrogate.rates import Rate, rate_of
+from simwright.tools.threads import one_blas_thread
 
 # The chance of meeting every limit that a winner needs, if any finalist has it.
 SAFE = 0.95
 # The finalists were picked for looking good to the model, so its doubts are taken as too small.
 DISTRUST = 1.5
 FULL_ROUNDS = 2
+# The chance of meeting a limit on rare events levels off where few designs were tried, however dear
+# they get. If no finalist is safe, odds within this factor of the safest one's count as equal.
+AS_SAFE = 1.5
 
 
 def finalist_count(budget: int) -> int:
@@ -47,6 +56,7 @@ class Race:
         self._tries = np.zeros(len(finalists))
         self._queue: deque[Request] = deque()
         self._out = 0
+        self._evidence, self._streams = Evidence(problem), list[int]()
 
     def ask(self, limit: int) -> Sequence[Request]:
         """The rest of this round. The next is planned once every result is in."""
@@ -66,7 +76,12 @@ class Race:
         return asked
 
     def tell(self, results: Sequence[Result]) -> None:
-        """Take in this race's results. Earlier ones are in the priors already."""
+        """Take in this race's results. Earlier ones count only for limits on rare events."""
+        if self._problem.limits:
+            self._evidence.add_results(results)
+            streams = (result.request.stream for result in results)
+            self._streams += [-1 if stream is None else stream for stream in streams]
+            vars(self).pop("_rates", None)
         designs = [finalist.design for finalist in self._finalists]
         for result in results:
             if result.request.stream is None or result.request.stream < self._first_stream:
@@ -86,7 +101,10 @@ class Race:
         return Recommendation(self._finalists[leader].design, float(value))
 
     def _leader(self, means: Floats, chances: Floats) -> int:
-        return int(np.lexsort((means, np.maximum(SAFE - chances, 0)))[0])
+        needed, safest = SAFE, chances.max()
+        if self._rates and HOPELESS < safest < SAFE:
+            needed = safest / (safest + AS_SAFE * (1 - safest))
+        return int(np.lexsort((means, np.maximum(needed - chances, 0)))[0])
 
     def _contenders(self) -> Indices:
         """Everyone at first; then the leader, and those with a real chance to replace it."""
@@ -125,6 +143,14 @@ class Race:
         shift = covariance @ (prior * (self._means[:, 0] - level) + totals / variance)
         return level + shift, covariance
 
+    @cached_property
+    @one_blas_thread()
+    def _rates(self) -> dict[int, Rate]:
+        """The models of those limits that are on rare events, until more results come in."""
+        points, streams = self._evidence.points[0], np.array(self._streams, dtype=np.intp)
+        found = (rate_of(points, own, streams) for own in self._evidence.scores[0, :, 1:].T)
+        return {limit: rate for limit, rate in enumerate(found) if rate}
+
     def _chances(self) -> Floats:
         """Each finalist's chance of meeting every limit. One that mostly fails has next to none."""
         excess = self._scores[..., 1:]
@@ -138,9 +164,11 @@ class Race:
         # An output that only ever sits on its bound meets it, which no normal model would say.
         inclusive = np.array([limit.sense == "<=" for limit in self._problem.limits], dtype=bool)
         on_bound = (count > 1) & (mean == 0) & (squares == 0) & inclusive
-        chances = np.where(on_bound, 1, stdtr(count + 4, -expected * np.sqrt(precision))).prod(
-            axis=1
-        )
+        each = np.where(on_bound, 1, stdtr(count + 4, -expected * np.sqrt(precision)))
+        for limit, rate in self._rates.items():
+            each[:, limit] = np.exp(rate.log_within(self._points))
+            expected[:, limit] = rate.estimate(self._points)[0] / self._unit[1 + limit]
+        chances = each.prod(axis=1)
         # Among the hopeless a higher chance only means that less is known, so the least miss leads.
         by_miss = HOPELESS / (1 + np.maximum(expected, 0).sum(axis=1))
         worked = (~np.isnan(self._scores[..., 0])).sum(axis=0)

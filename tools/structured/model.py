@@ -16,6 +16,7 @@ from simwright.tools.structured.parameters import Shape
 from simwright.tools.structured.process import Process
 from simwright.tools.structured.rows import Rows
 from simwright.tools.surrogate.evidence import ModelFailed, room_at_bounds
+from simwright.tools.surrogate.rates import Rate, rate_of
 
 # Keys of the processes that model no output. An output's key is its name.
 LOSS, FAILURE, REST = 0, -1, -2
@@ -104,7 +105,8 @@ class Modeller:
         scores = rows.values - room_at_bounds(self.problem, rows.values[None])[0]
         plain = self._shape(np.arange(self.problem.space.dimension))
         limits = [
-            self._process(column, own, [replace(plain, about_zero=True)], steps, afresh=reshape)
+            self._rate(every, column)
+            or self._process(column, own, [replace(plain, about_zero=True)], steps, afresh=reshape)
             for column in range(1, scores.shape[1])
             if len(own := rows.of(scores[:, column]))
         ]
@@ -117,6 +119,12 @@ class Modeller:
             failed = near.of(np.isnan(near.values[:, 0]) - 0.5)
             failure = self._process(FAILURE, failed, [shape], steps, afresh=reshape)
         return Outlook(rows, np.array(ledger.allowed)[which], loss, limits, failure)
+
+    def _rate(self, rows: Rows, column: int) -> Rate | None:
+        """The model of a limit on rare events. Each one counts, so it sees every row."""
+        if self.light or self.problem.deterministic:
+            return None
+        return rate_of(rows.points, rows.values[:, column], rows.streams, rows.counts)
 
     def _reshaped(self, rows: Rows, outputs: dict[str, Floats]) -> Composite:
         """The whole loss's model, or a sum of parts that predicts left-out rows better.

@@ -12,6 +12,10 @@ from simwright.tools.structured.composite import Composite
 from simwright.tools.structured.process import Process
 from simwright.tools.structured.rows import Rows
 from simwright.tools.surrogate.evidence import HOPELESS
+from simwright.tools.surrogate.rates import Rate
+
+# With this chance of being met at the best design, a limit does not bind.
+SETTLED = 0.99
 
 
 @dataclass
@@ -21,7 +25,7 @@ class Outlook:
     rows: Rows
     allowed: Flags
     loss: Composite
-    limits: Sequence[Process]
+    limits: Sequence[Process | Rate]
     failure: Process | None
 
     def log_feasible(self, points: Floats) -> Floats:
@@ -42,6 +46,12 @@ class Outlook:
             misses = sum(np.maximum(own.mean(points) - _zero(own), 0) for own in self.limits)
             doubt = np.where(hopeless, -np.log(HOPELESS) + misses, doubt)
         return np.asarray(doubt)
+
+    @cached_property
+    def awaits_events(self) -> bool:
+        """Whether a limit on rare events is in doubt at the best design."""
+        rates = (own for own in self.limits if isinstance(own, Rate))
+        return any(own.log_within(self.anchor[None])[0] < np.log(SETTLED) for own in rates)
 
     def order(self, likely: float = 0.5) -> Indices:
         """The rows, best first: the allowed and likely feasible by modelled loss, then the rest."""
@@ -66,11 +76,11 @@ class Outlook:
         return gaps[1:], deviations[1:]
 
 
-def log_within(process: Process, points: Floats) -> Floats:
+def log_within(process: Process | Rate, points: Floats) -> Floats:
     """The log of the chance that a score's mean is at most zero."""
     mean, variance = process.moments(points)
     return np.asarray(log_ndtr((_zero(process) - mean) / np.sqrt(variance)))
 
 
-def _zero(process: Process) -> float:
-    return float(process.warp.forward(np.zeros(1))[0])
+def _zero(process: Process | Rate) -> float:
+    return 0.0 if isinstance(process, Rate) else float(process.warp.forward(np.zeros(1))[0])

@@ -64,7 +64,8 @@ class Block:
             return 1
         if self._limited:
             # A limit is on an output's level, which only many seeds can tell.
-            return 2
+            # A second design on a seed would mostly repeat the first one's event, or lack of one.
+            return 1 if outlook and outlook.awaits_events else 2
         if outlook is None:
             return 2 * size + 3
         own, other = self._noises(outlook)

@@ -15,6 +15,7 @@ from simwright.tools.surrogate.process import (
     fit_parameters,
     initial_parameters,
 )
+from simwright.tools.surrogate.rates import Rate, rate_of
 from simwright.tools.surrogate.scaling import Scaling, scale
 
 # The cost of a model grows with the cube of its rows, so it sees at most this many.
@@ -50,6 +51,22 @@ class Belief:
         return chance
 
 
+@dataclass(frozen=True)
+class RateBelief:
+    """The same of a limit on rare events, for a single run."""
+
+    rate: Rate
+
+    def estimate(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """At points [1, k, d], in the score's units: mean, its deviation, and the noise's."""
+        mean, doubt, noise = self.rate.estimate(points[0])[:, None]
+        return mean, doubt, noise
+
+    def log_chance_within(self, points: Tensor) -> Tensor:
+        """The log of the chance that the expected score is at most zero: [1, k]."""
+        return torch.from_numpy(self.rate.log_within(points[0].numpy())[None])
+
+
 @dataclass
 class Beliefs:
     """The models of `rows` [runs, k] of the evidence. `failure` exists once a row has failed."""
@@ -57,7 +74,7 @@ class Beliefs:
     evidence: Evidence
     rows: Indices
     loss: Belief
-    limits: list[Belief]
+    limits: list[Belief | RateBelief]
     failure: Belief | None
 
     def log_feasible(self, points: Tensor) -> Tensor:
@@ -134,14 +151,23 @@ class Surrogate:
         if failed.any():
             # Failing counts as breaking one more limit: to fail less often than not.
             columns.append((broad, failed - 0.5, failed - 0.5))
-        beliefs = [
-            self._belief(column, evidence.points_at(own_rows), own, mean, evidence.size)
-            for column, (own_rows, own, mean) in enumerate(columns)
-        ]
+
+        def belief(column: int) -> Belief:
+            own_rows, own, mean = columns[column]
+            return self._belief(column, evidence.points_at(own_rows), own, mean, evidence.size)
+
+        loss, count = belief(0), room.shape[-1]
+        limits = [self._rate(evidence, column) or belief(column) for column in range(1, count)]
+        failure = belief(count) if failed.any() else None
         if self._due(evidence.size):
             self.fitted_at = evidence.size
-        failure = beliefs.pop() if failed.any() else None
-        return Beliefs(evidence, rows, beliefs[0], beliefs[1:], failure)
+        return Beliefs(evidence, rows, loss, limits, failure)
+
+    def _rate(self, evidence: Evidence, column: int) -> RateBelief | None:
+        if self.light or evidence.runs > 1 or evidence.problem.deterministic:
+            return None
+        rate = rate_of(evidence.points[0], evidence.scores[0, :, column])
+        return RateBelief(rate) if rate else None
 
     def _due(self, size: int) -> bool:
         return size - self.fitted_at >= (max(8, size // 8) if self.light else max(2, size // 50))

@@ -1,0 +1,116 @@
+import random
+
+import numpy as np
+import pytest
+
+from simwright import Problem, Real, Request, Result, optimize
+from simwright.core.constraints import parse_constraint
+from simwright.core.findings import Finalist
+from simwright.tools.confirmation.finalists import finalists
+from simwright.tools.confirmation.race import Race
+from simwright.tools.surrogate.rates import Events, rate_of
+from support.samples import space_of
+
+PROBLEM = Problem(space_of({"x": Real(0, 1)}), "cost", limits=parse_constraint("late <= 0.05"))
+LINE = np.linspace(0, 1, 400)[:, None]
+RATES = 0.6 * np.exp(-4 * LINE[:, 0])
+
+
+def events_in(values, bound):
+    return Events.among(np.array(values, dtype=float) - bound, np.ones(len(values)))
+
+
+def results_along(count, *, paired):
+    rng, places = np.random.default_rng(101), np.linspace(0, 1, count)
+    late = rng.random(count) < 0.6 * np.exp(-4 * places)
+    return [
+        Result(
+            Request({"x": float(x)}, stream=index // 2 if paired else None),
+            values={"cost": float(x), "late": float(own)},
+        )
+        for index, (x, own) in enumerate(zip(places, late, strict=True))
+    ]
+
+
+def test_events_are_told_by_their_usual_value_and_size():
+    assert events_in([0] * 9 + [1], 0.25) == Events(-0.25, 1, binary=True)
+    assert events_in([1] * 9 + [0], 0.25) == Events(0.75, -1, binary=True)
+    assert events_in([0] * 9 + [1, 3, 8], 0.5) == Events(-0.5, 3, binary=False)
+    means, counts = np.array([0, 0, 1, 1 / 3]), np.array([5.0, 5, 1, 3])
+    assert Events.among(means - 0.25, counts) == Events(-0.25, 1, binary=True)
+
+
+@pytest.mark.parametrize(
+    ("values", "bound"),
+    [
+        (np.random.default_rng(101).lognormal(size=200), 1),
+        (np.random.default_rng(101).normal(size=200).clip(min=0), 0.5),
+        (np.random.default_rng(101).poisson(3, size=200), 3.5),
+        ([*range(20), *[999] * 20], 19.5),
+        ([0] * 20, 0.05),
+        ([0] * 20 + [1], 0),
+    ],
+    ids=["continuous", "floored", "common counts", "capped", "constant", "on the bound"],
+)
+def test_other_outputs_are_left_to_the_usual_model(values, bound):
+    assert events_in(values, bound) is None
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("kind", ["yes or no", "count", "amount"])
+def test_the_mean_is_modelled_and_not_the_median(kind, sign):
+    rng = np.random.default_rng(101)
+    hit = rng.random(len(RATES)) < RATES
+    amounts = hit * rng.exponential(size=len(hit))
+    values = {"yes or no": hit, "count": rng.poisson(RATES), "amount": amounts}[kind]
+    rate = rate_of(LINE, sign * (values - 0.1))
+    points = np.array([[0.1], [0.45], [0.9]])
+    means, doubts, _ = rate.estimate(points)
+    assert (np.abs(0.1 + sign * means - 0.6 * np.exp(-4 * points[:, 0])) < 3 * doubts).all()
+    assert doubts[1] < 0.05
+    broken, _, met = np.exp(rate.log_within(points))[::sign]
+    assert broken < 0.05 < 0.95 < met
+
+
+def test_quiet_results_are_worth_what_their_number_and_their_seeds_allow():
+    def chance(quiet, streams=None):
+        points, late = np.repeat([[0.0], [1.0]], [2, quiet], axis=0), np.arange(2 + quiet) < 2
+        return np.exp(rate_of(points, late - 0.02, streams).log_within(points[-1:])[0])
+
+    assert chance(10) < 0.9 < 0.95 < chance(300)
+    assert chance(100, np.arange(102) // 10) < chance(100, np.arange(102)) == chance(100)
+
+
+@pytest.mark.parametrize("paired", [True, False])
+def test_the_favourite_meets_the_limit_after_any_search(paired):
+    assert 0.62 < finalists(PROBLEM, results_along(120, paired=paired), 1)[0].design["x"] < 1
+
+
+def test_a_quiet_race_does_not_clear_a_design_amid_events():
+    field = [
+        Finalist(design={"x": x}, means=[x, -0.04], doubts=[0.01, 0.01], noises=[0.01, 0.01])
+        for x in (0.3, 0.95)
+    ]
+    race = Race(PROBLEM, field, 1000)
+    race.tell(results_along(120, paired=True))
+    for _ in range(12):
+        (request,) = race.ask(1)
+        race.tell([Result(request, values={"cost": request.design["x"], "late": 0.0})])
+    assert race.recommend().design == {"x": 0.95}
+
+
+def test_a_run_keeps_a_service_level():
+    def simulate(design, seed):
+        served = random.Random(seed).random() > 0.9 * np.exp(-5 * design["x"])
+        return {"cost": design["x"], "served": served}
+
+    answer = optimize(
+        simulate,
+        {"x": Real(0, 1)},
+        minimize="cost",
+        constraints=["served >= 0.9"],
+        budget=80,
+        seed=101,
+        planning="off",
+    )
+    assert np.log(9) / 5 < answer.design["x"] < 0.9
