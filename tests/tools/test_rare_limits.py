@@ -56,6 +56,15 @@ def test_other_outputs_are_left_to_the_usual_model(values, bound):
     assert events_in(values, bound) is None
 
 
+def test_a_steep_floor_is_no_rare_event_until_its_amounts_turn_up_among_the_quiet_results():
+    points = np.random.default_rng(101).random((60, 2))
+    short = (200 * (0.8 - points.sum(axis=1))).clip(min=0)
+    assert events_in(short, 3)
+    assert rate_of(points, short - 3) is None
+    short[points.sum(axis=1).argsort()[-10]] = 100
+    assert rate_of(points, short - 3)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("kind", ["yes or no", "count", "amount"])
 def test_the_mean_is_modelled_and_not_the_median(kind, sign):
