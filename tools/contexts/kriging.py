@@ -16,6 +16,7 @@ from simwright.tools.contexts.domain import Domain, Stored
 from simwright.tools.contexts.noise import closeness, smooth_noise
 from simwright.tools.contexts.prediction import Prediction
 from simwright.tools.contexts.tally import Tally
+from simwright.tools.surrogate.kernels import matern_at
 
 # In units of a process's variance: that of its level, and what keeps its matrix well conditioned.
 _LEVEL, _JITTER = 4.0, 1e-8
@@ -41,8 +42,7 @@ class ProcessModel(Stored):
 
 def matern(gaps: Floats) -> Floats:
     """The covariance at squared distances, the unknown level's included."""
-    root = np.sqrt(5 * gaps)
-    return np.asarray((1 + root + root * root / 3) * np.exp(-root) + _LEVEL)
+    return matern_at(np.sqrt(5 * gaps)) + _LEVEL
 
 
 class Processes:

@@ -15,6 +15,7 @@ from simwright.tools.search.moves import by_variable
 from simwright.tools.structured.outlook import Outlook
 from simwright.tools.structured.region import Box
 from simwright.tools.structured.rows import Rows
+from simwright.tools.surrogate.kernels import matern_at
 
 # A site holds the rows within this share of each range of its best. The map is done at so many.
 CELL, MOST_SITES = 0.1, 200
@@ -130,8 +131,7 @@ def _off_their_seeds(misses: Floats, streams: Indices) -> Floats:
 
 def _kernel(left: Floats, right: Floats) -> Floats:
     size = left.shape[1]
-    apart = cdist(left, right) * np.sqrt(15 / size) / LENGTH
-    whole = (1 + apart + np.square(apart) / 3) * np.exp(-apart)
+    whole = matern_at(cdist(left, right) * np.sqrt(15 / size) / LENGTH)
     each = (np.subtract.outer(a, b) / OWN_LENGTH for a, b in zip(left.T, right.T, strict=True))
     own = sum(np.exp(-np.square(gaps) / 2) for gaps in each) / size
     return np.asarray(1 + (1 - OWN_WEIGHT) * whole + OWN_WEIGHT * own)

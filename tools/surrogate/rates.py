@@ -21,6 +21,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, log_ndtr, logit
 
 from simwright.core.arrays import Floats, Indices
+from simwright.tools.surrogate.kernels import matern_at
 
 # A usual value has come up this often, and makes up this share of its side of the bound.
 TIES, MOSTLY = 8, 0.8
@@ -172,8 +173,7 @@ class Rate:
         return np.column_stack([np.ones(len(points)), offsets, np.square(offsets), smooth])
 
     def _kernel(self, points: Floats) -> Floats:
-        distance = np.sqrt(5) * cdist(points, self._knots) / self._length
-        return np.asarray((1 + distance + np.square(distance) / 3) * np.exp(-distance))
+        return matern_at(np.sqrt(5) * cdist(points, self._knots) / self._length)
 
 
 def rate_of(
