@@ -80,7 +80,7 @@ def confirm(run: Run, start: int, winner: Design) -> int:
         Review,
         lambda: review(problem, *known, winner, latest_replicas(run), run.structured),
     )
-    run.keep_answer(answer)
+    run.keep("answer", "", answer)
     return end
 
 

@@ -60,7 +60,7 @@ def confirm(run: WorldRun, position: int, winner: Design, searcher: Optimizer | 
         _check_settled(run, plan, worked, [result for result in theirs if result.ok], settling)
     means = [[averaged(result, plan.skipped) for result in own] for own in (ours, theirs)]
     answer: Json = stated_answer(run, winner, means[0], means[1], [])
-    run.keep_answer(answer)
+    run.keep("answer", "", answer)
 
 
 def _check_settled(

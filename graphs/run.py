@@ -10,7 +10,6 @@ from pydantic import TypeAdapter
 
 from simwright.core.contract import CallContext, Optimizer
 from simwright.core.seeds import derive_seed
-from simwright.core.wording import fine_ranges
 from simwright.graphs.effort import EFFORTS
 from simwright.runtime.driver import Driver, Turn
 from simwright.runtime.progress import Progress
@@ -45,11 +44,6 @@ class LegRun:
     def keep(self, kind: str, key: str, value: dict[str, Any]) -> None:
         """Journal something for the report."""
         self.journal.put(kind, self.context(key).key, value)
-
-    def keep_answer(self, answer: dict[str, Any]) -> None:
-        """Journal the answer, with the ranges that say how many digits its design needs."""
-        fine = fine_ranges(self.problem.space.variables)
-        self.keep("answer", "", answer | {"fine_ranges": fine} if fine else answer)
 
     def once(self, kind: str, key: str, form: type[Value], compute: Callable[[], Value]) -> Value:
         """The journalled value, which is computed only if it is not there.

@@ -59,7 +59,7 @@ def conclude(twins: Twins, fitted: int, end: int, design: Design | None) -> None
         run.keep(AGREEMENT, "", diagnosis.agreement(twin))
     for index, text in enumerate(_remarks(twin, own, lost, twins.rng("remarks"))):
         run.keep("note", f"remark {index}", {"text": text})
-    run.keep_answer({"status": "finished", **stated, "calibration": own.model_dump()})
+    run.keep("answer", "", {"status": "finished", **stated, "calibration": own.model_dump()})
 
 
 def _compared(twins: Twins, design: Design) -> list[Design]:

@@ -83,10 +83,10 @@ class Answer(BaseModel):
     @model_validator(mode="wrap")
     @classmethod
     def _keep_ranges(cls, given: Any, build: ModelWrapValidatorHandler[Self]) -> Self:
-        """The journal's answer may hold ranges, which serve the summary and are not published."""
+        """A run's record adds its ranges, which serve the summary and are not published."""
         answer = build(given)
         if isinstance(given, dict):
-            answer._fine_ranges = {n: (a, b) for n, (a, b) in given.get("fine_ranges", {}).items()}
+            answer._fine_ranges = dict(given.get("fine_ranges", {}))
         return answer
 
     @property

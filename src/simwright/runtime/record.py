@@ -19,7 +19,7 @@ from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.rounds import CAST, ROUND
 from simwright.core.usage import MODEL_CALL, model_usage
-from simwright.core.wording import counted
+from simwright.core.wording import counted, fine_ranges
 from simwright.prompts.loader import PromptSet
 from simwright.runtime.agent_counts import Counted, count_agents, warnings_of
 from simwright.runtime.folder import quoted, ways_to
@@ -201,6 +201,8 @@ class RunRecord:
         stated = self._stated() or {"status": "paused", "message": self._unfinished()}
         if "message" in stated:
             stated = stated | {"message": self.addressed(stated["message"], folder)}
+        if stated["status"] == "finished":
+            stated = stated | {"fine_ranges": fine_ranges(self.problem.space.variables)}
         planned = spec.method == "auto" and not self.kind
         planner = "rules" if planned and not auto_descends(self.problem, self.study) else None
         asked = usage.calls or (stated["status"] != "finished" and spec.planning != "off")
