@@ -31,7 +31,13 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
-def short_rehearsals(monkeypatch):
+def slow_simulator(monkeypatch):
+    """Every simulator counts as slow enough for rehearsal to repay its time."""
+    monkeypatch.setattr("simwright.graphs.search.rehearsal_steps.asked_to_rehearse", lambda _: True)
+
+
+@pytest.fixture
+def short_rehearsals(monkeypatch, slow_simulator):
     """Planning takes every step, but rehearses coarsely. For tests that do not judge the plan."""
     from simwright.graphs.search.effort import EFFORTS
 

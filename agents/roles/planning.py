@@ -148,11 +148,11 @@ def _task_fields(view: PlanningView, client: ModelClient) -> Json:
 
 
 def pick_baselines_by_rule(view: PlanningView, context: CallContext) -> Baselines:
-    """Return the paper's five methods, and CMA-ES if there is a real variable."""
+    """Return the paper's five methods, and CMA-ES if it is offered and a variable is real."""
     methods = ["bo-ei", "bo-ucb", "bo-pi", "ga", "pso"]
     if any(isinstance(variable, Real) for variable in view.problem.space.variables.values()):
         methods.append("cma-es")
-    return Baselines(methods=methods)
+    return Baselines(methods=[name for name in methods if name in view.methods])
 
 
 def judge_by_rule(

@@ -7,13 +7,13 @@ import numpy as np
 
 from simwright.core.arrays import Floats, Indices
 from simwright.core.contract import Json, Result
-from simwright.core.registry import find_method
+from simwright.core.registry import SOCRATES, find_method
 from simwright.core.schedule import Schedule, Stage, format_schedule, rescaled
 from simwright.core.search_records import METRICS, MetricWeights, RehearsedSchedule
 from simwright.core.seeds import generator
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.search.effort import PlanningEffort, planning_effort
-from simwright.runtime.variable_search import DEFAULT_METHOD
+from simwright.runtime.variable_search import DEFAULT_METHOD, SOCRATES_ALGORITHMS
 from simwright.tools.rehearsal.ensembles import Landscapes, draw_ensembles
 from simwright.tools.rehearsal.schedules import Rehearsal, Rehearsed, rehearsable
 from simwright.tools.replicas.ensemble import Replicas
@@ -45,6 +45,8 @@ class RehearsalBench:
         self.effort = effort or planning_effort(run.spec.planning)
         self.key, self.results, self.total, self.size = key, results, total, self.effort.ensembles
         self.methods = rehearsable()
+        if run.spec.method == SOCRATES:
+            self.methods = {name: self.methods[name] for name in SOCRATES_ALGORITHMS}
         self.tool = rehearsal_tool(self.methods, self._rehearse)
         self._run, self._replicas, self._seed = run, replicas, run.context("bench", key).seed
         rng = generator(self._seed, "ensembles")

@@ -1,22 +1,25 @@
 """The graph of a search: SOCRATES (sections 2.1 and 2.2), or a schedule that the user fixed.
 
-    begin -> explore -> discover -> learn_replicas -> plan -> open -> search -> race -> confirm
-                                                  ^                |
-                                                  +-- adapt <- watch
+    begin -> explore -> discover -> weigh_rehearsal -> search -> race -> confirm
+                                      |                ^   |
+                             learn_replicas -> plan -> open  watch -> adapt -> plan
 
-A fixed method goes straight from `begin` to `search`, and so does `auto` when it has no replicas
-worth rehearsing on. A node may safely run twice, since it finds its results in the journal.
+A fixed method goes straight from `begin` to `search`. `auto` rehearses only where that may repay
+its time, and `socrates` always does. A node may safely run twice, since it finds its results in
+the journal.
 
 Departures: replicas are learned again, not only reweighted, when the rows have grown by half.
 Useful replicas are learned once more at the end, so that their optimum can join the race.
 """
 
+import math
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Literal, TypedDict
 
 from simwright.core.contract import Json, Request
+from simwright.core.registry import SOCRATES
 from simwright.core.schedule import Schedule, Stage, parse_schedule, remaining_stages, rescaled
 from simwright.core.variables import Design
 from simwright.graphs.finalists import (
@@ -28,7 +31,7 @@ from simwright.graphs.finalists import (
 )
 from simwright.graphs.plan_sentences import describe_search_budget, describe_spending
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.search import replica_steps
+from simwright.graphs.search import rehearsal_steps, replica_steps
 from simwright.graphs.search.effort import (
     PROMPT_TOKENS,
     REPLY_TOKENS,
@@ -40,7 +43,7 @@ from simwright.graphs.search.effort import (
 from simwright.graphs.workflow import Workflow
 from simwright.kinds.search.kind import is_planned
 from simwright.runtime.kind import Setup
-from simwright.runtime.variable_search import DEFAULT_METHOD
+from simwright.runtime.variable_search import DEFAULT_METHOD, default_method
 
 # With fewer replications left than this, a new plan could not pay for itself.
 MIN_TO_ADAPT = 12
@@ -66,6 +69,8 @@ class SearchState(TypedDict, total=False):
     # The positions at which to compare the search with its forecast, and the last outcome.
     checks: list[int]
     off_forecast: bool
+    # Whether rehearsal is expected to repay its time.
+    rehearse: bool
     # Set once the results have been checked for a heavy tail.
     extra_confirmation: int
     winner: Design
@@ -76,7 +81,7 @@ def begin(run: ActiveRun, state: SearchState) -> SearchState:
     position = run.segment.start
     if baseline := untried_baseline(run):
         position = _try_designs(run, "baseline", [baseline], position)
-    method = DEFAULT_METHOD if run.spec.method == "auto" else run.spec.method
+    method = default_method(run.spec) if run.spec.method in ("auto", SOCRATES) else run.spec.method
     schedule = _as_json(parse_schedule(method, run.search_end - position))
     return {"position": position, "schedule": schedule, "stage": 0, "round": 0, "checks": []}
 
@@ -87,7 +92,9 @@ def explore(run: ActiveRun, state: SearchState) -> SearchState:
     if count := exploration(run.setup, _usable_rows(run, position), run.search_end - position):
         run.progress.phase("Exploring")
         until = position + count
-        if run.spec.model or run.spec.planning == "thorough" or run.problem.limits:
+        if run.spec.method == SOCRATES:
+            position = until = run.search("spread", "explore", "sobol", position, until)
+        elif run.spec.model or rehearsal_steps.asked_to_rehearse(run) or run.problem.limits:
             spread = min(count, max(0, SPACE_FILLING_ROWS - _usable_rows(run, position)))
             if spread:
                 position = run.search("spread", "explore", "sobol", position, position + spread)
@@ -104,20 +111,43 @@ def discover(run: ActiveRun, state: SearchState) -> SearchState:
     return {"fitted_at": state["position"]}
 
 
-def learn_replicas(run: ActiveRun, state: SearchState) -> SearchState:
-    """Learn the replicas, and tell the user if they predict too badly to rehearse on."""
-    if not _replicas_are_useful(run, state):
+def weigh_rehearsal(run: ActiveRun, state: SearchState) -> SearchState:
+    """Decide whether rehearsal may repay its time, and tell the user if it is skipped."""
+    position, moved = state["position"], SearchState()
+    if count := rehearsal_steps.replications_to_time(run, position):
+        # These are the first steps of the search, whose optimiser goes on under the same key.
+        until = min(position + count, run.search_end)
+        run.progress.phase(f"Searching with {DEFAULT_METHOD}")
+        position = run.search(f"turn {state['stage']}", "search", DEFAULT_METHOD, position, until)
+        moved = _advanced(run, state, position)
+    if reason := rehearsal_steps.reason_to_skip(run, position):
         run.note(
-            "useless replicas",
-            "The replicas do not clearly beat the plain mean of the results as a prediction, "
-            f"so rehearsal is skipped and the search uses {DEFAULT_METHOD}.",
+            "rehearsal skipped",
+            f"Rehearsal of other search methods was skipped, because {reason}. "
+            'To rehearse anyway, set planning = "thorough".',
         )
+    return moved | {"rehearse": not reason}
+
+
+def learn_replicas(run: ActiveRun, state: SearchState) -> SearchState:
+    """Learn the replicas. If they predict too badly to rehearse on, try again with more rows."""
+    position = state["position"]
+    if _can_rehearse(run, state):
+        return {}
+    retry = position + math.ceil((rehearsal_steps.REFIT_GROWTH - 1) * _usable_rows(run, position))
+    if retry <= run.search_end - MIN_TO_ADAPT:
+        return {"checks": [retry]}
+    run.note(
+        "useless replicas",
+        "The replicas do not clearly beat the plain mean of the results as a prediction, "
+        f"so rehearsal is skipped and the search uses {default_method(run.spec)}.",
+    )
     return {}
 
 
 def plan(run: ActiveRun, state: SearchState) -> SearchState:
     """Rehearse schedules for the rest of the search."""
-    chosen = replica_steps.plan(
+    chosen = rehearsal_steps.plan(
         run, state["round"], state["fitted_at"], state["position"], _stages(state)
     )
     return {"schedule": _as_json(chosen.stages)}
@@ -126,7 +156,7 @@ def plan(run: ActiveRun, state: SearchState) -> SearchState:
 def open_(run: ActiveRun, state: SearchState) -> SearchState:
     """Try the replicas' optima, forecast the search, and set the positions of the checks."""
     start = state["position"]
-    designs = replica_steps.opening(run, state["fitted_at"], start)
+    designs = rehearsal_steps.opening(run, state["fitted_at"], start)
     position = _try_designs(run, "replica optimum", designs, start)
     left = run.search_end - position
     checks = planning_effort(run.spec.planning).checks - state["round"]
@@ -134,7 +164,7 @@ def open_(run: ActiveRun, state: SearchState) -> SearchState:
     positions = [p for p in positions if position < p <= run.search_end - MIN_TO_ADAPT]
     moved = _advanced(run, state, position)
     if positions:
-        replica_steps.forecast(run, state["fitted_at"], position, _stages(moved), positions[-1])
+        rehearsal_steps.forecast(run, state["fitted_at"], position, _stages(moved), positions[-1])
     return moved | {"forecast_at": position, "stage": state["stage"] + 1, "checks": positions}
 
 
@@ -158,8 +188,10 @@ def search(run: ActiveRun, state: SearchState) -> SearchState:
 
 
 def watch(run: ActiveRun, state: SearchState) -> SearchState:
-    """Compare the real best-so-far with the band that rehearsal predicted."""
-    check = replica_steps.check(run, state["forecast_at"], state["position"])
+    """Compare the real best-so-far with the band that rehearsal predicted, if it has run yet."""
+    if "forecast_at" not in state:
+        return {"checks": [], "fitted_at": state["position"]}
+    check = rehearsal_steps.check(run, state["forecast_at"], state["position"])
     later = [position for position in state["checks"] if position > state["position"]]
     return {"checks": later, "off_forecast": check.outside}
 
@@ -167,9 +199,9 @@ def watch(run: ActiveRun, state: SearchState) -> SearchState:
 def adapt(run: ActiveRun, state: SearchState) -> SearchState:
     """Bring the replicas up to date with the real results."""
     position, fitted = state["position"], state["fitted_at"]
-    if _usable_rows(run, position) >= replica_steps.REFIT_GROWTH * _usable_rows(run, fitted):
+    if _usable_rows(run, position) >= rehearsal_steps.REFIT_GROWTH * _usable_rows(run, fitted):
         fitted = position
-    replica_steps.replicas_at(run, fitted, position)
+    rehearsal_steps.replicas_at(run, fitted, position)
     adaptation = {"position": position, "refitted": fitted == position}
     run.keep("adaptation", str(state["round"] + 1), adaptation)
     return {"round": state["round"] + 1, "fitted_at": fitted, "checks": []}
@@ -178,7 +210,9 @@ def adapt(run: ActiveRun, state: SearchState) -> SearchState:
 def race(run: ActiveRun, state: SearchState) -> SearchState:
     """Choose the winner among the finalists."""
     start = state["position"]
-    nominate = partial(replica_steps.final_optimum, run, start) if "forecast_at" in state else None
+    nominate = (
+        partial(rehearsal_steps.final_optimum, run, start) if "forecast_at" in state else None
+    )
     position, winner = race_finalists(run, start, nominate)
     return {"position": position, "winner": winner}
 
@@ -190,13 +224,14 @@ def confirm(run: ActiveRun, state: SearchState) -> SearchState:
 
 
 def after_begin(run: ActiveRun, state: SearchState) -> Literal["explore", "search"]:
-    """Plan only for `auto`, and only if the budget allows."""
+    """Plan only for `auto` and `socrates`, and only if the budget allows."""
     position = state["position"]
     if not is_planned(run.spec):
         return "search"
     if will_plan(run.setup, _usable_rows(run, position), run.search_end - position):
         return "explore"
-    run.note("small", f"The study is too small to rehearse, so the search uses {DEFAULT_METHOD}.")
+    method = default_method(run.spec)
+    run.note("small", f"The study is too small to rehearse, so the search uses {method}.")
     return "search"
 
 
@@ -205,15 +240,19 @@ def after_explore(run: ActiveRun, state: SearchState) -> Literal["discover", "se
     position = state["position"]
     if can_plan(run.setup, _usable_rows(run, position), run.search_end - position):
         return "discover"
-    run.note(
-        "few", f"Too few replications worked to rehearse, so the search uses {DEFAULT_METHOD}."
-    )
+    method = default_method(run.spec)
+    run.note("few", f"Too few replications worked to rehearse, so the search uses {method}.")
     return "search"
+
+
+def after_weighing(run: ActiveRun, state: SearchState) -> Literal["learn_replicas", "search"]:
+    """Learn replicas only to rehearse on them."""
+    return "learn_replicas" if state["rehearse"] and state["schedule"] else "search"
 
 
 def after_replicas(run: ActiveRun, state: SearchState) -> Literal["plan", "search"]:
     """Rehearse only on replicas that predict better than the mean of the results."""
-    return "plan" if _replicas_are_useful(run, state) else "search"
+    return "plan" if _can_rehearse(run, state) else "search"
 
 
 def after_search(run: ActiveRun, state: SearchState) -> Literal["search", "watch", "race"]:
@@ -223,13 +262,17 @@ def after_search(run: ActiveRun, state: SearchState) -> Literal["search", "watch
     return "watch" if state["position"] in state["checks"] else "search"
 
 
-def after_watch(run: ActiveRun, state: SearchState) -> Literal["adapt", "search"]:
-    """Adapt only if the search has left its forecast band."""
+def after_watch(run: ActiveRun, state: SearchState) -> Literal["learn_replicas", "adapt", "search"]:
+    """Adapt only if the search has left its forecast band. With no forecast, try replicas again."""
+    if "forecast_at" not in state:
+        return "learn_replicas"
     return "adapt" if state["off_forecast"] else "search"
 
 
-def _replicas_are_useful(run: ActiveRun, state: SearchState) -> bool:
-    return replica_steps.replicas_at(run, state["fitted_at"], state["position"]).fit.useful
+def _can_rehearse(run: ActiveRun, state: SearchState) -> bool:
+    """Return whether the replicas predict well enough. A user who takes part is always asked."""
+    replicas = rehearsal_steps.replicas_at(run, state["fitted_at"], state["position"])
+    return replicas.fit.useful or rehearsal_steps.user_takes_part(run)
 
 
 def _usable_rows(run: ActiveRun, position: int) -> int:
@@ -294,7 +337,8 @@ WORKFLOW = Workflow(
     {
         begin: after_begin,
         explore: after_explore,
-        discover: learn_replicas,
+        discover: weigh_rehearsal,
+        weigh_rehearsal: after_weighing,
         learn_replicas: after_replicas,
         plan: open_,
         open_: search,
@@ -317,20 +361,22 @@ def describe(setup: Setup) -> list[str]:
     """Return the lines of the plan: the budget, the method and any model calls."""
     spec, problem, lines = setup.spec, setup.problem, describe_search_budget(setup)
     calls = _expected_calls(setup)
-    if spec.method != "auto":
+    if spec.method not in ("auto", SOCRATES):
         unused_model = " It needs no model." if spec.model else ""
         lines.append(f"Method: {spec.method}.{unused_model}")
     elif not is_planned(spec):
         lines.append(f"Method: auto, with planning off, so the search uses {DEFAULT_METHOD}.")
     elif not spec.model or not calls:
         why = "this study is not rehearsed" if spec.model else "no model is configured"
-        lines.append(f"Method: auto, planning {spec.planning}, by rules ({why}).")
+        lines.append(f"Method: {spec.method}, planning {spec.planning}, by rules ({why}).")
     else:
         input_tokens = calls * (PROMPT_TOKENS + len(problem.description) // 4)
         output_tokens = calls * REPLY_TOKENS
         tokens, cost = input_tokens + output_tokens, spec.model.cost(input_tokens, output_tokens)
         estimate, *warning = describe_spending(spec.model, calls, tokens, [cost])
-        lines.append(f"Method: auto, planning {spec.planning}, by {spec.model.name}. {estimate}")
+        lines.append(
+            f"Method: {spec.method}, planning {spec.planning}, by {spec.model.name}. {estimate}"
+        )
         lines += warning
     return lines
 

@@ -28,7 +28,7 @@ from simwright.graphs.run import ActiveRun
 from simwright.graphs.search.bench import RehearsalBench
 from simwright.graphs.search.effort import PlanningLoop
 from simwright.graphs.workflow import Workflow
-from simwright.runtime.variable_search import DEFAULT_METHOD
+from simwright.runtime.variable_search import default_method
 from simwright.tools.rehearsal.metrics import learn_weights
 
 # An epoch is undone if its validation score falls this far below its training score.
@@ -77,7 +77,7 @@ class PlanningNodes:
                 "baseline picker", planning.pick_baselines_by_model, planning.pick_baselines_by_rule
             )
             picked = role(self._view, self._context(state, "baselines")).methods
-            methods = list(dict.fromkeys([DEFAULT_METHOD, *picked]))[:MAX_BASELINES]
+            methods = list(dict.fromkeys([default_method(self.run.spec), *picked]))[:MAX_BASELINES]
         return {"baselines": methods, "epoch": 0, "revision": 0, "history": []}
 
     def weigh(self, state: PlanningState) -> PlanningState:
@@ -149,9 +149,10 @@ class PlanningNodes:
     def choose(self, state: PlanningState) -> PlanningState:
         """Keep the default unless a single method, and then a proposal, clearly beats it."""
         weights, test = MetricWeights(**state["weights"]), self.bench.test
-        default = [{"method": DEFAULT_METHOD, "evaluations": self.bench.total}]
+        method = default_method(self.run.spec)
+        default = [{"method": method, "evaluations": self.bench.total}]
         chosen: Json = {"stages": self.incumbent or default}
-        name = "the running schedule" if self.incumbent else f"the default, {DEFAULT_METHOD}"
+        name = "the running schedule" if self.incumbent else f"the default, {method}"
         reason = f"In rehearsal nothing clearly beat {name}."
         singles = [entry for entry in state["finals"] if entry["origin"] == "baseline"]
         proposals = [entry for entry in state["finals"] if entry["origin"] != "baseline"]

@@ -26,6 +26,7 @@ from simwright.graphs.toolbox.runs import internal_run
 from simwright.graphs.toolbox.summaries import describe_causes, describe_skeleton, with_tool_advice
 from simwright.graphs.toolbox.tool import Invocation, StudyId, ToolAction, ToolOutput
 from simwright.graphs.toolbox.workspace import Workspace
+from simwright.kinds.search.kind import is_planned
 from simwright.runtime.driver import Driver
 from simwright.runtime.evaluators.ask_tell import AskTellEvaluator
 from simwright.runtime.kind import Setup
@@ -150,7 +151,7 @@ class RehearseSchedule(_SkeletonAction):
                 f"Replicas need {min_rows} rows to learn from, and there are "
                 f"{setup.complete_rows}. Give the study a history, or start a run with stop_after."
             )
-        from simwright.graphs.search import replica_steps
+        from simwright.graphs.search import rehearsal_steps
         from simwright.graphs.search.bench import RehearsalBench
 
         spec = setup.spec.model_copy(update={"model": None, "method": "auto"})
@@ -160,7 +161,7 @@ class RehearseSchedule(_SkeletonAction):
         if not isinstance(weights, MetricWeights):
             weights = MetricWeights()
         with _planning_run(workspace, call, dataclasses.replace(setup, spec=spec), key[:24]) as run:
-            replicas = replica_steps.replicas_at(run, 0, 0)
+            replicas = rehearsal_steps.replicas_at(run, 0, 0)
             bench = RehearsalBench(run, str(total), replicas, setup.history, total)
             trials = [bench.trial(s, np.arange(bench.size), weights) for s in schedules]
             leaders = [
@@ -208,7 +209,7 @@ def _save_causes(
         will_plan = False
         if folder := workspace.current_run_of(path):
             with Run.open(folder) as run:
-                will_plan = run.status != "finished" and run.spec.method == "auto"
+                will_plan = run.status != "finished" and is_planned(run.spec)
         keys, changes = read_study_file(path)[0], {"causes": causes or None}
         return plan_amendment(workspace, path, keys, changes, study_only=not will_plan)
 

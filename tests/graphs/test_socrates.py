@@ -59,7 +59,7 @@ def with_model(server, folder, **keys):
 
 
 @pytest.fixture(autouse=True)
-def _no_reports():
+def _no_reports(slow_simulator):
     with without_report():
         yield
 
@@ -111,7 +111,7 @@ def test_revisions_are_kept_only_on_a_strict_gain(tmp_path):
 
 @pytest.mark.usefixtures("no_checks")
 def test_a_proposal_that_wins_in_rehearsal_is_what_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr("simwright.graphs.search.planning.DEFAULT_METHOD", "random")
+    monkeypatch.setattr("simwright.graphs.search.planning.default_method", lambda _: "random")
     with planner(proposal(("bo-ucb", 30), ("ga", 10))) as server:
         with_model(server, tmp_path)
     assert schedule(records(tmp_path, "plan")["0/0"]) == "bo-ucb:30,ga:10"
@@ -128,7 +128,7 @@ def test_a_proposal_that_loses_to_a_baseline_is_not_used(tmp_path):
 
 @pytest.mark.usefixtures("no_checks")
 def test_an_epoch_that_does_not_generalise_is_undone(tmp_path, monkeypatch):
-    monkeypatch.setattr("simwright.graphs.search.planning.DEFAULT_METHOD", "random")
+    monkeypatch.setattr("simwright.graphs.search.planning.default_method", lambda _: "random")
     monkeypatch.setattr("simwright.graphs.search.planning.GENERALISATION_GAP", -1)
     with planner(proposal(("random", 1)), proposal(("bo-ucb", 1))) as server:
         with_model(server, tmp_path)

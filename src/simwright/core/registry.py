@@ -23,6 +23,8 @@ from simwright.core.world import World
 
 Category = Literal["method", "problem", "world"]
 
+# The paper's procedure. Like `auto`, it plans a schedule of other methods and has no `Method`.
+SOCRATES = "socrates"
 # Each kind that has built-in methods, and how a message describes a study of that kind.
 _STUDIES = {
     "selection": "with alternatives",
@@ -65,7 +67,7 @@ def register(
     """Register a `Method`, a `World`, or a function from options to a `Builtin` or a `World`."""
     if kind not in _EXPECTED:
         raise InputError(f"{kind!r} cannot be registered. {suggest(kind, _EXPECTED)}")
-    taken = {"auto", *_builtin_names(kind)}
+    taken = {"auto", SOCRATES, *_builtin_names(kind)}
     if kind == "method":
         # A built-in method would hide the new one in any kind that adapts search methods.
         taken.update(*(builtin_methods(other) for other in _STUDIES if _adapter(other)))
@@ -105,7 +107,7 @@ def find_method(name: str, kind: str = "search") -> Method:
     """Return the method that `name` means in a kind of study. Raise `InputError` if none does."""
     if method := builtin_methods(kind).get(name):
         return method
-    known = ["auto", *builtin_methods(kind)]
+    known = ["auto", *([SOCRATES] if kind in _SEARCH_KINDS else []), *builtin_methods(kind)]
     adapt = _adapter(kind)
     if adapt or kind in _SEARCH_KINDS:
         if method := _find_search_method(name):
@@ -128,6 +130,9 @@ def find_world(name: str) -> World | Callable[..., World]:
 
 def no_such_method(name: str, known: Iterable[str]) -> str:
     """Return the message for a method that is not among the `known` ones of a study."""
+    if name == SOCRATES:
+        others = suggest("", [method for method in known if method != name])
+        return f"{name!r} plans a whole search of a simulator's [variables]. {others}"
     # Every kind has an `auto`, and outside a world `bo` is more likely short for `bo-ei`.
     if name not in ("auto", "bo"):
         studies = [study for kind, study in _STUDIES.items() if name in builtin_methods(kind)]

@@ -15,7 +15,7 @@ from simwright.core.contract import Json, Simulator
 from simwright.core.descent import DescentInputs
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.problem import Builtin, Problem
-from simwright.core.registry import find_method, names
+from simwright.core.registry import SOCRATES, find_method, names
 from simwright.core.sampled import BROADCAST_HINT, Sampled
 from simwright.core.schedule import methods_in
 from simwright.core.search_records import MetricWeights
@@ -43,6 +43,8 @@ from simwright.runtime.unused_keys import UnusedKey, notes_on_unused, unused_set
 
 # The default search, whose settings also hold for the model that chooses any method's finalists.
 DEFAULT_METHOD = "structured"
+# The five algorithms of the SOCRATES paper. The first runs wherever no schedule could be planned.
+SOCRATES_ALGORITHMS = ("bo-ei", "bo-ucb", "bo-pi", "ga", "pso")
 # Few enough samples to cost next to nothing, and unlike any likely number of output columns.
 _TRIAL_SAMPLES = 31
 
@@ -132,12 +134,12 @@ class VariableSearch(Kind):
     def check_methods(self, setup: Setup) -> None:
         """Check each method of the schedule, and each method that has settings."""
         spec = setup.spec
-        scheduled = [] if spec.method == "auto" else methods_in(spec.method)
+        scheduled = [] if spec.method in ("auto", SOCRATES) else methods_in(spec.method)
         keys = {name: f"settings.{name}" for name in spec.settings}
         for name, key in (keys | dict.fromkeys(scheduled, "method")).items():
-            if name == "auto":
+            if name in ("auto", SOCRATES):
                 known = ", ".join(names("method"))
-                raise InputError(f"{key}: auto stands alone. Name one of {known}.")
+                raise InputError(f"{key}: {name} stands alone. Name one of {known}.")
             with error_prefix(f"{key}: "):
                 method = find_method(name)
             validated(method.settings, spec.settings.get(name, {}), f"settings.{name}")
@@ -235,12 +237,17 @@ def resolve_variables(
     return spec.model_copy(update=resolved), problem
 
 
+def default_method(spec: StudySpec) -> str:
+    """Return the method that a planned search runs until rehearsal chooses a schedule."""
+    return SOCRATES_ALGORITHMS[0] if spec.method == SOCRATES else DEFAULT_METHOD
+
+
 def unused_without_planning(
     spec: StudySpec, reason: str, also_used: tuple[str, ...] = ()
 ) -> Iterator[UnusedKey]:
     """Yield the keys that have no effect on a search that is not planned, for that `reason`."""
     if spec.method != "auto":
-        reason = f"only method auto is planned, and the method is {spec.method}"
+        reason = f"only the methods auto and socrates are planned, and the method is {spec.method}"
     if spec.planning == "thorough":
         yield UnusedKey("planning", reason, refused=True)
     if spec.metric_weights != MetricWeights():

@@ -5,13 +5,16 @@ from pathlib import Path
 
 from simwright.core.answer import SummaryFacts
 from simwright.core.errors import InputError
+from simwright.core.registry import SOCRATES
+from simwright.core.search_records import MetricWeights
 from simwright.core.usage import MODEL_CALL
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import AnswerDetails, Setup
 from simwright.runtime.spec import StudySpec
-from simwright.runtime.unused_keys import UnusedKey, unused_workers
+from simwright.runtime.unused_keys import UnusedKey, unused_settings, unused_workers
 from simwright.runtime.variable_search import (
     DEFAULT_METHOD,
+    SOCRATES_ALGORITHMS,
     VariableSearch,
     unused_without_planning,
 )
@@ -27,7 +30,7 @@ class SearchKind(VariableSearch):
     name = "search"
     graph = "simwright.graphs.search.graph"
     presenter = "simwright.kinds.search.report:SearchPresenter"
-    version = 3
+    version = 4
     paired_methods = ("auto", DEFAULT_METHOD)
 
     def notes_on_method(self, setup: Setup) -> list[str]:
@@ -50,6 +53,10 @@ class SearchKind(VariableSearch):
         yield from unused_workers(setup.spec)
         if not is_planned(setup.spec):
             yield from unused_without_planning(setup.spec, "planning is off")
+        elif setup.spec.method == SOCRATES:
+            if setup.spec.planning == "off":
+                yield UnusedKey("planning", "socrates always plans its schedule", refused=True)
+            yield from unused_settings(setup.spec, SOCRATES_ALGORITHMS)
 
     def prompts_in_use(self, setup: Setup, folder: Path) -> set[str]:
         """Return the prompts of causal discovery and planning, if a model does those."""
@@ -68,14 +75,25 @@ class SearchKind(VariableSearch):
         notes = []
         if questions and questions <= journal.all("fallback").keys():
             notes.append("No reply from the model was usable, so rules did all of the planning.")
-        if spec.method != "auto":
+        if spec.method not in ("auto", SOCRATES):
             return AnswerDetails(notes=notes)
-        asks_model = questions or (not finished and spec.planning != "off")
+        asks_model = questions or (not finished and is_planned(spec))
         planner = spec.model.name if spec.model and asks_model else "rules"
         unplanned = not is_planned(spec) or (planner == "rules" and not journal.count("plan"))
         return AnswerDetails({"planner": planner}, notes, SummaryFacts(unplanned=unplanned))
 
 
 def is_planned(spec: StudySpec) -> bool:
-    """Return whether the study asks for its schedule to be planned by rehearsal."""
-    return spec.method == "auto" and spec.planning != "off"
+    """Return whether the study leaves its schedule to be planned."""
+    return spec.method == SOCRATES or (spec.method == "auto" and spec.planning != "off")
+
+
+def asks_for_rehearsal(setup: Setup) -> bool:
+    """Return whether the study sets anything that would have no effect without rehearsal."""
+    spec = setup.spec
+    return (
+        spec.method == SOCRATES
+        or spec.planning == "thorough"
+        or spec.metric_weights != MetricWeights()
+        or bool(spec.model and setup.prompts.overrides.keys() & _PLANNING_PROMPTS)
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from simwright.core.answer import Answer
+from simwright.core.registry import SOCRATES
 from simwright.core.search_records import METRICS, Family, Plan, RehearsedSchedule, ReplicaFit
 from simwright.core.skeleton import Skeleton
 from simwright.kinds.search.diagram import Diagram, lay_out
@@ -22,7 +23,7 @@ class SearchPresenter(VariableSearchPresenter):
     def page(self, answer: Answer) -> Page:
         """Add the skeleton, the replicas' fit and the rehearsed schedules."""
         run, method = self.run, self.run.spec.method
-        if method == "auto":
+        if method in ("auto", SOCRATES):
             method += f", with planning {run.spec.planning}"
         values = {"skeletons": skeletons(run), "fit": replica_fit(run), "rounds": rounds(run)}
         planning = [
