@@ -1,6 +1,6 @@
 """The steps that a search and a descent share, such as the race and the confirmation.
 
-The models that choose and review the finalists import torch, so they are imported on demand.
+The models that choose and review the finalists import SciPy, so they are imported on demand.
 """
 
 from collections.abc import Callable

@@ -9,7 +9,7 @@ import numpy as np
 
 from simwright.core.arrays import Floats
 from simwright.core.space import Space
-from simwright.core.variables import Choice, Integer
+from simwright.core.variables import Choice
 
 # An integer's step has a deviation of at least this many units, or it would seldom change.
 MIN_INTEGER_DEVIATION = 0.7
@@ -23,8 +23,7 @@ FIRST_STEP, LATER_STEP, STEP_DECAY = 0.5, 0.3, 0.8
 
 def by_variable(space: Space, draws: Floats) -> Floats:
     """Repeat one value per variable [..., variables] over its coordinates: [..., d]."""
-    widths = [columns.stop - columns.start for columns in space.slices.values()]
-    return np.repeat(draws, widths, axis=-1)
+    return draws if len(space.variables) == space.dimension else draws.repeat(space.widths, axis=-1)
 
 
 def max_mutation_rate(space: Space) -> float:
@@ -45,9 +44,7 @@ def mutate(
     """
     draws = rng.random((*points.shape[:-1], len(space.variables)))
     draws[draws == draws.min(axis=-1, keepdims=True)] = -1.0
-    min_step = np.zeros(space.dimension)
-    for columns in space.slices_of(Integer):
-        min_step[columns] = MIN_INTEGER_DEVIATION / (space.region.span[columns] + 1)
+    min_step = space.is_integer * MIN_INTEGER_DEVIATION / (space.region.span + 1)
     moved = points + rng.standard_normal(points.shape) * np.maximum(step, min_step)
     for columns in space.slices_of(Choice):
         moved[..., columns] = rng.random(moved[..., columns].shape)

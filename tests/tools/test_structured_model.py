@@ -58,10 +58,16 @@ def test_the_likelihoods_gradient_is_its_slope():
     at = process.parameters + 0.2 * rng.standard_normal(len(process.parameters))
     steps = 1e-5 * np.eye(len(at))
     slopes = [
-        (process.log_likelihood(at + s)[0] - process.log_likelihood(at - s)[0]) / 2e-5
-        for s in steps
+        (process.log_likelihood(at + s) - process.log_likelihood(at - s)) / 2e-5 for s in steps
     ]
-    assert process.log_likelihood(at)[1] == pytest.approx(slopes, abs=1e-3)
+    process.log_likelihood(at)
+    assert process.gradient() == pytest.approx(slopes, abs=1e-3)
+
+
+def test_the_mean_at_the_rows_is_the_same_as_at_a_copy_of_them():
+    process = fitted(np.random.default_rng(2))
+    points = process.rows.points
+    assert process.mean(points) == pytest.approx(process.mean(points.copy()), abs=1e-6)
 
 
 def test_the_lookahead_agrees_with_the_moments():

@@ -5,6 +5,7 @@ separates a seed's effect from a design's. Other results use the ordinary Gaussi
 """
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import numpy as np
 from scipy.special import ndtri
@@ -27,10 +28,9 @@ from simwright.tools.surrogate.observations import (
     clip_to_model_range,
     point_key,
 )
-from simwright.tools.surrogate.posterior import RareEventPosterior
 from simwright.tools.surrogate.rare_events import RareEventModel, RareEvents, is_scattered
 from simwright.tools.surrogate.results import ModelledResults, modelled_results
-from simwright.tools.threads import one_blas_thread, one_thread
+from simwright.tools.threads import one_blas_thread, one_torch_thread
 
 # Under outcome constraints, finalists are drawn in turn at these probabilities of being feasible.
 # The race then has both better designs that may be feasible and worse ones that surely are.
@@ -79,7 +79,7 @@ class FailureModel:
         return np.asarray(mean + side * ndtri(1 - FALSE_ALARM) * np.sqrt(variance))
 
 
-@one_thread()
+@one_blas_thread()
 def finalists(
     problem: Problem,
     results: Sequence[Result],
@@ -104,7 +104,9 @@ def finalists(
     if posterior := structured_posterior(observations, results, settings):
         chosen = _structured_shortlist(posterior, observations, results, count, nominee)
     else:
-        chosen = _best_tried(fitted, results, count, nominee)
+        # A deterministic simulator's results are ranked without a model, and so without torch.
+        with nullcontext() if problem.deterministic else one_torch_thread():
+            chosen = _best_tried(fitted, results, count, nominee)
     tried = [result.request.design for result in results]
     return [
         finalist.model_copy(update={"tried": finalist.design in tried})
@@ -122,10 +124,21 @@ def structured_posterior(
     rough: bool = False,
 ) -> Posterior | None:
     """Fit the structured model. Return None if the search shared no seeds, or if the fit fails."""
-    problem, grouped = observations.problem, GroupedObservations()
     streams = [result.request.stream for result in results if result.request.stream is not None]
-    if problem.deterministic or all(stream >= RESERVED_STREAMS for stream in streams):
+    if observations.problem.deterministic or all(stream >= RESERVED_STREAMS for stream in streams):
         return None
+    return fit_structured(observations, results, settings, rough=rough)
+
+
+def fit_structured(
+    observations: Observations,
+    results: Sequence[Result],
+    settings: StructuredSettings | None = None,
+    *,
+    rough: bool = False,
+) -> Posterior | None:
+    """Fit the structured model to any results. Return None if the fit fails."""
+    problem, grouped = observations.problem, GroupedObservations()
     grouped.catch_up(observations, 0, results)
     surrogate = StructuredSurrogate(problem, settings or StructuredSettings())
     try:
@@ -161,7 +174,7 @@ def _best_tried(
     if posterior is None:
         rows = fitted.best_rows(count)[0].tolist()
     else:
-        levels = _feasibility_levels(posterior.constraints)
+        levels = _RARE_EVENT_LEVELS if posterior.has_rare_events else _FEASIBILITY_LEVELS
         rankings = [posterior.best_rows(count, level)[0].tolist() for level in levels]
         rows = [row for rank in zip(*rankings, strict=True) for row in rank]
     means = observations.means(observations.rows())[0]
@@ -185,11 +198,6 @@ def _best_tried(
     ]
 
 
-def _feasibility_levels(constraints: Sequence[object]) -> Sequence[float]:
-    rare = any(isinstance(model, RareEventModel | RareEventPosterior) for model in constraints)
-    return _RARE_EVENT_LEVELS if rare else _FEASIBILITY_LEVELS
-
-
 def _structured_shortlist(
     posterior: Posterior,
     observations: Observations,
@@ -202,7 +210,9 @@ def _structured_shortlist(
     tried = {
         point_key(p): r.request.design for p, r in zip(observations.points[0], results, strict=True)
     }
-    listed = shortlist(posterior, problem.space, count, _feasibility_levels(posterior.constraints))
+    rare = any(isinstance(model, RareEventModel) for model in posterior.constraints)
+    levels = _RARE_EVENT_LEVELS if rare else _FEASIBILITY_LEVELS
+    listed = shortlist(posterior, problem.space, count, levels)
     designs = [tried.get(point_key(point)) or problem.space.decode(point) for point in listed]
     if nominee is not None and nominee not in designs:
         # The best tried design is among the first two, and must never be displaced.

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
 from simwright.core.arrays import Flags, Floats, Indices
 from simwright.core.contract import Result
@@ -18,13 +17,12 @@ from simwright.core.problem import Problem
 from simwright.core.search_records import Effect, ModelReview
 from simwright.core.variables import Choice, Design, Integer, Option, Shares, Variable
 from simwright.tools.confirmation.estimates import meets_limits_on_average
-from simwright.tools.confirmation.finalists import structured_posterior
+from simwright.tools.confirmation.finalists import fit_structured
 from simwright.tools.confirmation.race import WINNER_FEASIBILITY
 from simwright.tools.structured.posterior import Posterior
 from simwright.tools.structured.settings import StructuredSettings
-from simwright.tools.surrogate.posterior import BatchPosterior
 from simwright.tools.surrogate.results import modelled_results
-from simwright.tools.threads import one_thread
+from simwright.tools.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from simwright.tools.replicas.ensemble import Replicas
@@ -33,65 +31,43 @@ if TYPE_CHECKING:
 SWEEP_STEPS = 25
 # A longer run is thinned to about this many results, which is more than a chart can show.
 MAX_PROGRESS_POINTS = 4000
-# A Gaussian process is informed at a point once the results cut its variance to this share.
-INFORMED_VARIANCE_SHARE = 0.2
+# A curve is drawn this share of a variable's range beyond the values that were tried.
+EXTRAPOLATION = 0.05
 # Replicas fit well if their held-out error is below this share of that of predicting the mean.
 GOOD_FIT = 0.25
 
 
 @dataclass(frozen=True)
-class _OrdinaryModel:
-    """The ordinary Gaussian process's predictions at points [k, d]."""
-
-    posterior: BatchPosterior
-
-    def band(self, points: Floats) -> Floats:
-        """Return the mean loss between bounds of two standard errors, [3, k]."""
-        return self.posterior.loss.band(points[None])[:, 0]
-
-    def feasible(self, points: Floats, chance: float = 0.5) -> Flags:
-        """Return a mask of the points that are feasible with at least this probability."""
-        chances = self.posterior.log_feasible(torch.from_numpy(points[None]))[0]
-        return np.asarray(chances.numpy() >= np.log(chance))
-
-    def informed(self, points: Floats) -> Flags:
-        """Return a mask of the points where the results have clearly reduced the variance."""
-        process = self.posterior.loss.process
-        variance = process.moments(torch.from_numpy(points[None]))[1][0]
-        variance_share = (variance / process.signal).numpy()
-        return np.asarray(variance_share < max(INFORMED_VARIANCE_SHARE, 2 * variance_share.min()))
-
-
-@dataclass(frozen=True)
-class _StructuredModel:
-    """The same interface for the structured model."""
+class _Model:
+    """The structured Gaussian process's predictions at points [k, d]."""
 
     posterior: Posterior
 
     def band(self, points: Floats) -> Floats:
+        """Return the mean loss between bounds of two standard errors, [3, k]."""
         return self.posterior.loss.band(points)
 
     def feasible(self, points: Floats, chance: float = 0.5) -> Flags:
+        """Return a mask of the points that are feasible with at least this probability."""
         return np.asarray(self.posterior.log_feasible(points) >= np.log(chance))
 
     def informed(self, points: Floats) -> Flags:
         """Return a mask of the points that lie within, or just beyond, the range that was tried."""
         tried = self.posterior.rows.points
-        inside = (points >= tried.min(axis=0) - 0.05) & (points <= tried.max(axis=0) + 0.05)
+        low, high = tried.min(axis=0) - EXTRAPOLATION, tried.max(axis=0) + EXTRAPOLATION
+        inside = (points >= low) & (points <= high)
         return np.asarray(inside[:, np.ptp(points, axis=0) > 0].all(axis=1))
 
 
 def _fit_model(
     problem: Problem, results: Sequence[Result], settings: StructuredSettings | None
-) -> _OrdinaryModel | _StructuredModel | None:
-    """Return the model that suits the results, or None if they cannot be modelled."""
-    fitted = modelled_results(problem, results)
-    if posterior := structured_posterior(fitted.observations, results, settings):
-        return _StructuredModel(posterior)
-    return _OrdinaryModel(ordinary) if (ordinary := fitted.posterior()) else None
+) -> _Model | None:
+    """Return the model of the results, or None if they cannot be modelled."""
+    posterior = fit_structured(modelled_results(problem, results).observations, results, settings)
+    return _Model(posterior) if posterior else None
 
 
-@one_thread()
+@one_blas_thread()
 def review(
     problem: Problem,
     history: Sequence[Result],
@@ -172,7 +148,7 @@ def _sweeps(
 
 
 def _progress(
-    problem: Problem, model: _OrdinaryModel | _StructuredModel, results: Mapping[int, Result]
+    problem: Problem, model: _Model, results: Mapping[int, Result]
 ) -> list[tuple[int, float]]:
     """Return (position, modelled objective) wherever a better feasible design was first tried."""
     done = [position for position, result in results.items() if result.ok]
@@ -181,8 +157,11 @@ def _progress(
     points = problem.space.encode(designs)
     feasible = meets_limits_on_average(problem, designs, results.values())
     feasible &= problem.space.allows(designs)
-    if not problem.deterministic:
+    if problem.deterministic:
+        losses = problem.sign * np.array([results[at].values[problem.objective] for at in done])
+    else:
+        losses = model.band(points)[1]
         feasible &= model.feasible(points, WINNER_FEASIBILITY if problem.limits else 0.5)
-    losses = np.where(feasible, model.band(points)[1], np.inf)
+    losses = np.where(feasible, losses, np.inf)
     before = np.minimum.accumulate(np.append(np.inf, losses))[:-1]
     return [(done[i], problem.sign * float(losses[i])) for i in np.flatnonzero(losses < before)]

@@ -151,7 +151,7 @@ class SearchOptimizer:
 
     def recommend(self) -> Recommendation:
         """Return the best design tried, according to a model of all the results."""
-        # This imports torch, which listing the methods must not.
+        # This imports SciPy, which listing the methods must not.
         from simwright.tools.confirmation.finalists import finalists
 
         problem = self._search.problem

@@ -8,6 +8,7 @@ Read it from the top down:
 4. `posterior.py`: the observations, and the models of the loss, the constraints and failure.
 5. `composite.py`: the objective as a sum of outputs that are modelled separately.
 6. `process.py`: one output's Gaussian process, with seed effects and heteroscedastic noise.
+7. `effects.py`: that process's spline features for each variable's main effect.
 
 In array shapes, d counts a point's coordinates, n the training rows and m the points asked about.
 """

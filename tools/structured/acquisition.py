@@ -200,11 +200,15 @@ def find_candidates(
     has_feasible = posterior.log_feasible(posterior.incumbent[None])[0] >= np.log(0.5)
 
     def acquisition(points: Floats) -> Floats:
-        gaps, errors = posterior.gaps(points)
         # With nothing feasible yet, any feasible design is an improvement.
-        gain = log_expected_improvement(-gaps, errors) if has_feasible else 0.0
-        penalty = failure_penalty(posterior.log_success(points))
-        return np.asarray(gain + posterior.log_feasible(points) + penalty)
+        values = np.zeros(len(points))
+        if has_feasible:
+            gaps, errors = posterior.gaps(points)
+            values = log_expected_improvement(-gaps, errors)
+        if posterior.failure:
+            log_success = posterior.log_success(points)
+            values += log_success + failure_penalty(log_success)
+        return np.asarray(sum((log_satisfied(m, points) for m in posterior.constraints), values))
 
     return Candidates(region, *region.maximise(acquisition, posterior.ranked[:STARTS], rng, cycles))
 

@@ -160,6 +160,11 @@ class Posterior:
         """The better half of `ranked`."""
         return self.ranked[: len(self.ranked) // 2 + 1]
 
+    @property
+    def can_be_infeasible(self) -> bool:
+        """Whether there is an outcome constraint, or a replication has failed."""
+        return bool(self.constraints or self.failure)
+
     def order(self, confidence: float = 0.5) -> Indices:
         """Sort the rows: allowed ones first, then by `infeasibility`, then by mean loss."""
         points = self.rows.points
@@ -169,7 +174,7 @@ class Posterior:
     def gaps(self, points: Floats, reference: Floats | None = None) -> tuple[Floats, Floats]:
         """Return each mean loss above the `reference`'s or incumbent's, and its standard error."""
         reference = self.incumbent if reference is None else reference
-        gaps, errors = self.loss.gaps(np.vstack([reference, points]))
+        gaps, errors = self.loss.gaps(np.concatenate([reference[None], points]))
         return gaps[1:], errors[1:]
 
     def log_success(self, points: Floats) -> Floats:
@@ -186,6 +191,8 @@ class Posterior:
 
         Where the probability is negligible, it grows with the expected violation instead.
         """
+        if not self.can_be_infeasible:
+            return np.zeros(len(points))
         log_chance = self.log_feasible(points)
         shortfall = np.maximum(np.log(confidence) - log_chance, 0)
         if self.constraints and (negligible := log_chance < np.log(NEGLIGIBLE_CHANCE)).any():
@@ -321,7 +328,7 @@ class StructuredSurrogate:
             self.fitted_at = size
 
         scores = rows.values - continuity_correction(self.problem, rows.values[None])[0]
-        spec = replace(self._spec(np.arange(self.problem.space.dimension)), about_zero=True)
+        spec = replace(self._full_spec, about_zero=True)
         constraints = [
             self._fit_rare_events(all_rows, column)
             or self._fit_process(column, excess, [spec], steps, restart=restructure)
@@ -459,7 +466,11 @@ class StructuredSurrogate:
 
     def _loss_spec(self) -> KernelSpec:
         groups = composite.interaction_groups(self.problem) if self.settings.parts else []
-        return replace(self._spec(np.arange(self.problem.space.dimension)), groups=groups)
+        return replace(self._full_spec, groups=groups)
+
+    @cached_property
+    def _full_spec(self) -> KernelSpec:
+        return self._spec(np.arange(self.problem.space.dimension))
 
     def _spec(self, columns: Indices) -> KernelSpec:
         return KernelSpec(

@@ -13,15 +13,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.linalg import solve_triangular
 
 from simwright.core.arrays import Floats, Indices
 from simwright.core.space import Space
-from simwright.core.variables import Choice, Integer
 from simwright.tools.moves import by_variable, max_mutation_rate, mutate, trade
 from simwright.tools.structured.posterior import Posterior
 from simwright.tools.structured.process import TrainingRows
-from simwright.tools.surrogate.kernels import matern_at
+from simwright.tools.surrogate.kernels import matern_between
 from simwright.tools.surrogate.observations import point_hashes
 
 # Bounds on the radius, as shares of a variable's range. Noise would hide the effect of a smaller
@@ -57,11 +56,8 @@ class TrustRegion:
         squares = np.square(good - ranked[0]).mean(axis=0)
         radius = 2 * np.sqrt((squares + squares.mean()) / 2)
         radius = stretch * radius.clip(*RADIUS_BOUNDS)
-        for columns in space.slices_of(Integer):
-            min_radius = MIN_INTEGER_STEPS / (space.region.span[columns] + 1)
-            radius[columns] = np.maximum(radius[columns], min_radius)
-        for columns in space.slices_of(Choice):
-            radius[columns] = 1.0
+        radius = np.maximum(radius, _min_step(space))
+        radius[space.is_choice] = 1.0
         return cls(space, ranked[0].clip(0, 1), radius)
 
     @classmethod
@@ -111,18 +107,21 @@ class TrustRegion:
         points = np.vstack(
             [self.project(starts), self.project(uniform), space.snap(starts[:1], quick=True)]
         )
-        points, values = _best_first(points, function(points))
+        values = function(points)
         for cycle in range(cycles):
-            best = points[0]
-            parents = np.vstack([best, best, points[:2], *([] if cycle else [self.centre])])
-            children = np.vstack([best, self.neighbours(parents, count, rng, STEP_DECAY**cycle)])
-            child_values = function(children)
-            mixed = self._recombine(best, children, child_values - values[0], count // 2, rng)
-            points, values = _best_first(
-                np.vstack([points, children, mixed]),
-                np.concatenate([values, child_values, function(mixed)]),
+            first, second = _best_two(points, values)
+            best = points[first]
+            parents = np.array(
+                [best, best, best, points[second], *([] if cycle else [self.centre])]
             )
-        return points, values
+            children = np.concatenate(
+                [[best], self.neighbours(parents, count, rng, STEP_DECAY**cycle)]
+            )
+            child_values = function(children)
+            mixed = self._recombine(best, children, child_values - values[first], count // 2, rng)
+            points = np.concatenate([points, children[1:], mixed[1:]])
+            values = np.concatenate([values, child_values[1:], function(mixed)[1:]])
+        return _best_first(points, values)
 
     def _recombine(
         self, parent: Floats, children: Floats, gains: Floats, count: int, rng: np.random.Generator
@@ -138,19 +137,29 @@ class TrustRegion:
         taken = rng.random((count, len(self.space.variables))) < rng.uniform(0.2, 1.2, (count, 1))
         strength = rng.uniform(0.4, 1.4, (count, 1)).clip(max=1)
         mixed = parent + by_variable(self.space, taken * strength) * (target - parent)
-        return np.vstack([parent, self.project(mixed)])
+        return np.concatenate([[parent], self.project(mixed)])
 
     @cached_property
     def _bounds(self) -> tuple[Floats, Floats]:
         if self.whole:
             return np.zeros_like(self.centre), np.ones_like(self.centre)
         room = np.stack([self.centre, 1 - self.centre])
-        min_step = self.space.region.whole * MIN_INTEGER_STEPS / (self.space.region.span + 1)
-        for columns in self.space.slices_of(Choice):
-            min_step[columns] = 1.0
+        min_step = _min_step(self.space)
         steps = np.where(room < AT_BOUND, room, np.maximum(SHARE_TO_BOUND * room, min_step))
         down, up = np.minimum(steps, self.radius)
         return (self.centre - down).clip(min=0), (self.centre + up).clip(max=1)
+
+
+def _min_step(space: Space) -> Floats:
+    """Return how far [d] each coordinate may always move, so that a discrete one can change."""
+    return space.is_integer * MIN_INTEGER_STEPS / (space.region.span + 1) + space.is_choice
+
+
+def _best_two(points: Floats, values: Floats) -> tuple[int, int]:
+    """Return the index of the best point, and of the best that differs from it, if one does."""
+    first = int(values.argmax())
+    differs = (points != points[first]).any(axis=1)
+    return first, int(np.where(differs, values, -np.inf).argmax())
 
 
 def _best_first(points: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -246,15 +255,17 @@ class GlobalSurrogate:
         # Pending points reduce the variance, and have no value to move the mean.
         observed = slice(len(self.points))
         means = cross[:, observed] @ np.linalg.solve(among[observed, observed], self.losses)
-        covariance = _global_kernel(pool, pool) - cross @ np.linalg.solve(among, cross.T)
+        # The posterior covariance is the prior's less `explained @ explained.T`.
+        explained = solve_triangular(np.linalg.cholesky(among), cross.T, lower=True).T
+        prior_variance = _global_kernel(pool[:1], pool[:1]).diagonal()
         chosen, available = list[int](), np.ones(len(pool), dtype=bool)
         while len(chosen) < count and available.any():
-            errors = np.sqrt(covariance.diagonal().clip(min=0))
+            errors = np.sqrt((prior_variance - np.vecdot(explained, explained)).clip(min=0))
             bounds = means - MAX_OPTIMISM * rng.random() * errors
             chosen.append(index := int(np.where(available, bounds, np.inf).argmin()))
             available &= np.abs(pool - pool[index]).max(axis=1) > CLUSTER_RADIUS
-            row = covariance[index]
-            covariance -= np.outer(row, row) / (row[index] + 4 * CLUSTER_NOISE)
+            row = _global_kernel(pool[index, None], pool)[0] - explained @ explained[index]
+            explained = np.column_stack([explained, row / np.sqrt(row[index] + 4 * CLUSTER_NOISE)])
         return np.asarray(pool[chosen])
 
     def _candidates(self, posterior: Posterior, space: Space, rng: np.random.Generator) -> Floats:
@@ -298,8 +309,9 @@ def _without_seed_offsets(residuals: Floats, streams: Indices) -> Floats:
 
 def _global_kernel(left: Floats, right: Floats) -> Floats:
     size = left.shape[1]
-    matern = matern_at(cdist(left, right) * np.sqrt(15 / size) / MATERN_LENGTHSCALE)
+    stretch = np.sqrt(15 / size) / MATERN_LENGTHSCALE
+    matern = matern_between(left * stretch, right * stretch)[0]
     pairs = zip(left.T, right.T, strict=True)
-    gaps = (np.subtract.outer(a, b) / ADDITIVE_LENGTHSCALE for a, b in pairs)
-    additive = sum(np.exp(-np.square(gap) / 2) for gap in gaps) / size
-    return np.asarray(1 + (1 - ADDITIVE_WEIGHT) * matern + ADDITIVE_WEIGHT * additive)
+    gaps = (np.subtract.outer(a, b) for a, b in pairs)
+    additive = sum(np.exp(np.square(gap) * (-0.5 / ADDITIVE_LENGTHSCALE**2)) for gap in gaps)
+    return np.asarray(1 + (1 - ADDITIVE_WEIGHT) * matern + ADDITIVE_WEIGHT / size * additive)

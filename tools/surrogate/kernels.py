@@ -16,11 +16,25 @@ def matern_at(distance: Floats) -> Floats:
 def matern_between(left: Floats, right: Floats) -> tuple[Floats, Floats]:
     """Return k(r) [n, m] between scaled points [n, d] and [m, d], and the factor (1 + r) exp(-r).
 
-    That factor is -3 k'(r) / r, which the gradient of a likelihood needs.
+    That factor is -3 k'(r) / r, which the gradient of a likelihood needs. A search spends much of
+    its time here, so the arrays are updated in place.
     """
-    squares = np.square(left).sum(axis=1)[:, None] + np.square(right).sum(axis=1)
-    squares -= 2 * left @ right.T
-    distance = np.sqrt(np.maximum(squares, 0, out=squares))
-    decay = np.exp(-distance)
-    falloff = (distance + 1) * decay
-    return falloff + squares * decay / 3, falloff
+    squares = squared_distances(left, right)
+    falloff = np.sqrt(squares)
+    decay = np.negative(falloff)
+    np.exp(decay, out=decay)
+    falloff += 1
+    falloff *= decay
+    squares *= decay
+    squares *= 1 / 3
+    squares += falloff
+    return squares, falloff
+
+
+def squared_distances(left: Floats, right: Floats) -> Floats:
+    """Return the squared distances [n, m] between points [n, d] and [m, d] near the origin."""
+    squares: Floats = (-2 * left) @ right.T
+    squares += np.vecdot(left, left)[:, None]
+    squares += np.vecdot(right, right)
+    # Rounding may leave a tiny negative number in place of zero.
+    return np.abs(squares, out=squares)

@@ -92,6 +92,11 @@ class BatchPosterior:
     constraints: list[ScorePosterior | RareEventPosterior]
     failure: ScorePosterior | None
 
+    @property
+    def has_rare_events(self) -> bool:
+        """Whether one of the constraints is on rare events."""
+        return any(isinstance(model, RareEventPosterior) for model in self.constraints)
+
     def log_feasible(self, points: Tensor) -> Tensor:
         """Return the log probability [runs, k] that a point meets every constraint and runs."""
         log_chance = torch.zeros(points.shape[:2], dtype=points.dtype)

@@ -19,11 +19,13 @@ if TYPE_CHECKING:
 class ModelledResults:
     """The observations of a batch of runs, and a cache of their posterior.
 
-    `light` selects the cheaper model that rehearsal needs. `fallbacks` counts failed fits by cause.
+    `light` and `focused` are passed to `BatchSurrogate`. `fallbacks` counts failed fits by cause.
     """
 
-    def __init__(self, problem: Problem, runs: int = 1, *, light: bool = False) -> None:
-        self.problem, self.runs, self.light = problem, runs, light
+    def __init__(
+        self, problem: Problem, runs: int = 1, *, light: bool = False, focused: bool = True
+    ) -> None:
+        self.problem, self.runs, self.light, self._focused = problem, runs, light, focused
         self.observations = Observations(problem, runs)
         self.surrogate: BatchSurrogate | None = None
         self.fallbacks: Counter[str] = Counter()
@@ -33,7 +35,7 @@ class ModelledResults:
         """Return the posterior given all observations, or None if they cannot be modelled."""
         from simwright.tools.surrogate.posterior import BatchSurrogate
 
-        self.surrogate = self.surrogate or BatchSurrogate(light=self.light)
+        self.surrogate = self.surrogate or BatchSurrogate(self.light, self._focused)
         if self._cached[0] != (size := self.observations.size):
             try:
                 self._cached = size, self.surrogate.fit(self.observations)
@@ -51,9 +53,6 @@ class ModelledResults:
 
 def modelled_results(problem: Problem, results: Sequence[Result]) -> ModelledResults:
     """Return one run's results, whose posterior covers poor designs as well as good ones."""
-    from simwright.tools.surrogate.posterior import BatchSurrogate
-
-    modelled = ModelledResults(problem)
-    modelled.surrogate = BatchSurrogate(focused=False)
+    modelled = ModelledResults(problem, focused=False)
     modelled.observations.add_results(results)
     return modelled

@@ -4,6 +4,7 @@ An unstable design may cost a hundred times as much as a good one. Without the w
 the model's scale and the good designs would all look alike.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,9 @@ class Warp:
     def standardising(cls, values: Floats, origin: float, width: Floats | float) -> "Warp":
         """Return the warp that gives `values` [n] mean 0 and standard deviation 1."""
         compressed = np.arcsinh((values - origin) / width)
-        return cls(origin, width, float(compressed.mean()), float(compressed.std()) or 1.0)
+        shift = float(compressed.sum()) / len(values)
+        compressed -= shift
+        return cls(origin, width, shift, math.sqrt(compressed @ compressed / len(values)) or 1.0)
 
     def forward(self, values: Floats) -> Floats:
         """Map values to the warped scale."""
@@ -65,9 +68,8 @@ class Warp:
         return np.asarray((compressed - self.shift) / self.spread)
 
     def _unstandardised(self, warped: Floats) -> Floats:
-        return np.clip(
-            warped * self.spread + self.shift, -self.max_sinh_argument, self.max_sinh_argument
-        )
+        limit = self.max_sinh_argument
+        return np.minimum(np.maximum(warped * self.spread + self.shift, -limit), limit)
 
 
 def warp_batch(scores: Floats, means: Floats, *, about_zero: bool) -> tuple[Warp, Floats]:

@@ -52,9 +52,13 @@ class Region:
 
     def _row_scale(self, values: Floats) -> Floats:
         """Return the size of each row's terms [n, rows], which sets its rounding error."""
+        return np.asarray((np.abs(values) + self._rounding_floor) @ np.abs(self.rows).T)
+
+    @cached_property
+    def _rounding_floor(self) -> Floats:
         # A value on a linear scale also carries the rounding error of its whole range.
         reach = np.maximum(np.abs(self.low), np.abs(self.high)) * ~(self.log | self.whole)
-        return np.asarray((np.abs(values) + reach / 100) @ np.abs(self.rows).T)
+        return np.asarray(reach / 100)
 
     def _tolerances(self, values: Floats) -> Floats:
         tolerance = np.where(self.equal, 100 * _TOLERANCE, _TOLERANCE)
@@ -90,12 +94,14 @@ class Region:
 
     def contains(self, values: Floats) -> Flags:
         """Return which of the points [n, d] meet every constraint."""
+        if not len(self.rows):
+            return np.ones(values.shape[:-1], dtype=bool)
         return np.asarray(~self.violations(values).any(axis=-1))
 
     def repair(self, values: Floats) -> tuple[Floats, Flags]:
         """Move points [n, d] to nearby feasible ones. Return them, and flags for success."""
-        relaxed = self._normalise(np.clip(values, self.low, self.high))
-        values = np.where(self.whole, np.round(relaxed), relaxed)
+        relaxed = self._normalise(values.clip(self.low, self.high))
+        values = np.where(self.whole, np.rint(relaxed), relaxed)
         met = self.contains(values)
         if met.all():
             return values, met

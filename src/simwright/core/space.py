@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from simwright.core.arrays import Flags, Floats
+from simwright.core.arrays import Flags, Floats, Indices
 from simwright.core.constraints import CHOICE_ADVICE, Constraint
 from simwright.core.errors import InputError, suggest
 from simwright.core.region import Region
@@ -43,6 +43,7 @@ class Space:
         self.variables = dict(variables)
         self.constraints = tuple(constraints)
         self.slices: dict[str, slice] = {}
+        self._slices_by_type: dict[tuple[type, ...], list[slice]] = {}
         axes: list[tuple[float, float, bool, bool]] = []
         for name, variable in self.variables.items():
             start = len(axes)
@@ -50,18 +51,30 @@ class Space:
             self.slices[name] = slice(start, len(axes))
         self.dimension = len(axes)
         low, high, whole, self._log = (np.array(column) for column in zip(*axes, strict=True))
-        cell = np.zeros(self.dimension)
-        for columns in self.slices_of(Integer):
-            cell[columns] = 0.5
+        self._any_log = bool(self._log.any())
+        # Flags [d] for the coordinates of integer variables, and for those of choices.
+        self.is_integer, self.is_choice = (
+            np.repeat([isinstance(v, kind) for v in self.variables.values()], self.widths)
+            for kind in (Integer, Choice)
+        )
+        cell = self.is_integer / 2
         self._origin = self._warp(low - cell)
         self._width = np.where(high + cell > low, self._warp(high + cell) - self._origin, 1.0)
         self.region = self._region(low, high, whole)
         if self.constraints and not len(self._feasible_points):
             raise InputError(self._infeasibility_message())
 
-    def slices_of(self, *types: type) -> list[slice]:
+    def slices_of(self, *types: type) -> Sequence[slice]:
         """Return the coordinates of each variable of the given types."""
-        return [self.slices[n] for n, v in self.variables.items() if isinstance(v, types)]
+        if types not in self._slices_by_type:
+            names = (name for name, v in self.variables.items() if isinstance(v, types))
+            self._slices_by_type[types] = [self.slices[name] for name in names]
+        return self._slices_by_type[types]
+
+    @cached_property
+    def widths(self) -> Indices:
+        """The number of coordinates of each variable."""
+        return np.array([columns.stop - columns.start for columns in self.slices.values()])
 
     @cached_property
     def columns(self) -> list[str]:
@@ -99,7 +112,8 @@ class Space:
     def to_values(self, points: Floats) -> Floats:
         """Convert points [..., d] to the variables' units."""
         values: Floats = self._origin + points * self._width
-        values[..., self._log] = np.exp(values[..., self._log])
+        if self._any_log:
+            values[..., self._log] = np.exp(values[..., self._log])
         return values
 
     def to_points(self, values: Floats) -> Floats:
@@ -108,7 +122,7 @@ class Space:
 
     def repair(self, points: Floats) -> tuple[Floats, Flags]:
         """Move points [..., d] to nearby valid ones, quickly. Also return flags for success."""
-        flat = np.clip(points, 0, 1).reshape(-1, self.dimension)
+        flat = points.clip(0, 1).reshape(-1, self.dimension)
         values, met = self.region.repair(self.to_values(flat))
         return self.to_points(values).reshape(points.shape), met.reshape(points.shape[:-1])
 
@@ -278,6 +292,8 @@ class Space:
         return points[:0] if solved is None else self.to_points(solved[None])
 
     def _warp(self, values: Floats) -> Floats:
+        if not self._any_log:
+            return values
         warped = np.array(values, dtype=float)
         warped[..., self._log] = np.log(np.maximum(warped[..., self._log], 1e-300))
         return warped
