@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from simwright.core.answer import Answer
+from simwright.core.chat_models import ChatModels
 from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.graphs.run import ActiveRun, graph_of
 from simwright.graphs.studies import publish
@@ -38,6 +39,9 @@ class AskTellStudy:
         self._run: Run | None = None
         self._active: ActiveRun | None = None
         self._first_pending = 0
+        self.chat_models = ChatModels()
+        if setup and setup.spec.model:
+            self.chat_models.update(setup.spec.model.chat_models)
         if self._memory:
             assert setup, "a study in memory is a new one"
             begin_run(self._memory, setup, None, told=True)
@@ -148,7 +152,9 @@ class AskTellStudy:
         return self._evaluator.asked, run
 
     def _reopen(self, run: Run, changes: Mapping[str, object]) -> tuple[Setup, Run]:
-        setup, study, messages = reopen(run, self.folder or Path(), changes)
+        setup, study, messages = reopen(
+            run, self.folder or Path(), changes, chat_models=self.chat_models
+        )
         for message in messages:
             self._progress.say(message)
         setup, segment = plan_resume(run, setup)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, get_args
 
-from simwright.agents.models.tracing import untraced
+from simwright.agents.models.tracing import tracing_scope
 from simwright.core.contract import Json
 
 # A function of the graph's runtime context and its state. A node returns its changes to the state.
@@ -48,7 +48,7 @@ class Workflow:
     def invoke(self, context: object, state: Mapping[str, Any], max_steps: int = 0) -> Json:
         """Run the graph, and return its last state. A graph with a loop needs `max_steps`."""
         config = {"recursion_limit": max_steps} if max_steps else {}
-        with untraced():
+        with tracing_scope():
             return dict(self.graph.invoke(state, config, context=context))
 
 

@@ -10,14 +10,14 @@ at two positions therefore gives two samples, and a resumed run replays both wit
 import itertools
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from types import FrameType
 
 from pydantic import BaseModel
 
-from simwright.agents.models.dispatcher import Dispatcher
+from simwright.agents.models.dispatcher import CallListener, Dispatcher
 from simwright.agents.models.faults import REFUSALS, Fault
 from simwright.agents.models.structured_output import (
     Reply,
@@ -63,10 +63,13 @@ class ModelClient:
         records: Records,
         dispatcher: Dispatcher | None = None,
         prompts: PromptSet = SHIPPED,
+        on_call: CallListener | None = None,
     ) -> None:
         self.settings, self.prompts = settings, prompts
         self._records = records
-        self._dispatcher = dispatcher or Dispatcher(settings, records, auto_close=True)
+        self._dispatcher = dispatcher or Dispatcher(
+            settings, records, auto_close=True, on_call=on_call
+        )
         self._dispatcher.register(settings)
 
     @property
@@ -125,7 +128,7 @@ class ModelClient:
             with self._dispatcher.in_use():
                 call = self._records.get(MODEL_CALL, attempt.key)
                 if call is None:
-                    if dialogue.tools and self.can("tools") is False:
+                    if dialogue.tools and not self._may_offer(dialogue.tools):
                         return None
                     if self.can("stream") is False:
                         dialogue = replace(dialogue, on_text=None)
@@ -151,6 +154,10 @@ class ModelClient:
         """Journal whether the model supports `ability`."""
         if self.can(ability) != able:
             self._records.put(_ABILITY_RECORD, f"{ability}/{self.name}", {"able": able})
+
+    def _may_offer(self, tools: Sequence[Json]) -> bool:
+        accepted = self._dispatcher.accepts_tools(self.settings, tools)
+        return accepted and self.can("tools") is not False
 
     def _call(self, request: ModelRequest, cut_replies: Iterator[int]) -> Json:
         """Make a new call. Pause if thinking has now cut off more than `repairs` replies.
@@ -213,6 +220,8 @@ class ModelPool:
 
     With `scores_cut_replies`, a reply that thinking cut off counts as unusable and never pauses
     the run. Experiments use this, since `reply_tokens` is part of what they measure.
+
+    `on_call` is given an event for each new call once it is journalled, on the calling thread.
     """
 
     def __init__(
@@ -223,10 +232,15 @@ class ModelPool:
         offline: bool = False,
         prompts: PromptSet = SHIPPED,
         scores_cut_replies: bool = False,
+        on_call: CallListener | None = None,
     ) -> None:
         self.settings, self._records, self.prompts = settings, records, prompts
         self._dispatcher = Dispatcher(
-            settings, records, offline=offline, scores_cut_replies=scores_cut_replies
+            settings,
+            records,
+            offline=offline,
+            scores_cut_replies=scores_cut_replies,
+            on_call=on_call,
         )
         self._clients: dict[tuple[ModelSettings, PromptSet], ModelClient] = {}
         self._lock, self._signal_handlers = threading.Lock(), ExitStack()

@@ -8,7 +8,7 @@ import json
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
@@ -37,6 +37,7 @@ from simwright.core.contract import Json, Records
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.model_settings import ModelSettings
 from simwright.core.redaction import redact
+from simwright.core.usage import MODEL_CALL
 
 # The longest wait before a retry. If a server asks for more, the run pauses and says so.
 MAX_WAIT_SECONDS = 120.0
@@ -44,13 +45,17 @@ MAX_WAIT_SECONDS = 120.0
 TEMPLATE_TOKENS = 100
 
 _STOPPED = "The run was stopped while it waited for a model. To go on, run `simwright resume DIR`."
+# What a listener is told of a call. The prompt and the reply stay in the journal.
+_EVENT_FIELDS = ("role", "model", "input_tokens", "output_tokens", "cost", "seconds", "fault")
+
+CallListener = Callable[[Json], None]
 
 
 class Dispatcher:
     """The connections and limits that a run's model clients share. `study` holds the caps.
 
     If `auto_close`, it needs no `close`: whenever no call is under way, it closes its connections
-    and clears any pause. `ModelPool` explains `offline` and `scores_cut_replies`.
+    and clears any pause. `ModelPool` explains the other options.
     """
 
     def __init__(
@@ -61,13 +66,15 @@ class Dispatcher:
         offline: bool = False,
         auto_close: bool = False,
         scores_cut_replies: bool = False,
+        on_call: CallListener | None = None,
     ) -> None:
+        self._on_call = on_call
         self._study, self._offline, self._auto_close = study, offline, auto_close
         self._scores_cut_replies = scores_cut_replies
         self._pause, self._transport = PauseSignal(), Transport()
         self._spending = SpendingTracker(study, records, self._pause)
         self._limiters: dict[str, RateLimiter] = defaultdict(lambda: RateLimiter(self._pause))
-        self._limiters[study.base_url].add_limits(study)
+        self._limiters[study.server].add_limits(study)
         self._state = threading.Condition()
         self._active_threads: set[int] = set()
         self._closed = False
@@ -83,7 +90,7 @@ class Dispatcher:
             )
         with self._state:
             self._transport.register(settings)
-            self._limiters[settings.base_url].add_limits(settings)
+            self._limiters[settings.server].add_limits(settings)
 
     def warm(self, settings: ModelSettings) -> None:
         """Do the slow set-up of a first call without connecting."""
@@ -91,6 +98,11 @@ class Dispatcher:
             with self.in_use(), self._pause_if_cancelled():
                 self._spending.load()
                 self._transport.warm(settings)
+
+    def accepts_tools(self, settings: ModelSettings, tools: Sequence[Json]) -> bool:
+        """Return False if it is certain without a call that the model cannot be offered tools."""
+        passed = self._transport.passed.get(settings)
+        return passed is None or passed.accepts(tools)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -121,22 +133,32 @@ class Dispatcher:
                 f"at {request.context.key}, and a replay calls no model. The run had not got that "
                 "far, or its study has changed. To make the call, run `simwright resume DIR`."
             )
+        request = replace(
+            request, reply_limit=None if settings.chat_model else settings.reply_tokens
+        )
         if isinstance(request.prompt, str):
             request = replace(request, prompt=redact(request.prompt, vocabulary=request.prompt))
         backoff = wait_exponential(multiplier=settings.retry_wait, max=MAX_WAIT_SECONDS)
+        # A passed model's own retries count towards the setting, so that the two do not multiply.
+        passed = self._transport.passed.get(settings)
+        attempts = max(1, (settings.retries + 1) // (passed.attempts if passed else 1))
         retrying = Retrying(
             retry=retry_if_exception(_is_retryable),
-            stop=stop_after_attempt(settings.retries + 1),
+            stop=stop_after_attempt(attempts),
             # After a Retry-After header, the rate limiter already delays every thread.
             wait=lambda state: 0.0 if _has_retry_after(state) else backoff(state),
             sleep=self._pause.sleep,
             reraise=True,
         )
-        with self._limiters[settings.base_url].slot():
+        with self._limiters[settings.server].slot():
             try:
-                return retrying(self._attempt, request)
+                call: Json = retrying(self._attempt, request)
             except EndpointError as error:
                 raise self._pause.set(explain_outage(error, settings)) from None
+        if self._on_call:
+            details = {name: call.get(name) for name in _EVENT_FIELDS}
+            self._on_call({"type": MODEL_CALL, "key": request.context.key, **details})
+        return call
 
     def pause(self, reason: str) -> RunPaused:
         """Let no further request start, and return the error to raise."""
@@ -195,7 +217,7 @@ class Dispatcher:
 
     def _send(self, request: ModelRequest) -> Completion:
         settings = request.settings
-        limiter = self._limiters[settings.base_url]
+        limiter = self._limiters[settings.server]
         limiter.wait_to_start()
         # Decided after the wait, since another thread may just have had its schema rejected.
         if not settings.send_schema or self._spending.rejects_schemas(settings.name):

@@ -9,7 +9,7 @@ from enum import StrEnum
 from simwright.agents.models.tokens import TokenCounts
 from simwright.core.errors import SimwrightError
 from simwright.core.model_settings import ModelSettings
-from simwright.core.redaction import redact
+from simwright.core.redaction import REDACTED, redact
 
 
 class Fault(StrEnum):
@@ -30,6 +30,7 @@ class Fault(StrEnum):
     STREAM_REJECTED = "stream_rejected"
     PROMPT_TOO_LONG = "prompt_too_long"
     PROMPT_FILTERED = "prompt_filtered"
+    MODEL_ERROR = "model_error"
 
 
 # A request that fails with one of these is retried.
@@ -44,7 +45,7 @@ TRANSIENT = {
 # The same prompt would fail again on every resume, so these must not pause the run.
 REFUSALS = {
     Fault.PROMPT_TOO_LONG: "the prompt is too long for the model. Lower model.context_chars.",
-    Fault.PROMPT_FILTERED: "the endpoint's content filter refused the prompt.",
+    Fault.PROMPT_FILTERED: "the model or the endpoint's content filter refused the prompt.",
 }
 _REMEDIES = {
     Fault.UNREACHABLE: "Check that the server is running at model.base_url",
@@ -60,6 +61,14 @@ _REMEDIES = {
     Fault.NOT_FOUND: "Check model.name, and model.base_url, which usually ends in /v1",
     Fault.BAD_REQUEST: "Check that the endpoint accepts the [model] settings",
     Fault.MALFORMED: "Check that model.base_url is an OpenAI-compatible API",
+}
+# A chat model that the user has passed holds its own address and key.
+_CHAT_MODEL_REMEDIES = _REMEDIES | {
+    Fault.UNREACHABLE: "Check that its server is running",
+    Fault.KEY_REFUSED: "Check the API key that the chat model was made with",
+    Fault.NOT_FOUND: "Check the name and the address that the chat model was made with",
+    Fault.BAD_REQUEST: "Check that the provider accepts the chat model's settings",
+    Fault.MODEL_ERROR: "Check that the chat model answers a call of its `invoke`",
 }
 
 _TOO_LONG = re.compile(
@@ -77,6 +86,13 @@ _OPTIONAL_FIELDS = {
     Fault.TOOLS_REJECTED: ("tools", r"tool|function|schema|grammar"),
 }
 REJECTIONS = frozenset(_OPTIONAL_FIELDS)
+# Values of `finish_reason` that mean that the server failed, rather than the model or the prompt.
+SERVER_FAILURE = re.compile(
+    r"(\w+_)?error|abort(ed)?|cancell?ed|timeout|insufficient_system_resource"
+)
+_RETRY_DELAY = re.compile(r"retry_?delay\W{1,6}(\d+(?:\.\d+)?)s", re.IGNORECASE)
+# A client may fetch its key as it calls, so that the key is not among the known ones.
+_KEY_IN_ERROR = re.compile(r"\bsk-[\w-]{16,}|(?<=Bearer )[\w.~+/=-]{16,}|(?<=[?&]key=)[\w-]{16,}")
 # An error may quote a whole HTML page, and its text goes into messages and the journal.
 _MAX_DETAIL_CHARS = 400
 
@@ -95,9 +111,13 @@ class EndpointError(SimwrightError):
         retry_after: float | None = None,
         billed: TokenCounts | None = None,
     ) -> None:
-        detail = redact(detail).encode(errors="replace").decode()
+        detail = _KEY_IN_ERROR.sub(REDACTED, redact(detail)).encode(errors="replace").decode()
         super().__init__(" ".join(detail.split())[:_MAX_DETAIL_CHARS])
         self.fault, self.retry_after, self.billed = fault, retry_after, billed or TokenCounts()
+
+
+class ModelExit(BaseException):
+    """Carries a model's `KeyboardInterrupt` or `SystemExit`, which would stop an event loop."""
 
 
 def classify(status: int, message: str, sent_fields: Container[str]) -> Fault:
@@ -124,18 +144,22 @@ def classify(status: int, message: str, sent_fields: Container[str]) -> Fault:
 
 def explain_outage(error: EndpointError, settings: ModelSettings) -> str:
     """Return the message that says why the run pauses and how to continue."""
-    remedy = _REMEDIES.get(error.fault, "Wait for the endpoint to recover")
+    remedies = _CHAT_MODEL_REMEDIES if settings.chat_model else _REMEDIES
+    remedy = remedies.get(error.fault, "Wait for the endpoint to recover")
     wait = f" It asks for a wait of {error.retry_after:.0f} s." if error.retry_after else ""
     return (
-        f"The model {settings.name} at {settings.base_url} did not answer ({error}).{wait} "
+        f"The model {settings.described} did not answer ({error}).{wait} "
         f"{remedy}, then run `simwright resume DIR`."
     )
 
 
-def parse_retry_after(retry_after: str | None) -> float | None:
-    """Return the seconds to wait, from a Retry-After header that holds seconds or a date."""
+def requested_wait(retry_after: str | None, message: str) -> float | None:
+    """Return the seconds to wait, from a Retry-After header that holds seconds or a date.
+
+    Gemini sends no such header, and gives a `retryDelay` in the error's `message` instead.
+    """
     if retry_after is None:
-        return None
+        return float(delay[1]) if (delay := _RETRY_DELAY.search(message)) else None
     if re.fullmatch(r"\d+(\.\d+)?", retry_after):
         return float(retry_after)
     try:

@@ -27,7 +27,13 @@ from langchain_core.outputs import ChatGenerationChunk, ChatResult
 from langchain_openai.chat_models.base import BaseChatOpenAI
 from pydantic import SecretStr
 
-from simwright.agents.models.faults import EndpointError, Fault, classify, parse_retry_after
+from simwright.agents.models.faults import (
+    SERVER_FAILURE,
+    EndpointError,
+    Fault,
+    classify,
+    requested_wait,
+)
 from simwright.agents.models.structured_output import MAX_REPLY_CHARS
 from simwright.agents.models.tokens import USAGE_REPORTS, read_usage
 from simwright.core.contract import Json
@@ -40,25 +46,22 @@ _KEEP_ALIVE_SECONDS = 4
 _MAX_BODY_CHARS = 100 * MAX_REPLY_CHARS
 _EVENT_FIELDS = ("data:", "event:", "error:", "id:", "retry:", ":")
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|::1")
-# Values of `finish_reason` that mean that the server failed, rather than the model or the prompt.
-_SERVER_FAILURE = re.compile(
-    r"(\w+_)?error|abort(ed)?|cancell?ed|timeout|insufficient_system_resource"
-)
 
 
 class OpenAICompatibleModel(BaseChatOpenAI):
-    """A chat model for `ainvoke` and `astream`. Both raise `EndpointError` if a request fails."""
+    """A chat model for `ainvoke` and `astream`. Both raise `EndpointError` if a request fails.
+
+    Their keyword `fields` goes into the request as it is, because LangChain would add or drop
+    `temperature` by the model's name.
+    """
+
+    limit_parameter: str
 
     @classmethod
     def from_settings(
         cls, settings: ModelSettings, client: "CompletionsClient"
     ) -> "OpenAICompatibleModel":
         """Return the model that `settings` describe. It sends its requests through `client`."""
-        sampling = {
-            settings.reply_tokens_parameter: settings.reply_tokens,
-            "temperature": settings.temperature,
-            "top_p": settings.top_p,
-        }
         return cls(
             model=settings.name,
             base_url=settings.base_url,
@@ -67,8 +70,7 @@ class OpenAICompatibleModel(BaseChatOpenAI):
             client=client,
             async_client=client,
             openai_proxy=None,
-            # Sent as raw fields, because LangChain adds or drops `temperature` by model name.
-            extra_body={name: value for name, value in sampling.items() if value is not None},
+            limit_parameter=settings.reply_tokens_parameter,
             temperature=None,
             use_responses_api=False,
             output_version="v0",
@@ -84,10 +86,14 @@ class OpenAICompatibleModel(BaseChatOpenAI):
         *,
         stop: list[str] | None = None,
         unstreamed: bool = False,
+        fields: Json | None = None,
         **kwargs: Any,
     ) -> Json:
         body = super()._get_request_payload(input_, stop=stop, **kwargs)
-        body |= body.pop("extra_body")
+        body.pop("temperature", None)
+        body |= fields or {}
+        if "max_tokens" in body:
+            body[self.limit_parameter] = body.pop("max_tokens")
         if unstreamed:
             del body["stream"], body["stream_options"]
         for message in body["messages"]:
@@ -220,7 +226,7 @@ class _ResponseReader:
             detail = f"status {response.status_code}: "
             detail += str(_error_in(response.text) or response.reason_phrase)
             fault = classify(response.status_code, detail, self._request)
-            wait = parse_retry_after(response.headers.get("retry-after"))
+            wait = requested_wait(response.headers.get("retry-after"), response.text)
             raise EndpointError(fault, detail, wait)
         text = ""
         async for event in self._events(response.aiter_text()):
@@ -289,7 +295,7 @@ class _ResponseReader:
         self._finish_reason = choice.get("finish_reason") or self._finish_reason
         if error := choice.get("error") or message.get("error"):
             raise self._reported_failure(error)
-        if _SERVER_FAILURE.fullmatch(str(self._finish_reason).casefold()):
+        if SERVER_FAILURE.fullmatch(str(self._finish_reason).casefold()):
             raise self._reported_failure(f"finish_reason is {self._finish_reason!r}")
         self._reasoning += str(message.get("reasoning_content") or message.get("reasoning") or "")
         for position, part in enumerate(message.get("tool_calls") or ()):

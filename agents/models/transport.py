@@ -1,41 +1,48 @@
 """Sends one request to a LangChain chat model, within a total deadline, and reads its reply.
 
-Every role, agent and chat turn goes through `complete`, which works with any `BaseChatModel`.
+Every role, agent and chat turn goes through `complete`, under the `config` of the calling thread.
 Requests are asynchronous only so that they can be cancelled: a socket's time-out restarts with
 every byte, so a trickling reply would outlive it. They run on an event loop in a thread of its
 own, which also works inside a notebook's running loop.
 """
 
 import asyncio
-import contextvars
 import json
 import re
 import threading
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from concurrent.futures import CancelledError, Future
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import SecretStr
 
-from simwright.agents.models.faults import EndpointError, Fault
+from simwright.agents.models.faults import SERVER_FAILURE, EndpointError, Fault, ModelExit
 from simwright.agents.models.structured_output import MAX_REPLY_CHARS
 from simwright.agents.models.tokens import USAGE_REPORTS, TokenCounts, read_usage
-from simwright.agents.models.tracing import untraced
+from simwright.agents.models.tracing import tracing_scope
 from simwright.core.contract import CallContext, Json
 from simwright.core.model_settings import EndpointSettings, ModelSettings
 from simwright.core.redaction import redact, split_unfinished
 
 if TYPE_CHECKING:
     from langchain_core.language_models import BaseChatModel
-    from langchain_core.messages import AIMessage
-    from langchain_core.runnables import RunnableConfig
+    from langchain_core.messages import BaseMessage
 
     from simwright.agents.models.openai_compatible import CompletionsClient
+    from simwright.agents.models.passed_model import PassedModel
 
 Value = TypeVar("Value")
 
 _JSON_NUMBER = re.compile(r"""(?:"\s*:|[\[,])\s*(-?\d[\d.eE+-]*)(?=\s*[,\]}])""")
+
+# Where the providers' chat models say why a reply ended, and the values that need an action.
+_FINISH_FIELDS = ("finish_reason", "stop_reason", "done_reason", "stopReason")
+_THINKING_BLOCKS = ("thinking", "redacted_thinking", "reasoning")
+_CUT_OFF = re.compile(r"length|max_(output_)?tokens|model_(length|context_window_exceeded)")
+_REFUSED = re.compile(
+    r"refusal|content_filter(ed)?\b.*|safety|prohibited_content|blocklist|recitation|guardrail_\w+"
+)
 
 
 @dataclass(frozen=True)
@@ -53,13 +60,17 @@ class Dialogue:
 
 @dataclass(frozen=True)
 class ModelRequest:
-    """What `role` asks of the model in `settings`. `context` has the journal key and the seed."""
+    """What `role` asks of the model in `settings`. `context` has the journal key and the seed.
+
+    `reply_limit` is the most tokens of the reply. If it is None, a passed model keeps its own.
+    """
 
     settings: ModelSettings
     prompt: str | Dialogue
     response_format: Json | None
     context: CallContext
     role: str
+    reply_limit: int | None = None
 
 
 @dataclass(frozen=True)
@@ -76,32 +87,22 @@ class Completion:
     thinking_chars: int = 0
 
 
-async def complete(
-    chat_model: "BaseChatModel", request: ModelRequest, config: "RunnableConfig | None" = None
-) -> Completion:
+async def complete(model: "BaseChatModel | PassedModel", request: ModelRequest) -> Completion:
     """Return the model's reply. Raise `EndpointError` if it is not whole by the deadline."""
     settings, dialogue = request.settings, request.prompt
     if isinstance(dialogue, str):
         vocabulary, dialogue = dialogue, Dialogue([{"role": "user", "content": dialogue}])
     else:
         vocabulary = json.dumps([dialogue.messages, dialogue.tools or None])
-    options: Json = {"seed": request.context.seed} if settings.send_seed else {}
-    if request.response_format:
-        options["response_format"] = request.response_format
-    model = chat_model.bind_tools(dialogue.tools) if dialogue.tools else chat_model
-    parts: list[AIMessage] = []
+    parts: list[BaseMessage] = []
     try:
-        with untraced():
-            async with asyncio.timeout(settings.timeout):
-                if dialogue.on_text is None:
-                    reply = await model.ainvoke(dialogue.messages, config, stream=False, **options)
-                    return _read_completion(reply, vocabulary)
-                text = ""
-                async for chunk in model.astream(dialogue.messages, config, **options):
-                    parts.append(chunk)
-                    text += chunk.text
-                    if chunk.text and len(text) <= MAX_REPLY_CHARS:
-                        dialogue.on_text(_redact_reply(split_unfinished(text)[0], vocabulary))
+        async with asyncio.timeout(settings.timeout):
+            text = ""
+            async for part in _reply_parts(model, request, dialogue):
+                parts.append(part)
+                text += part.text
+                if dialogue.on_text and part.text and len(text) <= MAX_REPLY_CHARS:
+                    dialogue.on_text(_redact_reply(split_unfinished(text)[0], vocabulary))
     except TimeoutError:
         billed = _token_counts(_merge_chunks(parts)) if parts else None
         detail = f"no whole reply within {settings.timeout:g} s"
@@ -109,34 +110,93 @@ async def complete(
     return _read_completion(_merge_chunks(parts), vocabulary)
 
 
-def _merge_chunks(parts: Sequence[Any]) -> "AIMessage":
-    message: AIMessage = parts[0] + parts[1:] if len(parts) > 1 else parts[0]
+async def _reply_parts(
+    model: "BaseChatModel | PassedModel", request: ModelRequest, dialogue: Dialogue
+) -> AsyncIterator["BaseMessage"]:
+    """Yield the reply in chunks if it is streamed, and otherwise whole."""
+    from langchain_core.language_models import BaseChatModel
+    from langchain_core.runnables.config import ensure_config
+
+    settings, config = request.settings, ensure_config()
+    config.pop("run_name", None)
+    config["metadata"] |= {"simwright_role": request.role, "simwright_key": request.context.key}
+    wanted = {
+        "temperature": settings.temperature,
+        "top_p": settings.top_p,
+        "seed": request.context.seed if settings.send_seed else None,
+        "max_tokens": request.reply_limit,
+        "response_format": request.response_format,
+        "tools": list(dialogue.tools) or None,
+    }
+    fields: Json = {name: value for name, value in wanted.items() if value is not None}
+    if not isinstance(model, BaseChatModel):
+        yield await model.reply(dialogue.messages, fields, config)
+    elif dialogue.on_text is None:
+        yield await model.ainvoke(dialogue.messages, config, stream=False, fields=fields)
+    else:
+        async for chunk in model.astream(dialogue.messages, config, fields=fields):
+            yield chunk
+
+
+def _merge_chunks(parts: Sequence[Any]) -> "BaseMessage":
+    message: BaseMessage = parts[0] + parts[1:] if len(parts) > 1 else parts[0]
     return message
 
 
-def _read_completion(message: "AIMessage", vocabulary: str) -> Completion:
+def _read_completion(message: "BaseMessage", vocabulary: str) -> Completion:
+    """Read a reply. Raise `EndpointError` if it is a refusal, or ends in the server's failure."""
+    finish_reason, tokens = _finish_reason(message), _token_counts(message)
+    refusal = message.additional_kwargs.get("refusal") or _blocks(message, "refusal")
+    if refusal or _REFUSED.fullmatch(finish_reason):
+        raise EndpointError(Fault.PROMPT_FILTERED, str(refusal or finish_reason), billed=tokens)
+    if SERVER_FAILURE.fullmatch(finish_reason):
+        raise EndpointError(
+            Fault.SERVER_ERROR, f"the reply ended in {finish_reason}", billed=tokens
+        )
     # A chunk's raw arguments come first, because LangChain repairs truncated JSON as it parses.
     calls = getattr(message, "tool_call_chunks", None) or [
-        *({**call, "args": json.dumps(call["args"])} for call in message.tool_calls),
-        *message.invalid_tool_calls,
+        *(
+            {**call, "args": json.dumps(call["args"])}
+            for call in getattr(message, "tool_calls", ())
+        ),
+        *getattr(message, "invalid_tool_calls", ()),
     ]
     fields = {"id": "id", "name": "name", "arguments": "args"}
-    finish_reason = message.response_metadata.get("finish_reason")
+    thoughts = [message.additional_kwargs.get("reasoning_content") or ""]
+    thoughts += [
+        block.get(kind) or "" for kind in _THINKING_BLOCKS for block in _blocks(message, kind)
+    ]
     return Completion(
         text=_redact_reply(message.text, vocabulary),
-        finish_reason=finish_reason and _redact_reply(finish_reason, "stop length"),
-        tokens=_token_counts(message),
+        finish_reason=_redact_reply(finish_reason, "stop length") or None,
+        tokens=tokens,
         tool_calls=[
             {name: _redact_reply(str(call[key] or ""), vocabulary) for name, key in fields.items()}
             for call in calls
         ],
-        thinking_chars=len(message.additional_kwargs.get("reasoning_content") or ""),
+        thinking_chars=sum(map(len, thoughts)),
     )
 
 
-def _token_counts(message: "AIMessage") -> TokenCounts:
+def _finish_reason(message: "BaseMessage") -> str:
+    """Return why the reply ended, with "length" for each provider's word for the reply limit."""
+    metadata = message.response_metadata
+    stated = [
+        *map(metadata.get, _FINISH_FIELDS),
+        (metadata.get("incomplete_details") or {}).get("reason"),
+    ]
+    reason = str(next(filter(None, stated), "")).casefold()
+    return "length" if _CUT_OFF.fullmatch(reason) else reason
+
+
+def _blocks(message: "BaseMessage", *kinds: str) -> list[Json]:
+    blocks = message.content if isinstance(message.content, list) else []
+    return [block for block in blocks if isinstance(block, dict) and block.get("type") in kinds]
+
+
+def _token_counts(message: "BaseMessage") -> TokenCounts:
     reports = message.response_metadata.get(USAGE_REPORTS)
-    return read_usage(reports[-1] if reports else message.usage_metadata or {})
+    return read_usage(reports[-1] if reports else getattr(message, "usage_metadata", None) or {})
 
 
 def _redact_reply(text: str, vocabulary: str) -> str:
@@ -155,13 +215,19 @@ class Transport:
     def __init__(self) -> None:
         self._loop = _BackgroundLoop()
         self._keys: dict[EndpointSettings, SecretStr] = {}
+        self.passed: dict[ModelSettings, PassedModel] = {}
         # Only the loop's thread uses these two.
         self._clients: dict[EndpointSettings, CompletionsClient] = {}
         self._chat_models: dict[ModelSettings, BaseChatModel] = {}
 
     def register(self, settings: ModelSettings) -> None:
-        """Read a model's key. Raise `InputError` if the variable that it names is not set."""
-        if settings.endpoint not in self._keys:
+        """Find a model's key or its object. Raise `InputError` if that is missing."""
+        if settings.chat_model:
+            from simwright.agents.models.passed_model import PassedModel
+
+            settings.read_key()
+            self.passed[settings] = PassedModel(settings.chat_models.get(settings.chat_model))
+        elif settings.endpoint not in self._keys:
             self._keys[settings.endpoint] = SecretStr(settings.read_key() or "")
 
     def warm(self, settings: ModelSettings) -> None:
@@ -171,11 +237,16 @@ class Transport:
             self._chat_model(settings)
             await self._clients[settings.endpoint].warm()
 
-        self._loop.run(build)
+        if settings not in self.passed:
+            self._loop.run(build)
 
     def send(self, request: ModelRequest) -> Completion:
         """Return the reply. Raise `EndpointError`, or `CancelledError` if `close` comes first."""
-        return self._loop.run(lambda: complete(self._chat_model(request.settings), request))
+        passed = self.passed.get(request.settings)
+        with tracing_scope():
+            return self._loop.run(
+                lambda: complete(passed or self._chat_model(request.settings), request)
+            )
 
     def close(self) -> None:
         """Cancel the requests in flight, close the connections and refuse later requests."""
@@ -219,12 +290,12 @@ class _BackgroundLoop:
         with self._lock:
             if self._closed:
                 raise CancelledError
-            # In an empty context, so that a request reports only to the callbacks of its config.
-            future: Future[Value] = contextvars.Context().run(
-                asyncio.run_coroutine_threadsafe, self._tracked(work), self._start()
-            )
+            # The task gets a copy of this thread's context, with the config that is in force.
+            future = asyncio.run_coroutine_threadsafe(self._tracked(work), self._start())
         try:
             return future.result()
+        except ModelExit as carrier:
+            raise carrier.args[0] from None
         finally:
             future.cancel()
 

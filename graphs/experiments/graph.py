@@ -10,11 +10,12 @@ The trials of a round share one node and a pool of threads, since there may be a
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Literal, TypedDict
 
 from simwright.agents.models.client import ModelPool, UnusableReply
-from simwright.agents.models.tracing import untraced
+from simwright.agents.models.tracing import user_tracing
 from simwright.graphs.experiments.task import ActiveTrial, ExperimentTask
 from simwright.graphs.workflow import Workflow
 from simwright.runtime.experiments.plan import ENDING, TRIAL, ExperimentTrial
@@ -79,7 +80,7 @@ class ExperimentNodes:
         threads = min(self.models.settings.concurrency, MAX_THREADS) if self.models else 1
         with ThreadPoolExecutor(threads, "trial") as pool:
             try:
-                for worker in [pool.submit(work) for _ in range(threads)]:
+                for worker in [pool.submit(copy_context().run, work) for _ in range(threads)]:
                     worker.result()
             finally:
                 stopped.set()
@@ -102,7 +103,7 @@ class ExperimentNodes:
         client = models.client(settings, prompts) if models and settings else None
         trial = ActiveTrial(contender, key[1], context, models, client)
         try:
-            with untraced():
+            with user_tracing():
                 result = self.task.play(trial)
         except UnusableReply as error:
             result = ExperimentTrial(error=str(error))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from simwright.agents.models.client import ModelPool
+from simwright.core.chat_models import CHAT_MODEL, ChatModels, is_chat_model
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.model_settings import EndpointSettings, ModelSettings
 from simwright.core.wording import counted
@@ -44,7 +45,11 @@ def run_experiment(
     path: Path, folder: Path | None, changes: Mapping[str, Any], progress: Progress
 ) -> ExperimentResult:
     """Run the experiment in a file, or continue it if `folder` already holds it."""
+    chat_models = ChatModels()
+    changes = _with_labels(changes, chat_models)
     requested = read_plan(path, changes)
+    if requested.spec.model:
+        requested.spec.model.chat_models.update(chat_models)
     from_file, source_folder = _without_options(path, requested, changes), path.parent.resolve()
     if folder and stored_plan.is_experiment(folder):
         with locked_journal(folder) as journal:
@@ -136,12 +141,30 @@ def publish(journal: Journal, folder: Path | None, stopped: str | None = None) -
     return result
 
 
+def _with_labels(changes: Mapping[str, Any], chat_models: ChatModels) -> dict[str, Any]:
+    """Put labels in place of chat models. In a list of `models`, each is named by its label."""
+    keys = chat_models.labelled_keys(changes)
+    if isinstance(listed := keys.get("models"), list | tuple) and any(map(is_chat_model, listed)):
+        entries = map(chat_models.labelled, listed)
+        keys["models"] = {
+            e[CHAT_MODEL] if isinstance(e, dict) and CHAT_MODEL in e else str(e): e for e in entries
+        }
+        if len(keys["models"]) < len(listed):
+            raise InputError("models: an entry is given twice. Name both in a dict.")
+    return keys
+
+
 def _without_options(
     path: Path, plan: ExperimentPlan, changes: Mapping[str, Any]
 ) -> ExperimentPlan:
     """Return the plan with the file's `[model]` table, against which later edits are detected."""
     with contextlib.suppress(InputError):
-        if changes.get("model") and (table := read_experiment_file(path).get("model")):
+        is_endpoint = plan.spec.model and not plan.spec.model.chat_model
+        if (
+            is_endpoint
+            and changes.get("model")
+            and (table := read_experiment_file(path).get("model"))
+        ):
             model = validated(ModelSettings, table, "model")
             return stored_plan.with_model(plan, model.model_dump())
     return plan
@@ -177,6 +200,11 @@ def _prepare_task(plan: ExperimentPlan, source_folder: Path, progress: Progress)
         for endpoint in named:
             endpoint.check_address()
     for settings in _models_used(plan):
+        if settings.chat_model and settings.chat_models.get(settings.chat_model) is None:
+            raise InputError(
+                f"{settings.name} is a LangChain chat model, which only Python can supply. Call "
+                "simwright.experiment again with the same models and the same out folder."
+            )
         settings.read_key()
     task = load_task(plan, source_folder)
     for line in describe_plan(task):

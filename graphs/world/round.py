@@ -11,7 +11,7 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, TypedDict
 
-from simwright.agents.models.tracing import untraced
+from simwright.agents.models.tracing import tracing_scope
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine
 from simwright.core.contract import CallContext
@@ -77,7 +77,7 @@ def round_player(
 
     def play(design: Values, start: State, context: CallContext) -> Round:
         first_state = {"design": design, "start": start, "context": context}
-        with untraced():
+        with tracing_scope():
             played: Round = graph.invoke(first_state, config)["played"]
         return played
 

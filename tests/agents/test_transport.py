@@ -1,20 +1,14 @@
-"""The transport takes any LangChain chat model, and its own model sends only what is configured."""
+"""The chat model that a `[model]` table describes sends only what is configured."""
 
-import asyncio
 import json
 from dataclasses import replace
 
 import pytest
-from langchain_core.callbacks import BaseCallbackHandler
-from langchain_core.language_models import GenericFakeChatModel
-from langchain_core.messages import AIMessage
 
 from simwright.agents.models.client import ModelClient
-from simwright.agents.models.tokens import TokenCounts
-from simwright.agents.models.transport import Completion, Dialogue, ModelRequest, complete
+from simwright.agents.models.transport import Dialogue
 from simwright.core.contract import CallContext
 from simwright.core.errors import RunPaused
-from simwright.core.model_settings import ModelSettings
 from simwright.core.usage import model_usage
 from support.memory_records import MemoryRecords
 from support.scripted_server import Response, ScriptedServer, completion, tool_calls
@@ -24,46 +18,9 @@ TOOL = {"type": "function", "function": {"name": "status", "description": "", "p
 CONTEXT = CallContext("here", 0)
 
 
-class EventLog(BaseCallbackHandler):
-    def __init__(self):
-        self.events = []
-
-    def on_chat_model_start(self, *_, **__):
-        self.events.append("start")
-
-    def on_llm_end(self, *_, **__):
-        self.events.append("end")
-
-
-def complete_with(reply, prompt, config=None):
-    settings = ModelSettings(name="fake", base_url="http://127.0.0.1")
-    request = ModelRequest(settings, prompt, None, CONTEXT, "chat")
-    return asyncio.run(complete(GenericFakeChatModel(messages=iter([reply])), request, config))
-
-
 def converse(server, dialogue, records=None, **settings):
     client = ModelClient(server.settings(**settings), records or MemoryRecords())
     return client.converse(dialogue, CONTEXT, role="chat")
-
-
-def test_any_chat_model_answers_and_reports_to_the_callbacks_in_its_config():
-    log = EventLog()
-    reply = AIMessage(
-        "Hi.",
-        tool_calls=[{"id": "a", "name": "extend", "args": {"by": 5}}],
-        usage_metadata={"input_tokens": 7, "output_tokens": 2, "total_tokens": 9},
-        response_metadata={"finish_reason": "stop"},
-    )
-    calls = [{"id": "a", "name": "extend", "arguments": '{"by": 5}'}]
-    answer = complete_with(reply, "Hello.", {"callbacks": [log]})
-    assert answer == Completion("Hi.", "stop", TokenCounts(7, 2), calls)
-    assert log.events == ["start", "end"]
-
-
-def test_any_chat_model_streams():
-    texts = []
-    assert complete_with("Good day.", Dialogue(HELLO, on_text=texts.append)).text == "Good day."
-    assert texts == ["Good", "Good ", "Good day."]
 
 
 @pytest.mark.parametrize("name", ["o1", "gpt-5", "gpt-6"])

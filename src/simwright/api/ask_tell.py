@@ -2,13 +2,16 @@
 
 import copy
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from simwright.agents.models.tracing import check_config, tracing_scope
 from simwright.api.paths import Location, as_path, out_folder
 from simwright.api.studies import raise_if_failed
 from simwright.core.answer import Answer
+from simwright.core.chat_models import is_chat_model
 from simwright.core.checks import is_whole
 from simwright.core.contract import Recommendation
 from simwright.core.errors import InputError
@@ -58,6 +61,7 @@ class Study:
         out: A folder for the run, which `Study.open` can open in any later process. Without it, the
             study lives in memory.
         progress: `True` shows progress on standard error. A function is called with each event.
+        config: A LangChain config, whose callbacks, tags and metadata reach every model call.
         **study: The keys of a study file, as for `optimize`. `workers`, `timeout` and `scheduler`
             are refused, since no simulator is called.
     """
@@ -68,6 +72,7 @@ class Study:
         *,
         out: Location | None = None,
         progress: ProgressOption = False,
+        config: Any = None,
         **study: Any,
     ) -> None:
         for key, harmless in (("workers", 1), ("timeout", None), ("scheduler", None)):
@@ -77,23 +82,37 @@ class Study:
                     "give `ask` the number of trials that you want at once."
                 )
         setup = prepare(merged({"variables": {} if variables is None else variables}, study))
-        self._attach(out_folder(out), progress, setup)
+        self._attach(out_folder(out), progress, config, setup)
 
     @classmethod
-    def open(cls, folder: Location, *, progress: ProgressOption = False) -> "Study":
+    def open(
+        cls,
+        folder: Location,
+        *,
+        model: Any = None,
+        progress: ProgressOption = False,
+        config: Any = None,
+    ) -> "Study":
         """Open a study that was started with `out`, or by `simwright ask`.
 
         Args:
             folder: The run's folder.
+            model: The LangChain chat model, if the study was started with one.
             progress: `True` shows progress on standard error. A function is called with each event.
+            config: A LangChain config, whose callbacks, tags and metadata reach every model call.
         """
         study = cls.__new__(cls)
-        study._attach(as_path(folder, "folder").absolute(), progress, None)
+        study._attach(as_path(folder, "folder").absolute(), progress, config, None)
+        if model is not None:
+            if not is_chat_model(model):
+                raise InputError(
+                    "model should be the study's LangChain chat model. To change keys of its "
+                    "[model] table, give them to `ask`."
+                )
+            study._study.chat_models.add(model)
         return study
 
-    def ask(
-        self, count: int = 1, *, budget: int | None = None, model: Mapping[str, Any] | None = None
-    ) -> list[Trial]:
+    def ask(self, count: int = 1, *, budget: int | None = None, model: Any = None) -> list[Trial]:
         """Return new trials to carry out.
 
         A phase ends only when all of its trials are told, so there may be fewer than `count`, or
@@ -102,7 +121,8 @@ class Study:
         Args:
             count: The most trials to return.
             budget: A new budget in all, which extends the study once no trial is pending.
-            model: Keys of the `[model]` table to change from here on, such as `max_calls`.
+            model: Keys of the `[model]` table to change from here on, such as `max_calls`, or
+                a LangChain chat model.
 
         Raises:
             RunPaused: If the planning model has reached its cap or is unavailable.
@@ -111,7 +131,9 @@ class Study:
         with self._study.opened() as run:
             space = run.problem.space
         check_restorable(space)
-        return self._hand_out(self._study.ask(count, {"budget": budget, "model": model}), space)
+        with tracing_scope(self._config) if self._config else nullcontext():
+            rows = self._study.ask(count, {"budget": budget, "model": model})
+        return self._hand_out(rows, space)
 
     def tell(self, trial: Trial | int, outputs: Any = None, *, error: str | None = None) -> None:
         """Record the result of a trial. Telling the same result again changes nothing.
@@ -165,8 +187,11 @@ class Study:
         self._progress.conclude(answer.notes)
         return raise_if_failed(answer)
 
-    def _attach(self, folder: Path | None, progress: ProgressOption, setup: Setup | None) -> None:
-        self._progress = persistent_progress(progress)
+    def _attach(
+        self, folder: Path | None, progress: ProgressOption, config: Any, setup: Setup | None
+    ) -> None:
+        check_config(config)
+        self._progress, self._config = persistent_progress(progress), config
         self._study = AskTellStudy(folder, self._progress, setup)
         # The trials that this object has handed out, whose designs the caller may have edited.
         self._handed_out: dict[int, Trial] = {}

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from simwright.agents.models.tracing import tracing_scope
 from simwright.api.paths import Location, as_path, out_folder
 from simwright.graphs.experiments.runner import run_experiment
 from simwright.runtime.experiments.results import ExperimentResult
@@ -9,7 +10,12 @@ from simwright.runtime.progress import ProgressOption, show_progress
 
 
 def experiment(
-    path: Location, *, out: Location | None = None, progress: ProgressOption = False, **changes: Any
+    path: Location,
+    *,
+    out: Location | None = None,
+    progress: ProgressOption = False,
+    config: Any = None,
+    **changes: Any,
 ) -> ExperimentResult:
     """Run a prompt experiment, which compares prompts, models and personas on paired cases.
 
@@ -18,7 +24,9 @@ def experiment(
         out: A folder for the journal, the result and the report. If it holds the same experiment,
             that is continued. Without it nothing is written.
         progress: `True` shows progress on standard error. A function is called with each event.
-        **changes: Keys that replace those of the file. `model` adds to its `[model]` table.
+        config: A LangChain config, whose callbacks, tags and metadata reach every model call.
+        **changes: Keys that replace those of the file. `model` adds to its `[model]` table. It may
+            also be a LangChain chat model, and so may each entry of `models`.
 
     Returns:
         The result. After a model's cap or an outage, its `status` is `"paused"`.
@@ -26,5 +34,5 @@ def experiment(
     Raises:
         InputError: If the experiment is invalid. Nothing has been spent.
     """
-    with show_progress(progress) as display:
+    with show_progress(progress) as display, tracing_scope(config):
         return run_experiment(as_path(path, "path"), out_folder(out), changes, display)

@@ -171,7 +171,8 @@ def resume(
     budget: int | None = None,
     confirm: int | None = None,
     workers: int | None = None,
-    model: Mapping[str, Any] | None = None,
+    model: Any = None,
+    models: Mapping[str, Any] | None = None,
     endpoints: list[Mapping[str, str]] | None = None,
     scheduler: Any = None,
     accept_changes: bool = False,
@@ -186,7 +187,9 @@ def resume(
         confirm: Alone, this keeps the pick and estimates it from this many new replications. With
             `budget`, it is how many of the added replications estimate the new pick.
         workers: How many replications to run at once.
-        model: Keys of the `[model]` table to change, such as `max_calls`.
+        model: Keys of the `[model]` table to change, such as `max_calls`. If the run's model is a
+            LangChain chat model, pass that again, alone or under the key `chat_model`.
+        models: Any other chat models that personas or roles were given, by their names in the run.
         endpoints: The endpoints that personas may use, as in a study file.
         scheduler: The address or the client of a Dask scheduler. Give it again on each resume.
         accept_changes: Whether to continue although the simulator has changed.
@@ -202,7 +205,7 @@ def resume(
     if not isinstance(accept_changes, bool):
         raise InputError(f"accept_changes is {accept_changes!r:.60}. Give True or False.")
     overrides: dict[str, Any] = {"budget": budget, "confirm": confirm, "workers": workers}
-    overrides |= {"model": model, "endpoints": endpoints}
+    overrides |= {"model": model, "models": models, "endpoints": endpoints}
     with show_progress(progress) as display:
         answer = resume_study(
             as_path(folder, "folder").absolute(),

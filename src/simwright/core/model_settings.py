@@ -6,8 +6,17 @@ from collections.abc import Mapping
 from typing import Any, Literal
 from urllib.parse import urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ModelWrapValidatorHandler,
+    PrivateAttr,
+    field_validator,
+    model_validator,
+)
 
+from simwright.core.chat_models import CHAT_MODEL, ChatModels
 from simwright.core.errors import InputError
 from simwright.core.redaction import REDACTED, protect, redact
 
@@ -35,7 +44,9 @@ class EndpointSettings(BaseModel):
     @property
     def endpoint(self) -> "EndpointSettings":
         """These settings reduced to the address and the key's variable."""
-        return EndpointSettings(base_url=self.base_url, api_key_env=self.api_key_env)
+        return EndpointSettings.model_construct(
+            base_url=self.base_url, api_key_env=self.api_key_env
+        )
 
     def check_address(self, table: str = "model") -> None:
         """Raise `InputError` if the address contains a key.
@@ -109,6 +120,8 @@ class EndpointSettings(BaseModel):
     @field_validator("base_url")
     @classmethod
     def _check_url(cls, url: str) -> str:
+        if not url and CHAT_MODEL in cls.model_fields:
+            return url
         if url == _HIDDEN:
             raise ValueError(
                 "the address holds a user, a password or a query, which would be written to the "
@@ -129,10 +142,15 @@ class EndpointSettings(BaseModel):
 
 
 class ModelSettings(EndpointSettings):
-    """An OpenAI-compatible chat endpoint. It holds no secret, so it may be journalled."""
+    """An OpenAI-compatible endpoint or a LangChain chat model. Its fields hold no secret."""
+
+    _chat_models: ChatModels = PrivateAttr(default_factory=ChatModels)
 
     name: str = Field(min_length=1)
     """The model's name at the endpoint."""
+    chat_model: str | None = Field(default=None, min_length=1, exclude_if=lambda label: not label)
+    """In Python: a LangChain chat model, in place of `name`, `base_url` and `api_key_env`. A run
+    stores only its name."""
     max_calls: int = Field(default=500, ge=0)
     """The cap on the whole run's calls."""
     max_tokens: int | None = Field(default=None, ge=0)
@@ -173,6 +191,32 @@ class ModelSettings(EndpointSettings):
     """The length to which a history, conversation, description or value shown to an agent is cut.
     The model is told of each cut."""
 
+    @property
+    def described(self) -> str:
+        """The model's name, with its address if it has one, for a message."""
+        return self.name if self.chat_model else f"{self.name} at {self.base_url}"
+
+    @property
+    def server(self) -> str:
+        """What `concurrency` and `requests_per_minute` apply to: an address or a chat model."""
+        return self.chat_model or self.base_url
+
+    @property
+    def chat_models(self) -> ChatModels:
+        """The objects that `chat_model` may name, here and in settings that override these."""
+        return self._chat_models
+
+    def read_key(self, table: str = "model") -> str | None:
+        """Return the key, if any. Raise `InputError` if it or the chat model is missing."""
+        if self.chat_model and self._chat_models.get(self.chat_model) is None:
+            argument = "model=..." if table == "model" else f"models={{{self.chat_model!r}: ...}}"
+            raise InputError(
+                f"{table} is the LangChain chat model {self.chat_model}, which only Python can "
+                f"supply, since a run stores just its name. Pass the object as {argument} to "
+                "simwright.resume, or to the call that opens or starts the run."
+            )
+        return super().read_key(table)
+
     def cost(self, input_tokens: int, output_tokens: int) -> float | None:
         """Return the cost of these tokens, or None if there are no prices."""
         if self.input_price is None or self.output_price is None:
@@ -191,12 +235,33 @@ class ModelSettings(EndpointSettings):
                     f"{cap} caps the whole run, and not one agent's model. "
                     "Move it to the study's [model] table."
                 )
-        inherited = self.model_dump()
-        if _server(keys.get("base_url", self.base_url)) != _server(self.base_url):
-            inherited["api_key_env"] = None
-        if keys.get("name", self.name) != self.name:
-            inherited["input_price"] = inherited["output_price"] = None
-        return ModelSettings.model_validate({**inherited, **keys})
+        settings = ModelSettings.model_validate(merged_model_keys(self.model_dump(), keys))
+        settings.chat_models.update(self._chat_models)
+        return settings
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _take_chat_model(
+        cls, value: Any, validate: ModelWrapValidatorHandler["ModelSettings"]
+    ) -> "ModelSettings":
+        """Accept a chat model, alone or under `chat_model`, and keep it out of the fields."""
+        keys = (chat_models := ChatModels()).labelled(value)
+        if isinstance(keys, Mapping) and (label := keys.get(CHAT_MODEL)) is not None:
+            if not isinstance(label, str):
+                raise ValueError(
+                    f"chat_model is a {type(label).__name__}. Give a LangChain chat model, such "
+                    'as init_chat_model("anthropic:claude-haiku-4-5").'
+                )
+            if keys.get("base_url") or keys.get("api_key_env"):
+                raise ValueError(
+                    "a chat_model has its own address and key. Remove base_url and api_key_env."
+                )
+            keys = {"name": label, **keys, "base_url": ""}
+        settings = validate(keys)
+        if not (settings.base_url or settings.chat_model):
+            raise ValueError(f"base_url is empty. Give an address, such as {_EXAMPLE_URL!r}.")
+        settings.chat_models.update(chat_models)
+        return settings
 
     @model_validator(mode="after")
     def _check_prices(self) -> "ModelSettings":
@@ -209,6 +274,31 @@ class ModelSettings(EndpointSettings):
                 "for a million tokens, which are 0 if it is free."
             )
         return self
+
+
+def merged_model_keys(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge two `[model]` tables. Another server does not inherit the key, nor a model prices.
+
+    Raise `InputError` if only the name of a chat model changes, which would mislabel its replies.
+    """
+    inherited = dict(before)
+    if (label := after.get(CHAT_MODEL)) is not None:
+        dropped = ["base_url", "api_key_env"]
+        if label != before.get(CHAT_MODEL) and "name" in before:
+            dropped += ["name", "input_price", "output_price"]
+        inherited = {key: value for key, value in before.items() if key not in dropped}
+    elif after.get("base_url"):
+        inherited.pop(CHAT_MODEL, None)
+        if before.get("base_url") and _server(after["base_url"]) != _server(before["base_url"]):
+            inherited["api_key_env"] = None
+    elif before.get(CHAT_MODEL) and after.get("name", before.get("name")) != before.get("name"):
+        raise InputError(
+            f"the name {after['name']!r:.60} cannot choose another model, since the run's model is "
+            "a LangChain chat model. Pass another chat model, or give a base_url beside the name."
+        )
+    if isinstance(name := before.get("name"), str) and after.get("name", name) != name:
+        inherited["input_price"] = inherited["output_price"] = None
+    return inherited | dict(after)
 
 
 def _server(url: object) -> list[str]:

@@ -43,6 +43,8 @@ _UNFINISHED_ESCAPE = re.compile(r"(\\(u\w{,3}|x\w?)?|%\w?|&#?\w{,6})$")
 # Far longer than a key with every character escaped.
 _LONGEST_WORD = 2**14
 _LAST_WORD = re.compile(r"(?<![!-~])[!-~]*\Z")
+# The keys inside the chat models that were passed from Python.
+_PROTECTED_VALUES: set[str] = set()
 
 
 def protect(variable: str) -> None:
@@ -51,15 +53,20 @@ def protect(variable: str) -> None:
         os.environ[NAMED_VARIABLES] = ",".join([*named, variable])
 
 
+def protect_value(key: str) -> None:
+    """Treat this text as a key in this process. It is for a key that no variable holds."""
+    _PROTECTED_VALUES.add(key.strip())
+
+
 def named_variables() -> list[str]:
     """Return the names that were passed to `protect`."""
     return os.environ.get(NAMED_VARIABLES, "").replace(",", " ").split()
 
 
 def known_keys() -> list[str]:
-    """Return the values of the protected variables, and of those with names like `*_API_KEY`."""
+    """Return the protected values and variables, and the variables named like `*_API_KEY`."""
     names = [*named_variables(), *_key_variables(tuple(os.environ))]
-    values = {os.environ.get(name, "").strip() for name in names}
+    values = {os.environ.get(name, "").strip() for name in names} | _PROTECTED_VALUES
     return sorted(filter(_KEY.fullmatch, values))
 
 

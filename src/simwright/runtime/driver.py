@@ -18,6 +18,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 
+from simwright.agents.models.tracing import user_tracing
 from simwright.core.contract import Optimizer, Request, Result
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.method import FixedRequests, Method, MethodCall
@@ -270,6 +271,7 @@ class Driver:
             self.position += steps
         return replications
 
+    @user_tracing()
     def _evaluate(self, batch: Batch) -> None:
         """Pass a batch to the evaluator, and journal each row that it yields."""
         run, journal = self._run, self._run.journal

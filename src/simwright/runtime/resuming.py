@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from simwright.core.chat_models import ChatModels
 from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
@@ -49,17 +50,25 @@ def reopen(
     accept_changes: bool = False,
     offline: bool = False,
     changes: Json | None = None,
+    chat_models: ChatModels | None = None,
 ) -> Reopened:
     """Get a stored run ready to go on. Nothing is written.
 
     `simulator` is the object that was passed from Python, if any. `changes` holds the amendments
-    that wait to be applied. An `offline` run calls no model, so it needs no keys.
+    that wait to be applied. An `offline` run calls no model, so it needs no keys. `overrides`
+    may hold chat models under `model` and `models`, which join any that are in `chat_models`.
     """
     study, keys = dict(run.study), run.spec.model_dump() | (changes or {})
+    overrides, chat_models = dict(overrides), chat_models or ChatModels()
+    if (named := overrides.pop("models", None)) is not None:
+        chat_models.add_named(named)
+    overrides = chat_models.labelled_keys(overrides)
     path = study_path(run, folder)
     messages, applied, ignored = _apply_file_edits(path, study, keys) if path else ([], [], [])
     _limit_confirm_to_its_segment(run, study, keys, overrides, changes or {})
     spec = validated(StudySpec, merged(keys, overrides))
+    if spec.model:
+        spec.model.chat_models.update(chat_models)
     kind, problem, history = run.kind, run.problem, run.history
     if changes:
         kind, new_values = run.kind_under(spec), spec.model_dump(mode="json", include={*changes})

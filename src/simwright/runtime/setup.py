@@ -8,9 +8,11 @@ from typing import Any
 
 from pydantic_core import PydanticSerializationError
 
+from simwright.core.chat_models import CHAT_MODEL, ChatModels, is_chat_model
 from simwright.core.checks import check_format
 from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError, error_prefix
+from simwright.core.model_settings import merged_model_keys
 from simwright.core.world import World
 from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.runtime.kind import TABLE_KEYS, Setup, StudyInput, kind_of_study
@@ -42,6 +44,7 @@ def prepare(
     If the keys came from a file, `path` is that file, `source` its keys before any overrides, and
     `notes` what reading it had to say.
     """
+    keys = (chat_models := ChatModels()).labelled_keys(keys)
     with stated_encoding(keys.get("encoding")) as encoding_notes:
         check_format("the study", keys.get("format"), STUDY_FORMAT)
         if "world" in keys:
@@ -52,6 +55,8 @@ def prepare(
         file_keys = (keys if source is None else source) if path else {}
         study = StudyInput(keys, folder, simulator, prompts, file_keys)
         setup = kind_of_study(study).read(study)
+        if setup.spec.model:
+            setup.spec.model.chat_models.update(chat_models)
         setup = replace(
             setup,
             path=folder / path.name if path else None,
@@ -101,6 +106,8 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
             continue
         if key in _SIMULATOR_ARGUMENTS:
             key, value = "simulator", {key: value}
+        if key == "model" and is_chat_model(value):
+            value = {CHAT_MODEL: value}
         if key in ("history", "personas", "prompts", *TABLE_KEYS):
             result[key] = (
                 _with_absolute_paths(value) if key == "personas" or _is_path(value) else value
@@ -121,16 +128,9 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
 
 
 def _merged_table(key: str, before: Json, after: Any) -> Any:
-    """Merge two tables. Another server does not inherit the API key, nor another model prices."""
     if not isinstance(after, dict):
         return after
-    tables = before, after
-    servers = {tuple(str(t["base_url"]).split("/")[:3]) for t in tables if t.get("base_url")}
-    names = {table["name"] for table in tables if isinstance(table.get("name"), str)}
-    dropped = ["api_key_env"] if len(servers) > 1 else []
-    if key == "model" and len(names) > 1:
-        dropped += ["input_price", "output_price"]
-    return before | dict.fromkeys(dropped) | after
+    return merged_model_keys(before, after) if key == "model" else before | after
 
 
 def _is_path(value: Any) -> bool:
@@ -146,6 +146,8 @@ def _with_absolute_paths(value: Any) -> Any:
 
 def _as_study_value(value: Any) -> Any:
     """Convert arrays, series, tuples, paths and NumPy scalars to what a study file would hold."""
+    if is_chat_model(value):
+        return value
     kind = value.get("type") if isinstance(value, Mapping) else None
     if isinstance(kind, str) and kind == "choice":
         return dict(value)  # A choice's values keep their types.

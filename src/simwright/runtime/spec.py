@@ -148,7 +148,7 @@ class StudySpec(BaseModel):
     settings: dict[str, dict[str, Any]] = {}
     """A table of settings for each method. They also apply when `auto` uses that method."""
     model: ModelSettings | None = None
-    """The `[model]` table, which names a language model."""
+    """The `[model]` table, which names a language model. In Python, also a LangChain chat model."""
     prompts: str | bool | None = None
     """A folder of your own prompts, or false. By default it is `prompts`, if that exists."""
     personas: Texts | None = None
@@ -213,6 +213,8 @@ def explain_errors(error: ValidationError, model: type[BaseModel] | None, at: st
             line = f"{key or 'study'}: {message.removeprefix('Value error, ')}"
         elif key == "metric_weights":
             line = 'metric_weights should be a table of weights, or "learned".'
+        elif key == "model" and detail["type"] == "model_type":
+            line = "model should be a table of keys, or in Python a dict or a LangChain chat model."
         elif detail["type"] in ("model_type", "dict_type"):
             line = f"{key} should be a table of keys and values, or in Python a dict."
         elif detail["type"] in ("too_long", "string_too_long"):

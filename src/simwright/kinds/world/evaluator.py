@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -145,7 +146,8 @@ class WorldEvaluator:
             def submit(replication: Replication, rounds: Iterator[JournalEntry]) -> None:
                 # After an error no round starts, but those under way end, so no reply is lost.
                 if not errors:
-                    running[pool.submit(lambda: next(rounds, None))] = replication, rounds
+                    future = pool.submit(copy_context().run, lambda: next(rounds, None))
+                    running[future] = replication, rounds
 
             try:
                 for replication in islice(waiting, threads):

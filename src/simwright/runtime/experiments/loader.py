@@ -8,6 +8,7 @@ from jinja2 import TemplateSyntaxError
 from pydantic_core import PydanticSerializationError
 
 from simwright.agents.worlds.templates import AgentTemplates
+from simwright.core.chat_models import CHAT_MODEL
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.problem import Problem
 from simwright.core.space import Space
@@ -41,6 +42,8 @@ def read_plan(path: Path, changes: Mapping[str, Any]) -> ExperimentPlan:
     """
     overrides = {key: value for key, value in changes.items() if value is not None}
     keys, model = read_experiment_file(path), overrides.pop("model", None)
+    if "model" not in keys and isinstance(model or {}, Mapping):
+        model = _with_first_chat_model(model, overrides.get("models"))
     # A cap on calls does no harm where there is no model to call.
     only_cap = "model" not in keys and isinstance(model, Mapping) and model.keys() <= {"max_calls"}
     keys = merged(keys, {"model": None if only_cap else model}) | overrides
@@ -55,6 +58,16 @@ def read_plan(path: Path, changes: Mapping[str, Any]) -> ExperimentPlan:
         raise InputError(f"{path}: {error}") from None
     except (PydanticSerializationError, UnicodeError) as error:
         raise InputError(f"{path} cannot be journalled: {error}.") from None
+
+
+def _with_first_chat_model(model: Any, models: object) -> Any:
+    """Let the first chat model among the contenders stand for a `[model]` that names none."""
+    entries = models.values() if isinstance(models, Mapping) else ()
+    first = next((e for e in entries if isinstance(e, Mapping) and CHAT_MODEL in e), None)
+    if first is None or {"base_url", CHAT_MODEL} & {*(model or ())}:
+        return model
+    shared = ("name", CHAT_MODEL, "input_price", "output_price")
+    return {key: first[key] for key in shared if key in first} | dict(model or {})
 
 
 def _plan(spec: ExperimentSpec, folder: Path) -> ExperimentPlan:

@@ -11,6 +11,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from simwright.core.chat_models import CHAT_MODEL
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.model_settings import CAPS, EndpointSettings, ModelSettings
@@ -24,6 +25,7 @@ ADDS_ENDPOINT = "adds the endpoint"
 NO_STUDY_MODEL = "The study has no [model]"
 # A cast may have thousands of personas, so a refusal names only the first few.
 _MAX_SOURCES_SHOWN = 3
+_ENDPOINT_KEYS = tuple(EndpointSettings.model_fields)
 
 
 def player_keyword(value: object) -> str | None:
@@ -58,7 +60,7 @@ class ModelChoice:
 
     def _resolve(self, value: Any, location: str, key: str) -> ModelSettings:
         keys = _written_keys(value, key)
-        if self._study is None and "base_url" not in keys and "api_key" not in keys:
+        if self._study is None and keys.keys().isdisjoint({"base_url", "api_key", CHAT_MODEL}):
             raise InputError(
                 f"{key} asks for a model, but there is no endpoint. Add a [model] table to the "
                 f'study, with name and base_url, or write {key} = "rule".'
@@ -91,8 +93,9 @@ class ModelChoice:
         return settings
 
     def _note_endpoint(self, settings: ModelSettings, location: str) -> None:
-        if (settings.base_url, settings.api_key_env) not in self._endpoints_seen:
-            self._endpoints_seen.add((settings.base_url, settings.api_key_env))
+        endpoint = settings.base_url, settings.api_key_env
+        if not settings.chat_model and endpoint not in self._endpoints_seen:
+            self._endpoints_seen.add(endpoint)
             key = f"the key in {settings.api_key_env}" if settings.api_key_env else "no key"
             self.notes.append(
                 f"{location} {ADDS_ENDPOINT} {settings.base_url}, which is sent prompts and {key}."
@@ -106,7 +109,9 @@ class ModelChoice:
         }
         # Another server does not inherit the key, nor another model the prices, so store them.
         named_again = ["api_key_env"] if "base_url" in keys else []
-        if keys.keys() & {"name", "input_price", "output_price"}:
+        if settings.chat_model and keys.keys() & {"name", CHAT_MODEL}:
+            named_again = ["name", CHAT_MODEL]
+        if keys.keys() & {"name", CHAT_MODEL, "input_price", "output_price"}:
             named_again += ["input_price", "output_price"]
         return keys | {key: wanted[key] for key in named_again if wanted[key] is not None}
 
@@ -115,7 +120,7 @@ def with_base_keys(base: Json, value: Any) -> Any:
     """Merge a persona's `model` over `base`, unless it is a rule or names another model."""
     if player_keyword(value) == MODEL:
         return base
-    if isinstance(value, Mapping) and not value.keys() & {"name", "base_url", "api_key_env"}:
+    if isinstance(value, Mapping) and not value.keys() & {"name", CHAT_MODEL, *_ENDPOINT_KEYS}:
         return {**base, **value}
     return value
 
@@ -127,7 +132,8 @@ def _written_keys(value: Any, key: str) -> Json:
         return dict(value)
     if not isinstance(value, str) or not value.strip():
         raise InputError(
-            f'{key} should be "rule", "model", a model\'s name, or a table of [model] keys.'
+            f'{key} should be "rule", "model", a model\'s name, or a table of [model] keys. '
+            "In Python it may also be a LangChain chat model."
         )
     return {} if player_keyword(value) == MODEL else {"name": value.strip()}
 
@@ -148,8 +154,11 @@ def check_endpoints(spec: StudySpec, cast: CastList, *, model_from_study: bool) 
     for role, keys in cast.models.items():
         if isinstance(keys, dict):
             model.overridden(keys).read_key(f"agents.{role}")
-    for endpoint, sources in used.items():
-        endpoint.read_key(f"{sources[0]}: model")
+    checked = set()
+    for persona in cast.personas:
+        if isinstance(persona.model, dict) and repr(persona.model) not in checked:
+            checked.add(repr(persona.model))
+            model.overridden(persona.model).read_key(f"{persona.source or persona.name}: model")
 
 
 def check_stored_endpoints(study: Json, spec: StudySpec, cast: CastList) -> None:
@@ -170,7 +179,9 @@ def named_endpoints(
         keys = table.model_dump(exclude_unset=True) if isinstance(table, ModelSettings) else table
         if not isinstance(keys, Mapping):
             continue
-        overrides = {key: keys[key] for key in EndpointSettings.model_fields if key in keys}
+        overrides = {key: keys[key] for key in _ENDPOINT_KEYS if key in keys}
+        if keys.get(CHAT_MODEL):
+            continue
         if model:
             named.add(model.overridden(overrides).endpoint)
         elif "base_url" in overrides:
@@ -194,7 +205,8 @@ def refuse_unnamed(
     used: Mapping[EndpointSettings, Sequence[str]], named: set[EndpointSettings], owner: str
 ) -> None:
     """Raise `InputError` if an endpoint is used but not named, and show how to name it."""
-    unnamed = {endpoint: sources for endpoint, sources in used.items() if endpoint not in named}
+    # A chat model has no address here, and only the program that runs the study can supply one.
+    unnamed = {end: sources for end, sources in used.items() if end.base_url and end not in named}
     if not unnamed:
         return
     problems, lines = [], []
