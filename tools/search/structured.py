@@ -25,8 +25,8 @@ from simwright.tools.surrogate.observations import MAX_INITIAL
 from simwright.tools.threads import one_blas_thread
 
 # One more result changes a large model little. So each fit plans one more design ahead for every
-# so many rows, up to a maximum.
-ROWS_PER_DESIGN_AHEAD, MAX_DESIGNS_AHEAD = 160, 12
+# so many rows and for every so many variables, up to a maximum.
+ROWS_PER_DESIGN_AHEAD, VARIABLES_PER_DESIGN_AHEAD, MAX_DESIGNS_AHEAD = 160, 30, 12
 # The cost of choosing a batch grows faster than its size, so a large one is planned in pieces.
 MAX_BATCH = 32
 # Rehearsal fits a model for each of its runs, so it plans this many steps per fit.
@@ -68,7 +68,9 @@ class StructuredOptimizer(SearchOptimizer):
     def _plan(self, wanted: int) -> list[Request]:
         """Plan about `wanted` replications, or fewer if the block of seeds ends first."""
         observations, block = self._acquisition.observations, self._block
-        ahead = min(1 + len(observations) // ROWS_PER_DESIGN_AHEAD, MAX_DESIGNS_AHEAD)
+        ahead = 1 + len(observations) // ROWS_PER_DESIGN_AHEAD
+        ahead += len(self._problem.space.variables) // VARIABLES_PER_DESIGN_AHEAD
+        ahead = min(ahead, MAX_DESIGNS_AHEAD)
         if self._problem.deterministic:
             # Only a simulated design can be the answer, so every second one is the best guess.
             tried = observations.rows().points if len(observations) else ()

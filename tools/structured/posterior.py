@@ -238,6 +238,8 @@ class StructuredSurrogate:
     centre: Floats | None = None
     decomposition: Decomposition | None = None
     hyperparameters: dict[ProcessKey, tuple[KernelSpec, Floats]] = field(default_factory=dict)
+    # By a constraint's column, the fit that the next one goes on from.
+    rare_event_models: dict[int, RareEventModel | None] = field(default_factory=dict)
     # The number of rows at the last refit, and at the last choice of structure.
     fitted_at: int = 0
     structured_at: int = 0
@@ -430,7 +432,10 @@ class StructuredSurrogate:
         """Model a constraint on rare events. Every event matters, so this takes all the rows."""
         if self.light or self.problem.deterministic:
             return None
-        return fit_rare_events(rows.points, rows.values[:, column], rows.streams, rows.counts)
+        scores, previous = rows.values[:, column], self.rare_event_models.get(column)
+        model = fit_rare_events(rows.points, scores, rows.streams, rows.counts, previous)
+        self.rare_event_models[column] = model
+        return model
 
     def _fit_process(
         self,

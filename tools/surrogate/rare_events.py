@@ -13,14 +13,15 @@ Archambeau, 2009). A Laplace approximation would miss most of what uneventful re
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import linprog
-from scipy.spatial.distance import cdist
 from scipy.special import expit, log_ndtr, logit
 
 from simwright.core.arrays import Floats, Indices
-from simwright.tools.surrogate.kernels import matern_at
+from simwright.tools.surrogate.kernels import matern_between
 from simwright.tools.surrogate.observations import clip_to_model_range
 
 # A value is the usual one if it has come up this often, and is this share of the results on its
@@ -37,6 +38,9 @@ CONSTANT_SD, LINEAR_SD, QUADRATIC_SD, SMOOTH_SD, PRIOR_FREEDOM = 5.0, 8.0, 6.0, 
 INDUCING_POINTS, LENGTHSCALE = 24, 0.25
 # The fit's damping and limits. A step's length is its largest change in any row's log odds.
 MAX_STEPS, DAMPING, MAX_STEP_LENGTH, CONVERGED_STEP_LENGTH = 60, 0.7, 3.0, 0.01
+# A fit goes on from the previous one, until the rows have grown by this factor. Then it starts
+# afresh, with inducing points that cover the new rows too.
+RESTART_GROWTH = 1.1
 # Gauss-Hermite quadrature, for expectations under a standard normal.
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(20)
 _MASSES /= _MASSES.sum()
@@ -91,28 +95,68 @@ class RareEvents:
         return amount * (1 - amount if self.binary else 1 + amount)
 
 
+class _Basis:
+    """The features of the log odds: constant, linear, quadratic and smooth, around `points`."""
+
+    def __init__(self, points: Floats) -> None:
+        self.rows, self.centre = len(points), points.mean(axis=0)
+        self._stretch = np.sqrt(5 / points.shape[1]) / LENGTHSCALE
+        self._inducing = (_farthest_points(points, INDUCING_POINTS) - self.centre) * self._stretch
+        values, vectors = np.linalg.eigh(matern_between(self._inducing, self._inducing)[0])
+        self._whiten = vectors[:, values > 1e-4] / np.sqrt(values[values > 1e-4])
+
+    def __call__(self, points: Floats) -> Floats:
+        """Return the features [m, f] of points [m, d]."""
+        offsets, constant = points - self.centre, np.ones((len(points), 1))
+        smooth = matern_between(offsets * self._stretch, self._inducing)[0] @ self._whiten
+        return np.concatenate([constant, offsets, np.square(offsets), smooth], axis=1)
+
+
+class _FitState(NamedTuple):
+    """The posterior mean [f] of the features' weights, and a root [f, f] of their covariance."""
+
+    weights: Floats
+    covariance_root: Floats
+    prior_variances: Floats
+
+
 class RareEventModel:
     """The posterior of a constraint's mean, from `scores` [n] that each average `counts` results.
 
     Its latent scale is the log odds, signed and shifted so that the constraint is met below zero.
+    A `previous` model of the same constraint gives the fit a start, which saves most of its steps.
     """
 
-    def __init__(self, events: RareEvents, points: Floats, scores: Floats, counts: Floats) -> None:
-        self._events, self._centre = events, points.mean(axis=0)
-        self._lengthscale = LENGTHSCALE * np.sqrt(points.shape[1])
-        self._inducing = _farthest_points(points, INDUCING_POINTS)
-        values, vectors = np.linalg.eigh(self._kernel(self._inducing))
-        self._basis = vectors[:, values > 1e-4] / np.sqrt(values[values > 1e-4])
-        features = self._features(points)
-        self._fit(features, scores, counts)
+    _basis: _Basis
+    _state: _FitState
+
+    def __init__(
+        self,
+        events: RareEvents,
+        points: Floats,
+        scores: Floats,
+        counts: Floats,
+        previous: "RareEventModel | None" = None,
+    ) -> None:
+        self._events, start = events, None
+        if (
+            previous
+            and (previous._events.usual, previous._events.binary) == (events.usual, events.binary)
+            and len(points) <= RESTART_GROWTH * previous._basis.rows
+        ):
+            self._basis, start = previous._basis, previous._state
+        else:
+            self._basis = _Basis(points)
+        features = self._basis(points)
+        self._state = self._fit(features, scores, counts, start)
         if not events.binary:
             # A sum of rare events has variance / mean equal to their size-weighted mean size.
             # Refit with that as the unit.
             amounts = (scores - events.usual) / events.size * counts
-            shares = amounts / np.square(1 + events.amount(features @ self._weights))
+            shares = amounts / np.square(1 + events.amount(features @ self._state.weights))
             size = max(shares @ amounts / shares.sum(), amounts[amounts > 0].min())
             self._events = replace(events, size=events.size * size)
-            self._fit(features, scores, counts)
+            self._state = self._fit(features, scores, counts, start)
 
     def mean(self, points: Floats) -> Floats:
         """Return the latent mean [m] at points [m, d]."""
@@ -120,9 +164,9 @@ class RareEventModel:
 
     def moments(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the latent mean [m] and its variance [m]."""
-        features, events = self._features(points), self._events
-        mean = np.sign(events.size) * (features @ self._weights - events.bound)
-        return mean, np.square(features @ self._covariance_root).sum(axis=1)
+        features, events = self._basis(points), self._events
+        mean = np.sign(events.size) * (features @ self._state.weights - events.bound)
+        return mean, np.square(features @ self._state.covariance_root).sum(axis=1)
 
     def log_feasible(self, points: Floats) -> Floats:
         """Return the log probability [m] that each point meets the constraint."""
@@ -134,36 +178,42 @@ class RareEventModel:
 
         Each new result averages `count` replications. This model ignores their `stream`.
         """
-        features = self._features(points)
-        roots = features @ self._covariance_root
+        features = self._basis(points)
+        roots = features @ self._state.covariance_root
         covariance = roots @ roots.T
-        chance, slope = _expected_logistic(features @ self._weights, covariance.diagonal())
+        chance, slope = _expected_logistic(features @ self._state.weights, covariance.diagonal())
         information = slope if self._events.binary else chance
         return covariance, covariance + np.diag(1 / np.maximum(count * information, 1e-9))
 
     def estimate(self, points: Floats) -> Floats:
         """Return the mean, its standard error and the noise's deviation [3, m], as scores."""
-        features, events = self._features(points), self._events
-        log_odds = features @ self._weights
-        error = np.linalg.norm(features @ self._covariance_root, axis=1)
+        features, events = self._basis(points), self._events
+        log_odds = features @ self._state.weights
+        error = np.linalg.norm(features @ self._state.covariance_root, axis=1)
         low, amount, high = (events.amount(log_odds + z * error) for z in (-1, 0, 1))
         spreads = abs(events.size) * np.stack([(high - low) / 2, np.sqrt(events.variance(amount))])
         return np.vstack([events.usual + events.size * amount, spreads])
 
-    def _fit(self, features: Floats, scores: Floats, counts: Floats) -> None:
+    def _fit(
+        self, features: Floats, scores: Floats, counts: Floats, start: _FitState | None
+    ) -> _FitState:
         """Take damped natural-gradient steps, and update the prior variances after each."""
-        events, size = self._events, len(self._centre)
+        events, size = self._events, len(self._basis.centre)
         hits = np.maximum((scores - events.usual) / events.size, 0) * counts
         trials = counts if events.binary else counts + hits
         sds = [CONSTANT_SD, LINEAR_SD / np.sqrt(size), QUADRATIC_SD / np.sqrt(size), SMOOTH_SD]
-        assumed = np.square(sds).repeat([1, size, size, self._basis.shape[1]])
+        assumed = np.square(sds).repeat([1, size, size, features.shape[1] - 1 - 2 * size])
         smooth, prior = slice(1 + 2 * size, None), assumed
         weights, curvature = np.zeros(len(prior)), trials / 8
         weights[0] = events.bound
         prior_mean = weights.copy()
+        if start:
+            weights, root, prior = start
+            variance = np.square(features @ root).sum(axis=1)
+            curvature = trials * _expected_logistic(features @ weights, variance)[1]
         for _ in range(MAX_STEPS):
             precision = (features.T * curvature) @ features + np.diag(1 / prior)
-            root = np.linalg.inv(np.linalg.cholesky(precision)).T
+            root = lapack.dtrtri(np.linalg.cholesky(precision), lower=True)[0].T
             variance = np.square(features @ root).sum(axis=1)
             chance, slope = _expected_logistic(features @ weights, variance)
             gradient = features.T @ (hits - trials * chance) - (weights - prior_mean) / prior
@@ -177,18 +227,15 @@ class RareEventModel:
             prior[smooth] = pooled / (PRIOR_FREEDOM + len(squares[smooth]))
             if length < CONVERGED_STEP_LENGTH:
                 break
-        self._weights, self._covariance_root = weights, root
-
-    def _features(self, points: Floats) -> Floats:
-        offsets, smooth = points - self._centre, self._kernel(points) @ self._basis
-        return np.column_stack([np.ones(len(points)), offsets, np.square(offsets), smooth])
-
-    def _kernel(self, points: Floats) -> Floats:
-        return matern_at(np.sqrt(5) * cdist(points, self._inducing) / self._lengthscale)
+        return _FitState(weights, root, prior)
 
 
 def fit_rare_events(
-    points: Floats, scores: Floats, streams: Indices | None = None, counts: Indices | None = None
+    points: Floats,
+    scores: Floats,
+    streams: Indices | None = None,
+    counts: Indices | None = None,
+    previous: RareEventModel | None = None,
 ) -> RareEventModel | None:
     """Model a constraint's scores [n] at points [n, d]. Return None if they are not rare events.
 
@@ -210,7 +257,7 @@ def fit_rare_events(
         sizes /= 1 + SEED_CORRELATION * (sharers[stream] - 1) * (streams[known] >= 0)
     try:
         with np.errstate(all="ignore"):
-            model = RareEventModel(events, points[known], scores[known], sizes)
+            model = RareEventModel(events, points[known], scores[known], sizes, previous)
             return model if np.isfinite(model.estimate(points[known][:1])).all() else None
     except np.linalg.LinAlgError:
         return None

@@ -299,7 +299,10 @@ class Space:
         return warped
 
     def _values(self, designs: Sequence[Design]) -> Floats:
-        rows = [list(self._coordinates(design)) for design in designs]
+        if self.slices_of(Choice, Shares):
+            rows = [list(self._coordinates(design)) for design in designs]
+        else:
+            rows = [[design[name] for name in self.variables] for design in designs]
         return np.array(rows, dtype=float).reshape(len(designs), self.dimension)
 
     def _coordinates(self, design: Design) -> Iterator[float]:

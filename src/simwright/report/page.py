@@ -9,6 +9,7 @@ import base64
 import hashlib
 import inspect
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 
 from jinja2 import (
@@ -66,10 +67,16 @@ def templates(ranges: Mapping[str, Range] | None = None, kind: Kind | None = Non
 
     `ranges` holds the ranges of the variables that need more digits than usual.
     """
-    fine = ranges or {}
-    folders = {}
-    if kind:
-        folders[kind.name] = FileSystemLoader(Path(inspect.getfile(type(kind))).parent)
+    folders = [(kind.name, Path(inspect.getfile(type(kind))).parent)] if kind else []
+    return _environment(tuple((ranges or {}).items()), tuple(folders))
+
+
+# Compiling the templates takes longer than the rest of a report, so the environment is kept.
+@lru_cache(maxsize=16)
+def _environment(
+    ranges: tuple[tuple[str, Range], ...], kind_folders: tuple[tuple[str, Path], ...]
+) -> Environment:
+    fine, folders = dict(ranges), {name: FileSystemLoader(path) for name, path in kind_folders}
     environment = Environment(
         loader=ChoiceLoader([PackageLoader("simwright.report", "."), PrefixLoader(folders)]),
         autoescape=True,
