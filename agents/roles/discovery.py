@@ -106,7 +106,8 @@ def extract_by_rule(view: SystemView, context: CallContext) -> list[InternalVari
         well_explained = view.explained.get(target, 0.0) >= WELL_EXPLAINED
         linked = _ancestors(target, view.parents)
         unlinked = [name for name in view.inputs if name not in linked]
-        if target != view.targets[0] and well_explained:
+        # An exact relation leaves no room for a hidden cause.
+        if view.explained.get(target) == 1 or (target != view.targets[0] and well_explained):
             continue
         for name in unlinked:
             add(f"{target}_from_{name}", f"what {name} alone does to {target}", [name], target)

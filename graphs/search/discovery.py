@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import Literal, TypedDict
 
 import networkx as nx
+import numpy as np
 
 from simwright.agents.models.client import ModelClient
 from simwright.agents.roles.compaction import (
@@ -60,6 +61,8 @@ class DiscoveryData:
         self._problem, self._seed = problem, seed
         points, self.recorded = problem.table(results)
         self._inputs = {name: points[:, columns] for name, columns in problem.space.slices.items()}
+        streams = (result.request.stream for result in results if result.ok)
+        self._seeds = np.array([-1 - row if s is None else s for row, s in enumerate(streams)], int)
 
     @cached_property
     def outputs(self) -> dict[str, str]:
@@ -80,17 +83,16 @@ class DiscoveryData:
         """The study, and the direct causes that its data supports."""
         problem = self._problem
         columns = {name: self.recorded[name] for name in self.outputs if name in self.recorded}
-        rng = generator(self._seed, "dependence")
-        fits = find_parents(self._inputs, columns, problem.objective, rng)
-        inputs = problem.space.variables
-        if len(fits) == 1 and problem.objective in fits:
-            # With nothing else recorded, latent nodes give a replica more structure than edges do.
-            fits = {}
+        rng, inputs = generator(self._seed, "dependence"), problem.space.variables
+        # With nothing else recorded, latent nodes give a replica more structure than edges do.
+        if list(columns) == [problem.objective]:
+            columns = {}
+        fits = find_parents(self._inputs, columns, problem.objective, self._seeds, rng)
+        parents = {name: fit.causes for name, fit in fits.items()}
+        unused = [name for name in inputs if all(name not in fit.causes for fit in fits.values())]
         # An output with no parent would be cut off from the inputs, and lost with all it explains.
-        parents = {
-            name: fit.parents or ([] if name in problem.targets else list(inputs))
-            for name, fit in fits.items()
-        }
+        for name in parents.keys() - set(problem.targets):
+            parents[name] = parents[name] or unused or self._likeliest_inputs(name)
         return SystemView(
             description=problem.description,
             inputs={name: variable.description for name, variable in inputs.items()},
@@ -115,6 +117,15 @@ class DiscoveryData:
             and (association.strength >= WEAKEST_HINT or effect in direct)
         ]
         return sorted(hints, key=lambda h: (h.effect not in direct, -h.strength))[:MAX_HINTS]
+
+    def _likeliest_inputs(self, name: str) -> list[str]:
+        """Return the input that is most associated with an output, or all if none has varied."""
+        strengths = {
+            cause: association.strength
+            for cause, values in self._inputs.items()
+            if (association := associate(values, self.recorded[name]))
+        }
+        return [max(strengths, key=strengths.__getitem__)] if strengths else list(self._inputs)
 
     def _association_with_objective(self, name: str) -> float:
         if name not in self.recorded:

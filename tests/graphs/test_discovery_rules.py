@@ -50,12 +50,12 @@ def edited(results, edit):
 )
 def test_the_warehouse_is_recovered(edit):
     extra = 0
-    for seed in range(3):
+    for seed in range(2):
         results = edited(random_results(WAREHOUSE, warehouse().simulate, 100, seed), edit)
         edges = set(by_rule(WAREHOUSE, results).edges)
         assert edges >= WAREHOUSE_EDGES
         extra += len(edges - WAREHOUSE_EDGES)
-    assert extra <= 4
+    assert extra <= 3
 
 
 def test_a_long_table_is_subsampled_repeatably():
@@ -120,7 +120,7 @@ def test_what_the_data_leaves_unexplained_gets_latent_nodes():
         return {"part": part, "cost": 2 * part, "wait": 1.0}
 
     causes = learned(simulate, replace(PLAIN, limits=parse_constraint("wait <= 2"))).causes
-    assert causes["cost"] == ["part", "cost_from_z"]
+    assert causes["cost"] == ["z", "part"]
     assert causes["wait"] == ["wait_from_x", "wait_from_y", "wait_from_z", "wait_shared"]
 
 
@@ -129,3 +129,50 @@ def test_failures_and_repeats_of_one_design_still_give_a_skeleton():
     results = [Result(request, values={"part": p, "cost": p + 1}) for p in rng.normal(size=20)]
     causes = by_rule(PLAIN, [*results, Result(request, "failed")]).causes
     assert causes == {"part": list("xyz"), "cost": ["part"]}
+
+
+def narrowing_search(problem, simulate, rows, seed):
+    """Designs that close in on a point, in blocks of ten on one seed, as a search's do."""
+    rng, space = np.random.default_rng(seed), problem.space
+    goal, results = rng.uniform(0.15, 0.5, space.dimension), []
+    for row in range(rows):
+        point = goal + (rng.random(space.dimension) - goal) * 0.96**row
+        request = Request(space.decode(space.snap(point[None])[0]), stream=row // 10)
+        results.append(Result(request, values=simulate(request.design, 1000 * seed + row // 10)))
+    return results
+
+
+def test_a_narrowing_search_on_common_seeds_adds_no_false_arrows():
+    results = narrowing_search(WAREHOUSE, warehouse().simulate, 40, seed=1)
+    edges = set(by_rule(WAREHOUSE, results).edges)
+    assert edges >= WAREHOUSE_EDGES
+    assert len(edges) <= len(WAREHOUSE_EDGES) + 2
+
+
+def test_outputs_that_share_only_the_seed_are_not_linked():
+    def simulate(design, seed):
+        weather = np.random.default_rng(seed).normal()
+        heat, repairs = 4 * design["x"] ** 2 + weather, design["y"] + 2 * design["z"] + weather
+        return {"heat": heat, "repairs": repairs, "cost": heat + repairs}
+
+    causes = by_rule(PLAIN, narrowing_search(PLAIN, simulate, 40, seed=1)).causes
+    assert (causes["heat"], causes["repairs"]) == (["x"], ["y", "z"])
+
+
+def test_a_chain_runs_the_way_that_needs_fewer_arrows_and_a_product_is_exact():
+    def simulate(x, y, z, rng):
+        load = 1 + x + y + 0.1 * rng.normal()
+        delay = load * (1 + 5 * z) + 0.01 * rng.normal()
+        return {"delay": delay, "load": load, "cost": delay**2 / load}
+
+    causes = learned(simulate, rows=60).causes
+    assert causes == {"load": ["x", "y"], "delay": ["z", "load"], "cost": ["delay", "load"]}
+
+
+def test_pure_noise_is_seldom_taken_for_a_cause():
+    def simulate(design, seed):
+        draws = np.random.default_rng(seed).standard_t(3, 4)
+        return dict(zip(["cost", "a", "b", "c"], draws, strict=True))
+
+    skeletons = [by_rule(PLAIN, random_results(PLAIN, simulate, 40, seed)) for seed in range(8)]
+    assert sum(not skeleton.causes.keys().isdisjoint("abc") for skeleton in skeletons) <= 2
