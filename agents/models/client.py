@@ -25,6 +25,7 @@ from simwright.agents.models.structured_output import (
     extract,
     response_format,
 )
+from simwright.agents.models.tokens import billed_tokens
 from simwright.agents.models.transport import Dialogue, ModelRequest
 from simwright.core.contract import CallContext, Json, Records
 from simwright.core.errors import SimwrightError
@@ -116,7 +117,7 @@ class ModelClient:
     def converse(
         self, dialogue: Dialogue, context: CallContext, *, role: str, form: Json | None = None
     ) -> Json | None:
-        """Return the journalled call that answers a dialogue, or None if tools are unsupported.
+        """Return the journalled call that answers a dialogue, or None if its tools are refused.
 
         `form` is a `response_format`. If the endpoint rejects it, or rejects streaming, the request
         is repeated without. Raise `UnusableReply` if the endpoint refuses the messages, and
@@ -134,16 +135,23 @@ class ModelClient:
                         dialogue = replace(dialogue, on_text=None)
                     request = ModelRequest(self.settings, dialogue, form, attempt, role)
                     call = self._call(request, cut_replies)
-                if call["fault"] == Fault.TOOLS_REJECTED:
+                if dialogue.tools and call["fault"] in (Fault.TOOLS_REJECTED, Fault.PROMPT_CUT):
                     self.record_ability("tools", False)
+                    return None
+                if call["fault"] == Fault.TOOLS_FAILED:
                     return None
                 if call["fault"] == Fault.STREAM_REJECTED:
                     self.record_ability("stream", False)
             if call["fault"] in REFUSALS:
-                too_long = call["fault"] == Fault.PROMPT_TOO_LONG
+                too_long = call["fault"] in (Fault.PROMPT_TOO_LONG, Fault.PROMPT_CUT)
                 raise (PromptTooLong if too_long else UnusableReply)(REFUSALS[call["fault"]])
             if not (call["fault"] or call.get("cut_by_thinking")):
-                return call
+                return call | {"key": attempt.key}
+
+    def thinking_of(self, key: str) -> Json:
+        """Return what this model wants sent back with the tool calls of its reply at `key`."""
+        call = self._records.get(MODEL_CALL, key) if key else None
+        return dict(call.get("thinking", {})) if call and call["model"] == self.name else {}
 
     def can(self, ability: str) -> bool | None:
         """Return whether the model supports `"tools"` or `"stream"`, or None if not yet known."""
@@ -160,21 +168,23 @@ class ModelClient:
         return accepted and self.can("tools") is not False
 
     def _call(self, request: ModelRequest, cut_replies: Iterator[int]) -> Json:
-        """Make a new call. Pause if thinking has now cut off more than `repairs` replies.
+        """Make a new call. Pause if thinking keeps using up a reply limit that cannot rise.
 
         A low reply limit is a fault of the settings, so it must not be scored as the model's
-        answer. `cut_replies` counts only new calls, so a resumed run asks again.
+        answer. A limit that the user chose gets `repairs` more tries, since thoughts vary in
+        length. `cut_replies` counts only new calls, so a resumed run asks again.
         """
-        call = self._dispatcher.call(request)
-        if call.get("cut_by_thinking") and (count := next(cut_replies)) > self.settings.repairs:
-            limit = self.settings.reply_tokens
-            raise self._dispatcher.pause(
-                f"The model {self.name} spent its {limit} reply_tokens on thinking and gave the "
-                f"{call['role']} no whole answer in {counted(count, 'attempt')}. Raise "
-                f"reply_tokens in its settings, for example to {4 * limit}. To go on, run "
-                "`simwright resume DIR`."
-            )
-        return call
+        call, limit = self._dispatcher.call(request), self.settings.reply_tokens
+        if not call.get("cut_by_thinking") or call.get("raised_limit"):
+            return call
+        if limit and next(cut_replies) <= self.settings.repairs:
+            return call
+        spent = limit or max(billed_tokens(call)[1], self.settings.first_reply_limit)
+        raise self._dispatcher.pause(
+            f"The model {self.name} spent {f'its {limit} reply_tokens' if limit else 'its reply'} "
+            f"on thinking and gave the {call['role']} no whole answer. Raise reply_tokens in its "
+            f"settings, for example to {4 * spent}. To go on, run `simwright resume DIR`."
+        )
 
 
 def full_prompt(
@@ -218,8 +228,8 @@ class ModelPool:
     If `offline`, no key is read, no connection is opened, and every such call raises `RunPaused`.
     Inside a `with` block on the main thread, Ctrl-C closes the pool at once.
 
-    With `scores_cut_replies`, a reply that thinking cut off counts as unusable and never pauses
-    the run. Experiments use this, since `reply_tokens` is part of what they measure.
+    With `scores_cut_replies`, a reply that thinking cut off at a limit that cannot rise counts as
+    unusable and never pauses the run. Experiments use this, since they measure `reply_tokens` too.
 
     `on_call` is given an event for each new call once it is journalled, on the calling thread.
     """

@@ -26,6 +26,7 @@ from simwright.agents.models.faults import (
     REJECTIONS,
     TRANSIENT,
     EndpointError,
+    Fault,
     explain_outage,
 )
 from simwright.agents.models.limits import PauseSignal, RateLimiter, SpendingTracker
@@ -43,6 +44,9 @@ from simwright.core.usage import MODEL_CALL
 MAX_WAIT_SECONDS = 120.0
 # An allowance for the tokens that a server's chat template adds around the prompt.
 TEMPLATE_TOKENS = 100
+# If thinking uses up the default reply limit, the limit is multiplied by this. One large step costs
+# less than several, since each cut reply is paid for. Few models allow more than the highest.
+LIMIT_GROWTH, HIGHEST_REPLY_LIMIT = 8, 32_000
 
 _STOPPED = "The run was stopped while it waited for a model. To go on, run `simwright resume DIR`."
 # What a listener is told of a call. The prompt and the reply stay in the journal.
@@ -133,9 +137,6 @@ class Dispatcher:
                 f"at {request.context.key}, and a replay calls no model. The run had not got that "
                 "far, or its study has changed. To make the call, run `simwright resume DIR`."
             )
-        request = replace(
-            request, reply_limit=None if settings.chat_model else settings.reply_tokens
-        )
         if isinstance(request.prompt, str):
             request = replace(request, prompt=redact(request.prompt, vocabulary=request.prompt))
         backoff = wait_exponential(multiplier=settings.retry_wait, max=MAX_WAIT_SECONDS)
@@ -183,7 +184,9 @@ class Dispatcher:
             prompt = json.dumps(prompt.messages, ensure_ascii=False)
         # No token is shorter than a byte, and a server may add the schema or tools to the prompt.
         max_input_tokens = len(f"{prompt}{extras}".encode(errors="replace")) + TEMPLATE_TOKENS
-        with self._spending.reserve(settings, max_input_tokens):
+        wanted = self._spending.reply_limit(settings)
+        request = replace(request, reply_limit=self._limit_to_send(settings, wanted))
+        with self._spending.reserve(settings, max_input_tokens, request.reply_limit or wanted):
             started, fault = time.monotonic(), None
             try:
                 completion = self._send(request)
@@ -191,7 +194,16 @@ class Dispatcher:
                 if error.fault not in REJECTIONS and error.fault not in REFUSALS:
                     self._spending.record_failure(key, settings, error.billed)
                     raise
+                if error.fault == Fault.PROMPT_TOO_LONG and wanted > settings.first_reply_limit:
+                    # Some servers count the reply limit towards the context.
+                    raise self._pause.set(
+                        f"The model {settings.name} needs a reply limit of {wanted} tokens to "
+                        f"think, and has no room for that beside the prompt ({error}). Set "
+                        "reply_tokens to what fits, then run `simwright resume DIR`."
+                    ) from None
                 completion, fault = Completion(str(error), None, error.billed), error.fault.value
+            is_cut = _is_cut_by_thinking(completion)
+            raised_limit = self._raised_limit(request, wanted) if is_cut else None
             call: Json = {
                 "role": request.role,
                 "model": settings.name,
@@ -207,13 +219,32 @@ class Dispatcher:
                 "tool_calls": list(completion.tool_calls),
                 "extra_thinking_tokens": completion.tokens.extra_thinking,
                 "thinking_chars": completion.thinking_chars,
-                "cut_by_thinking": not self._scores_cut_replies and _is_cut_by_thinking(completion),
+                "thinking": completion.thinking,
+                "cut_by_thinking": bool(raised_limit) or (is_cut and not self._scores_cut_replies),
+                "raised_limit": raised_limit,
             }
             call |= {name: value for name, value in optional.items() if value}
             if (cost := settings.cost(*billed_tokens(call))) is not None:
                 call["cost"] = cost
             self._spending.record_call(key, call)
         return call
+
+    def _limit_to_send(self, settings: ModelSettings, wanted: int) -> int | None:
+        """Return the reply limit, or None if a passed model may keep its own."""
+        passed = self._transport.passed.get(settings)
+        if passed is None or settings.reply_tokens:
+            return wanted
+        # Only a limit on each reply keeps the last one from passing a cap.
+        is_capped = self._study.max_tokens is not None or self._study.max_cost is not None
+        return passed.lowered_limit(wanted) if is_capped else None
+
+    def _raised_limit(self, request: ModelRequest, used_up: int) -> int | None:
+        """Return the next reply limit, or None if the user chose this one or it cannot rise."""
+        raised = min(used_up * LIMIT_GROWTH, HIGHEST_REPLY_LIMIT)
+        if request.settings.reply_tokens or request.reply_limit is None:
+            return None
+        rises = (self._limit_to_send(request.settings, raised) or 0) > request.reply_limit
+        return raised if rises else None
 
     def _send(self, request: ModelRequest) -> Completion:
         settings = request.settings

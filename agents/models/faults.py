@@ -27,8 +27,10 @@ class Fault(StrEnum):
     BAD_REQUEST = "bad_request"
     SCHEMA_REJECTED = "schema_rejected"
     TOOLS_REJECTED = "tools_rejected"
+    TOOLS_FAILED = "tools_failed"
     STREAM_REJECTED = "stream_rejected"
     PROMPT_TOO_LONG = "prompt_too_long"
+    PROMPT_CUT = "prompt_cut"
     PROMPT_FILTERED = "prompt_filtered"
     MODEL_ERROR = "model_error"
 
@@ -45,6 +47,10 @@ TRANSIENT = {
 # The same prompt would fail again on every resume, so these must not pause the run.
 REFUSALS = {
     Fault.PROMPT_TOO_LONG: "the prompt is too long for the model. Lower model.context_chars.",
+    Fault.PROMPT_CUT: (
+        "the server cut the prompt to fit its context. Give it a longer context, as with "
+        "OLLAMA_CONTEXT_LENGTH=16384 for Ollama, or lower model.context_chars."
+    ),
     Fault.PROMPT_FILTERED: "the model or the endpoint's content filter refused the prompt.",
 }
 _REMEDIES = {
@@ -76,6 +82,25 @@ _TOO_LONG = re.compile(
     r"|input token.{0,30}exceed",
     re.IGNORECASE,
 )
+_FILTERED = re.compile(
+    r"content[ _](filter|policy|management|exists risk)|moderation|was flagged|invalid_prompt"
+    r"|data_inspection_failed|prohibited_content",
+    re.IGNORECASE,
+)
+_WRONG_KEY = re.compile(
+    r"(invalid|incorrect|valid)[ _]api[ _]key|api[ _]key[ _](not |in)valid", re.IGNORECASE
+)
+# These never blame the request, whereas llama.cpp answers 500 to a field that it cannot serve.
+_GATEWAY_FAILURES = (502, 503, 504, 529)
+_TOOLS = r"(tools?|functions?)([ _](use|call\w*|choice))?\b"
+# Only these say that the model can never be offered tools. Any other mention may concern one call.
+_NO_TOOLS = (
+    rf"(not|n't|found that) (\w+ )?support\w* (\w+ ){{0,2}}\W?{_TOOLS}"
+    rf"|\b{_TOOLS}\W+((param\w*|field|is|are|currently)\W+)*"
+    r"(not (supported|allowed|permitted|enabled|available)|unsupported|disabled|requires --)"
+    r"|(unsupported|unknown|unrecognized|unexpected) (\w+\W+){1,3}tools\b(?![.\[])"
+    r"|extra_forbidden.{0,40}\btools\W{1,2}\]"
+)
 # The optional fields of a request, and the wording with which servers reject each.
 _OPTIONAL_FIELDS = {
     Fault.SCHEMA_REJECTED: (
@@ -83,9 +108,13 @@ _OPTIONAL_FIELDS = {
         r"response.?format|schema|grammar|structured.output",
     ),
     Fault.STREAM_REJECTED: ("stream", r"\bstream(s|ing|_options)?\b(?! (error|ended|closed))"),
-    Fault.TOOLS_REJECTED: ("tools", r"tool|function|schema|grammar"),
+    Fault.TOOLS_REJECTED: ("tools", _NO_TOOLS),
+    Fault.TOOLS_FAILED: ("tools", r"tool|function|schema|grammar|reasoning_content|thinking"),
 }
 REJECTIONS = frozenset(_OPTIONAL_FIELDS)
+# The key in a message's `response_metadata` for a rejection or a refusal. It is journalled as a
+# call, so callbacks are told that it ended, and not that it failed.
+REJECTION = "rejection"
 # Values of `finish_reason` that mean that the server failed, rather than the model or the prompt.
 SERVER_FAILURE = re.compile(
     r"(\w+_)?error|abort(ed)?|cancell?ed|timeout|insufficient_system_resource"
@@ -124,14 +153,18 @@ def classify(status: int, message: str, sent_fields: Container[str]) -> Fault:
     """Return the fault behind an error. Servers disagree on statuses, so its wording counts too."""
     if status == 402 or "insufficient_quota" in message:
         return Fault.NO_QUOTA
-    if status in (401, 403):
+    # OpenRouter's moderation answers 403. A filter that is itself down answers 5xx.
+    if status < 500 and status not in (401, 429) and _FILTERED.search(message):
+        return Fault.PROMPT_FILTERED
+    # Gemini answers 400 to a wrong key.
+    if status in (401, 403) or (status == 400 and _WRONG_KEY.search(message)):
         return Fault.KEY_REFUSED
     if status == 429:
         return Fault.RATE_LIMIT
     if status == 413 or _TOO_LONG.search(message):
         return Fault.PROMPT_TOO_LONG
-    if "content_filter" in message:
-        return Fault.PROMPT_FILTERED
+    if status in _GATEWAY_FAILURES:
+        return Fault.SERVER_ERROR
     for fault, (field, wording) in _OPTIONAL_FIELDS.items():
         if field in sent_fields and re.search(wording, message, re.IGNORECASE):
             return fault

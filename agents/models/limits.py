@@ -12,7 +12,7 @@ from simwright.agents.models.faults import Fault
 from simwright.agents.models.tokens import TokenCounts, billed_tokens
 from simwright.core.contract import Json, Records
 from simwright.core.errors import RunPaused
-from simwright.core.model_settings import ModelSettings
+from simwright.core.model_settings import DEFAULT_REPLY_TOKENS, ModelSettings
 from simwright.core.usage import LOST_REQUEST, MODEL_CALL, format_cost
 
 # If a model may exceed the reply limit, expect its next reply to be this many times its longest.
@@ -142,6 +142,7 @@ class SpendingTracker:
         self._spent = _Charge()
         self._reserved: list[_Charge] = []
         self._longest_reply: dict[str, int] = {}
+        self._raised_limits: dict[str, int] = {}
         self._models_with_extra_thinking: set[str] = set()
         self._models_rejecting_schemas: set[str] = set()
 
@@ -157,13 +158,15 @@ class SpendingTracker:
                 self._loaded = True
 
     @contextmanager
-    def reserve(self, settings: ModelSettings, input_tokens: int) -> Iterator[None]:
+    def reserve(
+        self, settings: ModelSettings, input_tokens: int, reply_limit: int
+    ) -> Iterator[None]:
         """Reserve room for one request, to be recorded in the block. Raise `RunPaused` at a cap."""
         with self._released:
             self._pause.check()
             self.load()
             while True:
-                alone, concurrent = self._reservations(settings, input_tokens)
+                alone, concurrent = self._reservations(settings, input_tokens, reply_limit)
                 if not self._reserved:
                     if message := self._exceeded_cap(self._spent, alone):
                         raise self._pause.set(message)
@@ -202,6 +205,11 @@ class SpendingTracker:
         unused_key = next(key for key in keys if self._records.get(LOST_REQUEST, key) is None)
         self._write(LOST_REQUEST, unused_key, failure)
 
+    def reply_limit(self, settings: ModelSettings) -> int:
+        """Return the model's `reply_tokens`, or else the default as far as it has been raised."""
+        self.load()
+        return settings.reply_tokens or self._raised_limits.get(settings.name, DEFAULT_REPLY_TOKENS)
+
     def rejects_schemas(self, model: str) -> bool:
         """Return whether the model has rejected a `response_format` in this run."""
         return model in self._models_rejecting_schemas
@@ -213,9 +221,11 @@ class SpendingTracker:
             # Stop the other threads too, since what they paid for could not be stored either.
             raise self._pause.set(str(error)) from None
 
-    def _reservations(self, settings: ModelSettings, input_tokens: int) -> tuple[_Charge, _Charge]:
+    def _reservations(
+        self, settings: ModelSettings, input_tokens: int, reply_limit: int
+    ) -> tuple[_Charge, _Charge]:
         """Return the room that a request needs if it runs alone, and if it runs beside others."""
-        output_tokens, margin = settings.reply_tokens, CONCURRENT_MARGIN
+        output_tokens, margin = reply_limit, CONCURRENT_MARGIN
         if (longest := self._longest_reply.get(settings.name)) is not None:
             if longest > output_tokens or settings.name in self._models_with_extra_thinking:
                 output_tokens = max(output_tokens, REPLY_GROWTH * longest)
@@ -240,6 +250,8 @@ class SpendingTracker:
         self._spent += _Charge(1, input_tokens + output_tokens, cost or 0.0)
         if not call["fault"]:
             self._longest_reply[model] = max(self._longest_reply.get(model, 0), output_tokens)
+        if raised := call.get("raised_limit"):
+            self._raised_limits[model] = max(self._raised_limits.get(model, 0), raised)
         if call.get("extra_thinking_tokens"):
             self._models_with_extra_thinking.add(model)
         if call["fault"] == Fault.SCHEMA_REJECTED:

@@ -11,7 +11,7 @@ Importing this module is slow, so `transport` does so on first use.
 import json
 import logging
 import re
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing, asynccontextmanager, suppress
 from functools import cached_property
 from ssl import SSLContext
@@ -28,6 +28,9 @@ from langchain_openai.chat_models.base import BaseChatOpenAI
 from pydantic import SecretStr
 
 from simwright.agents.models.faults import (
+    REFUSALS,
+    REJECTION,
+    REJECTIONS,
     SERVER_FAILURE,
     EndpointError,
     Fault,
@@ -35,7 +38,7 @@ from simwright.agents.models.faults import (
     requested_wait,
 )
 from simwright.agents.models.structured_output import MAX_REPLY_CHARS
-from simwright.agents.models.tokens import USAGE_REPORTS, read_usage
+from simwright.agents.models.tokens import THINKING_CHARS, USAGE_REPORTS, read_usage
 from simwright.core.contract import Json
 from simwright.core.model_settings import KEY_IN_URL, ModelSettings
 from simwright.core.redaction import redact
@@ -46,6 +49,16 @@ _KEEP_ALIVE_SECONDS = 4
 _MAX_BODY_CHARS = 100 * MAX_REPLY_CHARS
 _EVENT_FIELDS = ("data:", "event:", "error:", "id:", "retry:", ":")
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|::1")
+_OPENAI_HOST = re.compile(r"(.+\.)?(api\.openai\.com|openai\.azure\.com)")
+_UNKNOWN_FIELD = re.compile(
+    r"unsupported|not (supported|permitted|allowed)|unknown|unrecognized|extra.(forbidden|input)",
+    re.IGNORECASE,
+)
+_LIMIT_PARAMETERS = ("max_tokens", "max_completion_tokens")
+_REASONING, _SIGNATURES = "reasoning_content", "thought_signatures"
+
+# Rewrites a request in the form that one model's server has asked for.
+Adaptation = Callable[[Json], Json]
 
 
 class OpenAICompatibleModel(BaseChatOpenAI):
@@ -70,7 +83,7 @@ class OpenAICompatibleModel(BaseChatOpenAI):
             client=client,
             async_client=client,
             openai_proxy=None,
-            limit_parameter=settings.reply_tokens_parameter,
+            limit_parameter=settings.reply_tokens_parameter or _limit_parameter(settings.base_url),
             temperature=None,
             use_responses_api=False,
             output_version="v0",
@@ -96,9 +109,19 @@ class OpenAICompatibleModel(BaseChatOpenAI):
             body[self.limit_parameter] = body.pop("max_tokens")
         if unstreamed:
             del body["stream"], body["stream_options"]
-        for message in body["messages"]:
+        originals = self._convert_input(input_).to_messages()
+        for message, original in zip(body["messages"], originals, strict=True):
+            # LangChain drops the thinking that DeepSeek and Gemini want back with a tool call.
+            if _REASONING in (thinking := original.additional_kwargs):
+                message[_REASONING] = thinking[_REASONING]
+            for call, extra in zip(
+                message.get("tool_calls", ()), thinking.get(_SIGNATURES, ()), strict=False
+            ):
+                call |= {"extra_content": extra} if extra else {}
             # LangChain sends null beside tool calls, which some chat templates cannot render.
             message["content"] = message["content"] or ""
+        if any(_REASONING in message for message in body["messages"]):
+            body = _with_reasoning(body)
         # Nested, because at a top-level `response_format` LangChain parses the reply itself, and
         # loses the text of a reply that was cut off.
         return {"body": body}
@@ -110,9 +133,8 @@ class OpenAICompatibleModel(BaseChatOpenAI):
             chunk, default_chunk_class, base_generation_info
         )
         assert generation, "every chunk of the client has a delta"
-        generation.message.response_metadata[USAGE_REPORTS] = chunk[USAGE_REPORTS]
-        if reasoning := chunk["choices"][0]["delta"].get("reasoning_content"):
-            generation.message.additional_kwargs["reasoning_content"] = reasoning
+        generation.message.response_metadata |= chunk["response_metadata"]
+        generation.message.additional_kwargs |= chunk.get("additional_kwargs", {})
         return generation
 
     async def _agenerate(
@@ -131,11 +153,13 @@ class CompletionsClient:
     """Posts chat requests to one server, with one key, over kept-alive connections.
 
     It must stay on one event loop until it is closed. It has no time-out, so the caller must set
-    a deadline.
+    a deadline. `adaptations` keeps what each address and model have asked to have changed.
     """
 
-    def __init__(self, base_url: str, key: SecretStr) -> None:
-        self._base_url, self._key = base_url, key
+    def __init__(
+        self, base_url: str, key: SecretStr, adaptations: dict[tuple[str, str], list[Adaptation]]
+    ) -> None:
+        self._base_url, self._key, self._adaptations = base_url, key, adaptations
         self._use_proxies = not _LOOPBACK.fullmatch(urlsplit(base_url).hostname or "")
         # One HTTP client per connection, because a shared pool scans all of them at each request.
         self._idle: list[httpx2.AsyncClient] = []
@@ -160,6 +184,29 @@ class CompletionsClient:
             await self._idle.pop().aclose()
 
     async def _chunks(self, body: Json) -> AsyncGenerator[Json]:
+        """Send the request, and send it again in another form if the server asks for that."""
+        learned = self._adaptations.setdefault((self._base_url, body["model"]), [])
+        tried = list(learned)
+        for adaptation in tried:
+            body = adaptation(body)
+        while True:
+            try:
+                async with aclosing(self._response_to(body)) as chunks:
+                    async for chunk in chunks:
+                        yield chunk
+                return
+            except EndpointError as error:
+                wanted = _adaptation_for(error, body)
+                if wanted is None or wanted in tried:
+                    if error.fault not in REJECTIONS and error.fault not in REFUSALS:
+                        raise
+                    yield _rejection_chunk(error)
+                    return
+            tried.append(wanted)
+            learned += [] if wanted in learned else [wanted]
+            body = wanted(body)
+
+    async def _response_to(self, body: Json) -> AsyncGenerator[Json]:
         reader = _ResponseReader(body)
         try:
             async with self._post(body) as response:
@@ -176,11 +223,16 @@ class CompletionsClient:
     @asynccontextmanager
     async def _post(self, body: Json) -> AsyncIterator[httpx2.Response]:
         key = self._key.get_secret_value()
-        url = self._base_url.replace(KEY_IN_URL, quote(key, safe="")) + "/chat/completions"
+        address, mark, api_version = self._base_url.partition("?")
+        address = address.replace(KEY_IN_URL, quote(key, safe=""))
+        url = f"{address}/chat/completions{mark}{api_version}"
         accept = "application/json, text/event-stream" if body.get("stream") else "application/json"
         headers = {"accept": accept, "content-type": "application/json", "user-agent": "simwright"}
         if key:
             headers["authorization"] = f"Bearer {key}"
+        # Azure's older endpoints take a key in this header, and a signed token only in the other.
+        if key and api_version and key.count(".") != 2:
+            headers["api-key"] = key
         request = httpx2.Request("POST", url, headers=headers, content=json.dumps(body).encode())
         http = self._idle.pop() if self._idle else self._new_http_client()
         try:
@@ -215,7 +267,8 @@ class _ResponseReader:
         self._usage: Json = {}
         self._started = False
         self._finish_reason: object = None
-        self._reasoning = ""
+        self._thinking_chars, self._fingerprint = 0, ""
+        self._other_fields: Json = {}
         self._tool_calls: list[Json] = []
         self._latest_call_at: dict[object, Json] = {}
 
@@ -297,10 +350,14 @@ class _ResponseReader:
             raise self._reported_failure(error)
         if SERVER_FAILURE.fullmatch(str(self._finish_reason).casefold()):
             raise self._reported_failure(f"finish_reason is {self._finish_reason!r}")
-        self._reasoning += str(message.get("reasoning_content") or message.get("reasoning") or "")
+        self._fingerprint = str(event.get("system_fingerprint") or self._fingerprint)
+        self._thinking_chars += len(str(message.get("reasoning") or ""))
+        for field in (_REASONING, "refusal"):
+            if isinstance(text := message.get(field), str):
+                self._other_fields[field] = self._other_fields.get(field, "") + text
         for position, part in enumerate(message.get("tool_calls") or ()):
             self._add_tool_call(part, part.get("index", position), whole=not choice.get("delta"))
-        content = message.get("content") or message.get("refusal") or ""
+        content = message.get("content") or ""
         if isinstance(content, str):
             return content
         return "".join(part if isinstance(part, str) else _block_text(part) for part in content)
@@ -332,13 +389,14 @@ class _ResponseReader:
             call = self._latest_call_at[index] = {"id": call_id, "name": "", "arguments": ""}
             self._tool_calls.append(call)
         call["name"] = call["name"] or name
+        call["extra"] = part.get("extra_content") or call.get("extra")
         if (arguments := function.get("arguments")) is not None:
             call["arguments"] += arguments if isinstance(arguments, str) else json.dumps(arguments)
 
     def _chunk(self, delta: Json, finish_reason: str | None = None) -> Json:
         return {
             "choices": [{"delta": delta, "finish_reason": finish_reason}],
-            USAGE_REPORTS: [self._usage] if self._usage else [],
+            "response_metadata": {USAGE_REPORTS: [self._usage] if self._usage else []},
         }
 
     def _last_chunk(self, text: str) -> Json:
@@ -347,12 +405,62 @@ class _ResponseReader:
             for index, call in enumerate(self._tool_calls)
         ]
         chunk = self._chunk(
-            {"content": text, "tool_calls": calls, "reasoning_content": self._reasoning},
+            {"content": text, "tool_calls": calls},
             str(self._finish_reason) if self._finish_reason else None,
         )
+        chunk["response_metadata"] |= {
+            THINKING_CHARS: self._thinking_chars,
+            "system_fingerprint": self._fingerprint,
+        }
+        chunk["additional_kwargs"] = self._other_fields
+        if any(signatures := [call["extra"] for call in self._tool_calls]):
+            chunk["additional_kwargs"][_SIGNATURES] = signatures
         if (tokens := read_usage(self._usage)).input is not None:
             chunk["usage"] = {"prompt_tokens": tokens.input, "completion_tokens": tokens.output}
         return chunk
+
+
+def _limit_parameter(base_url: str) -> str:
+    """Return the name to try first. Many servers ignore the newer, and few ignore the older."""
+    is_openai = _OPENAI_HOST.fullmatch(urlsplit(base_url).hostname or "")
+    return "max_completion_tokens" if is_openai else "max_tokens"
+
+
+def _adaptation_for(error: EndpointError, body: Json) -> Adaptation | None:
+    """Return the change that a server asks for in rejecting a request, if it asks for one."""
+    if error.fault != Fault.BAD_REQUEST and error.fault not in REJECTIONS:
+        return None
+    is_unknown = _UNKNOWN_FIELD.search(message := str(error))
+    if is_unknown and any(name in body and name in message for name in _LIMIT_PARAMETERS):
+        return _with_other_limit_parameter
+    if _REASONING in message:
+        return _without_reasoning if is_unknown else _with_reasoning
+    return None
+
+
+def _with_other_limit_parameter(body: Json) -> Json:
+    other = dict(zip(_LIMIT_PARAMETERS, reversed(_LIMIT_PARAMETERS), strict=True))
+    return {other.get(name, name): value for name, value in body.items()}
+
+
+def _with_reasoning(body: Json) -> Json:
+    """Give each of the assistant's messages the field that DeepSeek requires, even if empty."""
+    messages = [{_REASONING: ""} | m if m["role"] == "assistant" else m for m in body["messages"]]
+    return body | {"messages": messages}
+
+
+def _without_reasoning(body: Json) -> Json:
+    messages = [{k: v for k, v in m.items() if k != _REASONING} for m in body["messages"]]
+    return body | {"messages": messages}
+
+
+def _rejection_chunk(error: EndpointError) -> Json:
+    usage = {"prompt_tokens": error.billed.input, "completion_tokens": error.billed.output}
+    metadata = {
+        REJECTION: {"fault": error.fault.value, "detail": str(error)},
+        USAGE_REPORTS: [usage],
+    }
+    return {"choices": [{"delta": {"content": ""}}], "response_metadata": metadata}
 
 
 async def _followed_by(pieces: AsyncIterator[str], last: str) -> AsyncIterator[str]:

@@ -7,6 +7,7 @@ object is never changed: a setting of the study goes to a copy.
 
 import asyncio
 import contextvars
+import json
 import math
 import re
 import threading
@@ -18,13 +19,15 @@ from typing import Any
 from langchain_core.globals import get_llm_cache
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import BaseMessage, convert_to_messages
-from langchain_core.runnables import RunnableConfig, RunnableWithFallbacks
+from langchain_core.runnables import RunnableConfig, RunnableWithFallbacks, ensure_config
 from langchain_core.runnables.base import RunnableBindingBase
 from langchain_core.runnables.retry import RunnableRetry
 
 from simwright.agents.models.faults import EndpointError, Fault, ModelExit, classify, requested_wait
+from simwright.agents.models.tokens import CHARS_PER_TOKEN, OLLAMA_CONTEXT_TOKENS
 from simwright.core.chat_models import parts_of
 from simwright.core.contract import Json
+from simwright.core.model_settings import DEFAULT_REPLY_TOKENS
 
 # The fields in which the providers' classes hold their limit on a reply.
 _LIMIT_FIELDS = ("max_tokens", "num_predict", "max_output_tokens", "max_new_tokens")
@@ -65,10 +68,23 @@ class PassedModel:
                 break
         return max(1, math.prod(counts))
 
+    def lowered_limit(self, tokens: int) -> int:
+        """Return a reply limit of `tokens` beyond any budget for thinking, or its own if lower."""
+        fields: Json = {}
+        for part in parts_of(self._model):
+            # What a wrapper has bound takes precedence over the fields of the model inside it.
+            fields = (part.kwargs if isinstance(part, RunnableBindingBase) else vars(part)) | fields
+            if isinstance(part, BaseChatModel):
+                break
+        if isinstance(thinking := fields.get("thinking"), dict):
+            tokens += thinking.get("budget_tokens", 0)
+        limits = (fields.get(name) for name in _LIMIT_FIELDS)
+        return min([tokens, *(limit for limit in limits if isinstance(limit, int) and limit > 0)])
+
     def accepts(self, tools: Sequence[Json]) -> bool:
         """Return whether the model's class, and that of each fallback, can call tools."""
         try:
-            _rebuilt(self._model, lambda inner: inner.bind_tools(tools))
+            _rebuilt(self._model, lambda inner: inner.bind_tools(tools), {})
         except (NotImplementedError, AttributeError):
             return False
         return True
@@ -81,7 +97,9 @@ class PassedModel:
         `fields` holds what the request asks for beside its messages, under OpenAI's names.
         """
         try:
-            model = _rebuilt(self._model, lambda inner: _configured(inner, fields))
+            model = _rebuilt(
+                self._model, lambda inner: _configured(inner, messages, fields), fields
+            )
             converted = convert_to_messages(messages)
             # No provider is sent this, but it is part of a cache's key. A cached reply would turn
             # replications into copies.
@@ -97,21 +115,27 @@ class PassedModel:
         raise failure
 
 
-def _rebuilt(model: Any, change: Callable[[Any], Any]) -> Any:
+def _rebuilt(model: Any, change: Callable[[Any], Any], fields: Json) -> Any:
     """Return the same wrappers around the changed form of each model inside them."""
     if isinstance(model, RunnableBindingBase):
-        # Tools that the user has bound for another purpose would replace the chat's.
-        kwargs = {k: v for k, v in model.kwargs.items() if k not in ("tools", "tool_choice")}
-        return model.model_copy(update={"bound": _rebuilt(model.bound, change), "kwargs": kwargs})
+        # What the user has bound would take precedence over what the request asks for.
+        replaced = {*fields, "tools", "tool_choice"}
+        kwargs = {name: value for name, value in model.kwargs.items() if name not in replaced}
+        bound = _rebuilt(model.bound, change, fields)
+        return model.model_copy(update={"bound": bound, "kwargs": kwargs})
     if isinstance(model, RunnableWithFallbacks):
-        first, *fallbacks = (_rebuilt(inner, change) for inner in model.runnables)
+        first, *fallbacks = (_rebuilt(inner, change, fields) for inner in model.runnables)
         return model.model_copy(update={"runnable": first, "fallbacks": fallbacks})
     return change(model)
 
 
-def _configured(model: Any, fields: Json) -> Any:
+def _configured(model: Any, messages: Sequence[Json], fields: Json) -> Any:
     """Apply as much of a request's fields as the model's class has a place for."""
     bound: Json = {}
+    if type(model).__name__ == "_ConfigurableModel":
+        # `init_chat_model` can leave the choice of model to the config, which is now in force.
+        chosen = model._model(ensure_config())
+        return _rebuilt(chosen, lambda inner: _configured(inner, messages, fields), fields)
     known = type(model).model_fields if isinstance(model, BaseChatModel) else {}
     # A model with no limit on its replies is no provider's client. It may be a scripted one that
     # keeps its place in a list, so it is not copied.
@@ -119,6 +143,8 @@ def _configured(model: Any, fields: Json) -> Any:
         update = {name: fields[name] for name in {"temperature", "top_p", "seed"} & {*fields}}
         if "max_tokens" in fields:
             update[limit_field] = fields["max_tokens"]
+        if "num_ctx" in known and model.num_ctx is None:
+            update |= _ollama_context(messages, fields)
         update = {name: value for name, value in update.items() if name in known}
         if update or _has_cache(model):
             # A cache that matches by similarity would overlook the mark on the last message.
@@ -132,6 +158,16 @@ def _configured(model: Any, fields: Json) -> Any:
     if tools := fields.get("tools"):
         model = model.bind_tools(tools)
     return model.bind(**bound) if bound else model
+
+
+def _ollama_context(messages: Sequence[Json], fields: Json) -> Json:
+    """Return a longer context if Ollama's default would make it cut the prompt silently."""
+    prompt_tokens = len(json.dumps([messages, fields.get("tools")])) // CHARS_PER_TOKEN
+    needed = prompt_tokens + fields.get("max_tokens", DEFAULT_REPLY_TOKENS)
+    if needed <= OLLAMA_CONTEXT_TOKENS:
+        return {}
+    # A power of two, because Ollama loads the model again whenever the length changes.
+    return {"num_ctx": 1 << (needed - 1).bit_length()}
 
 
 def _has_cache(model: BaseChatModel) -> bool:

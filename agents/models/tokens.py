@@ -15,6 +15,10 @@ CHARS_PER_TOKEN = 3
 # The key in a message's `response_metadata` for a list of the server's raw, cumulative `usage`.
 # LangChain's `usage_metadata` drops the fields in which some providers report thinking.
 USAGE_REPORTS = "usage_reports"
+# The key there for the length of thinking that the server does not want sent back.
+THINKING_CHARS = "thinking_chars"
+# The context that Ollama gives a model unless it is told otherwise.
+OLLAMA_CONTEXT_TOKENS = 4096
 
 
 @dataclass(frozen=True)

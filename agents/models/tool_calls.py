@@ -5,7 +5,7 @@ Calls are not checked against the tools here, and broken JSON is never repaired.
 
 import json
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from simwright.agents.models.structured_output import find_objects
 from simwright.core.contract import Json
@@ -26,12 +26,17 @@ _LOOKS_LIKE_CALL = re.compile(rf"""\{{\s*["']({"|".join(_NAME_KEYS + _ARGUMENT_K
 
 @dataclass(frozen=True)
 class ToolCall:
-    """A tool's name and arguments, which are None if omitted. `fault` says why they are invalid."""
+    """A tool's name and arguments, which are None if omitted. `fault` says why they are invalid.
+
+    `reply_key` is the journal key of the reply that made the call, if that holds thinking which
+    the model wants sent back.
+    """
 
     name: str
     arguments: Json | None = None
     id: str = ""
     fault: str = ""
+    reply_key: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,8 @@ def read_reply(call: Json) -> ChatDecision:
     if call["finish_reason"] == "length" and (native or not text or _CALL_START.search(text)):
         raise ValueError("it was cut off at the length limit, so it must be shorter.")
     if native:
-        return ChatDecision(text, native)
+        key = call.get("key", "") if call.get("thinking") else ""
+        return ChatDecision(text, [replace(each, reply_key=key) for each in native])
     objects, reason = find_objects(text)
     parts = [part for outer in objects for part in _unwrap_calls(outer)]
     calls = [written for part in parts if (written := _call_in_object(part))]

@@ -17,9 +17,21 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import SecretStr
 
-from simwright.agents.models.faults import SERVER_FAILURE, EndpointError, Fault, ModelExit
+from simwright.agents.models.faults import (
+    REJECTION,
+    SERVER_FAILURE,
+    EndpointError,
+    Fault,
+    ModelExit,
+)
 from simwright.agents.models.structured_output import MAX_REPLY_CHARS
-from simwright.agents.models.tokens import USAGE_REPORTS, TokenCounts, read_usage
+from simwright.agents.models.tokens import (
+    OLLAMA_CONTEXT_TOKENS,
+    THINKING_CHARS,
+    USAGE_REPORTS,
+    TokenCounts,
+    read_usage,
+)
 from simwright.agents.models.tracing import tracing_scope
 from simwright.core.contract import CallContext, Json
 from simwright.core.model_settings import EndpointSettings, ModelSettings
@@ -39,6 +51,8 @@ _JSON_NUMBER = re.compile(r"""(?:"\s*:|[\[,])\s*(-?\d[\d.eE+-]*)(?=\s*[,\]}])"""
 # Where the providers' chat models say why a reply ended, and the values that need an action.
 _FINISH_FIELDS = ("finish_reason", "stop_reason", "done_reason", "stopReason")
 _THINKING_BLOCKS = ("thinking", "redacted_thinking", "reasoning")
+# English and JSON take about this many characters for a token, and seldom half a character more.
+_USUAL_CHARS_PER_TOKEN = 4
 _CUT_OFF = re.compile(r"length|max_(output_)?tokens|model_(length|context_window_exceeded)")
 _REFUSED = re.compile(
     r"refusal|content_filter(ed)?\b.*|safety|prohibited_content|blocklist|recitation|guardrail_\w+"
@@ -78,6 +92,7 @@ class Completion:
     """A reply with every key redacted. Each tool call has an `id`, `name` and `arguments` as text.
 
     `thinking_chars` is the length of the thinking that the provider sent apart from the text.
+    `thinking` has the fields of the message that the provider wants back with its tool calls.
     """
 
     text: str
@@ -85,6 +100,7 @@ class Completion:
     tokens: TokenCounts
     tool_calls: Sequence[Json] = ()
     thinking_chars: int = 0
+    thinking: Json | None = None
 
 
 async def complete(model: "BaseChatModel | PassedModel", request: ModelRequest) -> Completion:
@@ -107,7 +123,11 @@ async def complete(model: "BaseChatModel | PassedModel", request: ModelRequest) 
         billed = _token_counts(_merge_chunks(parts)) if parts else None
         detail = f"no whole reply within {settings.timeout:g} s"
         raise EndpointError(Fault.DEADLINE, detail, billed=billed) from None
-    return _read_completion(_merge_chunks(parts), vocabulary)
+    completion = _read_completion(message := _merge_chunks(parts), vocabulary)
+    if _was_cut(len(vocabulary), completion.tokens.input or 0, message):
+        detail = f"the server read only {completion.tokens.input} tokens"
+        raise EndpointError(Fault.PROMPT_CUT, detail, billed=completion.tokens)
+    return completion
 
 
 async def _reply_parts(
@@ -146,6 +166,8 @@ def _merge_chunks(parts: Sequence[Any]) -> "BaseMessage":
 def _read_completion(message: "BaseMessage", vocabulary: str) -> Completion:
     """Read a reply. Raise `EndpointError` if it is a refusal, or ends in the server's failure."""
     finish_reason, tokens = _finish_reason(message), _token_counts(message)
+    if rejected := message.response_metadata.get(REJECTION):
+        raise EndpointError(Fault(rejected["fault"]), rejected["detail"], billed=tokens)
     refusal = message.additional_kwargs.get("refusal") or _blocks(message, "refusal")
     if refusal or _REFUSED.fullmatch(finish_reason):
         raise EndpointError(Fault.PROMPT_FILTERED, str(refusal or finish_reason), billed=tokens)
@@ -174,8 +196,39 @@ def _read_completion(message: "BaseMessage", vocabulary: str) -> Completion:
             {name: _redact_reply(str(call[key] or ""), vocabulary) for name, key in fields.items()}
             for call in calls
         ],
-        thinking_chars=sum(map(len, thoughts)),
+        thinking_chars=sum(map(len, thoughts)) or message.response_metadata.get(THINKING_CHARS, 0),
+        thinking=_thinking_to_return(message, vocabulary) if calls else None,
     )
+
+
+def _thinking_to_return(message: "BaseMessage", vocabulary: str) -> Json:
+    """Return DeepSeek's `reasoning_content`, Gemini's signatures or Anthropic's thinking blocks."""
+    fields = {
+        name: value
+        for name, value in message.additional_kwargs.items()
+        if name == "reasoning_content" or "thought_signatures" in name
+    }
+    if blocks := _blocks(message, *_THINKING_BLOCKS):
+        fields["content"] = blocks
+    try:
+        return dict(json.loads(redact(json.dumps(fields), vocabulary=vocabulary)))
+    except (TypeError, ValueError):
+        return {}
+
+
+def _was_cut(prompt_chars: int, tokens_read: int, message: "BaseMessage") -> bool:
+    """Return whether the server cut the prompt to Ollama's default context, which it does silently.
+
+    Ollama first drops old messages, and then keeps a whole context of tokens or half of one.
+    """
+    context, metadata = OLLAMA_CONTEXT_TOKENS, message.response_metadata
+    if prompt_chars <= _USUAL_CHARS_PER_TOKEN * context:
+        return False
+    if tokens_read in (context, context - 1, context // 2 + 2):
+        return True
+    is_ollama = "ollama" in f"{metadata.get('system_fingerprint')} {metadata.get('model_provider')}"
+    is_short = prompt_chars > (_USUAL_CHARS_PER_TOKEN + 0.5) * tokens_read
+    return is_ollama and is_short and context // 2 <= tokens_read <= context
 
 
 def _finish_reason(message: "BaseMessage") -> str:
@@ -216,7 +269,8 @@ class Transport:
         self._loop = _BackgroundLoop()
         self._keys: dict[EndpointSettings, SecretStr] = {}
         self.passed: dict[ModelSettings, PassedModel] = {}
-        # Only the loop's thread uses these two.
+        # Only the loop's thread uses these three.
+        self._adaptations: dict[tuple[str, str], list[Callable[[Json], Json]]] = {}
         self._clients: dict[EndpointSettings, CompletionsClient] = {}
         self._chat_models: dict[ModelSettings, BaseChatModel] = {}
 
@@ -265,7 +319,9 @@ class Transport:
             )
 
             if (endpoint := settings.endpoint) not in self._clients:
-                self._clients[endpoint] = CompletionsClient(endpoint.base_url, self._keys[endpoint])
+                self._clients[endpoint] = CompletionsClient(
+                    endpoint.base_url, self._keys[endpoint], self._adaptations
+                )
             client = self._clients[endpoint]
             self._chat_models[settings] = OpenAICompatibleModel.from_settings(settings, client)
         return self._chat_models[settings]

@@ -224,7 +224,8 @@ class ModelChat:
 
         for message in view.messages:
             if native and message.speaker == "model" and message.tool_results:
-                messages += _native_tool_messages(message, prompts)
+                thinking = self.client.thinking_of(message.tool_results[0].call.reply_key)
+                messages += _native_tool_messages(message, thinking, prompts)
                 continue
             add("user" if message.speaker == "user" else "assistant", message.words)
             for result in message.tool_results:
@@ -267,7 +268,7 @@ def _tools_were_dropped(call: Json, dialogue: Dialogue) -> bool:
     return message_chars <= max_chars_read < message_chars + tool_chars / 2
 
 
-def _native_tool_messages(message: ChatMessage, prompts: PromptSet) -> list[Json]:
+def _native_tool_messages(message: ChatMessage, thinking: Json, prompts: PromptSet) -> list[Json]:
     """Return the assistant's message with its tool calls, followed by a message for each result."""
     calls, results = [], []
     for result in message.tool_results:
@@ -275,7 +276,11 @@ def _native_tool_messages(message: ChatMessage, prompts: PromptSet) -> list[Json
         function = {"name": call.name, "arguments": json.dumps(call.arguments or {})}
         calls.append({"id": call.id, "type": "function", "function": function})
         results.append({"role": "tool", "tool_call_id": call.id, "content": text})
-    return [{"role": "assistant", "content": message.words, "tool_calls": calls}, *results]
+    reply = {**thinking, "role": "assistant", "content": message.words, "tool_calls": calls}
+    if blocks := thinking.get("content"):
+        words = [{"type": "text", "text": message.words}] if message.words else []
+        reply["content"] = [*blocks, *words]
+    return [reply, *results]
 
 
 def _result_text(result: ToolResult, prompts: PromptSet, *, native: bool) -> str:

@@ -210,7 +210,9 @@ class Cast:
             sample_chars = sum(seats[p] * self._prompt_chars(p, view, settings) for p in sample)
             sample_seats = sum(seats[player] for player in sample) or 1
             calls = round(sum(seats[player] for player in players), 6)
-            reply_tokens = min(_expected_reply_tokens(world.roles[role]), settings.reply_tokens)
+            reply_tokens = min(
+                _expected_reply_tokens(world.roles[role]), settings.first_reply_limit
+            )
             use: Mapping[str, Any] = {
                 "calls": calls,
                 "input_tokens": calls * sample_chars / sample_seats / CHARS_PER_TOKEN,

@@ -81,12 +81,16 @@ def test_the_sent_schema_is_strict_and_flat_and_only_the_prompt_has_bounds(recor
 def test_sampling_settings_are_sent_only_when_given(records):
     with ScriptedServer([GOOD, GOOD]) as server:
         ask(server, records, name="gpt-5-pro")
-        given = {"temperature": 0, "send_seed": True, "reply_tokens_parameter": "max_tokens"}
+        given = {
+            "temperature": 0,
+            "send_seed": True,
+            "reply_tokens_parameter": "max_completion_tokens",
+        }
         ask(server, records, "next", reply_tokens=50, send_schema=False, **given)
     bare, full = (body.keys() - {"messages", "model", "stream"} for body in server.requests)
-    assert bare == {"response_format", "max_completion_tokens"}
-    assert full == {"temperature", "seed", "max_tokens"}
-    assert server.requests[1]["max_tokens"] == 50
+    assert bare == {"response_format", "max_tokens"}
+    assert full == {"temperature", "seed", "max_completion_tokens"}
+    assert server.requests[1]["max_completion_tokens"] == 50
 
 
 def test_one_prompt_in_five_places_is_five_calls_and_a_replay_is_none(records):

@@ -6,7 +6,6 @@ from collections import Counter
 
 import pytest
 from langchain_core.caches import InMemoryCache
-from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.globals import set_llm_cache
 from langchain_core.language_models import BaseChatModel, FakeListChatModel, GenericFakeChatModel
 from langchain_core.messages import AIMessage
@@ -21,6 +20,7 @@ from simwright.core.contract import CallContext
 from simwright.core.errors import RunPaused
 from simwright.core.model_settings import ModelSettings
 from simwright.core.usage import model_usage
+from support.call_log import CallLog
 from support.memory_records import MemoryRecords
 from support.small_world import market
 
@@ -52,17 +52,6 @@ class Plain(BaseChatModel):
             raise reply
         message = reply if isinstance(reply, AIMessage) else AIMessage(reply)
         return ChatResult(generations=[ChatGeneration(message=message)])
-
-
-class CallLog(BaseCallbackHandler):
-    def __init__(self):
-        self.starts, self.ends = [], []
-
-    def on_chat_model_start(self, *_, tags, metadata, **__):
-        self.starts.append((tags, metadata))
-
-    def on_llm_end(self, *_, run_id, **__):
-        self.ends.append(run_id)
 
 
 def client_of(model, records=None, **keys):

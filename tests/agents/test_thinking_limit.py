@@ -43,9 +43,9 @@ def test_the_run_pauses_and_a_resume_asks_again(reply):
     records = MemoryRecords()
     with ScriptedServer([reply, reply, {"crates": 4}]) as server:
         with pytest.raises(RunPaused, match="2000 reply_tokens on thinking"):
-            ask(server, records)
+            ask(server, records, reply_tokens=2000)
         assert [ask(server, records, reply_tokens=8000) for _ in range(2)] == [4, 4]
-    assert [body["max_completion_tokens"] for body in server.requests] == [2000, 2000, 8000]
+    assert [body["max_tokens"] for body in server.requests] == [2000, 2000, 8000]
 
 
 def test_one_long_thought_is_asked_again_in_a_dialogue():

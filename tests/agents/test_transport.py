@@ -37,7 +37,7 @@ def test_the_request_does_not_depend_on_the_model_name(name, sampling, monkeypat
     ]
     with ScriptedServer(["Hi."]) as server:
         converse(server, Dialogue(messages, [TOOL]), name=name, **sampling)
-    expected = {"model": name, "messages": messages, "tools": [TOOL], "max_completion_tokens": 2000}
+    expected = {"model": name, "messages": messages, "tools": [TOOL], "max_tokens": 2000}
     assert server.requests == [expected | sampling]
     assert "lsv2" not in json.dumps(server.headers)
 

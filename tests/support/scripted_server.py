@@ -6,6 +6,7 @@
 The script is a list of replies, or a function from a request's body to a reply. A reply is text,
 a dict to be sent as JSON text, or a `Response` from one of the functions below. A completion
 is sent as server-sent events if the request asks for a stream, unless `streams` is false.
+The same script also answers Anthropic's and Ollama's clients, at their own paths.
 """
 
 import json
@@ -16,6 +17,7 @@ from dataclasses import dataclass, field, replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from simwright.core.model_settings import ModelSettings
+from support.provider_formats import TRANSLATIONS
 
 
 @dataclass(frozen=True)
@@ -159,8 +161,8 @@ class ScriptedServer:
     `most_in_flight` is the most requests that waited at once, and `connections` counts all made.
     """
 
-    def __init__(self, script, delay=0.0, streams=True):
-        self.streams = streams
+    def __init__(self, script, delay=0.0, streams=True, path="/v1/chat/completions"):
+        self.streams, self.path = streams, path
         self.script = script if callable(script) else list(script)
         self.requests, self.headers = [], []
         self.delay, self.stopping = delay, threading.Event()
@@ -239,8 +241,12 @@ class _Handler(BaseHTTPRequestHandler):
         if len(sent := self.rfile.read(length)) < length:
             raise ConnectionAbortedError
         body = json.loads(sent)
-        if self.path == "/v1/chat/completions":
+        if self.path == scripted.path:
             response = scripted.respond(body, self.headers)
+        elif self.path in TRANSLATIONS:
+            read, write = TRANSLATIONS[self.path]
+            response = scripted.respond(read(body), self.headers)
+            response = replace(response, body=write(response.body))
         else:
             response = error(404, f"Nothing at {self.path}")
         is_json = isinstance(response.body, dict)

@@ -26,6 +26,10 @@ _EXAMPLE_URL = "http://127.0.0.1:8080/v1"
 KEY_IN_URL = "{key}"
 # Recognises a typical key in an address even if no environment variable holds it.
 _KEY_LIKE_SEGMENT = re.compile(r"(?<=/)sk-[\w-]{16,}")
+# The only query that an address may have. Azure's older endpoints need it, and it is no secret.
+_API_VERSION = re.compile(r"\?api-version=(\d{4}-\d\d-\d\d(-preview)?|preview|v\d)$")
+# Room for any answer that a role asks for, and for a short thought before it.
+DEFAULT_REPLY_TOKENS = 2000
 # These apply to the whole run, so an agent's model cannot set them.
 CAPS = ("max_calls", "max_tokens", "max_cost")
 
@@ -36,8 +40,8 @@ class EndpointSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     base_url: str
-    """An http or https address with no user, password, query or key. If a gateway wants the key in
-    its path, write `{key}` there."""
+    """An http or https address with no user, password or key, and no query but Azure's
+    `?api-version=`. If a gateway wants the key in its path, write `{key}` there."""
     api_key_env: str | None = None
     """The name of the environment variable that holds the key."""
 
@@ -125,7 +129,8 @@ class EndpointSettings(BaseModel):
         if url == _HIDDEN:
             raise ValueError(
                 "the address holds a user, a password or a query, which would be written to the "
-                "run's folder. Remove it, and name a variable for the key in api_key_env."
+                "run's folder. Remove it, and name a variable for the key in api_key_env. Only "
+                "?api-version= may stay."
             )
         try:
             parts = urlsplit(url)
@@ -136,9 +141,10 @@ class EndpointSettings(BaseModel):
             raise ValueError(
                 f"{url!r} is not an http or https address. Write it as {_EXAMPLE_URL!r}."
             )
-        if url.rstrip("/").endswith("/chat/completions"):
+        address, mark, query = url.partition("?")
+        if address.rstrip("/").endswith("/chat/completions"):
             raise ValueError("leave /chat/completions off the address: it is added to each call.")
-        return url.rstrip("/")
+        return address.rstrip("/") + mark + query
 
 
 class ModelSettings(EndpointSettings):
@@ -165,10 +171,12 @@ class ModelSettings(EndpointSettings):
     """The most requests in flight at `base_url`."""
     requests_per_minute: float | None = Field(default=None, gt=0)
     """The most requests that start at `base_url` in a minute, retries included."""
-    reply_tokens: int = Field(default=2000, ge=1)
-    """The limit on one reply, thinking included."""
-    reply_tokens_parameter: Literal["max_completion_tokens", "max_tokens"] = "max_completion_tokens"
-    """The name under which that limit is sent. Some servers know only `"max_tokens"`."""
+    reply_tokens: int | None = Field(default=None, ge=1)
+    """The limit on one reply, thinking included. By default it is 2,000, and rises as far as 32,000
+    if thinking uses it up. A `chat_model` keeps its own limit, unless tokens or cost are capped."""
+    reply_tokens_parameter: Literal["max_completion_tokens", "max_tokens"] | None = None
+    """The name under which that limit is sent. By default it is the first for OpenAI and Azure, and
+    the second elsewhere. If the server rejects one, the other is sent."""
     temperature: float | None = Field(default=None, ge=0)
     """The sampling temperature. By default it is not sent."""
     top_p: float | None = Field(default=None, gt=0, le=1)
@@ -200,6 +208,11 @@ class ModelSettings(EndpointSettings):
     def server(self) -> str:
         """What `concurrency` and `requests_per_minute` apply to: an address or a chat model."""
         return self.chat_model or self.base_url
+
+    @property
+    def first_reply_limit(self) -> int:
+        """The limit on a reply until thinking has used it up."""
+        return self.reply_tokens or DEFAULT_REPLY_TOKENS
 
     @property
     def chat_models(self) -> ChatModels:
@@ -308,7 +321,7 @@ def _server(url: object) -> list[str]:
 
 def _is_secret(key: object, value: object) -> bool:
     if key == "base_url":
-        return re.search(r"^[^/]*(//)?[^/]*@|[?#]", str(value)) is not None
+        return re.search(r"^[^/]*(//)?[^/]*@|[?#]", _API_VERSION.sub("", str(value))) is not None
     return key == "api_key_env" and value is not None and not _is_variable_name(str(value))
 
 

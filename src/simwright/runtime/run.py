@@ -223,6 +223,12 @@ class Run:
         """Replace the message's `simwright resume DIR` with the way to go on with this run."""
         if _RESUME not in message:
             return message
+        if folder and self.spec.model and self.spec.model.chat_model:
+            call = "Study.ask" if self.is_ask_and_tell else "simwright.resume"
+            message += (
+                f"\nOnly Python has this run's chat model, so give any new cap to {call} there, as "
+                'in model={"chat_model": model, "max_calls": N}.'
+            )
         if folder:
             command = "ask" if self.is_ask_and_tell else "resume"
             return message.replace(_RESUME, f"simwright {command} {shell_quoted(folder)}")

@@ -160,6 +160,8 @@ def _reply_settings(plan: ExperimentPlan, contender: Contender) -> Json:
         "prompts": prompts.get("texts"),
         "personas": cast and [p.model_dump(exclude={"model", "source"}) for p in cast.personas],
         **{f"model.{key}": value for key, value in settings or () if key not in _ADJUSTABLE},
+        # The first release stored the default of this setting as a number.
+        "model.reply_tokens": settings and settings.first_reply_limit,
         "personas' models": cast and [_without_adjustable(p.model) for p in cast.personas],
     }
 
