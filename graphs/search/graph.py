@@ -1,8 +1,8 @@
 """The graph of a search: SOCRATES (sections 2.1 and 2.2), or a schedule that the user fixed.
 
-    begin -> explore -> discover -> weigh_rehearsal -> search -> race -> confirm
-                                      |                ^   |
-                             learn_replicas -> plan -> open  watch -> adapt -> plan
+    begin -> propose -> explore -> discover -> revise -> weigh_rehearsal
+    weigh_rehearsal -> search -> race -> confirm
+    weigh_rehearsal -> learn_replicas -> plan -> open -> search -> watch -> adapt -> plan
 
 A fixed method goes straight from `begin` to `search`. `auto` rehearses only where that may repay
 its time, and `socrates` always does. A node may safely run twice, since it finds its results in
@@ -31,7 +31,7 @@ from simwright.graphs.finalists import (
 )
 from simwright.graphs.plan_sentences import describe_search_budget, describe_spending
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.search import rehearsal_steps, replica_steps
+from simwright.graphs.search import rehearsal_steps, replica_steps, steering
 from simwright.graphs.search.effort import (
     PROMPT_TOKENS,
     REPLY_TOKENS,
@@ -48,7 +48,7 @@ from simwright.runtime.variable_search import DEFAULT_METHOD, default_method
 # With fewer replications left than this, a new plan could not pay for itself.
 MIN_TO_ADAPT = 12
 # The default search soon narrows to one region, which leaves replicas little to learn. So a run
-# with a model or thorough planning first spreads this many rows over the space. So does one with
+# that is sure to rehearse first spreads this many rows over the space. So does one with
 # outcome constraints, since the feasible designs may lie far from the middle.
 SPACE_FILLING_ROWS = 16
 # Fewer results seldom show a heavy tail, and the check would interrupt a batch for nothing.
@@ -86,6 +86,16 @@ def begin(run: ActiveRun, state: SearchState) -> SearchState:
     return {"position": position, "schedule": schedule, "stage": 0, "round": 0, "checks": []}
 
 
+def propose(run: ActiveRun, state: SearchState) -> SearchState:
+    """Gather the formulas that may steer the search, and try the designs that come with them."""
+    start = state["position"]
+    if not steering.is_steered(run) or not (designs := steering.begin_steering(run, start)):
+        return {}
+    position = _try_designs(run, "starting design", designs, start, first_stream=0)
+    steering.centre_on_best(run, start, position)
+    return _advanced(run, state, position)
+
+
 def explore(run: ActiveRun, state: SearchState) -> SearchState:
     """Search by the default method until there are enough rows to learn replicas from."""
     position = state["position"]
@@ -94,12 +104,15 @@ def explore(run: ActiveRun, state: SearchState) -> SearchState:
         until = position + count
         if run.spec.method == SOCRATES:
             position = until = run.search("spread", "explore", "sobol", position, until)
-        elif run.spec.model or rehearsal_steps.asked_to_rehearse(run) or run.problem.limits:
+        elif rehearsal_steps.asked_to_rehearse(run) or run.problem.limits:
             spread = min(count, max(0, SPACE_FILLING_ROWS - _usable_rows(run, position)))
             if spread:
                 position = run.search("spread", "explore", "sobol", position, position + spread)
         if position < until:
-            position = run.search("explore", "explore", DEFAULT_METHOD, position, until)
+            # The search goes on with the same optimiser, unless planning changes its problem.
+            key = f"turn {state['stage']}"
+            position = run.search(key, "explore", DEFAULT_METHOD, position, until)
+            steering.record_replicas(run, position)
     return _advanced(run, state, position)
 
 
@@ -107,8 +120,16 @@ def discover(run: ActiveRun, state: SearchState) -> SearchState:
     """Find the causal skeleton, which both the replicas and the default search then use."""
     skeletons = replica_steps.skeletons_at(run, state["position"])
     if run.problem.causes is None:
-        run.informed = replace(run.problem, causes=skeletons[0].causes)
+        run.informed = replace(run.informed, causes=skeletons[0].causes)
     return {"fitted_at": state["position"]}
+
+
+def revise(run: ActiveRun, state: SearchState) -> SearchState:
+    """Let the formulas be revised. The search starts a new model if it has anything new to try."""
+    position = state["position"]
+    revised = steering.revise_formulas(run, position)
+    informed = run.problem.causes is None and steering.skeleton_informs(run, position)
+    return {"stage": state["stage"] + (revised or informed)}
 
 
 def weigh_rehearsal(run: ActiveRun, state: SearchState) -> SearchState:
@@ -182,6 +203,7 @@ def search(run: ActiveRun, state: SearchState) -> SearchState:
         return {"extra_confirmation": added, "schedule": [] if added else state["schedule"]}
     run.progress.phase(f"Searching with {schedule[0].method}")
     position = run.search(f"turn {state['stage']}", "search", schedule[0].method, start, until)
+    steering.record_replicas(run, position)
     stage_ended = position < until or position == start + schedule[0].evaluations
     left = schedule[1:] if stage_ended else remaining_stages(schedule, position - start)
     return {"position": position, "schedule": _as_json(left), "stage": state["stage"] + stage_ended}
@@ -223,11 +245,14 @@ def confirm(run: ActiveRun, state: SearchState) -> SearchState:
     return {"position": confirm_winner(run, state["position"], state["winner"], added)}
 
 
-def after_begin(run: ActiveRun, state: SearchState) -> Literal["explore", "search"]:
-    """Plan only for `auto` and `socrates`, and only if the budget allows."""
+def after_begin(run: ActiveRun, state: SearchState) -> Literal["propose", "search"]:
+    """Plan only for `auto` and `socrates`."""
+    return "propose" if is_planned(run.spec) else "search"
+
+
+def after_propose(run: ActiveRun, state: SearchState) -> Literal["explore", "search"]:
+    """Look for a skeleton and a schedule only if the budget allows."""
     position = state["position"]
-    if not is_planned(run.spec):
-        return "search"
     if will_plan(run.setup, _usable_rows(run, position), run.search_end - position):
         return "explore"
     method = default_method(run.spec)
@@ -279,12 +304,14 @@ def _usable_rows(run: ActiveRun, position: int) -> int:
     return run.setup.complete_rows + sum(result.ok for result in run.results_before(position))
 
 
-def _try_designs(run: ActiveRun, label: str, designs: list[Design], start: int) -> int:
+def _try_designs(
+    run: ActiveRun, label: str, designs: list[Design], start: int, first_stream: int | None = None
+) -> int:
     run.progress.phase(f"Trying the {label}")
     # On the search's latest seed, they can be compared with its latest designs.
     results = run.driver.results_by_position(run.segment.start, start).values()
     streams = (result.request.stream for result in results)
-    stream = max((used for used in streams if used is not None), default=None)
+    stream = max((used for used in streams if used is not None), default=first_stream)
     requests = [Request(design, stream=stream) for design in designs]
     return run.driver.evaluate(f"{label} {start}", requests, start, phase="opening", label=label)
 
@@ -336,8 +363,10 @@ WORKFLOW = Workflow(
     entry,
     {
         begin: after_begin,
+        propose: after_propose,
         explore: after_explore,
-        discover: weigh_rehearsal,
+        discover: revise,
+        revise: weigh_rehearsal,
         weigh_rehearsal: after_weighing,
         learn_replicas: after_replicas,
         plan: open_,

@@ -17,9 +17,10 @@ from simwright.core.search_records import Finalist
 from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
 from simwright.tools.confirmation.failures import FALSE_ALARM
+from simwright.tools.mechanisms.surrogate import surrogate_for
 from simwright.tools.structured.acquisition import shortlist
 from simwright.tools.structured.composite import CompositeObjective
-from simwright.tools.structured.posterior import GroupedObservations, Posterior, StructuredSurrogate
+from simwright.tools.structured.posterior import GroupedObservations, Posterior
 from simwright.tools.structured.regions import TrustRegion
 from simwright.tools.structured.settings import StructuredSettings
 from simwright.tools.surrogate.observations import (
@@ -140,7 +141,7 @@ def fit_structured(
     """Fit the structured model to any results. Return None if the fit fails."""
     problem, grouped = observations.problem, GroupedObservations()
     grouped.catch_up(observations, 0, results)
-    surrogate = StructuredSurrogate(problem, settings or StructuredSettings())
+    surrogate = surrogate_for(problem, settings or StructuredSettings())
     try:
         posterior = surrogate.fit(grouped) if rough else surrogate.fit_final(grouped)
     except ModelFailed:
@@ -214,6 +215,9 @@ def _structured_shortlist(
     levels = _RARE_EVENT_LEVELS if rare else _FEASIBILITY_LEVELS
     listed = shortlist(posterior, problem.space, count, levels)
     designs = [tried.get(point_key(point)) or problem.space.decode(point) for point in listed]
+    # Under outcome constraints, the list begins with the best design that was tried.
+    optima = [design for design in designs if design not in tried.values()]
+    optima = optima if posterior.constraints else designs[:1] if count > 1 else []
     if nominee is not None and nominee not in designs:
         # The best tried design is among the first two, and must never be displaced.
         best_tried = [design for design in designs if design in tried.values()][:1]
@@ -233,6 +237,7 @@ def _structured_shortlist(
             standard_errors=errors,
             noises=noises,
             gap_standard_error=gap_error,
+            from_replica=posterior.steered and design in optima,
         )
         for design, (means, errors, noises), gap_error in zip(
             designs, moments, gap_errors.tolist(), strict=True

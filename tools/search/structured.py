@@ -15,7 +15,9 @@ from simwright.core.arrays import Floats
 from simwright.core.contract import Request, Result
 from simwright.core.problem import Problem
 from simwright.core.seeds import RESERVED_STREAMS
-from simwright.core.variables import Integer, Real, Shares
+from simwright.core.steering import Steering, SteeringRecord
+from simwright.core.variables import Choice, Integer, Real, Shares
+from simwright.tools.mechanisms.surrogate import SteeredSurrogate, surrogate_for
 from simwright.tools.search.engine import Search, SearchOptimizer, Strategy
 from simwright.tools.search.sampling import SobolSearch
 from simwright.tools.structured.acquisition import AcquisitionOptimizer, ProposalContext
@@ -49,6 +51,20 @@ class StructuredOptimizer(SearchOptimizer):
         self._acquisition = self._strategy.acquisitions[0]
         self._block = CommonRandomNumbers(problem, enabled=settings.common_seeds)
         self._queue: deque[Request] = deque()
+        self._steering = problem.steering or Steering()
+        self._steered = 0
+
+    @property
+    def steering_record(self) -> SteeringRecord | None:
+        """What replicas have done so far, if the problem asks for them."""
+        surrogate, earlier = self._acquisition.surrogate, self._steering.earlier
+        if not isinstance(surrogate, SteeredSurrogate):
+            return None
+        return SteeringRecord(
+            replicas=surrogate.scores() or earlier.replicas,
+            proposals=earlier.proposals + self._proposed,
+            steered=earlier.steered + self._steered,
+        )
 
     @one_blas_thread()
     def ask(self, limit: int) -> Sequence[Request]:
@@ -76,26 +92,35 @@ class StructuredOptimizer(SearchOptimizer):
             tried = observations.rows().points if len(observations) else ()
             lead = len(tried) % 2 == 0
             self._strategy.context = ProposalContext(excluded=tried, lead_with_best=lead)
-            return list(super().ask(min(max(wanted, ahead), MAX_BATCH)))
+            return list(self._designs(min(max(wanted, ahead), MAX_BATCH)))
         posterior = self._acquisition.posterior()
         if not (room := block.room(posterior)):
             # Once the results outnumber the model's rows, a row may average several replications.
             max_replications = 1 + observations.size // self._acquisition.surrogate.max_rows
             block.start_next(posterior, max_replications)
             room = block.room(posterior)
+        count = min(max(math.ceil(wanted / block.replications), ahead), room, MAX_BATCH)
         lead = not block.points and room > 2
+        if posterior and posterior.steered and self._steering.optimum_at is not None:
+            known = observations.size + sum(map(len, self._pending.values()))
+            lead |= known <= self._steering.optimum_at < known + count
         self._strategy.context = ProposalContext(
             block.stream, block.replications, block.points, lead_with_best=lead
         )
-        count = min(max(math.ceil(wanted / block.replications), ahead), room, MAX_BATCH)
         requests = []
-        for request in super().ask(count):
+        for request in self._designs(count):
             point = self._problem.space.encode([request.design])[0]
             if block.contains(point):
                 block.start_next(posterior, block.replications)
             block.points.append(point)
             streams = range(block.stream, block.stream + block.replications)
             requests += [Request(request.design, stream=stream) for stream in streams]
+        return requests
+
+    def _designs(self, count: int) -> Sequence[Request]:
+        """Return the strategy's next designs, and count those that a replica helped to choose."""
+        requests, posterior = super().ask(count), self._acquisition.posterior()
+        self._steered += len(requests) if posterior and posterior.steered else 0
         return requests
 
 
@@ -183,7 +208,13 @@ class StructuredStrategy(Strategy):
     def __init__(self, search: Search, settings: StructuredSettings) -> None:
         super().__init__(search, settings)
         self.acquisitions = [
-            AcquisitionOptimizer(search.problem, settings, search.fallbacks, light=search.light)
+            AcquisitionOptimizer(
+                search.problem,
+                settings,
+                search.fallbacks,
+                light=search.light,
+                surrogate=surrogate_for(search.problem, settings, light=search.light),
+            )
             for _ in range(search.runs)
         ]
         self.context = ProposalContext()
@@ -236,6 +267,11 @@ class StructuredStrategy(Strategy):
         centre = np.full(self.space.dimension, 0.5)
         for columns in self.space.slices_of(Shares):
             centre[columns] = 1 / (columns.stop - columns.start)
+        if (steering := self.search.problem.steering) and steering.centre:
+            centre = self.space.encode([steering.centre])[0]
+            # Every value of a choice keeps its chance.
+            for columns in self.space.slices_of(Choice):
+                centre[columns] = 0.5
         factor = np.sqrt(np.log(self._initial) / len(self.space.variables))
         shrunk = centre + min(1.0, factor) * (points - centre)
         if first:

@@ -81,7 +81,7 @@ class Candidates:
 class AcquisitionOptimizer:
     """Proposes one run's next points from its observations. A `light` one is for rehearsal.
 
-    `fallbacks` counts the failed fits by cause.
+    `fallbacks` counts the failed fits by cause. A `surrogate` may replace the usual one.
     """
 
     def __init__(
@@ -91,9 +91,10 @@ class AcquisitionOptimizer:
         fallbacks: Counter[str],
         *,
         light: bool = False,
+        surrogate: StructuredSurrogate | None = None,
     ) -> None:
         self.observations = GroupedObservations()
-        self.surrogate = StructuredSurrogate(problem, settings, light)
+        self.surrogate = surrogate or StructuredSurrogate(problem, settings, light)
         self.initial = settings.initial or default_initial(problem)
         self._space, self._settings, self._fallbacks = problem.space, settings, fallbacks
         self._light, self._cycles = light, LIGHT_CYCLES if light else CYCLES

@@ -161,6 +161,12 @@ class Posterior:
         return self.ranked[: len(self.ranked) // 2 + 1]
 
     @property
+    def steered(self) -> bool:
+        """Whether a replica is the trend of the loss, of one of its parts or of a constraint."""
+        models = *self.loss.parts, *self.constraints
+        return any(isinstance(model, StructuredProcess) and model.trend for model in models)
+
+    @property
     def can_be_infeasible(self) -> bool:
         """Whether there is an outcome constraint, or a replication has failed."""
         return bool(self.constraints or self.failure)

@@ -10,6 +10,7 @@
 - Seed effects and noise are heteroscedastic: their log variance has a slope in each variable.
 - A second noise term grows with the fourth power of the distance from the incumbent. Distant rows
   then guide the model without setting its detail.
+- With a `Trend`, a replica gives the prior mean and one more term, and the rest model its misfit.
 - The likelihood chooses where the warp bends (Snelson and others, 2004), so a sum of costs can
   stay a sum.
 
@@ -43,6 +44,11 @@ NO_STREAM = -1
 CONSTANT_VARIANCE = 25.0
 # The step in the log of the warp's width, whose derivative is a finite difference.
 WIDTH_STEP = 1e-5
+
+# A trend is expected to cut the variance of the other terms by this much, on the log scale.
+TREND_EXPLAINS = 3.0
+# The degrees of freedom of the left-out errors, when processes are compared.
+ERROR_FREEDOM = 4.0
 
 # The positions of the hyperparameters that every process has. All are logarithms.
 WARP_WIDTH, NOISE, DISTANT_NOISE, SEED_OFFSET, SEED_SLOPE = range(5)
@@ -117,6 +123,12 @@ class KernelSpec:
     seed_interactions: bool = True
 
 
+# A replica that is linearised in its parameters. For points [m, d] it returns, in the output's
+# units, the fitted values [m], their shift [m] to the prior mean, and features [m, p] whose weights
+# are standard normal.
+Trend = Callable[[Floats], tuple[Floats, Floats, Floats]]
+
+
 class _KernelInputs(NamedTuple):
     """Points as the kernel takes them."""
 
@@ -128,6 +140,9 @@ class _KernelInputs(NamedTuple):
     scaled: list[Floats]
     # The factor on the standard deviation of seed effects and noise: [m].
     noise_scale: Floats
+    # With a trend: the prior mean [m], and the trend's features [m, p] on the warped scale.
+    prior_mean: Floats | float = 0.0
+    trend: Floats | None = None
 
 
 class StructuredProcess:
@@ -138,7 +153,10 @@ class StructuredProcess:
 
     _cholesky: Floats
 
-    def __init__(self, rows: TrainingRows, centre: Floats, spec: KernelSpec) -> None:
+    def __init__(
+        self, rows: TrainingRows, centre: Floats, spec: KernelSpec, trend: Trend | None = None
+    ) -> None:
+        self.trend, self._trend_at_rows = trend, trend(rows.points) if trend else None
         self.rows, self.spec, self._centre = rows, spec, centre[spec.columns]
         self._values, size = rows.values[:, 0], len(spec.columns)
         offsets = rows.points[:, spec.columns] - self._centre
@@ -162,7 +180,7 @@ class StructuredProcess:
         straight_width = float(np.log(10 * gaps[-1] / self._width_unit))
         steepest = (self._values.argsort().argsort() - (len(rows) - 1) / 2) @ self._offsets
         steepest *= np.sqrt(size) / (np.linalg.norm(steepest) + 1e-300)
-        self._layout = HyperparameterLayout(spec, straight_width, steepest)
+        self._layout = HyperparameterLayout(spec, straight_width, steepest, trend is not None)
         self.log_probability = -np.inf
 
     def fit(self, start: Floats | None, steps: int) -> None:
@@ -196,6 +214,9 @@ class StructuredProcess:
             features, cross = features - features[0], cross - cross[0]
             with_first = self._smooth_kernel(inputs.scaled, [x[:1] for x in inputs.scaled])
             variance = 2 * (self._smooth_variance - with_first[:, 0])
+        if inputs.trend is not None:
+            trend = inputs.trend - inputs.trend[0] if relative else inputs.trend
+            variance = variance + np.vecdot(trend, trend)
         whitened = cross @ self._whiten
         variance = variance + np.vecdot(features, features) - np.vecdot(whitened, whitened)
         return mean, np.maximum(variance, 1e-14)
@@ -211,11 +232,11 @@ class StructuredProcess:
         same = np.flatnonzero(overlap)
         seeds = self._seed_kernel(additive[:, same], smooth[:, same], linear[:, same])
         seeds *= inputs.noise_scale[:, None] * (overlap * training.noise_scale)[same]
-        means = (additive + smooth + CONSTANT_VARIANCE) @ self._whiten
+        means = _total_signal(additive, smooth, inputs, training) @ self._whiten
         results = means + seeds @ self._whiten[same]
 
         additive, smooth, linear = self._kernel_terms(inputs, inputs)
-        signal, scale = additive + smooth + CONSTANT_VARIANCE, inputs.noise_scale
+        signal, scale = _total_signal(additive.copy(), smooth, inputs, inputs), inputs.noise_scale
         independent = np.square(scale) / count
         shared = scale[:, None] * (scale / count) if stream >= 0 else np.diag(independent)
         among = signal + self._seed_kernel(additive, smooth, linear) * shared - results @ results.T
@@ -227,6 +248,18 @@ class StructuredProcess:
         """Return each row's value [n] as the other rows predict it, in the output's units."""
         precision = np.vecdot(self._whiten, self._whiten)
         return self.warp.backward(self._warped - self._alpha / precision)
+
+    def leave_one_out_density(self) -> float:
+        """Return the log density of each row given the others, summed, up to a constant.
+
+        It is in the output's units, so processes with different warps can be compared. The errors
+        are given Student's t distribution, so that one outlier cannot decide a comparison.
+        """
+        precision = np.vecdot(self._whiten, self._whiten)
+        misfit = (ERROR_FREEDOM + 1) * np.log1p(np.square(self._alpha) / precision / ERROR_FREEDOM)
+        return float(
+            ((np.log(precision) - misfit) / 2 - np.log(self.warp.slope(self._warped))).sum()
+        )
 
     def noise(self, points: Floats) -> Floats:
         """Return the variance [m] of one replication."""
@@ -245,7 +278,7 @@ class StructuredProcess:
         self._factorise(parameters)
         self._log_jacobian = np.log(self.warp.slope(self._warped)).sum()
         log_determinant = np.log(self._cholesky.diagonal()).sum()
-        return float(-self._warped @ self._alpha / 2 - log_determinant - self._log_jacobian)
+        return float(-self._residuals @ self._alpha / 2 - log_determinant - self._log_jacobian)
 
     def gradient(self) -> Floats:
         """Return the gradient of the latest `log_likelihood`."""
@@ -259,6 +292,8 @@ class StructuredProcess:
         by_kernel, by_diagonal = np.add(triangle, triangle.T, order="C"), triangle.diagonal()
         np.fill_diagonal(by_kernel, by_diagonal)
         by_pair = by_kernel.take(self._pairs)
+        if training.trend is not None:
+            by_trend = by_kernel @ training.trend
         by_seed_kernel = by_pair * self._shared
 
         gradient[NOISE] = by_diagonal @ self._independent
@@ -296,7 +331,12 @@ class StructuredProcess:
         wider = Warp.standardising(self._values, self._origin, self.warp.width * np.exp(WIDTH_STEP))
         moved = wider.forward(self._values)
         jacobian_change = self._log_jacobian - np.log(wider.slope(moved)).sum()
-        gradient[WARP_WIDTH] = (alpha @ (self._warped - moved) + jacobian_change) / WIDTH_STEP
+        change = alpha @ (self._warped - moved) + jacobian_change
+        if self._trend_at_rows:
+            prior_mean, trend = _warped_trend(wider, *self._trend_at_rows)
+            change += alpha @ (prior_mean - training.prior_mean)
+            change -= np.vdot(by_trend, trend - training.trend)
+        gradient[WARP_WIDTH] = change / WIDTH_STEP
         return gradient
 
     def _factorise(self, parameters: Floats) -> None:
@@ -311,8 +351,9 @@ class StructuredProcess:
         self._group_variances = scales[layout.group_variances]
         self._smooth_variance = self._group_variances.sum()
         training = self._training = self._inputs_from(
-            self._offsets, self._features, self._saturated
+            self._offsets, self._features, self._saturated, self._trend_at_rows
         )
+        self._residuals = self._warped - training.prior_mean
 
         additive = training.features @ training.features.T
         self._materns = [matern_between(x, x) for x in training.scaled]
@@ -324,7 +365,7 @@ class StructuredProcess:
         self._seeds = self._seed_kernel(*self._pair_terms) * self._shared
         self._independent = scales[NOISE] * np.square(noise_scale) / self.rows.counts
 
-        self._training_signal = _total_signal(additive, smooth)
+        self._training_signal = _total_signal(additive, smooth, training, training)
         covariance = self._training_signal.copy()
         flattened = covariance.reshape(-1)
         flattened[self._pairs] += self._seeds
@@ -334,7 +375,7 @@ class StructuredProcess:
         self._cholesky, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
         if failed:
             raise np.linalg.LinAlgError("the covariance matrix is singular")
-        self._alpha = lapack.dpotrs(self._cholesky, self._warped, lower=True)[0]
+        self._alpha = lapack.dpotrs(self._cholesky, self._residuals, lower=True)[0]
 
     def _invert(self) -> None:
         self._whiten = lapack.dtrtri(self._cholesky, lower=True)[0].T
@@ -344,14 +385,22 @@ class StructuredProcess:
 
     def _inputs(self, points: Floats) -> _KernelInputs:
         offsets = self._offsets_of(points)
-        return self._inputs_from(offsets, self._effects(offsets), _saturate(offsets))
+        trend = self.trend(points) if self.trend else None
+        return self._inputs_from(offsets, self._effects(offsets), _saturate(offsets), trend)
 
-    def _inputs_from(self, offsets: Floats, features: Floats, saturated: Floats) -> _KernelInputs:
+    def _inputs_from(
+        self,
+        offsets: Floats,
+        features: Floats,
+        saturated: Floats,
+        trend: tuple[Floats, Floats, Floats] | None,
+    ) -> _KernelInputs:
         stretched, ridge = offsets * self._stretch, offsets @ self.parameters[self._layout.ridge]
         scaled = [np.concatenate([stretched, ridge[:, None]], axis=1)]
         scaled += [stretched[:, group] for group in self.spec.groups]
         features = features * self._feature_deviations
-        return _KernelInputs(offsets, features, scaled, self._noise_scale(saturated))
+        warped_trend = _warped_trend(self.warp, *trend) if trend else ()
+        return _KernelInputs(offsets, features, scaled, self._noise_scale(saturated), *warped_trend)
 
     def _noise_scale(self, saturated: Floats) -> Floats:
         return np.exp(saturated @ self.parameters[self._layout.noise_slopes] / 2)
@@ -367,7 +416,7 @@ class StructuredProcess:
     def _signal(self, left: _KernelInputs, right: _KernelInputs) -> Floats:
         """Return the prior covariance of the mean over all seeds."""
         smooth = self._smooth_kernel(left.scaled, right.scaled)
-        return _total_signal(left.features @ right.features.T, smooth)
+        return _total_signal(left.features @ right.features.T, smooth, left, right)
 
     def _smooth_kernel(self, left: list[Floats], right: list[Floats]) -> Floats:
         """Return the covariance of the interactions, from each group's scaled coordinates."""
@@ -391,13 +440,27 @@ class StructuredProcess:
         return np.asarray(at_centre * np.square(noise_scale))
 
     def _mean(self, inputs: _KernelInputs, cross: Floats) -> Floats:
-        return self.warp.mean(cross @ self._alpha, self._noise(inputs.noise_scale))
+        return self.warp.mean(
+            inputs.prior_mean + cross @ self._alpha, self._noise(inputs.noise_scale)
+        )
 
 
-def _total_signal(additive: Floats, smooth: Floats) -> Floats:
+def _warped_trend(
+    warp: Warp, values: Floats, shifts: Floats, features: Floats
+) -> tuple[Floats, Floats]:
+    """Return a trend's prior mean [m] and features [m, p], linearised on the warped scale."""
+    slopes = 1 / (warp.spread * np.hypot(warp.width, values - warp.origin))
+    return warp.forward(values) + slopes * shifts, slopes[:, None] * features
+
+
+def _total_signal(
+    additive: Floats, smooth: Floats, left: _KernelInputs, right: _KernelInputs
+) -> Floats:
     """Return the covariance of the signal, in the memory of its `additive` term."""
     additive += smooth
     additive += CONSTANT_VARIANCE
+    if left.trend is not None and right.trend is not None:
+        additive += left.trend @ right.trend.T
     return additive
 
 
@@ -413,7 +476,10 @@ class HyperparameterLayout:
     towards which the ridge's prior leans.
     """
 
-    def __init__(self, spec: KernelSpec, straight_width: float, steepest: Floats) -> None:
+    def __init__(
+        self, spec: KernelSpec, straight_width: float, steepest: Floats, has_trend: bool = False
+    ) -> None:
+        self._has_trend = has_trend
         self._spec, self._straight_width, self._steepest = spec, straight_width, steepest
         size = len(spec.columns)
         self.effects = slice(COMMON_PARAMETERS, COMMON_PARAMETERS + EFFECT_PARAMETERS + size)
@@ -453,7 +519,7 @@ class HyperparameterLayout:
         slope_sd, ridge_sd = 0.6 / np.sqrt(size), 1.2 / size
         noise_slope = (0.0, slope_sd, -3 * slope_sd, 3 * slope_sd) if spec.warped else (0, 1, 0, 0)
         ridge = [(ridge_sd * lean / 2, ridge_sd, -8 * ridge_sd, 8 * ridge_sd) for lean in steepest]
-        return np.array(
+        prior = np.array(
             [
                 warp_width,
                 noise,
@@ -469,6 +535,14 @@ class HyperparameterLayout:
                 *[(-1.0, 2.0, -12.0, 4.0)] * (1 + len(spec.groups)),  # each Matérn group's variance
             ]
         ).T
+        if self._has_trend:
+            kinds = slice(COMMON_PARAMETERS, COMMON_PARAMETERS + SPACING_POWER)
+            for signal in (kinds, self.group_variances):
+                prior[0, signal] -= TREND_EXPLAINS
+            if spec.seed_interactions and not spec.deterministic:
+                # A seed's copies of those terms are as large as before: their mean and upper bound.
+                prior[::3, SEED_MAIN_EFFECTS : SEED_INTERACTIONS + 1] += TREND_EXPLAINS
+        return prior
 
 
 def _rprop(

@@ -12,6 +12,7 @@ from simwright.core.contract import Result, Simulator
 from simwright.core.descent import DescentInputs
 from simwright.core.errors import InputError
 from simwright.core.space import Space
+from simwright.core.steering import Steering
 from simwright.core.variables import Design, Variable
 
 # Outputs are clipped to this. Some simulators mark an infeasible design with the largest float,
@@ -36,6 +37,7 @@ class Problem:
         deterministic: Whether a design always gives the same outputs.
         failure_value: The objective that a failed replication counts as. With outcome constraints,
             it maps each needed output to such a value.
+        steering: What `auto` gives the default search, so that replicas may steer it.
     """
 
     space: Space
@@ -48,6 +50,7 @@ class Problem:
     deterministic: bool = False
     descent: DescentInputs = field(default_factory=DescentInputs)
     failure_value: float | Mapping[str, float] | None = None
+    steering: Steering | None = None
 
     def __post_init__(self) -> None:
         if self.failure_value is None:

@@ -105,6 +105,8 @@ class Finalist(BaseModel):
     gap_standard_error: float | None = Field(default=None, alias="gap_doubt")
     # False for a design that the model proposes, but that the search never simulated.
     tried: bool = True
+    # True for the optimum of a model that a replica steered.
+    from_replica: bool = False
 
 
 class Effect(BaseModel):
