@@ -8,7 +8,7 @@ from pathlib import Path
 from simwright.core.answer import Answer
 from simwright.core.chat_models import ChatModels
 from simwright.core.errors import InputError, RunPaused, SimulatorError
-from simwright.graphs.run import ActiveRun, graph_of
+from simwright.graphs.run import ActiveRun, run_graph
 from simwright.graphs.studies import publish
 from simwright.runtime.driver import Driver, ResultsPending
 from simwright.runtime.evaluators.ask_tell import AskTellEvaluator, record_results
@@ -144,7 +144,7 @@ class AskTellStudy:
         try:
             # Most calls end in here, and so do not have to walk through the graph.
             active.driver.resume()
-            graph_of(active.setup).run_graph(active)
+            run_graph(active)
         except ResultsPending:
             self._active = active
         except SimulatorError as error:

@@ -4,10 +4,10 @@ The models that choose and review the finalists import SciPy, so they are import
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from simwright.core.contract import Json, Request, Result
-from simwright.core.errors import InputError, SimulatorError
+from simwright.core.errors import InputError, SimulatorError, error_prefix
 from simwright.core.method import FixedRequests, MethodCall
 from simwright.core.search_records import Finalist, ModelReview
 from simwright.core.seeds import RESERVED_STREAMS
@@ -18,6 +18,7 @@ from simwright.graphs.confirm import (
     replicate_with_baseline,
     require_results,
 )
+from simwright.graphs.reviews import Proposed, review
 from simwright.graphs.run import ActiveRun
 from simwright.tools.search.engine import SearchOptimizer
 
@@ -64,7 +65,7 @@ def race_finalists(
             f"No replication gave a result. The first error:\n{driver.first_failure()}"
         )
 
-    entrants = run.once("finalists", "", list[Finalist], choose)
+    entrants = _reviewed(run, run.once("finalists", "", list[Finalist], choose))
     if not run.budget.race:
         return start, entrants[0].design
     if len(entrants) == 1:
@@ -103,6 +104,66 @@ def confirm_winner(run: ActiveRun, start: int, winner: Design, extra: int = 0) -
     return end
 
 
+def _reviewed(run: ActiveRun, entrants: list[Finalist]) -> list[Finalist]:
+    """Let a person edit the finalists, and return those that are to race."""
+    designs, sign = [entrant.design for entrant in entrants], run.problem.sign
+    # Each finalist runs at least twice. With no race, the first is the pick.
+    most = max(len(entrants), run.budget.race // 2)
+    edited = review(
+        run,
+        "finalists",
+        lambda: Proposed(
+            "finalists",
+            designs,
+            lambda edit: _checked_finalists(run, edit, most),
+            'Race these designs? Reply True, or {"finalists": [designs]} with your favourite first.',
+            {"predicted": [sign * entrant.means[0] for entrant in entrants], "most": most},
+        ),
+    )
+    if edited is None or edited == designs:
+        return entrants
+    entrants = [_as_finalist(run, design, entrants) for design in edited]
+    run.keep("finalists", "", {"value": [entrant.model_dump(mode="json") for entrant in entrants]})
+    return entrants
+
+
+def _checked_finalists(run: ActiveRun, edit: Any, most: int) -> list[Design]:
+    if not (isinstance(edit, list) and edit and all(isinstance(row, dict) for row in edit)):
+        raise InputError(
+            f"The reply is {edit!r:.80}. Give True, or one or more designs, as in "
+            '{"finalists": [{"x": 1}]}.'
+        )
+    if len(edit) > most:
+        raise InputError(f"There are {len(edit):,} finalists, and the budget has room for {most}.")
+    tried = [result.request.design for result in run.driver.results() if result.ok]
+    designs: list[Design] = []
+    for number, row in enumerate(edit, 1):
+        with error_prefix(f"Finalist {number}: "):
+            design = run.problem.space.checked(row)
+            if run.problem.deterministic and design not in tried:
+                raise InputError("it has no result, and nothing is left to simulate it with.")
+        designs += [] if design in designs else [design]
+    return designs
+
+
+def _as_finalist(run: ActiveRun, design: Design, entrants: list[Finalist]) -> Finalist:
+    """Return a design with the model's prediction, or else with a prior that the race overrules."""
+    from simwright.tools.confirmation.finalists import finalists
+
+    if known := [entrant for entrant in entrants if entrant.design == design]:
+        return known[0]
+    results = run.driver.results()
+    modelled = finalists(run.informed, results, 3, design, run.structured)
+    if known := [entrant for entrant in modelled if entrant.design == design]:
+        return known[0]
+    first = entrants[0]
+    vague = [abs(mean) + noise + 1 for mean, noise in zip(first.means, first.noises, strict=True)]
+    tried = any(result.request.design == design for result in results)
+    return Finalist(
+        design=design, means=first.means, standard_errors=vague, noises=first.noises, tried=tried
+    )
+
+
 def _method_recommendation(run: ActiveRun) -> Design | None:
     """Return the last method's recommendation, unless it uses the same model as the finalists."""
     optimizer = run.driver.optimizer
@@ -135,6 +196,8 @@ def _deterministic_results(
     def leader(known: list[Result]) -> Design:
         return next((best.design for best in finalists(run.problem, known, 1)), winner)
 
+    if "edited finalists" in run.record.records("note") and first_result(winner):
+        return end, first_result(winner), run.driver.baseline_results()[:1]
     while not first_result(winner) and end < run.segment.start + run.segment.size:
         end, _ = replicate(run, end, [[Request(winner)]], key=f"confirm {end}")
         results = run.results_before(end)
@@ -170,14 +233,14 @@ def _note_missing_noise(run: ActiveRun, confirmed: int) -> None:
 
 def _review(run: ActiveRun, winner: Design) -> ModelReview:
     """Fit the models behind the report's charts of effects and progress."""
-    from simwright.tools.confirmation.review import review
+    from simwright.tools.confirmation.review import review as review_models
 
     excluded = run.driver.excluded_baseline
     results = {
         p: r for p, r in run.driver.results_by_position().items() if r.request.design != excluded
     }
     replicas = _latest_replicas(run)
-    return review(run.problem, run.setup.history, results, winner, replicas, run.structured)
+    return review_models(run.problem, run.setup.history, results, winner, replicas, run.structured)
 
 
 def _latest_replicas(run: ActiveRun) -> "Replicas | None":

@@ -1,7 +1,8 @@
 """What the nodes of every graph work with. A graph's state holds only small JSON values."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from pkgutil import resolve_name
@@ -30,6 +31,14 @@ if TYPE_CHECKING:
 Value = TypeVar("Value")
 
 
+@dataclass(frozen=True)
+class Reviewer:
+    """The values at which a person wants the run to stop, and their reply on one of them."""
+
+    pause_at: Collection[str] = ()
+    reply: tuple[str, Any] | None = None
+
+
 class ActiveRun:
     """One segment of a run in progress: its study, budget, journal, driver and models.
 
@@ -37,6 +46,8 @@ class ActiveRun:
         record: The read-only view of the whole run.
         search_end: The position at which the segment's search must end.
         informed: The problem, with the skeleton that the run has found if the study gives none.
+        roles: The roles that the user has replaced.
+        reviewer: Who can be asked about a value. See `graphs/reviews.py`.
     """
 
     def __init__(self, setup: Setup, record: Run, driver: Driver, progress: Progress) -> None:
@@ -46,6 +57,7 @@ class ActiveRun:
         self.budget = budget_of(self.segment, setup)
         self.search_end = self.segment.start + self.budget.search
         self.informed = self.problem
+        self.roles, self.reviewer = setup.roles, Reviewer()
 
     def context(self, *path: str | int) -> CallContext:
         """Return the journal key and the seed of a place in this segment."""
@@ -97,8 +109,10 @@ class ActiveRun:
         """The study's language models, if it names any."""
         from simwright.agents.models.client import ModelPool
 
-        model = self.spec.model
-        return ModelPool(model, self.journal, prompts=self.setup.prompts) if model else None
+        if not (model := self.spec.model):
+            return None
+        on_call = self.progress.model_called
+        return ModelPool(model, self.journal, prompts=self.setup.prompts, on_call=on_call)
 
     @property
     def structured(self) -> StructuredSettings:
@@ -129,8 +143,15 @@ class ActiveRun:
 
 
 def graph_of(setup: Setup) -> ModuleType:
-    """Return the module whose `run_graph(run)` takes this study to its answer."""
+    """Return the module whose `WORKFLOW` takes this study to its answer."""
     return import_module(setup.kind.graph)
+
+
+def run_graph(run: ActiveRun) -> None:
+    """Run the segment's workflow by itself, for a caller that opens and publishes the run."""
+    graph = graph_of(run.setup)
+    with graph.open_graph(run) as start:
+        graph.WORKFLOW.invoke(*start)
 
 
 @contextmanager

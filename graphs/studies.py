@@ -1,20 +1,33 @@
 """Starts and resumes whole studies, and leaves their folders in order however they end.
 
-One replication of `sw.optimize` passes through `start_study` and `_run_segment` here, then a node
-of the kind's graph, `Driver.advance`, `SimulatorEvaluator.run`, a `Runner`, and `replicate`, which
-calls the simulator. The driver then writes its row with `Journal.put_evaluation`.
+A study is a generator that holds the run open, and stops before each node of its kind's workflow.
+The study's graph, from `graphs/stepwise.py`, takes it through those steps.
+
+One replication of `sw.optimize` passes through `start_steps` and `_segment_steps` here, then a node
+of the kind's workflow, `Driver.advance`, `SimulatorEvaluator.run`, a `Runner`, and `replicate`,
+which calls the simulator. The driver then writes its row with `Journal.put_evaluation`.
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Callable, Generator, Iterator, Mapping
+from dataclasses import replace
+from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from typing_extensions import TypedDict
+
+from simwright.agents.models.tracing import user_tracing
+from simwright.agents.roles.replaced import UserRoles
+from simwright.graphs.workflow import NextStep
 from simwright.core.answer import Answer
-from simwright.core.contract import Simulator
+from simwright.core.chat_models import ChatModels
+from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.core.world import World
-from simwright.graphs.run import ActiveRun, graph_of, open_driver
+from simwright.graphs.run import ActiveRun, Reviewer, graph_of, open_driver
 from simwright.runtime import amending
 from simwright.runtime.execution.factory import open_runner
 from simwright.runtime.execution.jobs import Runner
@@ -28,13 +41,18 @@ from simwright.runtime.folder import (
 )
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import Setup
-from simwright.runtime.progress import Progress
+from simwright.runtime.progress import CombinedProgress, Progress
 from simwright.runtime.resuming import reopen
 from simwright.runtime.run import Run
 from simwright.runtime.segments import begin_run, continue_run, plan_resume
 from simwright.runtime.simulator_watch import watch_simulator
 from simwright.runtime.simulators import require_simulator
 from simwright.runtime.written_choices import answer_as_written, with_written_choices
+
+if TYPE_CHECKING:
+    from langchain_core.runnables import RunnableConfig
+
+StudySteps = Generator[NextStep, None, Answer]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -51,9 +69,26 @@ def describe_plan(setup: Setup) -> list[str]:
 
 
 def start_study(
-    setup: Setup, folder: Path | None, progress: Progress, scheduler: Any = None
+    setup: Setup,
+    folder: Path | None,
+    progress: Progress,
+    scheduler: Any = None,
+    config: "RunnableConfig | None" = None,
 ) -> Answer:
     """Run a new study to its answer. With no folder, nothing is written."""
+    steps = partial(start_steps, setup, folder, scheduler=scheduler)
+    return _run_in_graph(setup.kind.graph, steps, progress, config)
+
+
+def start_steps(
+    setup: Setup,
+    folder: Path | None,
+    progress: Progress,
+    *,
+    scheduler: Any = None,
+    reviewer: Reviewer | None = None,
+) -> StudySteps:
+    """Open a new study, stop before each of its steps, and return its answer."""
     if setup.kind.calls_simulator:
         require_simulator(setup.simulator)
     if folder:
@@ -62,9 +97,10 @@ def start_study(
         progress.say(line)
     with open_study_runner(setup, scheduler) as runner:
         if runner and setup.problem.descent.samples:
-            setup.kind.try_simulator(setup, runner)
+            with user_tracing():
+                setup.kind.try_simulator(setup, runner)
         with new_journal(folder, lambda draft: begin_run(draft, setup, folder)) as journal:
-            return _run_segment(setup, journal, folder, runner, progress)
+            return (yield from _segment_steps(setup, journal, folder, runner, progress, reviewer))
 
 
 def check_simulator(setup: Setup) -> list[str]:
@@ -89,12 +125,30 @@ def resume_study(
     overrides: Mapping[str, Any],
     progress: Progress,
     *,
+    config: "RunnableConfig | None" = None,
+    **options: Any,
+) -> Answer:
+    """Continue a run to its answer. `options` are those of `resume_steps`."""
+    with Run.open(folder) as run:
+        module = run.kind.graph
+    steps = partial(resume_steps, folder, overrides, **options)
+    return _run_in_graph(module, steps, progress, config)
+
+
+def resume_steps(
+    folder: Path,
+    overrides: Mapping[str, Any],
+    progress: Progress,
+    *,
     simulator: Simulator | World | None = None,
     scheduler: Any = None,
     accept_changes: bool = False,
     wait: float = 0,
-) -> Answer:
-    """Continue a run. A finished one is left as it is, unless its budget or its study changes.
+    roles: UserRoles | None = None,
+    reviewer: Reviewer | None = None,
+    chat_models: ChatModels | None = None,
+) -> StudySteps:
+    """Open a run again. A finished one is left as it is, unless its budget or its study changes.
 
     If another process has the run, it is given `wait` seconds to leave it.
     """
@@ -107,17 +161,19 @@ def resume_study(
         changes = amending.waiting(run)
         unchanged = overrides.get("budget") in (None, run.segment.budget) and not changes
         if run.status == "finished" and unchanged and overrides.get("confirm") is None:
+            yield NextStep(None, {})
             return publish(run, folder)
         setup, study, messages = reopen(
-            run, folder, overrides, simulator, accept_changes=accept_changes, changes=changes
+            run, folder, overrides, simulator, accept_changes=accept_changes, changes=changes, chat_models=chat_models
         )
         require_user_code(setup, folder, "resume")
+        setup = replace(setup, roles=run.roles.continued_by(roles or UserRoles()))
         setup, segment = plan_resume(run, setup, changes)
         for message in messages:
             progress.say(message)
         with open_study_runner(setup, scheduler) as runner:
             continue_run(run, setup, study, segment)
-            return _run_segment(setup, journal, folder, runner, progress)
+            return (yield from _segment_steps(setup, journal, folder, runner, progress, reviewer))
 
 
 def require_user_code(setup: Setup, folder: Path, command: str) -> None:
@@ -172,30 +228,79 @@ def open_study_runner(setup: Setup, scheduler: Any = None) -> Iterator[Runner | 
         yield with_written_choices(runner, setup.problem.space, setup.simulator)
 
 
-def _run_segment(
-    setup: Setup, journal: Journal, folder: Path | None, runner: Runner | None, progress: Progress
-) -> Answer:
-    """Run the kind's graph on the journal's last segment, and publish how it ended."""
-    run = Run(journal)
+def _segment_steps(
+    setup: Setup,
+    journal: Journal,
+    folder: Path | None,
+    runner: Runner | None,
+    progress: Progress,
+    reviewer: Reviewer | None,
+) -> StudySteps:
+    """Take the journal's last segment through the kind's workflow, and publish how it ended."""
+    run, graph = Run(journal), graph_of(setup)
     run.problem, run.history, run.kind = setup.problem, setup.history, setup.kind
     try:
         with (
             watch_simulator(setup, run, runner) as watched,
             open_driver(setup, run, watched, progress) as driver,
         ):
-            graph_of(setup).run_graph(ActiveRun(setup, run, driver, progress))
+            active = ActiveRun(setup, run, driver, progress)
+            active.reviewer = reviewer or active.reviewer
+            with graph.open_graph(active) as start:
+                state = yield from graph.WORKFLOW.steps(start)
             driver.sort_rows()
+        yield NextStep(None, state)
         progress.phase("Writing the report" if folder else "Done")
-    except SimulatorError as error:
-        return _stop(run, folder, "failed", str(error))
-    except RunPaused as error:
-        return _stop(run, folder, "paused", str(error))
+    except (SimulatorError, RunPaused) as error:
+        status = "failed" if isinstance(error, SimulatorError) else "paused"
+        answer = _stop(run, folder, status, str(error))
     except KeyboardInterrupt:
         if folder is None:
             raise
         message = "The run was interrupted. To go on, run `simwright resume DIR`."
         raise Interrupted(_stop(run, folder, "paused", message)) from None
-    return publish(run, folder)
+    else:
+        return publish(run, folder)
+    yield NextStep(None, {})
+    return answer
+
+
+class _NoInput(TypedDict):
+    """The study is given with the call, and not in the graph's input."""
+
+
+class StudyOutput(TypedDict, total=False):
+    """`answer` is the JSON of `result.json`. `run_folder` is None if nothing was written."""
+
+    answer: dict[str, Any] | None
+    run_folder: str | None
+
+
+def _run_in_graph(
+    module: str,
+    open_steps: Callable[[Progress], StudySteps],
+    progress: Progress,
+    config: "RunnableConfig | None",
+) -> Answer:
+    """Run a study through its graph, on this thread and with no checkpointer."""
+    answers = []
+
+    def steps(stream: Progress) -> Generator[NextStep, None, Json]:
+        answers.append((yield from open_steps(CombinedProgress(progress, stream))))
+        return {"answer": json.loads(answers[0].model_dump_json())}
+
+    _graph_of_kind(module).invoke({}, config, context=steps, owns_process=True)
+    return answers[0]
+
+
+@cache
+def _graph_of_kind(module: str) -> Any:
+    """Return the graph of a kind of study. Each call gives its own study as the context."""
+    from simwright.graphs.stepwise import build_stepwise
+
+    workflow = import_module(module).WORKFLOW
+    builder = build_stepwise(workflow, lambda o: o.context(o.progress), _NoInput, StudyOutput)
+    return builder.compile(checkpointer=False, name="study")
 
 
 def _stop(run: Run, folder: Path | None, status: str, message: str) -> Answer:

@@ -76,7 +76,11 @@ def extract_by_model(
         most=MAX_INTERNAL_VARIABLES,
         context_chars=client.settings.context_chars,
     )
-    reply = client.ask(prompt, InternalVariables, context, role=EXTRACTOR_ROLE)
+    return new_internals(view, client.ask(prompt, InternalVariables, context, role=EXTRACTOR_ROLE))
+
+
+def new_internals(view: SystemView, reply: InternalVariables) -> list[InternalVariable]:
+    """Return the variables of a reply with tidy names, except those that the study already has."""
     taken = {"", *map(_normalise_name, [*view.inputs, *view.outputs])}
     internals = []
     for named in reply.internals:

@@ -10,6 +10,8 @@ node can safely run again, since it finds its results in the journal.
 The numerics import torch, so the nodes import them on demand. `describe` does without them.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar
@@ -32,7 +34,7 @@ from simwright.graphs.confirm import (
 )
 from simwright.graphs.plan_sentences import describe_budget, describe_goal
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.kinds.calibration.kind import (
     FIT_RECORD,
     PREDICTIVE_RECORD,
@@ -302,8 +304,9 @@ WORKFLOW = Workflow(
 )
 
 
-def run_graph(run: ActiveRun) -> None:
-    """Run the segment to its end, which leaves the answer in the journal."""
+@contextmanager
+def open_graph(run: ActiveRun) -> Iterator[GraphStart]:
+    """Yield how the workflow starts in this segment."""
     kind, path = CalibrationKind.of(run.setup.kind), run.setup.path
     if path and run.driver.rows and kind.field_data_has_changed(run.spec, path.parent):
         run.note(
@@ -316,7 +319,7 @@ def run_graph(run: ActiveRun) -> None:
         last_fit = max(map(int, run.record.records(FIT_RECORD)))
         state = {"position": run.segment.start, "fitted_at": last_fit, "design": run.segment.design}
     try:
-        WORKFLOW.invoke(TwinStore(run), state, max_steps=20 + 2 * _MAX_LATER_WAVES)
+        yield GraphStart(TwinStore(run), state, max_steps=20 + 2 * _MAX_LATER_WAVES)
     except SimulatorError as error:
         if "no output named" not in str(error) and "returned one number" not in str(error):
             raise

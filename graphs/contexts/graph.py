@@ -7,6 +7,8 @@ seed. Where two of them choose the same design, one replication serves both, and
 that this saves pay for more contexts.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal, TypedDict
 
 from simwright.core.answer import ContextsAnswer, Estimate
@@ -23,7 +25,7 @@ from simwright.graphs.confirm import (
 )
 from simwright.graphs.plan_sentences import describe_budget
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.kinds.contexts.kind import POLICY_KEY, ContextsKind, training_seed
 from simwright.runtime.kind import Setup
 from simwright.tools.confirmation.estimates import Estimates
@@ -97,9 +99,10 @@ WORKFLOW = Workflow(
 )
 
 
-def run_graph(run: ActiveRun) -> None:
-    """Run the segment, and leave its answer in the journal."""
-    WORKFLOW.invoke(run, {"position": run.segment.start})
+@contextmanager
+def open_graph(run: ActiveRun) -> Iterator[GraphStart]:
+    """Yield how the workflow starts in this segment."""
+    yield GraphStart(run, {"position": run.segment.start})
 
 
 def describe(setup: Setup) -> list[str]:

@@ -12,6 +12,8 @@ the gradient steps that follow it. `search` runs a stage of an ordinary method, 
 can safely run again, since it finds its results in the journal.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Literal, TypedDict
 
@@ -30,7 +32,7 @@ from simwright.graphs.finalists import (
 )
 from simwright.graphs.plan_sentences import describe_search_budget
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.kinds.descent.kind import build_optimizer, resolved_method
 from simwright.runtime.kind import Setup
 from simwright.tools.descent.optimizer import DescentOptimizer
@@ -212,10 +214,14 @@ WORKFLOW = Workflow(
     },
 )
 
+# The nodes that may stop for a person, by the value that is reviewed.
+REVIEWS = {"finalists": (race,)}
 
-def run_graph(run: ActiveRun) -> None:
-    """Run the segment to its end, which leaves the answer in the journal."""
-    WORKFLOW.invoke(run, initial_state(run), max_steps=20 + 4 * run.budget.search)
+
+@contextmanager
+def open_graph(run: ActiveRun) -> Iterator[GraphStart]:
+    """Yield how the workflow starts in this segment."""
+    yield GraphStart(run, initial_state(run), max_steps=20 + 4 * run.budget.search)
 
 
 def describe(setup: Setup) -> list[str]:

@@ -11,8 +11,9 @@ outputs are expanded even if nothing reaches them; and `finish` repairs what the
 The journal is the only lasting state. A resumed run replays the graph and finds its calls there.
 """
 
+import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypedDict
 
@@ -39,12 +40,14 @@ from simwright.agents.roles.discovery import (
     find_effects_by_model,
     find_effects_by_rule,
 )
+from simwright.agents.roles.contracts import CAUSE_FINDER, VARIABLE_EXTRACTOR
+from simwright.agents.roles.replaced import UserRoles
 from simwright.agents.roles.fallback import WithFallback
 from simwright.core.contract import CallContext, Json, Records, Result, Role
 from simwright.core.problem import Problem
 from simwright.core.seeds import generator, subcontext
 from simwright.core.skeleton import EdgeNote, Skeleton, skeleton_node
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.tools.search.dependence import associate, find_parents, is_informative
 
 # Each output costs a model call, so only those most associated with the objective are considered.
@@ -231,6 +234,7 @@ class DiscoveryNodes:
     finder: Role[CauseView, list[str]] = find_effects_by_rule
     compactor: Role[HistoryView, str] = compact_by_rule
     context_chars: int | None = None
+    source: str = "rules"
 
     def extract(self, state: DiscoveryState) -> DiscoveryState:
         """Decide on the nodes, and queue the inputs."""
@@ -337,9 +341,14 @@ WORKFLOW = Workflow(
 )
 
 
+def discovery_start(nodes: DiscoveryNodes) -> GraphStart:
+    """Return how the workflow starts."""
+    return GraphStart(nodes, {"notes": []}, 3 * _most_nodes(nodes.problem, nodes.data) + 3)
+
+
 def run_discovery(nodes: DiscoveryNodes) -> Json:
     """Run the graph, and return its last `DiscoveryState`."""
-    return WORKFLOW.invoke(nodes, {"notes": []}, 3 * _most_nodes(nodes.problem, nodes.data) + 3)
+    return WORKFLOW.invoke(*discovery_start(nodes))
 
 
 def discover(
@@ -348,19 +357,32 @@ def discover(
     client: ModelClient | None,
     records: Records,
     context: CallContext,
+    roles: UserRoles | None = None,
 ) -> Skeleton:
-    """Return the problem's skeleton: from its `causes`, or else from the model or the data.
+    """Return the problem's skeleton: from its `causes`, or else from the roles or the data.
 
     Raise RunPaused at a cap or an outage. Call it again with the same arguments to continue.
     """
-    data = DiscoveryData(problem, results, context.seed)
-    if client is None or problem.causes is not None:
-        nodes = DiscoveryNodes(problem, data, context)
-        source = "rules" if problem.causes is None else "study"
-    else:
+    nodes = discovery_nodes(problem, results, client, records, context, roles or UserRoles())
+    return found_skeleton(nodes, run_discovery(nodes), records)
+
+
+def discovery_nodes(
+    problem: Problem,
+    results: Sequence[Result],
+    client: ModelClient | None,
+    records: Records,
+    context: CallContext,
+    roles: UserRoles,
+) -> DiscoveryNodes:
+    """Return the nodes, with each role in the user's form, or else the model's or the rule's."""
+    nodes = DiscoveryNodes(problem, DiscoveryData(problem, results, context.seed), context)
+    if problem.causes is not None:
+        return replace(nodes, source="study")
+    if client:
         nodes = DiscoveryNodes(
             problem,
-            data,
+            nodes.data,
             context,
             WithFallback(EXTRACTOR_ROLE, extract_by_model, extract_by_rule, client, records),
             WithFallback(
@@ -370,11 +392,23 @@ def discover(
                 HISTORY_COMPACTOR_ROLE, compact_by_model, compact_by_rule, client, records
             ),
             client.settings.context_chars,
+            client.name,
         )
-        source = client.name
-    state = run_discovery(nodes)
+    if finder := roles.form(CAUSE_FINDER, records):
+        # The rule's internal variables come with their edges, which would overrule the finder's.
+        extractor = nodes.extractor if client else lambda view, context: []
+        context_chars, source = nodes.context_chars or sys.maxsize, roles.labels[CAUSE_FINDER.name]
+        nodes = replace(
+            nodes, extractor=extractor, finder=finder, context_chars=context_chars, source=source
+        )
+    return replace(nodes, extractor=roles.form(VARIABLE_EXTRACTOR, records) or nodes.extractor)
+
+
+def found_skeleton(nodes: DiscoveryNodes, state: Json, records: Records) -> Skeleton:
+    """Return the skeleton in the graph's last state."""
+    problem, source, key = nodes.problem, nodes.source, nodes.context.key
     asked = [step for step, name in enumerate(state["visited"]) if name not in state["settled"]]
-    if asked and all(records.get("fallback", f"{context.key}/expand/{step}") for step in asked):
+    if asked and all(records.get("fallback", f"{key}/expand/{step}") for step in asked):
         source = "rules"
     inputs = {name: variable.description for name, variable in problem.space.variables.items()}
     descriptions = inputs | {name: state["nodes"][name] for name in state["causes"]}

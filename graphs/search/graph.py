@@ -12,38 +12,47 @@ Departures: replicas are learned again, not only reweighted, when the rows have 
 Useful replicas are learned once more at the end, so that their optimum can join the race.
 """
 
-import math
+from collections.abc import Iterator
 from contextlib import closing
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Literal, TypedDict
-
-from simwright.core.contract import Json, Request
+from simwright.core.contract import Json
+from simwright.core.contract import Request
 from simwright.core.registry import SOCRATES
-from simwright.core.schedule import Schedule, Stage, parse_schedule, remaining_stages, rescaled
+from simwright.core.schedule import Schedule
+from simwright.core.schedule import Stage
+from simwright.core.schedule import parse_schedule
+from simwright.core.schedule import remaining_stages
+from simwright.core.schedule import rescaled
 from simwright.core.variables import Design
-from simwright.graphs.finalists import (
-    confirm_winner,
-    entry,
-    initial_state,
-    race_finalists,
-    untried_baseline,
-)
-from simwright.graphs.plan_sentences import describe_search_budget, describe_spending
+from simwright.graphs.finalists import confirm_winner
+from simwright.graphs.finalists import entry
+from simwright.graphs.finalists import initial_state
+from simwright.graphs.finalists import race_finalists
+from simwright.graphs.finalists import untried_baseline
+from simwright.graphs.plan_sentences import describe_search_budget
+from simwright.graphs.plan_sentences import describe_spending
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.search import rehearsal_steps, replica_steps, steering
-from simwright.graphs.search.effort import (
-    PROMPT_TOKENS,
-    REPLY_TOKENS,
-    can_plan,
-    exploration,
-    planning_effort,
-    will_plan,
-)
+from simwright.graphs.search import rehearsal_steps
+from simwright.graphs.search import replica_steps
+from simwright.graphs.search import reviews
+from simwright.graphs.search import steering
+from simwright.graphs.search.effort import PROMPT_TOKENS
+from simwright.graphs.search.effort import REPLY_TOKENS
+from simwright.graphs.search.effort import can_plan
+from simwright.graphs.search.effort import exploration
+from simwright.graphs.search.effort import planning_effort
+from simwright.graphs.search.effort import will_plan
+from simwright.graphs.workflow import GraphStart
 from simwright.graphs.workflow import Workflow
 from simwright.kinds.search.kind import is_planned
 from simwright.runtime.kind import Setup
-from simwright.runtime.variable_search import DEFAULT_METHOD, default_method
+from simwright.runtime.variable_search import DEFAULT_METHOD
+from simwright.runtime.variable_search import default_method
+from typing import Literal
+from typing import TypedDict
+import math
 
 # With fewer replications left than this, a new plan could not pay for itself.
 MIN_TO_ADAPT = 12
@@ -73,6 +82,8 @@ class SearchState(TypedDict, total=False):
     rehearse: bool
     # Set once the results have been checked for a heavy tail.
     extra_confirmation: int
+    # Set once a person has had the chance to edit the skeleton and the schedule.
+    reviewed: bool
     winner: Design
 
 
@@ -121,7 +132,9 @@ def discover(run: ActiveRun, state: SearchState) -> SearchState:
     skeletons = replica_steps.skeletons_at(run, state["position"])
     if run.problem.causes is None:
         run.informed = replace(run.informed, causes=skeletons[0].causes)
-    return {"fitted_at": state["position"]}
+    # The search starts a new model under an edited skeleton.
+    edited = reviews.review_skeleton(run, state["position"], lambda: skeletons)
+    return {"fitted_at": state["position"], "stage": state["stage"] + edited}
 
 
 def revise(run: ActiveRun, state: SearchState) -> SearchState:
@@ -192,6 +205,8 @@ def open_(run: ActiveRun, state: SearchState) -> SearchState:
 def search(run: ActiveRun, state: SearchState) -> SearchState:
     """Run the current stage to its end, or to the next check of its progress or its noise."""
     start, schedule = state["position"], _stages(state)
+    if not state.get("reviewed") and (changes := _review_before_search(run, state)):
+        return changes
     if not schedule:
         return {}
     until = min([start + schedule[0].evaluations, *state["checks"]])
@@ -206,7 +221,8 @@ def search(run: ActiveRun, state: SearchState) -> SearchState:
     steering.record_replicas(run, position)
     stage_ended = position < until or position == start + schedule[0].evaluations
     left = schedule[1:] if stage_ended else remaining_stages(schedule, position - start)
-    return {"position": position, "schedule": _as_json(left), "stage": state["stage"] + stage_ended}
+    stage = state["stage"] + stage_ended
+    return {"position": position, "schedule": _as_json(left), "stage": stage, "reviewed": True}
 
 
 def watch(run: ActiveRun, state: SearchState) -> SearchState:
@@ -300,6 +316,18 @@ def _can_rehearse(run: ActiveRun, state: SearchState) -> bool:
     return replicas.fit.useful or rehearsal_steps.user_takes_part(run)
 
 
+def _review_before_search(run: ActiveRun, state: SearchState) -> SearchState:
+    """Offer the reviews, even if nothing was planned. Return the changes for an edited schedule."""
+    position = state["position"]
+    if "fitted_at" not in state:
+        reviews.review_skeleton(run, position, partial(replica_steps.skeletons_at, run, position))
+    if not (edited := reviews.review_schedule(run, position, _stages(state))):
+        return {}
+    # With no checks, no later plan replaces the person's.
+    stage = state["stage"] + 1
+    return {"schedule": _as_json(edited), "stage": stage, "checks": [], "reviewed": True}
+
+
 def _usable_rows(run: ActiveRun, position: int) -> int:
     return run.setup.complete_rows + sum(result.ok for result in run.results_before(position))
 
@@ -379,11 +407,15 @@ WORKFLOW = Workflow(
     },
 )
 
+# The nodes that may stop for a person, by the value that is reviewed.
+REVIEWS = {"skeleton": (discover, search), "schedule": (search,), "finalists": (race,)}
 
-def run_graph(run: ActiveRun) -> None:
-    """Run the segment to its end, which leaves the answer in the journal."""
+
+@contextmanager
+def open_graph(run: ActiveRun) -> Iterator[GraphStart]:
+    """Yield how the workflow starts in this segment."""
     with closing(run):
-        WORKFLOW.invoke(run, initial_state(run), max_steps=200 + run.spec.method.count(","))
+        yield GraphStart(run, initial_state(run), max_steps=200 + run.spec.method.count(","))
 
 
 def describe(setup: Setup) -> list[str]:

@@ -17,6 +17,8 @@ from typing import Any, Literal, TypedDict, TypeVar
 import numpy as np
 
 from simwright.agents.roles import planning
+from simwright.agents.roles.contracts import BASELINE_PICKER, JUDGE, PLANNER
+from simwright.agents.roles.replaced import RoleContract
 from simwright.agents.roles.fallback import WithFallback
 from simwright.agents.roles.planning import PlanningView
 from simwright.core.arrays import Indices
@@ -27,7 +29,7 @@ from simwright.core.seeds import generator
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.search.bench import RehearsalBench
 from simwright.graphs.search.effort import PlanningLoop
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.runtime.variable_search import default_method
 from simwright.tools.rehearsal.metrics import learn_weights
 
@@ -74,7 +76,7 @@ class PlanningNodes:
         methods = list(self.rivals)
         if not self.incumbent:
             role = self._role(
-                "baseline picker", planning.pick_baselines_by_model, planning.pick_baselines_by_rule
+                BASELINE_PICKER, "baseline picker", planning.pick_baselines_by_model, planning.pick_baselines_by_rule
             )
             picked = role(self._view, self._context(state, "baselines")).methods
             methods = list(dict.fromkeys([default_method(self.run.spec), *picked]))[:MAX_BASELINES]
@@ -89,7 +91,7 @@ class PlanningNodes:
         trials = self._baselines({**state, "weights": {}})
         pairs = list(combinations(trials, 2))
         order = generator(self._context(state, "pairs").seed).permutation(len(pairs))
-        role = self._role("metric judge", planning.judge_by_model, planning.judge_by_rule)
+        role = self._role(JUDGE, "metric judge", planning.judge_by_model, planning.judge_by_rule)
         tables = []
         for index in order[: self.bench.effort.pairs].tolist():
             # Alternating the sides keeps a model's bias for the first option out of the weights.
@@ -189,7 +191,9 @@ class PlanningNodes:
         check = bench.tool.arguments.model_validate
         return PlanningView(self.run.problem, bench.total, len(bench.results), bench.methods, check)
 
-    def _role(self, name: str, model_form: Any, rule_form: Role[View, Reply]) -> Role[View, Reply]:
+    def _role(self, contract: RoleContract[View, Reply], name: str, model_form: Any, rule_form: Role[View, Reply]) -> Role[View, Reply]:
+        if user_form := self.run.roles.form(contract, self.run.journal):
+            return user_form
         if client := self.run.client:
             return WithFallback(name, model_form, rule_form, client, self.run.journal)
         return rule_form
@@ -204,7 +208,7 @@ class PlanningNodes:
         baselines = self._baselines(state)
         view = replace(self._view, baselines=baselines, history=history, current=current)
         role = self._role(
-            "schedule planner", planning.plan_schedule_by_model, planning.plan_schedule_by_rule
+            PLANNER, "schedule planner", planning.plan_schedule_by_model, planning.plan_schedule_by_rule
         )
         proposal = role(view, self._context(state, origin, state["epoch"], state["revision"]))
         labels = {"origin": origin, "reason": proposal.reason, "author": proposal.author}
@@ -247,8 +251,13 @@ WORKFLOW = Workflow(
 )
 
 
-def run_planning(nodes: PlanningNodes) -> Json:
-    """Run the graph, and return its last `PlanningState`."""
+def planning_start(nodes: PlanningNodes) -> GraphStart:
+    """Return how the workflow starts."""
     loop = nodes.loop
     steps = loop.runs * (4 + loop.epochs * (loop.revisions + 1)) + 5
-    return WORKFLOW.invoke(nodes, {"run": 0, "finals": []}, steps)
+    return GraphStart(nodes, {"run": 0, "finals": []}, steps)
+
+
+def run_planning(nodes: PlanningNodes) -> Json:
+    """Run the graph, and return its last `PlanningState`."""
+    return WORKFLOW.invoke(*planning_start(nodes))

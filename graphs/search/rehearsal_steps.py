@@ -22,6 +22,7 @@ from simwright.tools.threads import one_torch_thread
 
 if TYPE_CHECKING:
     from simwright.graphs.search.bench import RehearsalBench
+    from simwright.graphs.search.planning import PlanningNodes
     from simwright.tools.replicas.ensemble import Replicas
 
 # Rehearsal takes about a minute and seldom changes the schedule, so it is worth doing only if the
@@ -39,8 +40,12 @@ TRUSTED_OPTIMA = 2
 
 
 def user_takes_part(run: ActiveRun) -> bool:
-    """Return whether the user supplies a planner, or reviews its schedule."""
-    return False
+    """Return whether the user has replaced a role that only rehearsal asks."""
+    if not run.roles:
+        return False
+    from simwright.agents.roles.contracts import PLANNING_ROLES
+
+    return any(name in run.roles for name in PLANNING_ROLES)
 
 
 def asked_to_rehearse(run: ActiveRun) -> bool:
@@ -103,19 +108,27 @@ def plan(run: ActiveRun, round_: int, fitted: int, position: int, running: Sched
     """Return the schedule for the rest of the search. Later rounds revise the `running` one."""
 
     def compute() -> Plan:
-        from simwright.graphs.search.planning import PlanningNodes, run_planning
+        from simwright.graphs.search.planning import run_planning
 
-        bench = _bench(run, str(round_), fitted, position)
-        if round_:
-            first, loop = run.recall("plan", "0", Plan), bench.effort.revise
-            nodes = PlanningNodes(run, bench, loop, first.weights, running, first.rivals)
-        else:
-            configured = run.spec.metric_weights
-            weights = configured if isinstance(configured, MetricWeights) else None
-            nodes = PlanningNodes(run, bench, bench.effort.plan, weights)
+        nodes = planning_nodes(run, round_, fitted, position, running)
         return Plan.model_validate(run_planning(nodes)["plan"])
 
     return run.once("plan", str(round_), Plan, compute)
+
+
+def planning_nodes(
+    run: ActiveRun, round_: int, fitted: int, position: int, running: Schedule
+) -> "PlanningNodes":
+    """Return the nodes of one round of planning. A user's judge always sets the metrics' weights."""
+    from simwright.graphs.search.planning import PlanningNodes
+
+    bench = _bench(run, str(round_), fitted, position)
+    if round_:
+        first, loop = run.recall("plan", "0", Plan), bench.effort.revise
+        return PlanningNodes(run, bench, loop, first.weights, running, first.rivals)
+    configured = None if "judge" in run.roles else run.spec.metric_weights
+    weights = configured if isinstance(configured, MetricWeights) else None
+    return PlanningNodes(run, bench, bench.effort.plan, weights)
 
 
 def opening(run: ActiveRun, fitted: int, position: int) -> list[Design]:

@@ -5,6 +5,8 @@
 `allocate` spends a fixed budget, and `screen` runs until a guarantee is met.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal, TypedDict
 
 from simwright.core.budget import MIN_CONFIRM
@@ -20,7 +22,7 @@ from simwright.graphs.confirm import (
 from simwright.graphs.plan_sentences import describe_budget, describe_goal
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.selection.answer import pick_winner
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.kinds.selection.kind import SelectionKind
 from simwright.runtime.kind import Setup
 from simwright.tools.selection.methods import METHODS, SelectionTask
@@ -74,9 +76,10 @@ WORKFLOW = Workflow(
 )
 
 
-def run_graph(run: ActiveRun) -> None:
-    """Run the segment, and leave its answer in the journal."""
-    WORKFLOW.invoke(run, {"position": run.segment.start})
+@contextmanager
+def open_graph(run: ActiveRun) -> Iterator[GraphStart]:
+    """Yield how the workflow starts in this segment."""
+    yield GraphStart(run, {"position": run.segment.start})
 
 
 def describe(setup: Setup) -> list[str]:

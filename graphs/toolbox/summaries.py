@@ -81,6 +81,7 @@ def describe_skeleton(skeleton: Skeleton) -> str:
     """Return a sentence with the causes and where they came from."""
     sources = {
         "study": "as the study states them",
+        "edited": "as a person edited them during the run",
         "rules": "found by rules, with no language model",
     }
     source = sources.get(skeleton.source, f"found by {skeleton.source}")

@@ -7,6 +7,8 @@ estimate comes from whole episodes, each a replication. A later segment keeps th
 adds its episodes to the earlier ones.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypedDict
 
 from simwright.core.answer import GameOutcomes, TreeAnswer
@@ -17,7 +19,7 @@ from simwright.core.wording import counted
 from simwright.graphs.confirm import build_answer, is_fair_comparison, require_results
 from simwright.graphs.plan_sentences import describe_budget
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.kinds.tree.kind import FIRST_MOVE_RECORD, TreeKind, episodes_by_player
 from simwright.kinds.tree.simulator import PLANNER, RIVAL, RIVALS_CHOICE, FirstMove, GameSimulator
 from simwright.kinds.tree.table import RIVAL_DESCRIPTIONS, TreeTable
@@ -100,10 +102,11 @@ def estimate(run: ActiveRun, state: TreeState) -> TreeState:
 WORKFLOW = Workflow(TreeState, decide, {decide: play, play: estimate, estimate: None})
 
 
-def run_graph(run: ActiveRun) -> None:
-    """Run the segment, and leave its answer in the journal."""
+@contextmanager
+def open_graph(run: ActiveRun) -> Iterator[GraphStart]:
+    """Yield how the workflow starts in this segment."""
     _require_game(run.setup)
-    WORKFLOW.invoke(run, {"position": run.segment.start})
+    yield GraphStart(run, {"position": run.segment.start})
 
 
 def describe(setup: Setup) -> list[str]:

@@ -10,6 +10,8 @@ positions in which one segment searches. `hand_over` moves on to a schedule's ne
 next span. A segment that only confirms an earlier pick enters at `confirm`.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,7 +29,7 @@ from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.graphs.plan_sentences import describe_budget, describe_goal, describe_spending
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.graphs.world.confirmation import confirm_design
 from simwright.kinds.world.evaluator import WorldEvaluator
 from simwright.kinds.world.kind import world_setup
@@ -193,11 +195,12 @@ WORKFLOW = Workflow(
 )
 
 
-def run_graph(run: ActiveRun) -> None:
-    """Run the segment to its end, and leave the answer in the journal."""
+@contextmanager
+def open_graph(run: ActiveRun) -> Iterator[GraphStart]:
+    """Yield how the workflow starts in this segment."""
     spans_and_stages = run.segment.index + 1 + run.spec.method.count(",") + 1
     max_steps = 3 * (CHECKS_PER_SPAN + 3) * spans_and_stages
-    WORKFLOW.invoke(WorldContext(run), {"position": 0}, max_steps)
+    yield GraphStart(WorldContext(run), {"position": 0}, max_steps)
 
 
 def describe(setup: Setup) -> list[str]:
@@ -220,7 +223,9 @@ def describe(setup: Setup) -> list[str]:
     ]
     stages = parse_schedule(spec.method, budget.search)
     method_calls = sum(_method_calls(setup, stage) for stage in stages)
-    if not loaded.has_models:
+    if setup.roles:
+        lines.append(f"Your own code plays {', '.join(setup.roles.labels)}.")
+    elif not loaded.has_models:
         why = "" if spec.model else " (no model is configured)"
         lines.append(f"All agents are rule-based{why}.")
     if spec.model and (method_calls or loaded.has_models):

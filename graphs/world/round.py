@@ -8,12 +8,13 @@ the round as the last `settle` left it, so none can see another's move.
 
 import contextlib
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any, TypedDict
 
 from simwright.agents.models.tracing import tracing_scope
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine
+from simwright.agents.worlds.replaced import with_user_agents
 from simwright.core.contract import CallContext
 from simwright.core.scene import Move, Round, State, Values
 from simwright.kinds.world.evaluator import RoundPlayer, WorldEvaluator
@@ -42,7 +43,7 @@ class RoundState(TypedDict, total=False):
 def build_graph(engine: RoundEngine) -> Any:
     """Compile the graph of a round."""
     # Imported here, so that a replay or a trial with rule-based agents does not wait for it.
-    from langgraph.graph import END, START, StateGraph
+    from langgraph.graph import StateGraph
 
     def begin(state: RoundState) -> RoundState:
         return {"played": engine.begin(state["design"], state["start"], state["context"])}
@@ -56,16 +57,29 @@ def build_graph(engine: RoundEngine) -> Any:
         }
 
     graph = StateGraph(RoundState)
+    wire_round(graph, engine.turns, begin, agent, settle)
+    return graph.compile(checkpointer=False)
+
+
+def wire_round(
+    graph: Any,
+    turns: Sequence[Sequence[str]],
+    begin: Any,
+    agent: Callable[[str], Any],
+    settle: Callable[[int], Any],
+) -> None:
+    """Add a round's nodes and edges. `agent` and `settle` give the node of a name and of a turn."""
+    from langgraph.graph import END, START
+
     graph.add_node(last := BEGIN, begin)
     graph.add_edge(START, BEGIN)
-    for turn, names in enumerate(engine.turns):
+    for turn, names in enumerate(turns):
         for name in names:
             graph.add_node(name, agent(name))
             graph.add_edge(last, name)
         graph.add_node(last := SETTLE.format(turn + 1), settle(turn))
         graph.add_edge(names, last)
     graph.add_edge(last, END)
-    return graph.compile(checkpointer=False)
 
 
 def round_player(
@@ -95,13 +109,19 @@ def open_world(
         if setup.spec.model:
             from simwright.agents.models.client import ModelPool
 
-            models = stack.enter_context(
-                ModelPool(setup.spec.model, run.journal, offline=offline, prompts=setup.prompts)
+            pool = ModelPool(
+                setup.spec.model,
+                run.journal,
+                offline=offline,
+                prompts=setup.prompts,
+                on_call=progress.model_called,
             )
+            models = stack.enter_context(pool)
         stack.enter_context(loaded.source.within())
         stack.enter_context(PrintsToStderr())
         cast = Cast(loaded.world, loaded.cast, setup.spec.seed, models)
-        engine = RoundEngine(loaded.world, cast)
+        players = with_user_agents(loaded.world, cast, setup.roles, run.journal)
+        engine = RoundEngine(loaded.world, players)
         # Rule-based agents gain nothing from threads, and are much faster without the graph.
         player = RoundPlayer(engine.play)
         if models and cast.has_models:

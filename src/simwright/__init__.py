@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from simwright.api.ask_tell import Study, Trial
     from simwright.api.contexts import Policy, learn_policy
     from simwright.api.experiments import experiment
+    from simwright.api.graphs import discovery_graph, planning_graph, round_graph, study_graph
     from simwright.api.studies import (
         calibrate,
         optimize,
@@ -70,7 +71,11 @@ __all__ = [
     "View",
     "World",
     "calibrate",
+    "discovery_graph",
     "experiment",
+    "planning_graph",
+    "round_graph",
+    "study_graph",
     "learn_policy",
     "optimize",
     "register",
@@ -88,6 +93,7 @@ _MODULES = {
     "api.ask_tell": "Study Trial",
     "api.contexts": "Policy learn_policy",
     "api.experiments": "experiment",
+    "api.graphs": "discovery_graph planning_graph round_graph study_graph",
     "api.studies": "calibrate optimize replay resume run select summarize",
     "api.tools": "study_tools",
     "api.training": "train",

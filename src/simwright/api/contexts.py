@@ -133,6 +133,7 @@ def learn_policy(
     out: Location | None = None,
     scheduler: Any = None,
     progress: ProgressOption = False,
+    config: "RunnableConfig | None" = None,
     **study: Any,
 ) -> Policy:
     """Learn which of a list of alternatives is best in each context.
@@ -145,6 +146,7 @@ def learn_policy(
         out: A folder for the run, as for `optimize`. It also gets `policy.json`.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
         progress: `True` shows progress on standard error. A function is called with each event.
+        config: A LangChain config, whose callbacks and tags reach every step and model call.
         **study: The keys of a study file. Give `minimize` or `maximize`, and `budget`.
 
     Returns:
@@ -164,7 +166,7 @@ def learn_policy(
         raise InputError("contexts is None. Give them, or use simwright.select for one context.")
     keys = merged({}, {"alternatives": alternatives, "contexts": contexts, **study})
     setup = prepare(keys, simulate)
-    answer = run_setup(setup, out, scheduler, progress)
+    answer = run_setup(setup, out, scheduler, progress, config)
     learned = ContextsKind.of(setup.kind).learned
     if answer.status != "finished" or learned is None:
         raise RunPaused(answer.message)

@@ -5,8 +5,9 @@ them, and hands the result to `run_setup`.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from simwright.agents.roles.replaced import UserRoles
 from simwright.api.paths import Location, as_path, out_folder
 from simwright.core.answer import Answer
 from simwright.core.errors import InputError, SimulatorError
@@ -19,6 +20,9 @@ from simwright.runtime.kind import Setup
 from simwright.runtime.progress import ProgressOption, show_progress
 from simwright.runtime.setup import load_study, merged, prepare
 
+if TYPE_CHECKING:
+    from langchain_core.runnables import RunnableConfig
+
 
 def optimize(
     simulate: Callable[[Design, int], Any] | World,
@@ -27,6 +31,8 @@ def optimize(
     out: Location | None = None,
     scheduler: Any = None,
     progress: ProgressOption = False,
+    config: "RunnableConfig | None" = None,
+    roles: Mapping[str, Any] | None = None,
     **study: Any,
 ) -> Answer:
     """Find the best design for a simulator, and estimate it on fresh seeds.
@@ -42,6 +48,8 @@ def optimize(
             the run cannot be resumed.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
         progress: `True` shows progress on standard error. A function is called with each event.
+        config: A LangChain config, whose callbacks and tags reach every step and model call.
+        roles: Your own function, runnable or graph for each role that it is to play, by name.
         **study: The keys of a study file, with dicts for its tables. Give `minimize` or `maximize`,
             and `budget`. The simulator's `timeout` and `deterministic` are given here too.
             `history` may be a path, a data frame or a list of mappings.
@@ -56,8 +64,9 @@ def optimize(
     """
     if not isinstance(simulate, World):
         check_callable(simulate, "simulate")
-    setup = prepare(merged({"variables": {} if variables is None else variables}, study), simulate)
-    return run_setup(setup, out, scheduler, progress)
+    keys = merged({"variables": {} if variables is None else variables}, study)
+    setup = prepare(keys, simulate, roles=roles)
+    return run_setup(setup, out, scheduler, progress, config)
 
 
 def select(
@@ -68,6 +77,7 @@ def select(
     out: Location | None = None,
     scheduler: Any = None,
     progress: ProgressOption = False,
+    config: "RunnableConfig | None" = None,
     **study: Any,
 ) -> Answer:
     """Find the best of a list of alternatives, and say how sure that is.
@@ -80,6 +90,7 @@ def select(
         out: A folder for the run, as for `optimize`.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
         progress: `True` shows progress on standard error. A function is called with each event.
+        config: A LangChain config, whose callbacks and tags reach every step and model call.
         **study: The keys of a study file. Give `minimize` or `maximize`, and `budget`. With
             `confidence` and `tolerance`, the run stops as soon as it can guarantee its pick.
 
@@ -94,7 +105,7 @@ def select(
     if alternatives is None:
         raise InputError('alternatives is None. Give rows, such as [{"plan": 0}, {"plan": 1}].')
     keys = merged({"predictions": predictions}, {"alternatives": alternatives, **study})
-    return run_setup(prepare(keys, simulate), out, scheduler, progress)
+    return run_setup(prepare(keys, simulate), out, scheduler, progress, config)
 
 
 def calibrate(
@@ -106,6 +117,7 @@ def calibrate(
     out: Location | None = None,
     scheduler: Any = None,
     progress: ProgressOption = False,
+    config: "RunnableConfig | None" = None,
     **study: Any,
 ) -> Answer:
     """Fit a simulator's unknown parameters to field data.
@@ -120,6 +132,7 @@ def calibrate(
         out: A folder for the run, as for `optimize`.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
         progress: `True` shows progress on standard error. A function is called with each event.
+        config: A LangChain config, whose callbacks and tags reach every step and model call.
         **study: The keys of a study file. Give `budget`.
 
     Returns:
@@ -134,7 +147,7 @@ def calibrate(
     if parameters is None:
         raise InputError("parameters is None. Give a dict with a simwright.Real for each unknown.")
     keys = {"variables": variables, "parameters": parameters, "field_data": field_data}
-    return run_setup(prepare(merged({}, keys | study), simulate), out, scheduler, progress)
+    return run_setup(prepare(merged({}, keys | study), simulate), out, scheduler, progress, config)
 
 
 def run(
@@ -143,6 +156,8 @@ def run(
     out: Location | None = None,
     scheduler: Any = None,
     progress: ProgressOption = False,
+    config: "RunnableConfig | None" = None,
+    roles: Mapping[str, Any] | None = None,
     **changes: Any,
 ) -> Answer:
     """Run a study file of any kind, as `simwright run` does.
@@ -152,6 +167,8 @@ def run(
         out: A folder for the run, as for `optimize`. Without it nothing is written.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
         progress: `True` shows progress on standard error. A function is called with each event.
+        config: A LangChain config, whose callbacks and tags reach every step and model call.
+        roles: Your own function, runnable or graph for each role that it is to play, by name.
         **changes: Keys that replace those of the file, such as `budget=100`.
 
     Returns:
@@ -161,7 +178,7 @@ def run(
         InputError: If the study is invalid. Nothing has been spent.
         SimulatorError: If the run fails.
     """
-    return run_setup(load_study(as_path(path, "path"), changes), out, scheduler, progress)
+    return run_setup(load_study(as_path(path, "path"), changes, roles), out, scheduler, progress, config)
 
 
 def resume(
@@ -177,6 +194,8 @@ def resume(
     scheduler: Any = None,
     accept_changes: bool = False,
     progress: ProgressOption = False,
+    config: "RunnableConfig | None" = None,
+    roles: Mapping[str, Any] | None = None,
 ) -> Answer:
     """Continue a run that stopped, extend it with a higher budget, or confirm its pick.
 
@@ -194,6 +213,8 @@ def resume(
         scheduler: The address or the client of a Dask scheduler. Give it again on each resume.
         accept_changes: Whether to continue although the simulator has changed.
         progress: `True` shows progress on standard error. A function is called with each event.
+        config: A LangChain config, whose callbacks and tags reach every step and model call.
+        roles: The roles that the run began with, if you replaced any.
 
     Returns:
         The answer, as from `optimize`.
@@ -214,6 +235,8 @@ def resume(
             simulator=simulate,
             scheduler=scheduler,
             accept_changes=accept_changes,
+            roles=UserRoles.given(roles),
+            config=config,
         )
         display.conclude(answer.notes)
     return raise_if_failed(answer)
@@ -254,11 +277,11 @@ def summarize(answer: Answer) -> str:
 
 
 def run_setup(
-    setup: Setup, out: Location | None, scheduler: Any, progress: ProgressOption
+    setup: Setup, out: Location | None, scheduler: Any, progress: ProgressOption, config: "RunnableConfig | None"
 ) -> Answer:
     """Run a checked study with the keywords that all kinds share."""
     with show_progress(progress) as display:
-        answer = start_study(setup, out_folder(out), display, scheduler)
+        answer = start_study(setup, out_folder(out), display, scheduler, config)
         display.conclude(answer.notes)
     return raise_if_failed(answer)
 

@@ -8,6 +8,9 @@ from pydantic import BaseModel
 
 from simwright.core.errors import InputError, closest, suggest
 
+# The source of a skeleton that a person edited during a run.
+EDITED = "edited"
+
 
 class EdgeNote(BaseModel, frozen=True):
     """The reason why an edge was rejected or added, or a node was dropped."""
@@ -23,7 +26,7 @@ class Skeleton(BaseModel, frozen=True):
 
     `causes` maps each node that is not an input to its parents, in topological order, so the
     objective comes last. Every node leads to the objective or to a constrained output. `source` is
-    "study", "rules" or a model's name.
+    "study", "rules", "edited", a model's name, or the label of a user's role.
     """
 
     inputs: list[str]

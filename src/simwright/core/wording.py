@@ -9,6 +9,9 @@ Range = tuple[float, float]
 # A value with up to TYPED_DIGITS digits was probably typed by a person, so it is shown in full.
 DEFAULT_DIGITS, TYPED_DIGITS, FULL_DIGITS = 6, 12, 17
 
+# Begins the label of a function, runnable or graph that a user has put in a role's place.
+USER_PREFIX = "user:"
+
 
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, such as `1 call` or `2,000 calls`."""

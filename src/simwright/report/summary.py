@@ -6,7 +6,7 @@ from typing import Any
 
 from simwright.core.answer import Answer, Estimate, Verdict
 from simwright.core.usage import format_cost
-from simwright.core.wording import Range, counted, format_real
+from simwright.core.wording import USER_PREFIX, Range, counted, format_real
 
 # Advice on an undecided limit multiplies the confirmation by this, which about halves an interval.
 CONFIRM_GROWTH = 4
@@ -188,6 +188,8 @@ def method_line(answer: Answer, methods: str, planner: str | None = None) -> str
     """Return the sentence on the methods that ran, and on any planner that chose them."""
     if planner == "rules":
         label = "Planned by rules, with no language model"
+    elif planner and planner.startswith(USER_PREFIX):
+        label = f"Planned by your own {planner.removeprefix(USER_PREFIX)}"
     elif planner:
         label = f"Planned by {planner}, in {counted(answer.model_calls, 'model call')}"
     elif methods:

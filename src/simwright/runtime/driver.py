@@ -81,6 +81,7 @@ class Driver:
         self._ask_counts: Counter[str] = Counter()
         self._last_ask_was_empty = False
         self._spent = run.spent
+        progress.follow(run)
         progress.spent(self._spent, run.segment.budget)
 
     # Spending the budget

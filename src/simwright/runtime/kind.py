@@ -5,7 +5,7 @@ A kind of study has three parts, and shared code reaches all of them through thi
 - a `Kind`, in `kinds/<name>/kind.py`, which reads the study's keys, shares out the budget, and
   stores what a resume needs;
 - a graph module, in `graphs/<name>/`, with `describe(setup)`, which returns the lines of the plan,
-  and `run_graph(run)`, which leaves the answer in the journal;
+  its `WORKFLOW`, which leaves the answer in the journal, and `open_graph(run)`, which starts it;
 - a `Presenter` (see `report/presenter.py`), which turns a stored run into a page and tables.
 
 Everything else is shared: the journal, the driver, workers, resuming, the commands and the tools.
@@ -21,6 +21,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from simwright.agents.roles.replaced import UserRoles
 from simwright.core.answer import SummaryFacts
 from simwright.core.budget import Budget
 from simwright.core.contract import Json, Result, Simulator
@@ -54,6 +55,7 @@ class StudyInput:
     simulator: Simulator | World | None = None
     prompts: PromptSet = SHIPPED
     file_keys: Json = field(default_factory=dict)
+    roles: UserRoles = field(default_factory=UserRoles)
 
     def spec(self, without: Sequence[str] = (), **replaced: Any) -> StudySpec:
         """Validate the keys, apart from those in `without`, which the kind reads itself."""
@@ -84,6 +86,7 @@ class Setup:
     path: Path | None = None
     source: Json = field(default_factory=dict)
     prompts: PromptSet = SHIPPED
+    roles: UserRoles = field(default_factory=UserRoles)
 
     @property
     def folder(self) -> Path | None:
@@ -127,7 +130,7 @@ class Kind(ABC):
     """
 
     name: ClassVar[str]
-    # The module with `describe` and `run_graph`, and the "module:class" of the presenter.
+    # The module with `describe` and `WORKFLOW`, and the "module:class" of the presenter.
     graph: ClassVar[str]
     presenter: ClassVar[str] = "simwright.report.presenter:Presenter"
     # The "module:function" of a context manager that takes `(setup, run, runner, progress)` and
@@ -196,6 +199,10 @@ class Kind(ABC):
     def notes_on_keys(self, setup: Setup, study: StudyInput) -> list[str]:
         """Return a note for each key that has no effect, or raise `InputError` to refuse one."""
         return notes_on_unused(unused_workers(setup.spec), study.keys, study.file_keys)
+
+    def role_names(self) -> list[str]:
+        """Return the names of the roles that a user may replace."""
+        return []
 
     def prompts_in_use(self, setup: Setup, folder: Path) -> set[str]:
         """Return the names of the prompts that the study will send. Errors name `folder`."""

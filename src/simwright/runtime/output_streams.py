@@ -16,33 +16,105 @@ import os
 import subprocess
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import IO, Any, BinaryIO, TextIO, cast
 
 from simwright.core import redaction
+from simwright.core.cancellation import runs_beside_caller
+
+
+class _SharedContext:
+    """A context that the first thread to come opens, and that the last to leave closes."""
+
+    def __init__(self, opener: Callable[[], contextlib.AbstractContextManager[object]]) -> None:
+        self._opener, self._lock, self.users = opener, threading.Lock(), 0
+        self._stack = contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self.users:
+                self._stack.enter_context(self._opener())
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self.users -= 1
+            if not self.users:
+                self._stack.close()
+
+
+class _RoutedStdout:
+    """Stands for `sys.stdout`, and is standard error only to code that is within the diversion."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "_stream":
+            raise AttributeError(name)  # As when it is being copied or unpickled.
+        is_diverted = _DIVERTED.get() or _DESCRIPTOR_DIVERSION.users
+        return getattr(sys.stderr if is_diverted and sys.stderr is not self else self._stream, name)
+
+
+@contextlib.contextmanager
+def _routing_stdout() -> Iterator[None]:
+    # `print` keeps no reference to the stream that it is writing to, so each must outlive its use.
+    stream = sys.stdout
+    if stream is not None and (not _routers or _routers[-1]._stream is not stream):
+        _routers.append(_RoutedStdout(stream))
+    with redacting_output():
+        sys.stdout = cast(TextIO, _routers[-1]) if stream else sys.stderr
+        try:
+            yield
+        finally:
+            sys.stdout = stream
+
+
+@contextlib.contextmanager
+def _diverting_descriptor() -> Iterator[None]:
+    descriptor = None
+    with contextlib.suppress(OSError):
+        descriptor = os.dup(1)
+        os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        flush_prints()
+        if descriptor is not None:
+            os.dup2(descriptor, 1)
+            os.close(descriptor)
+
+
+_routers: deque[_RoutedStdout] = deque(maxlen=8)
+_DIVERTED: ContextVar[bool] = ContextVar("simwright_diverted", default=False)
+_STREAM_ROUTING = _SharedContext(_routing_stdout)
+_DESCRIPTOR_DIVERSION = _SharedContext(_diverting_descriptor)
 
 
 class PrintsToStderr:
-    """A context in which Python, compiled code and child processes print to stderr, redacted."""
+    """A context in which Python, compiled code and child processes print to stderr, redacted.
+
+    Several threads may be within one. If the caller's program runs at the same time, its own prints
+    must stay where they are, so only what Python prints from this context is diverted.
+    """
 
     def __enter__(self) -> None:
-        flush_prints()
-        self._redaction = contextlib.ExitStack()
-        self._redaction.enter_context(redacting_output())
-        self._stream = sys.stdout
-        self._descriptor = None
-        sys.stdout = sys.stderr
-        with contextlib.suppress(OSError):
-            self._descriptor = os.dup(1)
-            os.dup2(2, 1)
+        self._whole_process = not runs_beside_caller()
+        if self._whole_process:
+            flush_prints()
+        self._was_diverted = _DIVERTED.get()
+        _DIVERTED.set(True)
+        _STREAM_ROUTING.__enter__()
+        if self._whole_process:
+            _DESCRIPTOR_DIVERSION.__enter__()
 
     def __exit__(self, *_: object) -> None:
-        sys.stdout = self._stream
-        flush_prints()
-        if self._descriptor is not None:
-            os.dup2(self._descriptor, 1)
-            os.close(self._descriptor)
-        self._redaction.close()
+        if self._whole_process:
+            _DESCRIPTOR_DIVERSION.__exit__()
+        _STREAM_ROUTING.__exit__()
+        _DIVERTED.set(self._was_diverted)
 
 
 def private_streams() -> tuple[BinaryIO, BinaryIO]:

@@ -2,10 +2,14 @@
 
 import copy
 import inspect
+import math
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
+
+from typing_extensions import override
 
 from simwright.core.checks import mismatched_parameters
 from simwright.core.errors import InputError
@@ -15,6 +19,7 @@ if TYPE_CHECKING:
 
     from simwright.core.space import Space
     from simwright.runtime.journal import Evaluation
+    from simwright.runtime.run import Run
 
 # What a caller may give as `progress`: whether to show it, or a function that gets each event.
 ProgressOption = bool | Callable[[dict[str, Any]], object] | None
@@ -36,54 +41,169 @@ class Progress:
         """Report a replication that has ended and is in the journal."""
         self.spent(done, budget)
 
+    def model_called(self, event: dict[str, Any]) -> None:
+        """Report a call of a language model that is in the journal. Any thread may do so."""
+
+    def follow(self, run: "Run") -> None:
+        """Take note of the run whose replications will be reported."""
+
     def conclude(self, notes: Iterable[str]) -> None:
         """Report the answer's notes, some of which may have been shown already."""
 
 
-class _EventProgress(Progress):
-    """Passes each event to the user's function as a dict. See docs/reference/python.md."""
+class CombinedProgress(Progress):
+    """Reports everything to each of several receivers, in turn."""
+
+    def __init__(self, *receivers: Progress) -> None:
+        self._receivers = receivers
+
+    @override
+    def say(self, text: str) -> None:
+        for receiver in self._receivers:
+            receiver.say(text)
+
+    @override
+    def phase(self, label: str) -> None:
+        for receiver in self._receivers:
+            receiver.phase(label)
+
+    @override
+    def spent(self, done: int, budget: int) -> None:
+        for receiver in self._receivers:
+            receiver.spent(done, budget)
+
+    @override
+    def replicated(self, row: "Evaluation", space: "Space", done: int, budget: int) -> None:
+        for receiver in self._receivers:
+            receiver.replicated(row, space, done, budget)
+
+    @override
+    def model_called(self, event: dict[str, Any]) -> None:
+        for receiver in self._receivers:
+            receiver.model_called(dict(event))
+
+    @override
+    def follow(self, run: "Run") -> None:
+        for receiver in self._receivers:
+            receiver.follow(run)
+
+    @override
+    def conclude(self, notes: Iterable[str]) -> None:
+        notes = list(notes)
+        for receiver in self._receivers:
+            receiver.conclude(notes)
+
+
+class _BestResult:
+    """The best single result of a run's search that meets every constraint."""
+
+    def __init__(self, run: "Run") -> None:
+        self._problem, self._loss = run.problem, math.inf
+        self.objective = run.problem.objective
+        for row in run.each_evaluation():
+            self.is_beaten_by(row)
+
+    def is_beaten_by(self, row: "Evaluation") -> bool:
+        """Take in a replication, and return whether it is the new best."""
+        problem = self._problem
+        if row.phase == "confirm" or not row.outputs.keys() >= {*problem.targets}:
+            return False
+        if (loss := problem.sign * row.outputs[self.objective]) >= self._loss:
+            return False
+        space = problem.space
+        if not (space.can_place(row.design) and space.allows([row.design])[0]):
+            return False
+        if problem.limits:
+            import numpy as np
+
+            targets = np.array([[row.outputs[name] for name in problem.targets]])
+            if (problem.scores(space.encode([row.design]), targets)[0, 1:] > 0).any():
+                return False
+        self._loss = loss
+        return True
+
+
+class EventProgress(Progress):
+    """Passes each event to a function as a dict. See docs/reference/python.md."""
 
     def __init__(self, callback: Callable[[dict[str, Any]], object]) -> None:
-        self._callback = callback
+        self._callback, self._lock = callback, threading.RLock()
         self._label = ""
         self._done: int | None = None
         self._sent_notes: set[str] = set()
+        self._best: _BestResult | None = None
+        self._error: Exception | None = None
 
+    def send(self, event: dict[str, Any]) -> None:
+        """Call the function, which gets one event at a time whichever thread it comes from."""
+        with self._lock:
+            self._callback(event)
+            if self._error and event["type"] != "model_call":
+                error, self._error = self._error, None
+                raise error
+
+    @override
     def say(self, text: str) -> None:
         self._sent_notes.add(text)
-        self._callback({"type": "note", "text": text})
+        self.send({"type": "note", "text": text})
 
+    @override
     def phase(self, label: str) -> None:
         if label != self._label:
             self._label = label
-            self._callback({"type": "phase", "text": label})
+            self.send({"type": "phase", "text": label})
 
+    @override
     def spent(self, done: int, budget: int) -> None:
         # The first call only gives the starting count, so it sends no event.
         before, self._done = self._done, done
         if before is not None and done > before:
-            self._callback({"type": "replication", "done": done, "budget": budget})
+            self.send({"type": "replication", "done": done, "budget": budget})
 
+    @override
     def replicated(self, row: "Evaluation", space: "Space", done: int, budget: int) -> None:
         self._done = done
-        self._callback(
+        self.send(
             {
                 "type": "replication",
                 "done": done,
                 "budget": budget,
-                "replication": row.position + 1,
                 "phase": row.phase,
-                "design": copy.deepcopy(space.as_written(row.design)),
                 "seed": row.seed,
-                "outputs": dict(row.outputs),
                 "error": row.error,
+                **_describe_row(row, space),
             }
         )
+        if self._best and self._best.is_beaten_by(row):
+            value = row.outputs[self._best.objective]
+            self.send({"type": "best", "value": value, **_describe_row(row, space)})
 
+    @override
+    def model_called(self, event: dict[str, Any]) -> None:
+        try:
+            self.send(event)
+        except Exception as error:  # noqa: BLE001
+            # Raised here, inside an agent's move, it would count as a failure of the round.
+            self._error = error
+
+    @override
+    def follow(self, run: "Run") -> None:
+        self._best = _BestResult(run) if run.kind.picks_design else None
+
+    @override
     def conclude(self, notes: Iterable[str]) -> None:
         for note in notes:
             if note not in self._sent_notes:
                 self.say(note)
+
+
+def _describe_row(row: "Evaluation", space: "Space") -> dict[str, Any]:
+    """Return the row's number, and copies of its design and outputs that a receiver may change."""
+    design = {
+        name: value if isinstance(value, int | float | str) else copy.deepcopy(value)
+        for name, value in space.as_written(row.design).items()
+    }
+    return {"replication": row.position + 1, "design": design, "outputs": dict(row.outputs)}
 
 
 class _TerminalProgress(Progress):
@@ -128,11 +248,13 @@ def persistent_progress(option: ProgressOption) -> Progress:
     """Return progress without a bar, for an object that the user keeps between calls."""
     check_progress(option)
     if callable(option):
-        return _EventProgress(option)
-    return _EventProgress(_print_event) if option else Progress()
+        return EventProgress(option)
+    return EventProgress(_print_event) if option else Progress()
 
 
 def _print_event(event: dict[str, Any]) -> None:
+    if event["type"] in ("best", "model_call"):
+        return
     line = event.get("text") or f"[{event['done']}/{event['budget']}] Recorded a result"
     print(printable(line), file=sys.stderr)
 

@@ -79,7 +79,7 @@ def reopen(
     if simulator is not None and isinstance(simulator, World) == kind.calls_simulator:
         wanted = "a function, and not a world" if kind.calls_simulator else "its simwright.World"
         raise InputError(f"{folder} needs {wanted}.")
-    setup = Setup(kind, spec, problem, history, path=path, prompts=run.prompts)
+    setup = Setup(kind, spec, problem, history, path=path, prompts=run.prompts, roles=run.roles)
     changed = ""
     if run.is_ask_and_tell:
         # The simulator is never called, but its file may register the method.

@@ -16,6 +16,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from simwright.agents.roles.replaced import UserRoles
 from simwright.agents.user_prompts import restore_prompts
 from simwright.core.answer import Answer
 from simwright.core.contract import Json, Request, Result
@@ -131,6 +132,11 @@ class Run:
         return restore_prompts(self.journal.get("prompts", ""))
 
     @cached_property
+    def roles(self) -> UserRoles:
+        """The roles that the user replaced, without their code."""
+        return UserRoles.stored(self.journal)
+
+    @cached_property
     def problem(self) -> Problem:
         """The problem that the run solves."""
         return self.kind.problem(self.spec)
@@ -201,6 +207,7 @@ class Run:
         statuses, schedule = self._count_replications()
         details = self.kind.answer_details(self.journal, spec, finished)
         notes = [*self.study["notes"], *(note["text"] for note in self.records("note").values())]
+        notes += self.roles.notes(self.journal) if finished else []
         quoted = shell_quoted(folder) if folder else None
         facts = replace(details.facts, folder=quoted, ask_and_tell=self.is_ask_and_tell)
         return Answer(

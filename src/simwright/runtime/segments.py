@@ -53,6 +53,7 @@ def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool
     journal.put("study", "", study)
     journal.put("prompts", "", setup.prompts.stored())
     setup.kind.store(journal, setup)
+    setup.roles.store(journal)
     journal.put("history", "", {"rows": [[r.request.design, r.values] for r in setup.history]})
     budget, version = setup.spec.budget, setup.kind.version
     first = Segment(index=0, start=0, size=budget, budget=budget, graph_version=version)

@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic_core import PydanticSerializationError
 
+from simwright.agents.roles.replaced import UserRoles
 from simwright.core.chat_models import CHAT_MODEL, ChatModels, is_chat_model
 from simwright.core.checks import check_format
 from simwright.core.contract import Json, Simulator
@@ -24,11 +25,11 @@ from simwright.runtime.text_files import stated_encoding
 _SIMULATOR_ARGUMENTS = ("timeout", "deterministic")
 
 
-def load_study(path: Path, overrides: Mapping[str, Any]) -> Setup:
+def load_study(path: Path, overrides: Mapping[str, Any], roles: object = None) -> Setup:
     """Read and check a study file. `overrides` replace its keys, and add to its tables."""
     source, notes = read_study_file(path)
     with error_prefix(f"{path}: "):
-        return prepare(merged(source, overrides), path=path, source=source, notes=notes)
+        return prepare(merged(source, overrides), path=path, source=source, notes=notes, roles=roles)
 
 
 def prepare(
@@ -38,11 +39,12 @@ def prepare(
     path: Path | None = None,
     source: Json | None = None,
     notes: list[str] | None = None,
+    roles: object = None,
 ) -> Setup:
     """Check a study's keys, and have its kind load what they name.
 
     If the keys came from a file, `path` is that file, `source` its keys before any overrides, and
-    `notes` what reading it had to say.
+    `notes` what reading it had to say. `roles` is the user's argument of that name.
     """
     keys = (chat_models := ChatModels()).labelled_keys(keys)
     with stated_encoding(keys.get("encoding")) as encoding_notes:
@@ -53,7 +55,7 @@ def prepare(
         folder = path.parent.resolve() if path else Path.cwd()
         keys, prompts, prompt_notes = _load_prompts(keys, folder, has_file=path is not None)
         file_keys = (keys if source is None else source) if path else {}
-        study = StudyInput(keys, folder, simulator, prompts, file_keys)
+        study = StudyInput(keys, folder, simulator, prompts, file_keys, UserRoles.given(roles))
         setup = kind_of_study(study).read(study)
         if setup.spec.model:
             setup.spec.model.chat_models.update(chat_models)
@@ -62,6 +64,7 @@ def prepare(
             path=folder / path.name if path else None,
             source=source or {},
             prompts=prompts,
+            roles=study.roles,
             notes=[*(notes or []), *prompt_notes, *setup.notes],
         )
         setup = _check_shared(setup, study)
@@ -73,6 +76,8 @@ def _check_shared(setup: Setup, study: StudyInput) -> Setup:
     setup.budget(setup.spec.budget)
     setup.kind.check_methods(setup)
     setup.kind.check_endpoints(setup)
+    if setup.roles:
+        setup.roles.check_names(setup.kind.role_names())
     setup = replace(setup, notes=[*setup.notes, *setup.kind.notes_on_keys(setup, study)])
     if setup.prompts.overrides:
         from simwright.runtime.prompt_use import with_prompts_in_use

@@ -5,6 +5,7 @@ best. This module holds all three parts of a kind: the `Kind`, its graph and its
 """
 
 import statistics
+from contextlib import contextmanager
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import TypedDict
@@ -17,7 +18,7 @@ from simwright.core.errors import InputError
 from simwright.core.registry import no_such_method
 from simwright.graphs import confirm
 from simwright.graphs.plan_sentences import describe_search_budget
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.report.presenter import Page, Presenter, Section
 from simwright.runtime.kind import Kind, KindEntry, stored_data
 from simwright.runtime.problem_spec import build_problem
@@ -89,5 +90,9 @@ def estimate(run, state):
     run.keep("answer", "", confirm.paired_answer(run, design, *results, run.driver.results()))
 
 
-def run_graph(run):
-    Workflow(GridState, sweep, {sweep: estimate, estimate: None}).invoke(run, {})
+WORKFLOW = Workflow(GridState, sweep, {sweep: estimate, estimate: None})
+
+
+@contextmanager
+def open_graph(run):
+    yield GraphStart(run, {})

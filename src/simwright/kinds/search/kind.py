@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from simwright.agents.roles.replaced import UserRoles
 from simwright.core.answer import SummaryFacts
 from simwright.core.errors import InputError
 from simwright.core.registry import SOCRATES
@@ -58,6 +59,12 @@ class SearchKind(VariableSearch):
                 yield UnusedKey("planning", "socrates always plans its schedule", refused=True)
             yield from unused_settings(setup.spec, SOCRATES_ALGORITHMS)
 
+    def role_names(self) -> list[str]:
+        """Return the roles of causal discovery and planning."""
+        from simwright.agents.roles.contracts import SEARCH_ROLES
+
+        return list(SEARCH_ROLES)
+
     def prompts_in_use(self, setup: Setup, folder: Path) -> set[str]:
         """Return the prompts of causal discovery and planning, if a model does those."""
         if setup.spec.model is None or not is_planned(setup.spec):
@@ -79,6 +86,8 @@ class SearchKind(VariableSearch):
             return AnswerDetails(notes=notes)
         asks_model = questions or (not finished and is_planned(spec))
         planner = spec.model.name if spec.model and asks_model else "rules"
+        if journal.count("plan"):
+            planner = UserRoles.stored(journal).labels.get("planner", planner)
         unplanned = not is_planned(spec) or (planner == "rules" and not journal.count("plan"))
         return AnswerDetails({"planner": planner}, notes, SummaryFacts(unplanned=unplanned))
 

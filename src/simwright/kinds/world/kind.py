@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from simwright.agents.worlds.replaced import replaceable_names
 from simwright.core.answer import AgentCounts, SummaryFacts
 from simwright.core.budget import Budget, share_rounds
 from simwright.core.checks import check_format
@@ -127,13 +128,15 @@ class WorldKind(Kind):
         world = source.world
         spec, problem = resolve_variables(validated(StudySpec, _storable(keys, world)), world)
         check_known_to_world(world, problem.space)
+        # Before the cast is read, since a misspelt role may be left with no one to play it.
+        study.roles.check_names(replaceable_names(world) if study.roles else [])
         start, agents = _start_design(spec, problem, world), keys.get("agents")
         trial_notes: list[str] = []
         with source.within(), PrintsToStderr():
             outputs = play_trial_round(world, start, problem, trial_notes)
             check_names(problem, outputs, complete=bool(outputs))
             cast, model, notes = read_cast(
-                world, keys.get("personas"), agents, spec.model, folder, prompts=study.prompts
+                world, keys.get("personas"), agents, spec.model, folder, prompts=study.prompts, replaced=study.roles
             )
         lab, lab_notes = _read_lab(world, folder)
         notes = [*notes, *trial_notes, *lab_notes, *_notes_on_simulator_keys(spec)]
@@ -180,6 +183,10 @@ class WorldKind(Kind):
         """Return notes on keys with no effect, and on a baseline that cannot be picked."""
         notes = notes_on_unused(_unused_keys(setup.spec, study.keys), study.keys, study.file_keys)
         return [*notes, *baseline_notes(setup.spec, setup.problem.space)]
+
+    def role_names(self) -> list[str]:
+        """Return the world's roles and seats."""
+        return replaceable_names(self.loaded.world) if self.loaded else []
 
     def prompts_in_use(self, setup: Setup, folder: Path) -> set[str]:
         """Return the prompts of the agents, and of any method that asks a model for designs."""
@@ -393,7 +400,7 @@ def _with_current_models(
     try:
         with loaded.source.within(), PrintsToStderr():
             current, _, reading_notes = read_cast(
-                loaded.world, spec.personas, spec.agents, spec.model, folder, prompts=setup.prompts
+                loaded.world, spec.personas, spec.agents, spec.model, folder, prompts=setup.prompts, replaced=setup.roles
             )
     except InputError as error:
         return stored, [f"The run keeps the cast that it began with, and its models. {error}"]

@@ -32,6 +32,7 @@ from distributed import (
 )
 from distributed.comm.addressing import get_address_host
 
+from simwright.core.cancellation import raise_if_cancelled
 from simwright.core.contract import Simulator
 from simwright.core.errors import InputError, RunPaused, SimwrightError
 from simwright.core.redaction import named_variables, protect
@@ -145,6 +146,7 @@ class ClusterRunner:
         while True:
             with contextlib.suppress(queue.Empty):
                 return done.get(timeout=_POLL_SECONDS)
+            raise_if_cancelled()
             self._check_connected()
             without_workers += _POLL_SECONDS
             if thread_count is None or thread_count.done():

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from simwright.core.cancellation import runs_beside_caller
 from simwright.core.contract import Simulator
 from simwright.core.errors import InputError
 from simwright.runtime.execution.callables import CallableParts
@@ -84,8 +85,11 @@ def _needs_a_worker(simulator: Simulator) -> bool:
     """Return whether the simulator needs a worker process even when it runs serially.
 
     A program does, so that it is ended if this process is killed. So does a file that uses sets, so
-    that it gets a fixed hash seed.
+    that it gets a fixed hash seed. A file runs in its own folder, and the whole process has one
+    working directory, so any file does if the caller's program runs at the same time.
     """
+    if isinstance(simulator, PythonFunction) and runs_beside_caller():
+        return True
     if not isinstance(simulator, PythonFunction) or not hashes_are_random():
         return isinstance(simulator, Program)
     named = NamedFiles(simulator.folder)

@@ -21,6 +21,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from simwright.core.cancellation import STOP_SIGNAL
 from simwright.core.contract import Json
 
 SCRIPT_SUFFIXES = (
@@ -188,6 +189,8 @@ def use_by(file: Path) -> FileUse:
 def observing(listener: Callable[[FileUse], None]) -> Iterator[None]:
     """Call `listener` just before each use of a file by the user's code within this context."""
     _install_hook()
+    if signal := STOP_SIGNAL.get():
+        listener = functools.partial(_if_same_work, signal, listener)
     _listeners.append(listener)
     try:
         yield
@@ -197,6 +200,12 @@ def observing(listener: Callable[[FileUse], None]) -> Iterator[None]:
         # A forked child has no listeners.
         with contextlib.suppress(ValueError):
             _listeners.remove(listener)
+
+
+def _if_same_work(signal: object, listener: Callable[[FileUse], None], use: FileUse) -> None:
+    """Pass on a use of files, unless it comes from something else that the process is doing."""
+    if STOP_SIGNAL.get() is signal:
+        listener(use)
 
 
 def observe_exit(listener: Callable[[FileUse], None]) -> None:

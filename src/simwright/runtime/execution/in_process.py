@@ -9,6 +9,7 @@ from types import FrameType
 from typing import Self, TypeVar
 
 from simwright.core.awaiting import awaited
+from simwright.core.cancellation import Cancelled
 from simwright.core.contract import Simulator
 from simwright.core.errors import RunPaused
 from simwright.runtime.execution.failures import (
@@ -48,7 +49,7 @@ def replicate(
         values = read_outputs(returned, targets)
         if job.arrays and isinstance(returned, float) and hasattr(returned, "samples"):
             arrays = pack_samples(returned.samples)
-    except (ReplicationLost, RunPaused):
+    except (ReplicationLost, RunPaused, Cancelled):
         raise
     except BaseException as error:  # noqa: BLE001
         if interruption := _interruption(error):

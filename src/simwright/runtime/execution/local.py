@@ -22,6 +22,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, TypeVar, cast
 
+from simwright.core.cancellation import raise_if_cancelled
 from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError, RunPaused
 from simwright.runtime.execution.failures import (
@@ -319,7 +320,7 @@ def _take(done: queue.SimpleQueue[T]) -> T:
         try:
             return done.get(timeout=0.2)
         except queue.Empty:
-            continue
+            raise_if_cancelled()
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Builds a cast from a study's `personas` and `agents`, and refuses one that could not play."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -36,17 +36,20 @@ def read_cast(
     *,
     prompts: PromptSet = SHIPPED,
     base_keys: Json | None = None,
+    replaced: Container[str] = (),
 ) -> tuple[CastList, ModelSettings | None, list[str]]:
     """Return the cast, the run's model and notes for the user.
 
     Checking the prompts runs the world's code, so call this inside the world's `within` block. No
     key is read and no endpoint is checked. `base_keys` holds the model keys of an experiment's
-    contender.
+    contender. The user's own code plays the roles and seats in `replaced`, so they need no model.
     """
     reader = PersonaReader(world, personas, folder)
     by_role, choice = _agents_by_role(world, agents), ModelChoice(model)
 
     def played_by(role: str, value: Any = None, source: str = "") -> Any:
+        if role in replaced or all(seat in replaced for seat in world.seats[role]):
+            return RULE
         key = "model"
         if value is None:
             source, (key, value) = "", by_role.get(role, ("", MODEL if model else RULE))

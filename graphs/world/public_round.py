@@ -1,0 +1,182 @@
+"""One round of a world as a graph that a user holds, with a node for each agent.
+
+It has the shape of the graph in `round.py`, but its state is plain data that a checkpointer can
+store: the design, the world's state before the round, and the moves so far. A node rebuilds the
+round from those, which asks no agent. A move that has been checkpointed is never asked for again.
+"""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from contextvars import copy_context
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+from langgraph.config import get_stream_writer
+from typing_extensions import TypedDict
+
+from simwright.agents.models.client import ModelPool
+from simwright.agents.worlds.cast import Cast
+from simwright.agents.worlds.engine import RoundEngine
+from simwright.agents.worlds.replaced import with_user_agents
+from simwright.core.contract import CallContext, Json
+from simwright.core.errors import InputError, error_prefix
+from simwright.core.scene import Move, Round, State, frozen
+from simwright.core.seeds import derive_seed
+from simwright.graphs.public import Invocation, PublicBuilder
+from simwright.graphs.world.round import wire_round
+from simwright.kinds.world.kind import world_setup
+from simwright.runtime.execution.outputs import read_outputs
+from simwright.runtime.journal import Journal
+from simwright.runtime.kind import Setup
+
+
+class RoundInput(TypedDict, total=False):
+    """Any variables to set, the seed, and the `world_state` that an earlier round gave."""
+
+    design: dict[str, Any]
+    seed: int
+    world_state: dict[str, Any] | None
+
+
+class RoundOutput(TypedDict, total=False):
+    """Each agent's move, the world's `outputs`, and the `world_state` for the next round."""
+
+    moves: dict[str, dict[str, Any]]
+    outputs: dict[str, float]
+    world_state: dict[str, Any] | None
+
+
+def _add_moves(made: Json, new: Json | None) -> Json:
+    """Join the moves of agents that ran at the same time. None begins a new round."""
+    return {} if new is None else made | new
+
+
+class PublicRoundState(RoundInput, total=False):
+    """The input and the output, with the moves that have been `made` in this round."""
+
+    moves: dict[str, dict[str, Any]]
+    outputs: dict[str, float]
+    made: Annotated[dict[str, Any], _add_moves]
+
+
+@dataclass
+class _OpenRound:
+    """A round's engine and context, and the round as it stood before each turn so far."""
+
+    engine: RoundEngine
+    context: CallContext
+    number: int
+    before_turn: list[Round]
+
+
+@dataclass(frozen=True)
+class _RoundNodes:
+    setup: Setup
+    turns: list[list[str]]
+
+    def begin(self, state: Json) -> Json:
+        self._round_before(0, state)
+        return {"made": None}
+
+    def act(self, name: str, state: Json) -> Json:
+        turn = next(index for index, names in enumerate(self.turns) if name in names)
+        opened, played = self._round_before(turn, state)
+        with world_setup(self.setup).source.within():
+            move = opened.engine.act(played, name, opened.context)
+        made = {"action": _plain(move.action), "reason": move.reason, "by": move.by}
+        return {"made": {name: made | {"clipped": [*move.clipped], "fallback": move.fallback}}}
+
+    def settle(self, turn: int, state: Json) -> Json:
+        opened, played = self._round_before(turn + 1, state)
+        if turn + 1 < len(self.turns):
+            return {}
+        with world_setup(self.setup).source.within():
+            scored = opened.engine.world.score(played.scene)
+        after = played.state
+        parts = {"environment": after.environment, "actions": after.actions, "seen": after.seen}
+        return {
+            "moves": {name: state["made"][name] for names in self.turns for name in names},
+            "outputs": read_outputs(scored, self.setup.problem.targets),
+            "world_state": {"round": opened.number + 1, **_plain(parts)},
+        }
+
+    def _round_before(self, turn: int, state: Json) -> tuple[_OpenRound, Round]:
+        """Return the round as the earlier turns left it. A turn's agents may call this at once."""
+        invocation = Invocation.current()
+        with invocation.lock, world_setup(self.setup).source.within():
+            opened: _OpenRound = invocation.kept or self._open(state, invocation.resources)
+            invocation.kept, rounds = opened, opened.before_turn
+            for earlier in range(len(rounds) - 1, turn):
+                moves = {n: Move(frozen(state["made"][n]["action"])) for n in self.turns[earlier]}
+                rounds.append(opened.engine.settle(rounds[-1], earlier, moves, opened.context))
+        return opened, rounds[turn]
+
+    def _open(self, state: Json, resources: ExitStack) -> _OpenRound:
+        setup, loaded = self.setup, world_setup(self.setup)
+        seed = setup.spec.seed if state.get("seed") is None else state["seed"]
+        if not isinstance(seed, int) or isinstance(seed, bool):
+            raise InputError(f"seed is {seed!r:.60}. Give a whole number.")
+        if not isinstance(changes := state.get("design") or {}, Mapping):
+            raise InputError(f"design is {changes!r:.60}. Give a dict of the world's variables.")
+        with error_prefix("design: "):
+            design = setup.problem.space.checked({**(setup.spec.start or {}), **changes})
+        journal, models = resources.enter_context(Journal()), None
+        if setup.spec.model:
+            write, node = get_stream_writer(), copy_context()
+            models = ModelPool(
+                setup.spec.model,
+                journal,
+                prompts=setup.prompts,
+                on_call=lambda event: node.copy().run(write, event),
+            )
+            resources.enter_context(models)
+        cast = Cast(loaded.world, loaded.cast, seed, models)
+        engine = RoundEngine(loaded.world, with_user_agents(loaded.world, cast, setup.roles, journal))
+        number, start = _read_state(state.get("world_state"), engine.initial)
+        context = CallContext(f"round/{number}", derive_seed(seed, "round", number))
+        return _OpenRound(engine, context, number, [engine.begin(design, start, context)])
+
+
+def _read_state(stored: Any, initial: State) -> tuple[int, State]:
+    """Return the number of rounds that have been played, and the state that they left."""
+    if stored is None:
+        return 0, initial
+    parts = ("environment", "actions", "seen")
+    if not (
+        isinstance(stored, Mapping)
+        and isinstance(stored.get("round"), int)
+        and all(isinstance(stored.get(part), Mapping) for part in parts)
+        and stored["actions"].keys() == initial.actions.keys()
+        and stored["seen"].keys() == initial.seen.keys()
+    ):
+        raise InputError(
+            "world_state is not a state of this world. Give the world_state that its last round "
+            "returned, or None for a first round."
+        )
+    environment, actions, seen = (frozen(stored[part]) for part in parts)
+    return stored["round"], State(environment, actions, seen)
+
+
+def _plain(value: Any) -> Any:
+    """Return a frozen value as dicts and lists. Unlike `thawed`, this keeps the types of keys."""
+    if isinstance(value, Mapping):
+        return {key: _plain(inner) for key, inner in value.items()}
+    return [_plain(inner) for inner in value] if isinstance(value, tuple) else value
+
+
+def round_builder(setup: Setup) -> PublicBuilder:
+    """Wire the graph of a round in the study's world."""
+    world = world_setup(setup).world
+    turns = [[seat for role in turn for seat in world.seats[role]] for turn in world.turns]
+    nodes = _RoundNodes(setup, turns)
+    graph = PublicBuilder(PublicRoundState, input_schema=RoundInput, output_schema=RoundOutput)
+    graph.bounds_its_steps = True
+    wire_round(
+        graph,
+        turns,
+        nodes.begin,
+        lambda name: partial(nodes.act, name),
+        lambda turn: partial(nodes.settle, turn),
+    )
+    return graph
