@@ -116,7 +116,7 @@ def _reviewed(run: ActiveRun, entrants: list[Finalist]) -> list[Finalist]:
             "finalists",
             designs,
             lambda edit: _checked_finalists(run, edit, most),
-            'Race these designs? Reply True, or {"finalists": [designs]} with your favourite first.',
+            'Race these designs? Reply True, or {"finalists": [designs]}, the best one first.',
             {"predicted": [sign * entrant.means[0] for entrant in entrants], "most": most},
         ),
     )

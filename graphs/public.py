@@ -110,7 +110,9 @@ class Invocation:
         """Take note that the reader has finished with a chunk of the stream."""
         if self._awaited is not None:
             data = chunk[-1] if isinstance(chunk, tuple) else chunk
-            if data is self._awaited or (isinstance(data, dict) and data.get("data") is self._awaited):
+            if data is self._awaited or (
+                isinstance(data, dict) and data.get("data") is self._awaited
+            ):
                 self._read.set()
 
     def stop(self) -> None:
@@ -266,7 +268,7 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
 
     @contextmanager
     def _tracing(self, config: RunnableConfig | None) -> Iterator[None]:
-        """Apply the tracing rule. The config itself goes to LangGraph, which must not see it twice."""
+        """Apply the tracing rule. LangGraph is given the config, and must not see it twice."""
         inherited = var_child_runnable_config.get()
         with tracing_scope(self.config if config is None else config):
             token = var_child_runnable_config.set(inherited)
@@ -274,7 +276,6 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
                 yield
             finally:
                 var_child_runnable_config.reset(token)
-
 
     def _begin(
         self, input: Any, config: RunnableConfig | None, options: dict[str, Any]
@@ -298,7 +299,7 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
         return invocation, config
 
     def _check_keys(self, input: Any, read_parent: Callable[[str], Any] | None) -> None:
-        """Refuse an unknown key, unless it is in the state of a parent, which passes all of that."""
+        """Refuse an unknown key, unless a parent has it, since a parent passes its whole state."""
         known = list(self.builder.schemas[self.builder.input_schema])
         takes = f"The keys that it takes are: {', '.join(known)}."
         if not isinstance(input, Mapping):
@@ -312,11 +313,13 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
             if key not in known and not (read_parent and _is_in_state(key, read_parent)):
                 match = closest(str(key), known, 0.75)
                 guess = f" Did you mean {match!r}?" if match else ""
-                raise InputError(f"The graph's input cannot have the key {key!r:.40}.{guess} {takes}")
+                raise InputError(
+                    f"The graph's input cannot have the key {key!r:.40}.{guess} {takes}"
+                )
 
 
 class _BlockingNode(Runnable[Any, Any]):
-    """A function of the state, which runs on the invocation's thread however the graph is called."""
+    """A function of the state, which runs on the invocation's thread in any kind of call."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function

@@ -11,7 +11,8 @@ from typing import Any
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
-from simwright.graphs.run import ActiveRun
+from simwright.graphs.run import ActiveRun, Reviewer
+from simwright.runtime.run import Run
 
 _DECISION = "decision"
 _YES = ("yes", "y", "ok", "accept", "approve", "continue")
@@ -46,16 +47,11 @@ def review(run: ActiveRun, name: str, propose: Callable[[], Proposed]) -> Any:
     """
     key, (answered, reply) = run.context(name).key, run.reviewer.reply or ("", None)
     decision = run.journal.get(_DECISION, key)
-    if decision is None and run.driver.position in run.driver.rows:
-        # A resume without the graph has gone past this point, and so accepted the value.
-        decision = {"edit": None, "reply": True}
-    if decision is not None:
-        if answered == name and reply != decision["reply"] and not _accepts(reply, decision):
-            raise InputError(
-                f"The run has already gone on with another decision on its {name}, and what it has "
-                "paid for cannot be undone. To try this one, start the study on a new thread."
-            )
-        return decision["edit"]
+    # A resume without the graph may have gone past this point, and so accepted the value.
+    if decision or run.driver.position in run.driver.rows:
+        if answered == name:
+            check_late_reply(run.record, run.reviewer)
+        return decision["edit"] if decision else None
     if name not in run.reviewer.pause_at:
         return None
     proposed = propose()
@@ -74,24 +70,38 @@ def review(run: ActiveRun, name: str, propose: Callable[[], Proposed]) -> Any:
     return edit
 
 
+def check_late_reply(run: Run, reviewer: Reviewer | None) -> None:
+    """Raise `InputError` if a reply differs from the decision that the run has gone on with."""
+    if reviewer and reviewer.reply:
+        name, reply = reviewer.reply
+        decision = run.records(_DECISION).get(name, {"edit": None, "reply": True})
+        if reply != decision["reply"] and not (_accepts(reply) and decision["edit"] is None):
+            raise InputError(
+                f"The run has already gone on with another decision on its {name}, and what it has "
+                "paid for cannot be undone. To try this one, call the graph with a new input. To "
+                "get the run's own answer, call simwright.resume with its run_folder."
+            )
+
+
 def latest_edit(run: ActiveRun, name: str) -> Any:
     """Return the last edit of that name since the study was amended, or None if there is none."""
     decisions = reversed(run.record.records_of_revision(_DECISION))
     return next((d["edit"] for d in decisions if d["name"] == name and d["edit"]), None)
 
 
-def _accepts(reply: Any, decision: Json | None = None) -> bool:
-    is_yes = reply is True or (isinstance(reply, str) and reply.strip().casefold() in _YES)
-    return is_yes and not (decision and decision["edit"])
+def _accepts(reply: Any) -> bool:
+    return reply is True or (isinstance(reply, str) and reply.strip().casefold() in _YES)
 
 
 def _read_reply(proposed: Proposed, reply: Any, question: Json) -> Any:
-    """Return the checked edit, or None if nothing changes. The edit may be bare, or under its key."""
+    """Return the checked edit, or None if nothing changes. It may be bare or under its key."""
     if _accepts(reply):
         return None
     if isinstance(reply, Mapping) and proposed.key in reply:
         if unknown := reply.keys() - {*question, "error"}:
-            raise InputError(f"The reply cannot have {min(unknown)!r:.60}. Give only {proposed.key}.")
+            raise InputError(
+                f"The reply cannot have {min(unknown)!r:.60}. Give only {proposed.key}."
+            )
         reply = reply[proposed.key]
     edit = proposed.check(reply)
     return None if edit == proposed.value else edit

@@ -92,7 +92,10 @@ class _Walk:
     def command(self, **update: Any) -> Command[str]:
         if self.output is not None:
             return Command(update=self.output)
-        update |= {"step": self.taken, "step_state": to_jsonable_python(self.next.state, fallback=str)}
+        update |= {
+            "step": self.taken,
+            "step_state": to_jsonable_python(self.next.state, fallback=str),
+        }
         return Command(update=update, goto=self.node)
 
 
@@ -122,7 +125,7 @@ class _Nodes:
                 walk = self._open(state["request"], state["run_folder"], reply)
                 while walk.taken < state["step"] and walk.next.name:
                     walk.advance()
-            # The run may be elsewhere than the checkpoint says, if it was resumed without the graph.
+            # A run that was resumed without the graph may be further on than its checkpoint.
             if walk.node == name:
                 walk.advance()
         except ReviewNeeded as needed:
@@ -198,7 +201,9 @@ def build_stepwise(
     graph.add_blocking_node(PREPARE, nodes.prepare, destinations=tuple(following.pop(None)))
     for name, after in following.items():
         destinations = (*after, *([REVIEW] if name in asking else []))
-        graph.add_blocking_node(str(name), partial(nodes.take_step, name), destinations=destinations)
+        graph.add_blocking_node(
+            str(name), partial(nodes.take_step, name), destinations=destinations
+        )
     if asking:
         graph.add_node(REVIEW, _ask_person, destinations=asking)
     graph.add_blocking_node(PUBLISH, partial(nodes.take_step, PUBLISH))

@@ -21,13 +21,14 @@ from typing_extensions import TypedDict
 
 from simwright.agents.models.tracing import user_tracing
 from simwright.agents.roles.replaced import UserRoles
-from simwright.graphs.workflow import NextStep
 from simwright.core.answer import Answer
 from simwright.core.chat_models import ChatModels
 from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.core.world import World
+from simwright.graphs.reviews import check_late_reply
 from simwright.graphs.run import ActiveRun, Reviewer, graph_of, open_driver
+from simwright.graphs.workflow import NextStep
 from simwright.runtime import amending
 from simwright.runtime.execution.factory import open_runner
 from simwright.runtime.execution.jobs import Runner
@@ -161,10 +162,17 @@ def resume_steps(
         changes = amending.waiting(run)
         unchanged = overrides.get("budget") in (None, run.segment.budget) and not changes
         if run.status == "finished" and unchanged and overrides.get("confirm") is None:
+            check_late_reply(run, reviewer)
             yield NextStep(None, {})
             return publish(run, folder)
         setup, study, messages = reopen(
-            run, folder, overrides, simulator, accept_changes=accept_changes, changes=changes, chat_models=chat_models
+            run,
+            folder,
+            overrides,
+            simulator,
+            accept_changes=accept_changes,
+            changes=changes,
+            chat_models=chat_models,
         )
         require_user_code(setup, folder, "resume")
         setup = replace(setup, roles=run.roles.continued_by(roles or UserRoles()))

@@ -73,8 +73,8 @@ class StudyChanges(TypedDict, total=False):
 class StudySource:
     """A study as a graph was built with it.
 
-    `prepare` checks it again with some keys replaced. Runs go to `out` or, if they are checkpointed and
-    there is none, to a folder in `runs` that begins with `name`.
+    `prepare` checks it again with some keys replaced. Runs go to `out` or, if they are
+    checkpointed and there is none, to a folder in `runs` that begins with `name`.
     """
 
     setup: Setup
@@ -89,8 +89,8 @@ class StudySource:
         setup = self.prepare(request)
         if setup.kind.name != self.setup.kind.name:
             raise InputError(
-                f"The graph was built for a study of the kind {self.setup.kind.name}, and its input "
-                f"makes that {setup.kind.name}. Build another graph for it."
+                f"The graph was built for a study of the kind {self.setup.kind.name}, and its "
+                f"input makes that {setup.kind.name}. Build another graph for it."
             )
         return setup
 
@@ -100,7 +100,7 @@ class StudySource:
         start: Callable[[Setup, Path | None], Generator[NextStep, None, Result]],
         resume: Callable[[Path], Generator[NextStep, None, Result]],
     ) -> Generator[NextStep, None, Result]:
-        """Go through the steps of `start` or of `resume`, in the folder that the call should use."""
+        """Go through the steps of `start` or of `resume`, in the folder that suits the call."""
         if folder := opening.folder:
             check_made_by_graph(folder)
             with in_progress(folder, settled_by=(ReviewNeeded,)):

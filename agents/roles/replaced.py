@@ -118,7 +118,9 @@ class UserRoles:
                 hint = suggest(name, known) if known else "It has none to replace."
                 raise InputError(f"roles: this study has no role {name!r:.60}. {hint}")
 
-    def form(self, contract: RoleContract[View, Reply], records: Records) -> Role[View, Reply] | None:
+    def form(
+        self, contract: RoleContract[View, Reply], records: Records
+    ) -> Role[View, Reply] | None:
         """Return the user's form of a role, or None if it is not replaced."""
         name = contract.name
         if name not in self:

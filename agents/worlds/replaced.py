@@ -15,7 +15,7 @@ Turn = tuple[Agent, View, int]
 
 
 class AgentRequest(TypedDict):
-    """The fields of the agent's `View`, the `actions` that it may choose, and a `seed` to draw by."""
+    """The fields of the agent's `View`, the `actions` that it may choose, and a random `seed`."""
 
     name: str
     role: str

@@ -27,6 +27,7 @@ from simwright.agents.roles.compaction import (
     compact_by_model,
     compact_by_rule,
 )
+from simwright.agents.roles.contracts import CAUSE_FINDER, VARIABLE_EXTRACTOR
 from simwright.agents.roles.discovery import (
     CAUSE_FINDER_ROLE,
     EXTRACTOR_ROLE,
@@ -40,9 +41,8 @@ from simwright.agents.roles.discovery import (
     find_effects_by_model,
     find_effects_by_rule,
 )
-from simwright.agents.roles.contracts import CAUSE_FINDER, VARIABLE_EXTRACTOR
-from simwright.agents.roles.replaced import UserRoles
 from simwright.agents.roles.fallback import WithFallback
+from simwright.agents.roles.replaced import UserRoles
 from simwright.core.contract import CallContext, Json, Records, Result, Role
 from simwright.core.problem import Problem
 from simwright.core.seeds import generator, subcontext

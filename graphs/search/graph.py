@@ -12,47 +12,39 @@ Departures: replicas are learned again, not only reweighted, when the rows have 
 Useful replicas are learned once more at the end, so that their optimum can join the race.
 """
 
+import math
 from collections.abc import Iterator
-from contextlib import closing
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
-from simwright.core.contract import Json
-from simwright.core.contract import Request
+from typing import Literal, TypedDict
+
+from simwright.core.contract import Json, Request
 from simwright.core.registry import SOCRATES
-from simwright.core.schedule import Schedule
-from simwright.core.schedule import Stage
-from simwright.core.schedule import parse_schedule
-from simwright.core.schedule import remaining_stages
-from simwright.core.schedule import rescaled
+from simwright.core.schedule import Schedule, Stage, parse_schedule, remaining_stages, rescaled
 from simwright.core.variables import Design
-from simwright.graphs.finalists import confirm_winner
-from simwright.graphs.finalists import entry
-from simwright.graphs.finalists import initial_state
-from simwright.graphs.finalists import race_finalists
-from simwright.graphs.finalists import untried_baseline
-from simwright.graphs.plan_sentences import describe_search_budget
-from simwright.graphs.plan_sentences import describe_spending
+from simwright.graphs.finalists import (
+    confirm_winner,
+    entry,
+    initial_state,
+    race_finalists,
+    untried_baseline,
+)
+from simwright.graphs.plan_sentences import describe_search_budget, describe_spending
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.search import rehearsal_steps
-from simwright.graphs.search import replica_steps
-from simwright.graphs.search import reviews
-from simwright.graphs.search import steering
-from simwright.graphs.search.effort import PROMPT_TOKENS
-from simwright.graphs.search.effort import REPLY_TOKENS
-from simwright.graphs.search.effort import can_plan
-from simwright.graphs.search.effort import exploration
-from simwright.graphs.search.effort import planning_effort
-from simwright.graphs.search.effort import will_plan
-from simwright.graphs.workflow import GraphStart
-from simwright.graphs.workflow import Workflow
+from simwright.graphs.search import rehearsal_steps, replica_steps, reviews, steering
+from simwright.graphs.search.effort import (
+    PROMPT_TOKENS,
+    REPLY_TOKENS,
+    can_plan,
+    exploration,
+    planning_effort,
+    will_plan,
+)
+from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.kinds.search.kind import is_planned
 from simwright.runtime.kind import Setup
-from simwright.runtime.variable_search import DEFAULT_METHOD
-from simwright.runtime.variable_search import default_method
-from typing import Literal
-from typing import TypedDict
-import math
+from simwright.runtime.variable_search import DEFAULT_METHOD, default_method
 
 # With fewer replications left than this, a new plan could not pay for itself.
 MIN_TO_ADAPT = 12

@@ -18,9 +18,9 @@ import numpy as np
 
 from simwright.agents.roles import planning
 from simwright.agents.roles.contracts import BASELINE_PICKER, JUDGE, PLANNER
-from simwright.agents.roles.replaced import RoleContract
 from simwright.agents.roles.fallback import WithFallback
 from simwright.agents.roles.planning import PlanningView
+from simwright.agents.roles.replaced import RoleContract
 from simwright.core.arrays import Indices
 from simwright.core.contract import CallContext, Json, Role
 from simwright.core.schedule import Stage
@@ -76,7 +76,10 @@ class PlanningNodes:
         methods = list(self.rivals)
         if not self.incumbent:
             role = self._role(
-                BASELINE_PICKER, "baseline picker", planning.pick_baselines_by_model, planning.pick_baselines_by_rule
+                BASELINE_PICKER,
+                "baseline picker",
+                planning.pick_baselines_by_model,
+                planning.pick_baselines_by_rule,
             )
             picked = role(self._view, self._context(state, "baselines")).methods
             methods = list(dict.fromkeys([default_method(self.run.spec), *picked]))[:MAX_BASELINES]
@@ -191,7 +194,13 @@ class PlanningNodes:
         check = bench.tool.arguments.model_validate
         return PlanningView(self.run.problem, bench.total, len(bench.results), bench.methods, check)
 
-    def _role(self, contract: RoleContract[View, Reply], name: str, model_form: Any, rule_form: Role[View, Reply]) -> Role[View, Reply]:
+    def _role(
+        self,
+        contract: RoleContract[View, Reply],
+        name: str,
+        model_form: Any,
+        rule_form: Role[View, Reply],
+    ) -> Role[View, Reply]:
         if user_form := self.run.roles.form(contract, self.run.journal):
             return user_form
         if client := self.run.client:
@@ -208,7 +217,10 @@ class PlanningNodes:
         baselines = self._baselines(state)
         view = replace(self._view, baselines=baselines, history=history, current=current)
         role = self._role(
-            PLANNER, "schedule planner", planning.plan_schedule_by_model, planning.plan_schedule_by_rule
+            PLANNER,
+            "schedule planner",
+            planning.plan_schedule_by_model,
+            planning.plan_schedule_by_rule,
         )
         proposal = role(view, self._context(state, origin, state["epoch"], state["revision"]))
         labels = {"origin": origin, "reason": proposal.reason, "author": proposal.author}

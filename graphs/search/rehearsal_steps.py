@@ -119,7 +119,7 @@ def plan(run: ActiveRun, round_: int, fitted: int, position: int, running: Sched
 def planning_nodes(
     run: ActiveRun, round_: int, fitted: int, position: int, running: Schedule
 ) -> "PlanningNodes":
-    """Return the nodes of one round of planning. A user's judge always sets the metrics' weights."""
+    """Return the nodes of one round of planning. A user's judge sets the metrics' weights."""
     from simwright.graphs.search.planning import PlanningNodes
 
     bench = _bench(run, str(round_), fitted, position)

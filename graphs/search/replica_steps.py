@@ -24,6 +24,9 @@ def skeletons_at(run: ActiveRun, position: int) -> list[Skeleton]:
         known = run.known_results(position)
         count = planning_effort(run.spec.planning).skeletons if client else 1
         contexts = (run.context("discover", position, index) for index in range(count))
-        return [discover(run.problem, known, client, run.journal, context, run.roles) for context in contexts]
+        return [
+            discover(run.problem, known, client, run.journal, context, run.roles)
+            for context in contexts
+        ]
 
     return run.once("skeletons", str(position), list[Skeleton], compute)

@@ -30,7 +30,7 @@ def review_skeleton(run: ActiveRun, position: int, find: Callable[[], list[Skele
             "causes",
             found.causes,
             lambda causes: _checked_causes(run, causes, outputs),
-            'Is this what directly affects what? Reply True, or {"causes": {effect: [its causes]}}.',
+            'Are these the direct causes? Reply True, or {"causes": {effect: [its causes]}}.',
             {"variables": found.inputs, "outputs": outputs, "source": found.source},
         )
 

@@ -10,9 +10,9 @@ positions in which one segment searches. `hand_over` moves on to a schedule's ne
 next span. A segment that only confirms an earlier pick enters at `confirm`.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, TypedDict

@@ -132,7 +132,9 @@ class _RoundNodes:
             )
             resources.enter_context(models)
         cast = Cast(loaded.world, loaded.cast, seed, models)
-        engine = RoundEngine(loaded.world, with_user_agents(loaded.world, cast, setup.roles, journal))
+        engine = RoundEngine(
+            loaded.world, with_user_agents(loaded.world, cast, setup.roles, journal)
+        )
         number, start = _read_state(state.get("world_state"), engine.initial)
         context = CallContext(f"round/{number}", derive_seed(seed, "round", number))
         return _OpenRound(engine, context, number, [engine.begin(design, start, context)])

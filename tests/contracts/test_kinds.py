@@ -9,6 +9,7 @@ import re
 from pathlib import Path
 
 import pytest
+from langgraph.checkpoint.memory import InMemorySaver
 
 import simwright as sw
 from simwright.cli.main import app
@@ -214,3 +215,16 @@ def test_the_list_of_commands_cuts_no_sentence_short():
     listed = " ".join(simwright("--help").out.split())
     for command in app.registered_commands:
         assert command.callback.__doc__.partition("\n\n")[0] in listed
+
+
+def test_its_graph_gives_the_same_answer_after_stopping_at_a_checkpoint(kind, monkeypatch):
+    monkeypatch.setattr("simwright.report.page.write_report", lambda run, folder: None)
+    graph = sw.study_graph("study.toml", checkpointer=InMemorySaver(), budget=40)
+    thread, events = {"configurable": {"thread_id": "1"}}, []
+    last = next(edge.source for edge in graph.get_graph().edges if edge.target == "publish")
+    events += graph.invoke({}, thread, stream_mode="custom", interrupt_before=[last])
+    assert graph.get_state(thread).next == (last,)
+    state = graph.invoke(None, thread)
+    assert state["answer"] == json.loads(Path(state["run_folder"], "result.json").read_text())
+    assert state["answer"] == json.loads(sw.run("study.toml", budget=40).model_dump_json())
+    assert {event["type"] for event in events} >= {"note", "phase"}

@@ -7,7 +7,7 @@ import contextlib
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from simwright.api.paths import Location, as_path
 from simwright.core.answer import Answer
@@ -20,6 +20,9 @@ from simwright.runtime.execution.python_file import check_callable
 from simwright.runtime.folder import RESULT, write_atomically
 from simwright.runtime.progress import ProgressOption
 from simwright.tools.contexts.policy import LearnedPolicy
+
+if TYPE_CHECKING:
+    from langchain_core.runnables import RunnableConfig
 
 
 class Policy:

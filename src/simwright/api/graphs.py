@@ -89,7 +89,9 @@ def study_graph(
     check_config(config)
     resupplied = {key: study.get(key) for key in ("model", "endpoints")}
     stops = tuple(map(str, names))
-    study_run = StudyGraph(source, simulator, resupplied, stops, scheduler, progress, accept_changes)
+    study_run = StudyGraph(
+        source, simulator, resupplied, stops, scheduler, progress, accept_changes
+    )
     graph = study_run.builder().compile(checkpointer, name="study")
     return graph.with_config(config) if config else graph
 

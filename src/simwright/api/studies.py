@@ -178,7 +178,9 @@ def run(
         InputError: If the study is invalid. Nothing has been spent.
         SimulatorError: If the run fails.
     """
-    return run_setup(load_study(as_path(path, "path"), changes, roles), out, scheduler, progress, config)
+    return run_setup(
+        load_study(as_path(path, "path"), changes, roles), out, scheduler, progress, config
+    )
 
 
 def resume(
@@ -277,7 +279,11 @@ def summarize(answer: Answer) -> str:
 
 
 def run_setup(
-    setup: Setup, out: Location | None, scheduler: Any, progress: ProgressOption, config: "RunnableConfig | None"
+    setup: Setup,
+    out: Location | None,
+    scheduler: Any,
+    progress: ProgressOption,
+    config: "RunnableConfig | None",
 ) -> Answer:
     """Run a checked study with the keywords that all kinds share."""
     with show_progress(progress) as display:

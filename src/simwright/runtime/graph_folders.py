@@ -28,7 +28,7 @@ def digest_of(*parts: object) -> str:
 
 
 def available_folders(base: Path, owner: str) -> Generator[Path, None, None]:
-    """Yield each folder that is empty or holds an unfinished run of `owner`, and hold it meanwhile."""
+    """Claim and yield, in turn, each folder that is empty or has an unfinished run of `owner`."""
     if not (base / _OWNER).exists() and not (base / JOURNAL).exists():
         check_unused(base)
     for number in itertools.count(1):

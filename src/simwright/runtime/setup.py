@@ -29,7 +29,9 @@ def load_study(path: Path, overrides: Mapping[str, Any], roles: object = None) -
     """Read and check a study file. `overrides` replace its keys, and add to its tables."""
     source, notes = read_study_file(path)
     with error_prefix(f"{path}: "):
-        return prepare(merged(source, overrides), path=path, source=source, notes=notes, roles=roles)
+        return prepare(
+            merged(source, overrides), path=path, source=source, notes=notes, roles=roles
+        )
 
 
 def prepare(

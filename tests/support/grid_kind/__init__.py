@@ -5,8 +5,8 @@ best. This module holds all three parts of a kind: the `Kind`, its graph and its
 """
 
 import statistics
-from contextlib import contextmanager
 from collections import defaultdict
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypedDict
 

@@ -136,7 +136,13 @@ class WorldKind(Kind):
             outputs = play_trial_round(world, start, problem, trial_notes)
             check_names(problem, outputs, complete=bool(outputs))
             cast, model, notes = read_cast(
-                world, keys.get("personas"), agents, spec.model, folder, prompts=study.prompts, replaced=study.roles
+                world,
+                keys.get("personas"),
+                agents,
+                spec.model,
+                folder,
+                prompts=study.prompts,
+                replaced=study.roles,
             )
         lab, lab_notes = _read_lab(world, folder)
         notes = [*notes, *trial_notes, *lab_notes, *_notes_on_simulator_keys(spec)]
@@ -400,7 +406,13 @@ def _with_current_models(
     try:
         with loaded.source.within(), PrintsToStderr():
             current, _, reading_notes = read_cast(
-                loaded.world, spec.personas, spec.agents, spec.model, folder, prompts=setup.prompts, replaced=setup.roles
+                loaded.world,
+                spec.personas,
+                spec.agents,
+                spec.model,
+                folder,
+                prompts=setup.prompts,
+                replaced=setup.roles,
             )
     except InputError as error:
         return stored, [f"The run keeps the cast that it began with, and its models. {error}"]

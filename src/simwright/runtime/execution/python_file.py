@@ -4,7 +4,9 @@ import contextlib
 import importlib
 import inspect
 import math
+import os
 import sys
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -26,6 +28,27 @@ _SAMPLED_MODULE = "simwright.core.sampled"
 # When this process last imported each of the user's files.
 _imported_at: dict[Path, float] = {}
 
+# The folders that threads are working in, latest last, after the one in which the process was.
+_working_folders: list[Path] = []
+_changing_folder = threading.Lock()
+
+
+@contextlib.contextmanager
+def _working_in(folder: Path) -> Iterator[None]:
+    """Change the working directory. It is restored whichever of several threads leaves last."""
+    with _changing_folder:
+        before = [] if _working_folders else [Path.cwd()]
+        os.chdir(folder)
+        _working_folders.extend([*before, folder])
+    try:
+        yield
+    finally:
+        with _changing_folder:
+            del _working_folders[
+                max(i for i, used in enumerate(_working_folders) if used is folder)
+            ]
+            os.chdir(_working_folders.pop() if len(_working_folders) == 1 else _working_folders[-1])
+
 
 class PythonFile:
     """A file of the user's code.
@@ -43,7 +66,7 @@ class PythonFile:
     @contextlib.contextmanager
     def surroundings(self) -> Iterator[None]:
         """Run code in the file's folder, with the modules beside the file importable."""
-        with self._siblings, contextlib.chdir(self.folder), observing(use_by(self.path).add):
+        with self._siblings, _working_in(self.folder), observing(use_by(self.path).add):
             yield
 
     def source(self) -> bytes:
