@@ -227,4 +227,4 @@ def test_its_graph_gives_the_same_answer_after_stopping_at_a_checkpoint(kind, mo
     state = graph.invoke(None, thread)
     assert state["answer"] == json.loads(Path(state["run_folder"], "result.json").read_text())
     assert state["answer"] == json.loads(sw.run("study.toml", budget=40).model_dump_json())
-    assert {event["type"] for event in events} >= {"note", "phase"}
+    assert events[0]["type"] == "note"
