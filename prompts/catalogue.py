@@ -47,6 +47,29 @@ _CAUSE = {
     "history": "nurses -> wait",
     "hints": [{"effect": "wait", "correlation": -0.8, "strength": 0.7}],
 }
+_FORMULAS = {
+    "description": "A clinic.",
+    "goal": "minimise",
+    "objective": "cost",
+    "variables": [
+        {"columns": ["nurses"], "kind": "integer", "low": 1, "high": 9, "options": []}
+        | {"unit": "people", "description": "on duty"}
+    ],
+    "constraints": ["nurses <= 8"],
+    "outputs": _SYSTEM["outputs"],
+    "limits": ["wait <= 20"],
+    "causes": _SYSTEM["parents"],
+    "columns": ["nurses", "cost"],
+    "rows": [[5, 812.5]],
+    "blocks": AnyKeyMapping({"logistic(x)": "1 / (1 + exp(-x))"}),
+    "most_starts": 3,
+    "misfit": {
+        "reply": "cost = wage * nurses",
+        "dropped": [{"place": "formulas.wait", "text": "1 /", "reason": "it ends too soon."}],
+        "errors": AnyKeyMapping(cost=0.4),
+        "fitted": AnyKeyMapping(wage=160.0),
+    },
+}
 _TASK = {
     "description": "A clinic.",
     "goal": "minimise",
@@ -96,6 +119,14 @@ CATALOGUE = {
         {"view": {"history": "nurses -> wait", "limit": 3000}},
     ),
     "system_catalogue": TemplateInfo("Discovery: macros that introduce the system."),
+    "write_formulas": TemplateInfo(
+        "Discovery: proposes a formula for each output, and designs to start from.",
+        {"view": _FORMULAS, "context_chars": 6000},
+    ),
+    "revise_formulas": TemplateInfo(
+        "Discovery: revises formulas that fit badly.", {"view": _FORMULAS, "context_chars": 6000}
+    ),
+    "formula_task": TemplateInfo("Discovery: macros that state the study and the language."),
     "pick_baselines": TemplateInfo("Planning: picks the methods to rehearse alone.", _TASK),
     "plan_schedule": TemplateInfo(
         "Planning: proposes or revises a schedule.",

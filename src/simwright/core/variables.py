@@ -35,6 +35,7 @@ class Real:
         high: The highest value.
         log: Whether to search on a logarithmic scale, which needs `low` above 0.
         description: What the variable means.
+        unit: Its unit, such as "minutes", which helps a language model to write formulas.
     """
 
     low: float
@@ -42,6 +43,7 @@ class Real:
     _: KW_ONLY
     log: bool = False
     description: str = ""
+    unit: str = ""
 
     def __post_init__(self) -> None:
         _check_range(self.low, self.high, self.log)
@@ -58,6 +60,7 @@ class Integer:
         high: The highest value, which is included.
         log: Whether to search on a logarithmic scale, which needs `low` above 0.
         description: What the variable means.
+        unit: Its unit, such as "minutes", which helps a language model to write formulas.
     """
 
     low: int
@@ -65,6 +68,7 @@ class Integer:
     _: KW_ONLY
     log: bool = False
     description: str = ""
+    unit: str = ""
 
     def __post_init__(self) -> None:
         _check_range(self.low, self.high, self.log)

@@ -259,8 +259,8 @@ def _parse_variable(name: str, table: Any) -> Variable:
     for key, value in keys.items():
         if key not in fields:
             raise InputError(f"unknown key 'variables.{name}.{key}'. {suggest(str(key), fields)}")
-        if key == "description" and not isinstance(value, str):
-            raise InputError(f"variables.{name}.description is {value!r}. Give text.")
+        if key in ("description", "unit") and not isinstance(value, str):
+            raise InputError(f"variables.{name}.{key} is {value!r}. Give text.")
         if key != "description" and isinstance(value, Sized) and len(value) > MAX_COORDINATES:
             raise InputError(
                 f"variables.{name}.{key} is too long. The limit is {MAX_COORDINATES:,}."
@@ -276,6 +276,8 @@ def write_variable(variable: Variable) -> dict[str, Any]:
     """Return the table that `read_variable` reads."""
     type_name = next(name for name, cls in VARIABLE_TYPES.items() if isinstance(variable, cls))
     table = {"type": type_name, **dataclasses.asdict(variable)}
+    if not table.get("unit"):
+        table.pop("unit", None)
     if "forms" in table:
         # Store pairs, since JSON would turn a key that is a number into text.
         table[_FORMS_KEY] = [[label, form] for label, form in table.pop("forms").items()]
