@@ -14,18 +14,27 @@ REACHES = (0.2, 0.08, 0.03)
 
 
 def best_design(task):
-    """Nelder-Mead on the true value, from the best of some random designs."""
-    space, sign = task.problem.space, task.problem.sign
+    """Nelder-Mead on the true value, from the best random design for each value of any choice."""
+    space = task.problem.space
+
+    def design_at(point):
+        return space.decode(space.snap(point[None])[0])
 
     def loss(point):
-        return sign * task.score(space.decode(space.snap(point[None])[0]))
+        return task.problem.sign * task.score(design_at(point))
 
-    point = min(space.sample(np.random.default_rng(0), 150), key=loss)
+    starts = {}
+    for point in sorted(space.sample(np.random.default_rng(0), 100), key=loss):
+        starts.setdefault(tuple(v for v in design_at(point).values() if isinstance(v, str)), point)
+    return design_at(min((descend(loss, point) for point in starts.values()), key=loss))
+
+
+def descend(loss, point):
     for reach in REACHES:
         steps = np.where(point < 0.5, reach, -reach) * np.eye(len(point) + 1, len(point), k=-1)
         options = {"initial_simplex": point + steps, "maxfev": 45 * len(point), "adaptive": True}
         point = minimize(loss, point, method="Nelder-Mead", options=options).x
-    return space.decode(space.snap(point[None])[0])
+    return point
 
 
 if __name__ == "__main__":

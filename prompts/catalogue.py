@@ -121,10 +121,11 @@ CATALOGUE = {
     "system_catalogue": TemplateInfo("Discovery: macros that introduce the system."),
     "write_formulas": TemplateInfo(
         "Discovery: proposes a formula for each output, and designs to start from.",
-        {"view": _FORMULAS, "context_chars": 6000},
+        {"view": _FORMULAS, "context_chars": 6000, "reply_chars": 4000},
     ),
     "revise_formulas": TemplateInfo(
-        "Discovery: revises formulas that fit badly.", {"view": _FORMULAS, "context_chars": 6000}
+        "Discovery: revises formulas that fit badly.",
+        {"view": _FORMULAS, "context_chars": 6000, "reply_chars": 4000},
     ),
     "formula_task": TemplateInfo("Discovery: macros that state the study and the language."),
     "pick_baselines": TemplateInfo("Planning: picks the methods to rehearse alone.", _TASK),

@@ -30,6 +30,8 @@ MOST_STARTS = 3
 MAX_ROWS, MAX_CELLS, MAX_OUTPUTS, MAX_FITTED, MAX_FAULTS = 24, 600, 30, 80, 8
 # A range that touches 0 on a log scale, or an end on a logit scale, is moved in by this share.
 _MARGIN = 0.001
+# Formulas and JSON take more tokens than prose does.
+_CHARS_PER_TOKEN = 2
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,7 @@ def _variable_view(name: str, variable: Variable) -> VariableView:
     return VariableView(columns, kind, variable.low, variable.high, [], variable.unit, description)
 
 
-# A strict JSON schema has no tables with free keys, so a reply has lists where a proposal has those.
+# A strict JSON schema allows no free keys, so a reply has lists where a proposal has tables.
 
 
 class IndexReply(BaseModel):
@@ -205,15 +207,19 @@ def as_reply(proposal: Proposal) -> str:
     return "\n".join(line.format(*entry) for line, table in tables for entry in table.items())
 
 
-def formula_question(prompts: PromptSet, view: FormulaView, context_chars: int) -> str:
+def formula_question(
+    prompts: PromptSet, view: FormulaView, context_chars: int, reply_tokens: int
+) -> str:
     """Return the question that asks for formulas, or for their revision."""
     template = "revise_formulas" if view.misfit else "write_formulas"
-    return prompts.render(template, view=view, context_chars=context_chars)
+    reply_chars = _CHARS_PER_TOKEN * reply_tokens
+    return prompts.render(template, view=view, context_chars=context_chars, reply_chars=reply_chars)
 
 
 def write_formulas_by_model(
     client: ModelClient, view: FormulaView, context: CallContext
 ) -> Proposal:
     """Return the model's proposal. Raise `UnusableReply` if it gives none."""
-    question = formula_question(client.prompts, view, client.settings.context_chars)
+    settings = client.settings
+    question = formula_question(client.prompts, view, settings.context_chars, settings.reply_tokens)
     return client.ask(question, FormulaReply, context, role=FORMULA_WRITER_ROLE).proposal(view)

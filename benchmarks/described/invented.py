@@ -41,12 +41,12 @@ def oysters(design, rng, n):
     """The profit on a bag of oysters, grown month by month in a bay with storms."""
     density, depth, tumbles = design["density"], design["depth"], design["tumbles"]
     months, mesh = design["months"], design["mesh"]
-    food = rng.lognormal(0, 0.15, (30, n)) * rng.lognormal(0, 0.1, n)
-    storms, crabs = rng.exponential(1, (30, n)), rng.exponential(1, n)
+    food = rng.lognormal(0, 0.15, (40, n)) * rng.lognormal(0, 0.1, n)
+    storms, crabs = rng.exponential(1, (40, n)), rng.exponential(1, n)
     alive, size, fouling = np.full(n, float(density)), np.full(n, 12.0), np.zeros(n)
     for month in range(months):
         flow = mesh / (mesh + 5) * (1 - fouling)
-        share = 1 / (1 + alive * (size / 80) ** 2 / (420 * flow))
+        share = 1 / (1 + alive * (size / 80) ** 2 / (190 * flow))
         appetite = np.exp(-depth / 5) * np.exp(-0.045 * tumbles)
         size = size + 0.17 * (125 - size) * food[month] * share * appetite
         fouling = (fouling + 0.3 * np.exp(-depth / 3) * (1 - fouling)) * np.exp(-0.45 * tumbles)
@@ -54,7 +54,7 @@ def oysters(design, rng, n):
         alive = alive * np.exp(-0.012 - eaten - 0.045 * storms[month] ** 2 * np.exp(-depth / 0.55))
     cupped = 0.62 + 0.38 * (1 - np.exp(-tumbles / 1.6))
     price = 0.9 * cupped * _logistic((size - 72) / 4) * (1 - 0.5 * _logistic((size - 98) / 4))
-    return {"profit": alive * price - 0.07 * density - months * (1.6 + 0.55 * tumbles)}
+    return {"profit": alive * price - 0.2 * density - months * (1.6 + 0.55 * tumbles)}
 
 
 def forum(design, rng, n):
@@ -81,7 +81,7 @@ def forum(design, rng, n):
 
 def bats(design, rng, n):
     """The revenue that a wind farm gives up to spare bats, over 60 summer nights."""
-    # Few nights matter, so one replication draws each night's weather and takes five times of night.
+    # A night has five periods, with these middles and lengths.
     hours = np.array([0.5, 1.5, 3.0, 5.0, 7.0])
     lengths = np.array([1.0, 1.0, 2.0, 2.0, 2.0])
     wind = 6.5 * rng.weibull(2.2, (n, 60, 1)) * (1 + 0.03 * hours)
@@ -96,5 +96,6 @@ def bats(design, rng, n):
     drawn = 1 + 1.1 * sound * np.exp(-sound / 0.18) - 0.5 * sound**2
     struck = 2.4 * drawn * (flying * (wind > 3) * (1 - stopped)).sum(axis=(1, 2))
     power = np.clip(wind**3 - 27, 0, 1700)
-    lost = 0.55 * (power * stopped * lengths).sum(axis=(1, 2)) + 2600 * sound**1.5 + 1500
-    return {"loss": lost, "deaths": rng.poisson(struck).astype(float)}
+    lost = 0.55 * (power * stopped * lengths).sum(axis=(1, 2)) + 5200 * sound**1.5 + 1500
+    # Many replications are a true value, which need not have the noise of counting.
+    return {"loss": lost, "deaths": rng.poisson(struck).astype(float) if n == 1 else struck}

@@ -37,7 +37,9 @@ SYSTEMS = {
 }
 # These also have a description that is wrong on purpose.
 MISDESCRIBED = ("warehouse", "san", "pricing", "oysters")
-BEST = {"warehouse": 21.8186, "queue": 88.9}
+BEST = {"warehouse": 21.8186, "queue": 88.9, "san": 18.04, "sscont": 516.3, "maintenance": 12.596}
+BEST |= {"pricing": 958.8, "appointments": 108.3, "epidemic": 513.2, "kiln": 1253.1}
+BEST |= {"oysters": 117.66, "forum": 1690.3, "bats": 8114.7}
 TRUE_REPLICATIONS = 2000
 _SAN_ARCS = [(1, 2), (1, 3), (2, 3), (2, 4), (2, 6), (3, 6), (4, 5)]
 _SAN_ARCS += [(4, 7), (5, 6), (5, 8), (6, 9), (7, 8), (8, 9)]
@@ -50,7 +52,7 @@ def load(name, description="honest"):
     texts = tomllib.loads(Path(__file__).with_name("descriptions.toml").read_text()).get(name, {})
     texts = {"none": "", "honest": task.keywords.get("description")} | texts
     keywords = task.keywords | {"description": texts[description]}
-    return replace(task, keywords=keywords, best=BEST.get(name))
+    return replace(task, keywords=keywords, best=BEST[name])
 
 
 def _total_only(name, builtin):
@@ -110,13 +112,13 @@ def _sscont():
     return _explained(replace(suite.load("sscont"), means=means), meanings, "units")
 
 
-def _invented(function, variables, fallback=None, **keywords):
+def _invented(function, variables, fallback=None, replications=TRUE_REPLICATIONS, **keywords):
     def simulate(design, seed):
         outputs = function(design, np.random.default_rng(seed), 1)
         return {name: float(values[0]) for name, values in outputs.items()}
 
     def means(design):
-        outputs = function(design, np.random.default_rng(FIRST_FRESH_SEED), TRUE_REPLICATIONS)
+        outputs = function(design, np.random.default_rng(FIRST_FRESH_SEED), replications)
         return {name: float(values.mean()) for name, values in outputs.items()}
 
     return Task(
@@ -144,10 +146,10 @@ def _kiln():
 
 def _oysters():
     variables = {
-        "density": sw.Integer(50, 1200, unit="oysters per bag", description="seed put in"),
+        "density": sw.Integer(50, 3000, unit="oysters per bag", description="seed put in"),
         "depth": sw.Real(0.2, 5, unit="metres"),
         "tumbles": sw.Real(0, 8, unit="times a month"),
-        "months": sw.Integer(8, 30, description="time until harvest"),
+        "months": sw.Integer(8, 40, description="time until harvest"),
         "mesh": sw.Real(3, 20, unit="millimetres", description="size of the holes"),
     }
     return _invented(invented.oysters, variables, maximize="profit")
@@ -175,6 +177,7 @@ def _bats():
         invented.bats,
         variables,
         fallback={"cut_in": 9.0, "warmth": 0.0, "hours": 8.0, "sound": 0.0},
+        replications=500,
         minimize="loss",
         constraints=["deaths <= 15"],
         outputs={"loss": "pounds per summer", "deaths": "bats killed per summer"},

@@ -250,7 +250,7 @@ FUNCTIONS: dict[str, Operation] = {
         "a bell curve of height 1",
     ),
     "normal_cdf": Operation(_normal_cdf, costly=True),
-    "normal_pdf": Operation(_normal_pdf),
+    "normal_pdf": Operation(_normal_pdf, costly=True),
     "normal_quantile": Operation(_normal_quantile, costly=True),
     "gamma_cdf": Operation(_gamma_cdf, costly=True),
     "gamma_pdf": Operation(_gamma_pdf, costly=True),
