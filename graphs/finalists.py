@@ -57,7 +57,7 @@ def race_finalists(
 
     def choose() -> list[Finalist]:
         count = finalist_count(run.budget.race)
-        nominee = nominate() if nominate and count > 2 else _method_recommendation(run)
+        nominee = nominate() if nominate and count > 2 else method_recommendation(run)
         run.progress.phase("Racing the finalists")
         if chosen := finalists(run.informed, driver.results(), count, nominee, run.structured):
             return chosen
@@ -164,7 +164,7 @@ def _as_finalist(run: ActiveRun, design: Design, entrants: list[Finalist]) -> Fi
     )
 
 
-def _method_recommendation(run: ActiveRun) -> Design | None:
+def method_recommendation(run: ActiveRun) -> Design | None:
     """Return the last method's recommendation, unless it uses the same model as the finalists."""
     optimizer = run.driver.optimizer
     if optimizer is None or isinstance(optimizer, SearchOptimizer | FixedRequests):

@@ -181,6 +181,24 @@ CATALOGUE = {
         "Chat: summarises the older part of a long conversation.",
         {"history": "user: Run it.", "limit": 1500},
     ),
+    "optimizer_system": TemplateInfo(
+        "Optimiser agent: the standing instructions. `tools` is empty where they go natively.",
+        {"tools": [{"name": "run_sobol", "description": "Covers the space.", "parameters": "{}"}]},
+    ),
+    "optimizer_task": TemplateInfo(
+        "Optimiser agent: states the problem, and where the run stands.",
+        {
+            "description": "A clinic.",
+            "instructions": "Try ga first.",
+            "study": "{}",
+            "omitted": 2,
+            "context_chars": 6000,
+        },
+    ),
+    "optimizer_repair": TemplateInfo(
+        "Optimiser agent: asks again after a reply that called no tool.",
+        {"reason": "it called no tool."},
+    ),
     "reply_format": TemplateInfo(
         "Wraps each question: asks for JSON, and for a repair.",
         {"question": "What?", "schema": "{}", "reply": "No.", "reason": "it holds no JSON."},

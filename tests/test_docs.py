@@ -143,7 +143,9 @@ def compiled(path):
     if hasattr(module, "WORKFLOW"):
         return module.WORKFLOW.graph
     classes = [
-        hint for name, hint in get_type_hints(module.build_graph).items() if name != "return"
+        hint
+        for name, hint in get_type_hints(module.build_graph).items()
+        if name not in ("return", "checkpointer")
     ]
     if classes == [RoundEngine]:
         exec(blocks("worlds", "python")[0].partition("answer =")[0], names := {})

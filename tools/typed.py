@@ -4,10 +4,12 @@ A tool takes its arguments as JSON, which may have come from a model, and valida
 A method's tool spends nothing. It returns a `MethodCall`, which the node passes to the driver.
 """
 
+import contextlib
+import json
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator
 
@@ -33,6 +35,23 @@ class TypedTool(Generic[Output]):
         return self.action(self.arguments.model_validate(arguments))
 
 
+def from_loose_forms(model: type[BaseModel], arguments: Any) -> Any:
+    """Accept what models write: blanks for omissions, quoted JSON, and a list's lone item."""
+    if not isinstance(arguments, Mapping):
+        return arguments
+    keys = {key: value for key, value in arguments.items() if value is not None and value != ""}
+    for key, value in keys.items():
+        annotation = model.model_fields[key].annotation if key in model.model_fields else None
+        container = get_origin(annotation)
+        if isinstance(value, bool) and annotation in (int, int | None):
+            raise ValueError(f"{key} is {str(value).lower()}. Give a number.")
+        if isinstance(value, str) and container in (list, dict):
+            with contextlib.suppress(ValueError, RecursionError):
+                value = json.loads(value)
+            keys[key] = [value] if container is list and isinstance(value, str) else value
+    return keys
+
+
 def method_tool(name: str, method: Method, task: Any, seed: int) -> TypedTool[MethodCall]:
     """Return a method's tool, whose arguments are the method's settings and `evaluations`."""
 
@@ -49,7 +68,7 @@ def _arguments_model(name: str, settings: type[MethodSettings]) -> type[BaseMode
     return create_model(
         f"Run{name.title().replace('-', '')}",
         __base__=settings,
-        evaluations=(int, Field(ge=1, description="how much of the budget it may spend")),
+        evaluations=(int, Field(ge=1, description="how many replications of the budget to spend")),
     )
 
 

@@ -11,7 +11,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Literal, TypeVar, get_origin
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -21,6 +21,7 @@ from simwright.graphs.toolbox.guards import Approval, safe_to_show
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime.progress import Progress
 from simwright.runtime.spec import explain_errors
+from simwright.tools.typed import from_loose_forms
 
 Value = TypeVar("Value")
 SideEffect = Literal["reads", "writes", "spends"]
@@ -82,20 +83,7 @@ class ToolAction(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _accept_loose_forms(cls, arguments: Any) -> Any:
-        """Accept what models write: blanks for omissions, quoted JSON, and a list's lone item."""
-        if not isinstance(arguments, Mapping):
-            return arguments
-        keys = {key: value for key, value in arguments.items() if value is not None and value != ""}
-        for key, value in keys.items():
-            annotation = cls.model_fields[key].annotation if key in cls.model_fields else None
-            container = get_origin(annotation)
-            if isinstance(value, bool) and annotation in (int, int | None):
-                raise ValueError(f"{key} is {str(value).lower()}. Give a number.")
-            if isinstance(value, str) and container in (list, dict):
-                with contextlib.suppress(ValueError, RecursionError):
-                    value = json.loads(value)
-                keys[key] = [value] if container is list and isinstance(value, str) else value
-        return keys
+        return from_loose_forms(cls, arguments)
 
 
 @dataclass(frozen=True)

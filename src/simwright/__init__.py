@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from simwright.api.contexts import Policy, learn_policy
     from simwright.api.experiments import experiment
     from simwright.api.graphs import discovery_graph, planning_graph, round_graph, study_graph
+    from simwright.api.optimizers import optimizer_agent, optimizer_tools
     from simwright.api.studies import (
         calibrate,
         optimize,
@@ -75,6 +76,8 @@ __all__ = [
     "experiment",
     "learn_policy",
     "optimize",
+    "optimizer_agent",
+    "optimizer_tools",
     "planning_graph",
     "register",
     "replay",
@@ -94,6 +97,7 @@ _MODULES = {
     "api.contexts": "Policy learn_policy",
     "api.experiments": "experiment",
     "api.graphs": "discovery_graph planning_graph round_graph study_graph",
+    "api.optimizers": "optimizer_agent optimizer_tools",
     "api.studies": "calibrate optimize replay resume run select summarize",
     "api.tools": "study_tools",
     "api.training": "train",

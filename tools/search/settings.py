@@ -4,6 +4,9 @@ from pydantic import Field
 
 from simwright.core.method import MethodSettings
 
+# A population is drawn whole, so a far larger one would fill the memory before anything is tried.
+MAX_POPULATION = 100_000
+
 
 class BayesianSettings(MethodSettings):
     """Settings of `bo-ei`."""
@@ -34,8 +37,10 @@ class PiSettings(BayesianSettings):
 class GeneticSettings(MethodSettings):
     """Settings of `ga`."""
 
-    population: int = Field(10, ge=2, description="designs in a generation")
-    tournament: int = Field(3, ge=1, description="designs that compete to be a parent")
+    population: int = Field(10, ge=2, le=MAX_POPULATION, description="designs in a generation")
+    tournament: int = Field(
+        3, ge=1, le=MAX_POPULATION, description="designs that compete to be a parent"
+    )
     crossover: float = Field(0.7, ge=0, le=1, description="chance that a child has two parents")
     mutation: float = Field(0.2, ge=0, le=1, description="chance that a variable changes")
     step: float = Field(
@@ -46,7 +51,7 @@ class GeneticSettings(MethodSettings):
 class SwarmSettings(MethodSettings):
     """Settings of `pso`."""
 
-    particles: int = Field(5, ge=2, description="size of the swarm")
+    particles: int = Field(5, ge=2, le=MAX_POPULATION, description="size of the swarm")
     inertia: float = Field(
         0.7298, ge=0, le=1, description="share of its velocity that a particle keeps"
     )
@@ -58,7 +63,10 @@ class EvolutionSettings(MethodSettings):
     """Settings of `cma-es`."""
 
     population: int | None = Field(
-        None, ge=4, description="designs in a generation; by default 4 + 3 ln(dimension)"
+        None,
+        ge=4,
+        le=MAX_POPULATION,
+        description="designs in a generation; by default 4 + 3 ln(dimension)",
     )
     step: float = Field(
         0.25, gt=0, le=1, description="first standard deviation, as a share of the range"

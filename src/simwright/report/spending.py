@@ -13,6 +13,7 @@ PHASES = {
     "opening": "Opening",
     "explore": "Exploring",
     "search": "Search",
+    "evaluate": "Designs that were asked for",
     "race": "Race of finalists",
     "confirm": "Confirmation",
 }

@@ -338,6 +338,8 @@ KINDS = {
     "world": KindEntry("simwright.kinds.world.kind:WorldKind"),
     "descent": KindEntry("simwright.kinds.descent.kind:DescentKind"),
     "search": KindEntry("simwright.kinds.search.kind:SearchKind"),
+    # No study is of this kind by its keys. `simwright.optimizer_tools` asks for it.
+    "optimizers": KindEntry("simwright.kinds.optimizers.kind:OptimizersKind"),
 }
 # No key marks these. The first that accepts the study's method and simulator takes it.
 UNMARKED_KINDS = ("descent", "search")

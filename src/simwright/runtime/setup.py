@@ -16,7 +16,7 @@ from simwright.core.errors import InputError, error_prefix
 from simwright.core.model_settings import merged_model_keys
 from simwright.core.world import World
 from simwright.prompts.loader import SHIPPED, PromptSet
-from simwright.runtime.kind import TABLE_KEYS, Setup, StudyInput, kind_of_study
+from simwright.runtime.kind import TABLE_KEYS, Kind, Setup, StudyInput, kind_of_study
 from simwright.runtime.spec import STUDY_FORMAT
 from simwright.runtime.study_file import read_study_file
 from simwright.runtime.text_files import stated_encoding
@@ -25,12 +25,14 @@ from simwright.runtime.text_files import stated_encoding
 _SIMULATOR_ARGUMENTS = ("timeout", "deterministic")
 
 
-def load_study(path: Path, overrides: Mapping[str, Any], roles: object = None) -> Setup:
+def load_study(
+    path: Path, overrides: Mapping[str, Any], roles: object = None, kind: type[Kind] | None = None
+) -> Setup:
     """Read and check a study file. `overrides` replace its keys, and add to its tables."""
     source, notes = read_study_file(path)
     with error_prefix(f"{path}: "):
         return prepare(
-            merged(source, overrides), path=path, source=source, notes=notes, roles=roles
+            merged(source, overrides), path=path, source=source, notes=notes, roles=roles, kind=kind
         )
 
 
@@ -42,11 +44,13 @@ def prepare(
     source: Json | None = None,
     notes: list[str] | None = None,
     roles: object = None,
+    kind: type[Kind] | None = None,
 ) -> Setup:
     """Check a study's keys, and have its kind load what they name.
 
     If the keys came from a file, `path` is that file, `source` its keys before any overrides, and
-    `notes` what reading it had to say. `roles` is the user's argument of that name.
+    `notes` what reading it had to say. `roles` is the user's argument of that name. By
+    default the keys decide the `kind`.
     """
     keys = (chat_models := ChatModels()).labelled_keys(keys)
     with stated_encoding(keys.get("encoding")) as encoding_notes:
@@ -58,7 +62,7 @@ def prepare(
         keys, prompts, prompt_notes = _load_prompts(keys, folder, has_file=path is not None)
         file_keys = (keys if source is None else source) if path else {}
         study = StudyInput(keys, folder, simulator, prompts, file_keys, UserRoles.given(roles))
-        setup = kind_of_study(study).read(study)
+        setup = (kind or kind_of_study(study)).read(study)
         if setup.spec.model:
             setup.spec.model.chat_models.update(chat_models)
         setup = replace(

@@ -74,6 +74,14 @@ class VariableSearch(Kind):
         """Return whether this kind runs the study. `samples` is 0 for a plain simulator."""
         return True
 
+    @classmethod
+    def chosen(cls, spec: StudySpec, samples: int, stored_descent: Json) -> "VariableSearch":
+        """Return the kind that the study's method and simulator call for."""
+        for kind in map(kind_named, UNMARKED_KINDS):
+            if issubclass(kind, VariableSearch) and kind.accepts(spec, samples):
+                return kind(stored_descent)
+        raise AssertionError("the last of these kinds accepts every study")
+
     def prepare_problem(self, setup: Setup, folder: Path) -> Problem:
         """Return the setup's problem with anything else that the kind's methods need."""
         return setup.problem
@@ -109,7 +117,7 @@ class VariableSearch(Kind):
         )
         assert not isinstance(simulator, World), "a world has a kind of its own"
         problem = _with_simulator_details(problem, simulator, builtin, {})
-        kind = _choose_kind(spec, problem.descent.samples, {})
+        kind = cls.chosen(spec, problem.descent.samples, {})
         setup = Setup(kind, spec, problem, rows, simulator)
         setup = replace(setup, problem=kind.prepare_problem(setup, study.folder))
         return replace(setup, notes=[*notes, *kind.notes_on_method(setup)])
@@ -188,11 +196,11 @@ class VariableSearch(Kind):
     def restore(cls, journal: Journal, spec: StudySpec) -> Kind:
         """Return the kind that the stored study's method and simulator call for."""
         stored = (journal.get("study", "") or {}).get("descent", {})
-        return _choose_kind(spec, stored.get("samples", 0), stored)
+        return cls.chosen(spec, stored.get("samples", 0), stored)
 
     def amended(self, spec: StudySpec) -> Kind:
         """Return the kind that the amended method calls for."""
-        return _choose_kind(spec, self.stored_descent.get("samples", 0), self.stored_descent)
+        return self.chosen(spec, self.stored_descent.get("samples", 0), self.stored_descent)
 
     def reopen(self, setup: Setup, journal: Journal, simulator: Simulator | World | None) -> Setup:
         """Load the simulator, which must be sampled if and only if it was before."""
@@ -205,7 +213,7 @@ class VariableSearch(Kind):
         if setup.simulator and bool(problem.descent.samples) != was_sampled:
             wanted = "a simwright.Sampled" if was_sampled else "a plain function"
             raise InputError(f"The run began with {wanted} for its simulator. Give it that again.")
-        kind = _choose_kind(setup.spec, problem.descent.samples, self.stored_descent)
+        kind = self.chosen(setup.spec, problem.descent.samples, self.stored_descent)
         setup = replace(setup, kind=kind, problem=problem)
         return replace(setup, problem=kind.prepare_problem(setup, setup.folder or Path()))
 
@@ -275,13 +283,6 @@ def in_simulator_folder(
             return function(*arguments)
 
     return call
-
-
-def _choose_kind(spec: StudySpec, samples: int, stored_descent: Json) -> VariableSearch:
-    for kind in map(kind_named, UNMARKED_KINDS):
-        if issubclass(kind, VariableSearch) and kind.accepts(spec, samples):
-            return kind(stored_descent)
-    raise AssertionError("the last of these kinds accepts every study")
 
 
 def _with_simulator_details(

@@ -84,6 +84,14 @@ class SimulatorEvaluator:
         """Return the study's batch size."""
         return self._run.spec.batch or 1
 
+    def continue_after(self, rows: Sequence[Evaluation]) -> None:
+        """Judge failures as if this evaluator had run `rows`, which no driver will pass it again.
+
+        If none of them worked, the simulator may have been mended since, and gets a fresh start.
+        """
+        if any(row.status == "ok" for row in rows):
+            self._failures.observe(rows, ends_run=False)
+
     def run(self, batch: Batch) -> Iterator[JournalEntry]:
         """Run the pending replications, then check the whole batch for too many failures."""
         phase = batch.replications[0].row.phase

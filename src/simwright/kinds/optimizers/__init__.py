@@ -1,0 +1,1 @@
+"""A search whose steps an agent chooses, by calling the optimiser tools."""
