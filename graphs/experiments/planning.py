@@ -52,7 +52,7 @@ class _RehearsalRun(ActiveRun):
 
     def __init__(self, case: ExperimentCase, index: int, seed: int, journal: Journal) -> None:
         self.spec = StudySpec.model_validate(case.data["study"] | {"seed": seed})
-        self.problem = build_problem(self.spec)
+        self.problem = self.informed = build_problem(self.spec)
         rows = [Result(Request(design), values=values) for design, values in case.data["rows"]]
         self.setup = Setup(SearchKind(), self.spec, self.problem, rows)
         self.journal, self.progress = journal, Progress()

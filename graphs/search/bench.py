@@ -4,30 +4,36 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.special import stdtrit
 
 from simwright.core.arrays import Floats, Indices
 from simwright.core.contract import Json, Result
 from simwright.core.registry import SOCRATES, find_method
 from simwright.core.schedule import Schedule, Stage, format_schedule, rescaled
-from simwright.core.search_records import METRICS, MetricWeights, RehearsedSchedule
+from simwright.core.search_records import (
+    METRICS,
+    Comparison,
+    MetricWeights,
+    RehearsalConditions,
+    RehearsedSchedule,
+)
 from simwright.core.seeds import generator
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.search.effort import PlanningEffort, planning_effort
-from simwright.runtime.variable_search import DEFAULT_METHOD, SOCRATES_ALGORITHMS
-from simwright.tools.rehearsal.ensembles import Landscapes, draw_ensembles
+from simwright.runtime.variable_search import SOCRATES_ALGORITHMS
+from simwright.tools.rehearsal.ensembles import draw_ensembles
 from simwright.tools.rehearsal.schedules import Rehearsal, Rehearsed, rehearsable
+from simwright.tools.rehearsal.simulator import FormulaMember, ReplicaSimulator
 from simwright.tools.replicas.ensemble import Replicas
 from simwright.tools.typed import rehearsal_tool
 
 # The shares of the ensembles that revise a schedule, validate an epoch, and make the final choice.
 TRAIN, VALIDATION, TEST = 0.70, 0.15, 0.15
-# A clear lead is this many standard errors of the paired difference, plus a least margin. A method
-# that merely stands still gains a little on stability, and does so on every ensemble.
-CLEAR_LEAD, MIN_LEAD = 2.0, 0.02
-# Rehearsal understates the default method: it gets neither common seeds nor internal outputs, and
-# plans in coarser steps. So a schedule gains this much score for the share of it that the default
-# runs, and more where the replicas fit loosely or have seen few rows.
-DEFAULT_METHOD_BONUS = 0.15
+# The probability that chance alone gives any of the schedules compared a clear lead.
+FALSE_LEAD = 0.025
+# A lead must also exceed this. A method that merely stands still gains a little on stability, and
+# does so on every ensemble.
+MIN_LEAD = 0.02
 
 
 class RehearsalBench:
@@ -41,6 +47,7 @@ class RehearsalBench:
         results: Sequence[Result],
         total: int,
         effort: PlanningEffort | None = None,
+        formulas: Sequence[FormulaMember] = (),
     ) -> None:
         self.effort = effort or planning_effort(run.spec.planning)
         self.key, self.results, self.total, self.size = key, results, total, self.effort.ensembles
@@ -48,11 +55,10 @@ class RehearsalBench:
         if run.spec.method == SOCRATES:
             self.methods = {name: self.methods[name] for name in SOCRATES_ALGORITHMS}
         self.tool = rehearsal_tool(self.methods, self._rehearse)
-        self._run, self._replicas, self._seed = run, replicas, run.context("bench", key).seed
+        self._run, self._seed = run, run.context("bench", key).seed
+        self._simulator = simulator = ReplicaSimulator(replicas, formulas)
         rng = generator(self._seed, "ensembles")
-        self._ensembles = draw_ensembles(replicas.weights, replicas.errors, self.size, rng)
-        error = replicas.fit.relative_error(run.problem.objective)
-        self._bonus = DEFAULT_METHOD_BONUS + error + replicas.fit.rows**-0.5
+        self._ensembles = draw_ensembles(simulator.weights, simulator.errors, self.size, rng)
         indices = np.arange(self.size)
         self._non_test, self.test = self._ensembles.split(indices, [TRAIN + VALIDATION, TEST], rng)
 
@@ -75,17 +81,42 @@ class RehearsalBench:
             spread=float(metrics[among, 0].std()),
         )
 
-    def leads(self, arguments: Json, rival: Json, weights: MetricWeights) -> bool:
-        """Return whether a schedule outscores its rival by more than chance would explain."""
+    def compare(
+        self, arguments: Json, rival: Json, weights: MetricWeights, candidates: int = 1
+    ) -> Comparison:
+        """Compare a schedule with its rival on all the ensembles, by their paired scores.
 
-        def scores(schedule: Json) -> Floats:
-            stages, outcome = self.tool(schedule)
-            share = sum(s.evaluations for s in stages if s.method == DEFAULT_METHOD) / self.total
-            return np.asarray(np.array(outcome.metrics) @ weights.shares + self._bonus * share)
+        If the schedule was picked as the best of several `candidates`, it must lead by more.
+        """
+        (stages, outcome), (rival_stages, rival_outcome) = self.tool(arguments), self.tool(rival)
+        scores = np.array([outcome.metrics, rival_outcome.metrics]) @ weights.shares
+        importance = self._ensembles.importance
+        score, rival_score = (scores @ importance).tolist()
+        # Unequal importances leave fewer ensembles, in effect, than were rehearsed.
+        freedom = max(1 / (importance @ importance) - 1, 1.0)
+        variance = importance @ np.square(scores[0] - scores[1] - (score - rival_score))
+        error = float(np.sqrt(variance / freedom))
+        return Comparison(
+            stages=stages,
+            rival=rival_stages,
+            score=score,
+            rival_score=rival_score,
+            standard_error=error,
+            margin=MIN_LEAD + error * float(stdtrit(freedom, 1 - FALSE_LEAD / candidates)),
+        )
 
-        gains = scores(arguments) - scores(rival)
-        mean = self._ensembles.mean(gains, np.arange(self.size))
-        return bool(mean > MIN_LEAD + CLEAR_LEAD * gains.std(ddof=1) / np.sqrt(self.size))
+    @property
+    def conditions(self) -> RehearsalConditions:
+        """What the replicas offer to the methods that are rehearsed on them."""
+        simulator, effect = self._simulator, self._simulator.seed_effect
+        return RehearsalConditions(
+            ensembles=self.size,
+            replicas=len(simulator.errors),
+            formulas=len(simulator.formulas),
+            outputs=len(simulator.names),
+            seed_correlation=effect.offset + effect.local,
+            seed_correlation_measured=effect.measured,
+        )
 
     def forecast(self, schedule: Schedule, share: float) -> Floats:
         """Return the recommended design's loss [ensemble, step] over a `share` of a schedule."""
@@ -107,7 +138,10 @@ class RehearsalBench:
     def _rehearsal(self) -> Rehearsal:
         run = self._run
         return Rehearsal(
-            Landscapes(run.problem, self._replicas, self._ensembles.mixtures, self.results),
+            run.informed,
+            self._simulator,
+            self._ensembles.mixtures,
+            self.results,
             self.total,
             self._seed,
             steps=self.effort.steps,

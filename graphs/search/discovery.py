@@ -18,7 +18,6 @@ from functools import cached_property
 from typing import Literal, TypedDict
 
 import networkx as nx
-import numpy as np
 
 from simwright.agents.models.client import ModelClient
 from simwright.agents.roles.compaction import (
@@ -43,7 +42,7 @@ from simwright.agents.roles.discovery import (
 )
 from simwright.agents.roles.fallback import WithFallback
 from simwright.agents.roles.replaced import UserRoles
-from simwright.core.contract import CallContext, Json, Records, Result, Role
+from simwright.core.contract import CallContext, Json, Records, Result, Role, seeds_of
 from simwright.core.problem import Problem
 from simwright.core.seeds import generator, subcontext
 from simwright.core.skeleton import EdgeNote, Skeleton, skeleton_node
@@ -64,8 +63,7 @@ class DiscoveryData:
         self._problem, self._seed = problem, seed
         points, self.recorded = problem.table(results)
         self._inputs = {name: points[:, columns] for name, columns in problem.space.slices.items()}
-        streams = (result.request.stream for result in results if result.ok)
-        self._seeds = np.array([-1 - row if s is None else s for row, s in enumerate(streams)], int)
+        self._seeds = seeds_of(results)
 
     @cached_property
     def outputs(self) -> dict[str, str]:

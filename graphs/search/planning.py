@@ -23,7 +23,8 @@ from simwright.agents.roles.planning import PlanningView
 from simwright.agents.roles.replaced import RoleContract
 from simwright.core.arrays import Indices
 from simwright.core.contract import CallContext, Json, Role
-from simwright.core.schedule import Stage
+from simwright.core.registry import SOCRATES
+from simwright.core.schedule import Stage, format_schedule
 from simwright.core.search_records import METRICS, MetricWeights, Plan, RehearsedSchedule
 from simwright.core.seeds import generator
 from simwright.graphs.run import ActiveRun
@@ -152,27 +153,52 @@ class PlanningNodes:
         return {"finals": [*state["finals"], *entries], "run": state["run"] + 1}
 
     def choose(self, state: PlanningState) -> PlanningState:
-        """Keep the default unless a single method, and then a proposal, clearly beats it."""
+        """Keep the default unless a single method, and then a proposal, beats it.
+
+        The lead must be clear. Only the first plan of `socrates`, which has no default to protect,
+        takes the highest score as the paper does.
+        """
         weights, test = MetricWeights(**state["weights"]), self.bench.test
-        method = default_method(self.run.spec)
-        default = [{"method": method, "evaluations": self.bench.total}]
-        chosen: Json = {"stages": self.incumbent or default}
+        method, total = default_method(self.run.spec), self.bench.total
+        chosen: Json = {
+            "stages": list(self.incumbent) or [{"method": method, "evaluations": total}]
+        }
         name = "the running schedule" if self.incumbent else f"the default, {method}"
-        reason = f"In rehearsal nothing clearly beat {name}."
+        reason, evidence = f"In rehearsal nothing clearly beat {name}.", []
+        any_lead = self.run.spec.method == SOCRATES and not self.incumbent
+        if any_lead:
+            name, reason = method, "In rehearsal nothing had a higher score."
         singles = [entry for entry in state["finals"] if entry["origin"] == "baseline"]
         proposals = [entry for entry in state["finals"] if entry["origin"] != "baseline"]
         for entries, among in ((singles, np.arange(self.bench.size)), (proposals, test)):
-            best = max(entries, key=partial(self._score, state, among=among))
-            ahead = self._score(state, best, among) > self._score(state, chosen, among)
-            if ahead and self.bench.leads({"stages": best["stages"]}, chosen, weights):
-                chosen, reason = {"stages": best["stages"]}, f"In rehearsal it clearly beat {name}."
-                name = f"the best single method, {best['stages'][0]['method']}"
+            current = self.bench.tool(chosen)[0]
+            others = {
+                format_schedule(stages): {"stages": stages}
+                for entry in entries
+                if (stages := self.bench.tool({"stages": entry["stages"]})[0]) != current
+            }
+            if not others:
+                continue
+            best = max(others.values(), key=partial(self._score, state, among=among))
+            # A proposal is itself the best of the revisions that led to it.
+            candidates = len(others) * (1 + self.loop.revisions if among is test else 1)
+            evidence.append(result := self.bench.compare(best, chosen, weights, candidates))
+            clear = result.leader == result.stages
+            holds_up = self._score(state, best, among) > self._score(state, chosen, among)
+            if holds_up and (clear or (any_lead and result.score > result.rival_score)):
+                verdict = (
+                    "clearly beat" if clear else "scored higher than, but did not clearly beat,"
+                )
+                chosen, reason = best, f"In rehearsal it {verdict} {name}."
+                name = f"the best single method, {result.stages[0].method}"
         plan = Plan(
             stages=chosen["stages"],
             reason=reason,
             test_score=self._score(state, chosen, test),
             weights=weights,
             rivals=self._best_methods(state),
+            evidence=evidence,
+            conditions=self.bench.conditions,
         )
         return {"plan": plan.model_dump()}
 

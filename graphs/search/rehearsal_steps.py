@@ -4,21 +4,22 @@ Each step is journalled under the position it ran at. They import torch on deman
 that needs none of them starts sooner.
 """
 
-import statistics
-from typing import TYPE_CHECKING
-
-import numpy as np
-
 from simwright.core.contract import Json
 from simwright.core.registry import SOCRATES
 from simwright.core.schedule import Schedule
-from simwright.core.search_records import MetricWeights, Plan, ProgressCheck, ReplicaFit
+from simwright.core.search_records import MetricWeights
+from simwright.core.search_records import Plan
+from simwright.core.search_records import ProgressCheck
+from simwright.core.search_records import ReplicaFit
 from simwright.core.seeds import generator
 from simwright.core.variables import Design
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.search.replica_steps import skeletons_at
 from simwright.kinds.search.kind import asks_for_rehearsal
 from simwright.tools.threads import one_torch_thread
+from typing import TYPE_CHECKING
+import numpy as np
+import statistics
 
 if TYPE_CHECKING:
     from simwright.graphs.search.bench import RehearsalBench
@@ -122,7 +123,7 @@ def planning_nodes(
     """Return the nodes of one round of planning. A user's judge sets the metrics' weights."""
     from simwright.graphs.search.planning import PlanningNodes
 
-    bench = _bench(run, str(round_), fitted, position)
+    bench = bench_at(run, str(round_), fitted, position, run.search_end - position)
     if round_:
         first, loop = run.recall("plan", "0", Plan), bench.effort.revise
         return PlanningNodes(run, bench, loop, first.weights, running, first.rivals)
@@ -161,7 +162,7 @@ def forecast(run: ActiveRun, fitted: int, position: int, schedule: Schedule, unt
     """Rehearse the schedule from `position` to `until`, and journal the 80% band of its losses."""
 
     def compute() -> list[tuple[float, float]]:
-        bench = _bench(run, f"forecast {position}", fitted, position)
+        bench = bench_at(run, f"forecast {position}", fitted, position, run.search_end - position)
         losses = bench.forecast(schedule, (until - position) / bench.total)
         return list(zip(*np.percentile(losses, [10, 90], axis=0).tolist(), strict=True))
 
@@ -190,12 +191,12 @@ def check(run: ActiveRun, forecast_at: int, position: int) -> ProgressCheck:
     return run.once("check", str(position), ProgressCheck, compute)
 
 
-def _bench(run: ActiveRun, key: str, fitted: int, position: int) -> "RehearsalBench":
-    """Return a bench for the rest of the search, from `position` on."""
+def bench_at(run: ActiveRun, key: str, fitted: int, position: int, total: int) -> "RehearsalBench":
+    """Return a bench for schedules of `total` replications that start at `position`."""
     from simwright.graphs.search.bench import RehearsalBench
 
     replicas, known = replicas_at(run, fitted, position), run.known_results(position)
-    return RehearsalBench(run, key, replicas, known, run.search_end - position)
+    return RehearsalBench(run, key, replicas, known, total)
 
 
 def _optima(

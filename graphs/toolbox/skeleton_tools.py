@@ -152,7 +152,7 @@ class RehearseSchedule(_SkeletonAction):
                 f"{setup.complete_rows}. Give the study a history, or start a run with stop_after."
             )
         from simwright.graphs.search import rehearsal_steps
-        from simwright.graphs.search.bench import RehearsalBench
+        from simwright.graphs.search.replica_steps import skeletons_at
 
         spec = setup.spec.model_copy(update={"model": None, "method": "auto"})
         rows = [[row.request.design, row.values] for row in setup.history]
@@ -162,28 +162,32 @@ class RehearseSchedule(_SkeletonAction):
             weights = MetricWeights()
         with _planning_run(workspace, call, dataclasses.replace(setup, spec=spec), key[:24]) as run:
             replicas = rehearsal_steps.replicas_at(run, 0, 0)
-            bench = RehearsalBench(run, str(total), replicas, setup.history, total)
+            causes = skeletons_at(run, 0)[0].causes
+            run.informed = dataclasses.replace(run.informed, causes=setup.problem.causes or causes)
+            bench = rehearsal_steps.bench_at(run, str(total), 0, 0, total)
             trials = [bench.trial(s, np.arange(bench.size), weights) for s in schedules]
-            leaders = [
-                trial
-                for trial, schedule, rival in zip(trials, schedules, schedules[::-1], strict=True)
-                if bench.leads(schedule, rival, weights)
-            ]
+            # Either may lead, which makes two chances of a false lead.
+            result = bench.compare(schedules[0], schedules[-1], weights, candidates=2)
         lines = [f"Rehearsed on {bench.size} ensembles of replicas, learned from {len(rows)} rows:"]
         lines += [
             f"  {format_schedule(trial.stages)} scores {trial.score:.3f}, and reaches "
             f"{trial.progress[-1]:.0%} of the possible improvement."
             for trial in trials
         ]
+        leader = format_schedule(result.leader) if result.leader else None
         if len(trials) > 1:
-            leader = format_schedule(leaders[0].stages) if leaders else "Neither"
-            lines.append(f"{leader} leads clearly.")
+            verdict = f"{leader} leads clearly" if leader else "It is a tie"
+            lines.append(
+                f"{verdict}: the scores differ by {abs(result.score - result.rival_score):.3f}, "
+                f"and a clear lead needs more than {result.margin:.3f}."
+            )
         if not replicas.fit.useful:
             lines.append(
                 "The replicas do not clearly beat the plain mean, so these scores say little."
             )
         scores = {format_schedule(trial.stages): trial.score for trial in trials}
-        return ToolOutput("\n".join(lines), {"scores": scores, "useful": replicas.fit.useful})
+        data = {"scores": scores, "leader": leader, "useful": replicas.fit.useful}
+        return ToolOutput("\n".join(lines), data)
 
 
 @contextlib.contextmanager

@@ -19,6 +19,7 @@ from simwright.core.contract import Result
 from simwright.core.problem import Problem
 from simwright.core.variables import Design
 from simwright.tools.moves import maximise
+from simwright.tools.rehearsal.simulator import OWN_SEED, ReplicaSimulator
 from simwright.tools.replicas.ensemble import Replicas
 from simwright.tools.surrogate.observations import point_key
 from simwright.tools.surrogate.posterior import informative_rows
@@ -99,26 +100,30 @@ def draw_ensembles(best: Floats, errors: Floats, count: int, rng: np.random.Gene
 class Landscapes:
     """The ensembles with these `mixtures` [M, K], as simulators for a batch of M runs.
 
-    `known` [M, n, d] are designs from the real `results`, which every rehearsal starts from.
+    `known` [M, n, d] are designs from the real `results`, which every rehearsal starts from. They
+    ran on `known_streams` [M, n].
     """
 
     def __init__(
-        self, problem: Problem, replicas: Replicas, mixtures: Floats, results: Sequence[Result]
+        self,
+        problem: Problem,
+        replicas: Replicas | ReplicaSimulator,
+        mixtures: Floats,
+        results: Sequence[Result],
     ) -> None:
         self.problem, self.runs = problem, len(mixtures)
-        self.replicas, self._mixtures = replicas, torch.from_numpy(mixtures)
+        self._replicas, self._mixtures = replicas, mixtures
         self._real = modelled_results(problem, results)
         observations = self._real.observations
         rows = observations.ranked(informative_rows(observations, MAX_KNOWN_ROWS))[0]
         rows = rows[~np.isnan(observations.scores[0, rows, 0])]
         self._starts = np.tile(observations.points[:, rows[:OPTIMUM_STARTS]], (self.runs, 1, 1))
         self.known = np.tile(observations.points[:, np.sort(rows)], (self.runs, 1, 1))
-        self.allowed = observations.allowed[0, np.sort(rows)]
-        # For each target, 1 if it has only been positive, -1 if only negative, and otherwise 0.
-        seen = problem.table(results)[1]
-        self._signs = np.array(
-            [int(not (seen[t] <= 0).any()) - int(not (seen[t] >= 0).any()) for t in problem.targets]
+        streams = [results[row].request.stream for row in np.sort(rows)]
+        self.known_streams = np.tile(
+            [OWN_SEED if s is None else s for s in streams], (self.runs, 1)
         )
+        self.allowed = observations.allowed[0, np.sort(rows)]
         # A violation as large as the lower quartile of the distances to the bound costs twice the
         # loss's interquartile range.
         scores = np.nan_to_num(observations.scores[0, rows])
@@ -127,23 +132,18 @@ class Landscapes:
         self._penalties = 2 * (spread or 1.0) / np.where(near > 0, near, 1.0)
 
     def outputs(self, points: Floats) -> Floats:
-        """Return each ensemble's expected targets [M, q, targets] at its points [M, q, d]."""
-        members = torch.tensor(self.replicas.expected(points.reshape(-1, points.shape[-1])))
+        """Return the ensembles' mean outputs [M, q, o], targets first, at points [M, q, d]."""
+        members = self._replicas.expected(points.reshape(-1, points.shape[-1]))
         members = members.reshape(len(members), *points.shape[:2], -1)
-        return torch.einsum("mk,kmqt->mqt", self._mixtures, members).numpy()
+        return np.asarray(np.einsum("mk,kmqo->mqo", self._mixtures, members))
 
-    def replicate(self, outputs: Floats, rng: np.random.Generator) -> Floats:
-        """Add noise to outputs: lognormal if they have only ever had one sign, or else normal."""
-        draws, noise = rng.standard_normal(outputs.shape), self.replicas.noise(outputs)
-        one_signed = outputs * self._signs > 0
-        variation = np.minimum(noise / np.abs(np.where(one_signed, outputs, np.inf)), 10)
-        sigma = np.sqrt(np.log1p(np.square(variation)))
-        lognormal = outputs * np.exp(sigma * (draws - sigma / 2))
-        return np.where(one_signed, lognormal, outputs + draws * noise)
+    def scores(self, points: Floats, outputs: Floats) -> Floats:
+        """Return the loss and the outcome constraints' excesses: [M, q, 1 + limits]."""
+        return self.problem.scores(points, outputs[..., : len(self.problem.targets)])
 
     def penalised_loss(self, points: Floats, outputs: Floats) -> Floats:
         """Return the loss plus a penalty on each violated outcome constraint: [M, q]."""
-        scores = self.problem.scores(points, outputs)
+        scores = self.scores(points, outputs)
         return np.asarray(scores[..., 0] + np.maximum(scores[..., 1:], 0) @ self._penalties)
 
     def optima(self, rng: np.random.Generator) -> Floats:

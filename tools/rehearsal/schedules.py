@@ -2,27 +2,35 @@
 
 All schedules use common random numbers, so that their scores do not differ by luck. A schedule
 that begins with the same stages as an earlier one therefore reuses those steps.
+
+Most methods advance all M runs together, as one `Strategy`. The default search chooses seeds and
+reads every output, so each run gets the same optimiser as a real run would.
 """
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from pydantic import BaseModel
 
-from simwright.core.arrays import Floats
+from simwright.core.arrays import Floats, Indices
+from simwright.core.contract import Request, Result
 from simwright.core.method import MethodSettings
+from simwright.core.problem import Problem
 from simwright.core.registry import find_method, names
 from simwright.core.schedule import Schedule, rescaled
-from simwright.core.seeds import generator
+from simwright.core.seeds import derive_seed, generator
+from simwright.core.space import Space
 from simwright.tools.rehearsal.ensembles import Landscapes
 from simwright.tools.rehearsal.metrics import improvement, trajectory_metrics
+from simwright.tools.rehearsal.simulator import OWN_SEED, ReplicaSimulator
 from simwright.tools.search.engine import Search, Strategy
 from simwright.tools.search.methods import StrategyBuilder
+from simwright.tools.search.structured import StructuredOptimizer
 from simwright.tools.surrogate.posterior import BatchSurrogate
 from simwright.tools.threads import one_torch_thread
 
@@ -30,6 +38,9 @@ from simwright.tools.threads import one_torch_thread
 MAX_LENGTH = 240
 # Each recommendation needs a model fit, so a schedule is asked for only about this many.
 RECOMMENDATIONS = 12
+# An optimiser that serves one run is asked for designs once in this many steps, to bound the cost.
+# It is still asked as often as it is for a recommendation.
+STEPS_PER_ASK = 4
 
 
 class Rehearsed(BaseModel):
@@ -39,22 +50,29 @@ class Rehearsed(BaseModel):
     improvement: list[list[float]]
 
 
+class _Batch(NamedTuple):
+    """Replications on every ensemble: points [M, q, d], streams [M, q] and outputs [M, q, o]."""
+
+    points: Floats
+    streams: Indices
+    outputs: Floats
+
+
 @dataclass(frozen=True)
 class _RehearsalStep:
     """One batch of q points on every ensemble, with the state needed to go on from it."""
 
     method: str
-    points: Floats
-    scores: Floats
+    batch: _Batch
     true_losses: Floats
     recommended: Floats | None
     surrogate: BatchSurrogate | None
 
 
 class _SharedStart(NamedTuple):
-    """The known designs' scores on each ensemble, their model, and the best of them [M, 1, d]."""
+    """The known designs' results on each ensemble, their model, and the best of them [M, 1, d]."""
 
-    scores: Floats
+    batch: _Batch
     surrogate: BatchSurrogate | None
     incumbent: Floats
 
@@ -65,12 +83,100 @@ def rehearsable() -> dict[str, str]:
     return {name: m.summary for name, m in methods.items() if isinstance(m.build, StrategyBuilder)}
 
 
-class Rehearsal:
-    """Rehearses schedules of `total` replications in at most `steps` batches of `batch` or more."""
+class _StrategyStage:
+    """One stage of a schedule, run by a strategy for all the ensembles at once."""
+
+    def __init__(self, strategy: Strategy) -> None:
+        self._strategy, self._search = strategy, strategy.search
+        self._start, self._proposals = strategy.observations.size, strategy.search.pending
+
+    def ask(self, count: int, left: int) -> tuple[Floats, Indices]:
+        """Return the next points [M, q, d] and their streams [M, q]."""
+        search = self._search
+        self._proposals, points = search.propose(self._strategy, count)
+        if not points.shape[1]:
+            # A deterministic problem's grid has run out, so the search repeats its best design.
+            self._proposals = points = search.observations.points_at(search.best_rows(1))
+        return points, np.full(points.shape[:2], OWN_SEED)
+
+    def tell(self, batch: _Batch) -> None:
+        """Take note of the results, which the search's observations already end with."""
+        first = self._search.observations.size - batch.points.shape[1]
+        for offset, proposal in enumerate(self._proposals.swapaxes(0, 1)):
+            self._strategy.observe(first - self._start + offset, proposal, first + offset)
+
+    def recommend(self, rng: np.random.Generator) -> Floats:
+        """Return the point [M, d] that each run would recommend now."""
+        return self._strategy.recommend(rng)
+
+
+class _OptimizerStage:
+    """One stage of a schedule, run by a real optimiser for each ensemble.
+
+    Each is asked for `ahead` designs at a time. Its recommendation changes only once their results
+    are all in, since only then would it fit its model again.
+    """
 
     def __init__(
         self,
-        landscapes: Landscapes,
+        optimizers: Sequence[StructuredOptimizer],
+        space: Space,
+        names: Sequence[str],
+        ahead: int,
+    ) -> None:
+        self._optimizers, self._space, self._names, self._ahead = optimizers, space, names, ahead
+        self._points = np.zeros((len(optimizers), 0, space.dimension))
+        self._streams = np.zeros((len(optimizers), 0), dtype=np.intp)
+        self._guesses: Floats | None = None
+
+    def ask(self, count: int, left: int) -> tuple[Floats, Indices]:
+        """Return the next points [M, q, d] and their streams [M, q], with `left` still to spend."""
+        if not self._points.shape[1]:
+            size, guesses = min(self._ahead, left), self.recommend(generator(0))
+            self._points = np.repeat(guesses[:, None], size, axis=1)
+            self._streams = np.full(self._points.shape[:2], OWN_SEED)
+            # Where a deterministic problem's grid has run out, the best guess stays in its place.
+            for run, optimizer in enumerate(self._optimizers):
+                for index, request in enumerate(optimizer.ask(size)):
+                    self._points[run, index] = self._space.encode([request.design])[0]
+                    if request.stream is not None:
+                        self._streams[run, index] = request.stream
+        points, self._points = self._points[:, :count], self._points[:, count:]
+        streams, self._streams = self._streams[:, :count], self._streams[:, count:]
+        return points, streams
+
+    def tell(self, batch: _Batch) -> None:
+        """Give each optimiser its results, as a real run would."""
+        for optimizer, *columns in zip(self._optimizers, *batch, strict=True):
+            optimizer.tell([self._result(*row) for row in zip(*columns, strict=True)])
+        if not self._points.shape[1]:
+            self._guesses = None
+
+    def recommend(self, rng: np.random.Generator) -> Floats:
+        """Return each run's best guess [M, d]."""
+        if self._guesses is None:
+            # One fixed seed keeps the guesses the same, whichever step is first to need them.
+            self._guesses = np.stack([each.best_guess(generator(0)) for each in self._optimizers])
+        return self._guesses
+
+    def _result(self, point: Floats, stream: int, outputs: Floats) -> Result:
+        request = Request(self._space.decode(point), stream=None if stream < 0 else int(stream))
+        return Result(request, values=dict(zip(self._names, outputs.tolist(), strict=True)))
+
+
+class Rehearsal:
+    """Rehearses schedules of `total` replications in at most `steps` batches of `batch` or more.
+
+    There is one run for each of the `mixtures` [M, K] of the simulator's members. Each starts from
+    the designs of the real `results`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        simulator: ReplicaSimulator,
+        mixtures: Floats,
+        results: Sequence[Result],
         total: int,
         seed: int,
         *,
@@ -78,7 +184,8 @@ class Rehearsal:
         batch: int = 1,
         settings: Mapping[str, MethodSettings] | None = None,
     ) -> None:
-        self._landscapes, self._seed, self._settings = landscapes, seed, settings or {}
+        self._landscapes = Landscapes(problem, simulator, mixtures, results)
+        self._simulator, self._seed, self._settings = simulator, seed, settings or {}
         length = min(total, MAX_LENGTH)
         self._batch = max(math.ceil(length / steps), min(batch, length // 2), 1)
         self._steps = max(2, round(length / self._batch))
@@ -119,59 +226,62 @@ class Rehearsal:
         steps, search = list(done), self._search_after(done)
         for index in range(len(steps), len(methods)):
             if not index or methods[index] != methods[index - 1]:
-                strategy = self._strategy(methods[index], search)
-                stage_start = search.observations.size
-            recommend = (len(methods) - 1 - index) % stride == 0
-            steps.append(self._step(methods[index], strategy, stage_start, recommend=recommend))
+                stage = self._stage(methods[index], search, steps)
+            position = search.observations.size
+            points, streams = stage.ask(self._batch, (self._steps - index) * self._batch)
+            batch, true_losses = self._simulate(points, streams, position)
+            search.observations.add(points, self._landscapes.scores(points, batch.outputs))
+            stage.tell(batch)
+            best = None
+            if (len(methods) - 1 - index) % stride == 0:
+                best = stage.recommend(generator(self._seed, "favourites", position))
+            surrogate = copy.copy(search.surrogate)
+            steps.append(_RehearsalStep(methods[index], batch, true_losses, best, surrogate))
         return steps
 
-    def _strategy(self, name: str, search: Search) -> Strategy:
-        method = find_method(name)
+    def _stage(
+        self, name: str, search: Search, steps: Sequence[_RehearsalStep]
+    ) -> _StrategyStage | _OptimizerStage:
+        """Start a method, with the results of the known designs and of the `steps` so far."""
+        method, problem = find_method(name), self._landscapes.problem
+        settings = self._settings.get(name) or method.settings()
         assert isinstance(method.build, StrategyBuilder), "the rehearsal tool admits no other"
-        return method.build.strategy(search, self._settings.get(name) or method.settings())
+        if not method.build.optimizer_class:
+            return _StrategyStage(method.build.strategy(search, settings))
+        seeds = (derive_seed(self._seed, "optimiser", run) for run in range(search.runs))
+        optimizers = [cast(StructuredOptimizer, method.build(problem, settings, s)) for s in seeds]
+        ahead = self._batch * min(STEPS_PER_ASK, math.ceil(self._steps / RECOMMENDATIONS))
+        stage = _OptimizerStage(optimizers, problem.space, self._simulator.names, ahead)
+        for batch in (self._start.batch, *(step.batch for step in steps)):
+            stage.tell(batch)
+        return stage
 
-    def _step(
-        self, method: str, strategy: Strategy, stage_start: int, *, recommend: bool
-    ) -> _RehearsalStep:
-        search, first = strategy.search, strategy.observations.size
-        proposals, points = search.propose(strategy, self._batch)
-        if not points.shape[1]:
-            # A deterministic problem's grid has run out, so the search repeats its best design.
-            proposals = points = search.observations.points_at(search.best_rows(1))
-        scores, true_losses = self._simulate(points, first)
-        search.observations.add(points, scores)
-        for offset in range(points.shape[1]):
-            strategy.observe(first - stage_start + offset, proposals[:, offset], first + offset)
-        best = strategy.recommend(generator(self._seed, "favourites", first)) if recommend else None
-        surrogate = copy.copy(search.surrogate)
-        return _RehearsalStep(method, points, scores, true_losses, best, surrogate)
-
-    def _simulate(self, points: Floats, position: int) -> tuple[Floats, Floats]:
-        """Return the noisy scores and the true penalised losses of points [M, q, d]."""
-        landscapes = self._landscapes
-        outputs = landscapes.outputs(points)
-        noisy = landscapes.replicate(outputs, generator(self._seed, "noise", position))
-        return landscapes.problem.scores(points, noisy), landscapes.penalised_loss(points, outputs)
+    def _simulate(self, points: Floats, streams: Indices, position: int) -> tuple[_Batch, Floats]:
+        """Return the replications of points [M, q, d], and their true penalised losses."""
+        means = self._landscapes.outputs(points)
+        outputs = self._simulator.replicate(points, means, streams, self._seed, position)
+        return _Batch(points, streams, outputs), self._landscapes.penalised_loss(points, means)
 
     def _search_after(self, steps: list[_RehearsalStep]) -> Search:
-        search = self._new_search(self._start.scores)
-        for step in steps:
-            search.observations.add(step.points, step.scores)
+        search = self._new_search(self._start.batch)
+        for points, _, outputs in (step.batch for step in steps):
+            search.observations.add(points, self._landscapes.scores(points, outputs))
         search.surrogate = copy.copy(steps[-1].surrogate if steps else self._start.surrogate)
         return search
 
-    def _new_search(self, known_scores: Floats) -> Search:
+    def _new_search(self, known: _Batch) -> Search:
         landscapes = self._landscapes
         search = Search(landscapes.problem, self._seed, landscapes.runs, light=True)
-        search.observations.add(landscapes.known, known_scores, landscapes.allowed)
+        scores = landscapes.scores(known.points, known.outputs)
+        search.observations.add(known.points, scores, landscapes.allowed)
         return search
 
     @cached_property
     def _start(self) -> _SharedStart:
-        scores, _ = self._simulate(self._landscapes.known, 0)
-        search = self._new_search(scores)
+        known, _ = self._simulate(self._landscapes.known, self._landscapes.known_streams, 0)
+        search = self._new_search(known)
         incumbent = search.observations.points_at(search.best_rows(1))
-        return _SharedStart(scores, search.surrogate, incumbent)
+        return _SharedStart(known, search.surrogate, incumbent)
 
     @cached_property
     def _start_and_scale(self) -> tuple[Floats, Floats]:
@@ -181,7 +291,7 @@ class Rehearsal:
         ends = np.concatenate([self._start.incumbent, optima[:, None]], axis=1)
         outputs = landscapes.outputs(ends)
         start, best = landscapes.penalised_loss(ends, outputs).T
-        noise = landscapes.replicas.noise(outputs)[:, 0, 0]
+        noise = self._simulator.deviation(outputs[:, 0, 0])
         return start, np.maximum(start - best, np.maximum(noise, 1e-9 * np.abs(start) + 1e-300))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simwright.core.arrays import Floats, Indices
-from simwright.core.contract import Result
+from simwright.core.contract import Result, seeds_of
 from simwright.core.problem import Problem
 from simwright.core.variables import Choice
 from simwright.tools.replicas.mechanisms import Packed
@@ -38,7 +38,10 @@ class InputEncoder:
 
 @dataclass(frozen=True)
 class ReplicaData:
-    """The rows to learn from. Rows with equal `designs` are replications of one design."""
+    """The rows to learn from. Rows with equal `designs` are replications of one design.
+
+    Rows with equal `seeds` ran on common random numbers.
+    """
 
     inputs: InputEncoder
     targets: tuple[str, ...]
@@ -46,6 +49,7 @@ class ReplicaData:
     points: Floats
     states: States
     designs: Indices
+    seeds: Indices
 
     @classmethod
     def from_results(
@@ -70,7 +74,9 @@ class ReplicaData:
                 states[name] = np.where(seen, column[rows], np.nan)[:, None]
                 scales[name] = OutputScale.fit(column[rows][seen] if seen.any() else np.zeros(1))
         designs = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-        return cls(inputs, problem.targets, scales, points, states, designs)
+        return cls(
+            inputs, problem.targets, scales, points, states, designs, seeds_of(results)[rows]
+        )
 
     @property
     def observed(self) -> Floats:

@@ -5,7 +5,7 @@ Departures:
 - The paper's errors are the objective's, in raw units. Here they are averaged over all targets, in
   warped units, so that outcome constraints count too and one extreme row cannot decide the weights.
 - The paper's replicas have no noise at run time, which would favour greedy methods in rehearsal.
-  Here they have a `NoiseModel`.
+  Here they have the noise of `noise.py`.
 - Predictions far from the training rows are corrected for `LackOfFit`.
 """
 
@@ -17,112 +17,14 @@ import numpy as np
 from pydantic import Field, TypeAdapter
 from scipy.spatial.distance import cdist
 
-from simwright.core.arrays import Floats, Indices
+from simwright.core.arrays import Floats
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
 from simwright.core.search_records import ReplicaFit
 from simwright.tools.replicas.data import InputEncoder
 from simwright.tools.replicas.mechanisms import Packed
 from simwright.tools.replicas.nodes import OutputScale, ReplicaNode, forward
-
-# The growths to try, as the rise in the noise over the range of the means, relative to its level.
-GROWTHS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
-# The log likelihood that growth must gain over a constant deviation.
-GROWTH_GAIN = 2.0
-# Residuals are cut off at this many times their median, which is 2.7 normal deviations.
-CUT_OFF = 4.0
-# With this many repeats of this many designs, the noise is estimated from the repeats alone.
-ENOUGH_REPEATS, ENOUGH_DESIGNS = 20, 8
-
-
-@dataclass(frozen=True)
-class NoiseModel:
-    """A standard deviation of `level` at the mean `quiet`, which grows linearly on one side of it.
-
-    Residuals overstate the noise by the replica's lack of fit, so:
-
-    - A row's squared noise is taken as its residual when held out times its residual when fitted.
-      For a linear smoother, that product is unbiased although neither square is.
-    - Those are fitted robustly, since a lack of fit tends to come as a few large residuals.
-    - An output that never came near zero is given no more noise than would allow that.
-    - Where designs were replicated, their scatter sets the level, since it has no lack of fit.
-    """
-
-    level: float = 0.0
-    growth: float = 0.0
-    quiet: float = 0.0
-
-    def deviation(self, means: Floats) -> Floats:
-        """Return the standard deviation of one replication at each mean."""
-        return np.asarray(self.level * (1 + np.maximum(self.growth * (means - self.quiet), 0)))
-
-    @classmethod
-    def fit(
-        cls,
-        observed: Floats,
-        fitted: Floats,
-        held_out: Floats,
-        designs: Indices,
-        scale: OutputScale,
-    ) -> "NoiseModel":
-        """Fit to each row's value and its two predictions. A value or `held_out` may be NaN."""
-        inside, outside = (scale.encode(observed) - scale.encode(p) for p in (fitted, held_out))
-        sizes = np.sqrt(np.abs(inside * outside)) / scale.slope(fitted)
-        tested = ~np.isnan(sizes)
-        noise = _keeping_sign(_fit_noise(fitted[tested], sizes[tested], robust=True), scale)
-        centres, scatter, repeats = _replications(observed, designs)
-        # Identical copies are more likely a table pasted twice than a simulator without noise.
-        if not (scatter > 1e-12 * np.abs(centres)).any():
-            return noise
-        if not noise.level or (repeats >= ENOUGH_REPEATS and len(set(centres)) >= ENOUGH_DESIGNS):
-            return _fit_noise(centres, scatter, robust=False)
-        ratio = np.sqrt(np.mean((scatter / noise.deviation(centres)) ** 2))
-        return replace(noise, level=float(noise.level * ratio ** (repeats / (repeats + 1))))
-
-
-def _replications(observed: Floats, designs: Indices) -> tuple[Floats, Floats, int]:
-    """Return replicated rows' design means and unbiased distances, and the degrees of freedom."""
-    seen = ~np.isnan(observed)
-    _, groups, sizes = np.unique(designs[seen], return_inverse=True, return_counts=True)
-    replicated = sizes[groups] > 1
-    counts = sizes[groups][replicated]
-    centres = np.bincount(groups, observed[seen])[groups][replicated] / counts
-    scatter = np.abs(observed[seen][replicated] - centres) * np.sqrt(counts / (counts - 1))
-    return centres, scatter, len(groups) - len(sizes)
-
-
-def _keeping_sign(noise: NoiseModel, scale: OutputScale) -> NoiseModel:
-    """Make the noise proportional to the mean if it would often have crossed zero, and did not."""
-    if scale.low <= 0 <= scale.high or not scale.bent:
-        return noise
-    nearest = scale.low if scale.low > 0 else scale.high
-    at_nearest, at_median = noise.deviation(np.array([nearest, scale.median]))
-    if at_nearest <= abs(nearest) / 2:
-        return noise
-    return NoiseModel(float(at_median * nearest / scale.median), 1 / nearest, nearest)
-
-
-def _fit_noise(means: Floats, sizes: Floats, robust: bool) -> NoiseModel:
-    """Return the most likely noise, if `sizes` were the absolute values of normal errors."""
-    if not sizes.any():
-        return NoiseModel()
-    low, high = float(means.min()), float(means.max())
-    shapes = [NoiseModel(1.0)]
-    if high > low:
-        shapes += [NoiseModel(1.0, growth / (high - low), low) for growth in GROWTHS]
-        shapes += [NoiseModel(1.0, -growth / (high - low), high) for growth in GROWTHS]
-    fits = []
-    for shape in shapes:
-        deviations = shape.deviation(means)
-        ratios = sizes / deviations
-        cap = CUT_OFF * np.median(ratios[ratios > 0]) if robust else np.inf
-        level = float(np.sqrt(np.mean(np.minimum(ratios, cap) ** 2)))
-        # A ratio beyond the cut-off counts by its logarithm, so it is softened but not free.
-        beyond = np.log(np.maximum(ratios / cap, 1)).sum()
-        cost = np.log(level * deviations).sum() + 3 * beyond + GROWTH_GAIN * (shape.growth != 0)
-        fits.append((cost, replace(shape, level=level)))
-    return min(fits, key=lambda fit: fit[0])[1]
-
+from simwright.tools.replicas.noise import JointNoise, NoiseModel
 
 # More points than this leave little uncertainty between them, and each slows every prediction.
 MAX_KNOWN_POINTS = 300
@@ -212,7 +114,11 @@ def warped_error(predicted: Floats, observed: Floats, scales: Sequence[OutputSca
 
 @dataclass(frozen=True, eq=False)
 class Replicas:
-    """K replicas of one simulator. `errors` [K] are mean squared errors on `scored_rows` rows."""
+    """K replicas of one simulator. `errors` [K] are mean squared errors on `scored_rows` rows.
+
+    `noises` are those of the targets. `joint_noise` also covers the other outputs and common seeds,
+    and is missing from the replicas that the first release stored.
+    """
 
     inputs: InputEncoder
     targets: tuple[str, ...]
@@ -223,6 +129,7 @@ class Replicas:
     errors: Packed
     scored_rows: int
     fit: ReplicaFit
+    joint_noise: JointNoise | None = None
 
     @property
     def weights(self) -> Floats:

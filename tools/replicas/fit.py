@@ -23,7 +23,6 @@ from simwright.core.skeleton import Skeleton
 from simwright.tools.replicas.data import ReplicaData
 from simwright.tools.replicas.ensemble import (
     LackOfFit,
-    NoiseModel,
     Replicas,
     ensemble_weights,
     predict_targets,
@@ -31,7 +30,15 @@ from simwright.tools.replicas.ensemble import (
     warped_residuals,
 )
 from simwright.tools.replicas.learner import ReplicaEffort, ReplicaLearner, StartHistory
-from simwright.tools.replicas.nodes import OutputScale, ReplicaNode
+from simwright.tools.replicas.nodes import OutputScale, ReplicaNode, forward
+from simwright.tools.replicas.noise import (
+    JointNoise,
+    NoiseModel,
+    OutputNoise,
+    SeedEffect,
+    correlation_of,
+    normal_scores,
+)
 
 # The standard errors by which held-out rows must favour the replicas over a constant.
 USEFUL_ERRORS = 2.5
@@ -105,7 +112,42 @@ def fit_replicas(
         errors=errors,
         scored_rows=len(folds[0]),
         fit=fit,
+        joint_noise=_joint_noise(data, test, best, members, noises, problem.deterministic),
     )
+
+
+def _joint_noise(
+    data: ReplicaData,
+    test: Indices,
+    best: Sequence[_FittedReplica],
+    members: Sequence[list[ReplicaNode]],
+    target_noises: Sequence[NoiseModel],
+    deterministic: bool,
+) -> JointNoise:
+    """Fit the noise of every recorded output that all the members predict, the targets first."""
+    inputs = {name: data.states[name] for name in data.inputs.spans}
+    before = [forward(candidate.nodes, inputs) for candidate in best]
+    after = [forward(nodes, inputs) for nodes in members]
+    weights = ensemble_weights(np.array([candidate.error for candidate in best]))
+    sizes, outputs, residuals = dict(zip(data.targets, target_noises, strict=True)), {}, []
+    for name in dict.fromkeys([*data.targets, *data.scales]):
+        if not all(name in states for states in after):
+            continue
+        observed = data.states[name][:, 0]
+        fitted = _mix(weights, np.stack([states[name][:, 0] for states in after]))
+        held_out = np.full_like(fitted, np.nan)
+        for candidate, states in zip(best[::-1], before[::-1], strict=True):
+            rows = np.r_[candidate.validation, test]
+            held_out[rows] = states[name][rows, 0]
+        size = sizes.get(name, NoiseModel())
+        if name not in sizes and not deterministic:
+            size = NoiseModel.fit(observed, fitted, held_out, data.designs, data.scales[name])
+        outputs[name] = OutputNoise.like(observed, size)
+        residuals.append((observed - fitted) / size.deviation(fitted) if size.level else 0 * fitted)
+    scores = normal_scores(np.column_stack(residuals))
+    noisy_targets = [index for index, noise in enumerate(target_noises) if noise.level]
+    seed_effect = SeedEffect.fit(data.points, data.seeds, scores[:, noisy_targets])
+    return JointNoise(outputs, correlation_of(scores), seed_effect)
 
 
 def _fold_rows(folds: Sequence[Indices], index: int) -> tuple[Indices, Indices]:

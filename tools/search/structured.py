@@ -81,6 +81,10 @@ class StructuredOptimizer(SearchOptimizer):
         for point, result in zip(observations.points[0, first:], results, strict=True):
             self._block.observe(point, result.request.stream, ok=result.ok)
 
+    def best_guess(self, rng: np.random.Generator) -> Floats:
+        """Return the point [d] that the current model rates best, without the final refits."""
+        return np.asarray(self._strategy.recommend(rng)[0])
+
     def _plan(self, wanted: int) -> list[Request]:
         """Plan about `wanted` replications, or fewer if the block of seeds ends first."""
         observations, block = self._acquisition.observations, self._block

@@ -61,10 +61,47 @@ class RehearsedSchedule(BaseModel):
     epoch: int = 0
 
 
+class Comparison(BaseModel):
+    """Two schedules' scores on the same ensembles, and the standard error of their difference.
+
+    A difference of no more than `margin` is a tie.
+    """
+
+    stages: list[Stage]
+    rival: list[Stage]
+    score: float
+    rival_score: float
+    standard_error: float
+    margin: float
+
+    @property
+    def leader(self) -> list[Stage] | None:
+        """The schedule that clearly has the higher score, or None for a tie."""
+        if abs(self.score - self.rival_score) <= self.margin:
+            return None
+        return self.stages if self.score > self.rival_score else self.rival
+
+
+class RehearsalConditions(BaseModel):
+    """What schedules were rehearsed on: `ensembles` of `replicas`, of which some are `formulas`.
+
+    They returned this many `outputs`. `seed_correlation` is the correlation of the noise between
+    similar designs on one seed, which is assumed unless it was measured.
+    """
+
+    ensembles: int
+    replicas: int
+    formulas: int
+    outputs: int
+    seed_correlation: float
+    seed_correlation_measured: bool
+
+
 class Plan(BaseModel):
     """The schedule to follow, the reason for it, and its score on held-out ensembles.
 
-    `rivals` are the best single methods, with which a later revision is compared.
+    `rivals` are the best single methods, with which a later revision is compared. `evidence` holds
+    the comparisons that decided the choice. Plans of the first release have none.
     """
 
     stages: list[Stage]
@@ -72,6 +109,8 @@ class Plan(BaseModel):
     test_score: float | None = None
     weights: MetricWeights | None = None
     rivals: list[str] = []
+    evidence: list[Comparison] = []
+    conditions: RehearsalConditions | None = None
 
 
 class ProgressCheck(BaseModel):
