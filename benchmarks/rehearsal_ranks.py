@@ -77,7 +77,11 @@ def true_value(name, simulate, design):
 def real(system, first, seed):
     simulate, problem, _, history = task(system, first)
     values = {}
-    for name in METHODS:
+    if system.endswith("total only"):
+        # Only `structured` reads more than the objective, so the others' results are the same.
+        case = {"system": system.partition(",")[0], "first": first, "seed": seed}
+        values = measured("rehearsal_truths", [case], real)[0]["values"]
+    for name in METHODS[:1] if values else METHODS:
         method, results = find_method(name), list(history)
         optimizer = method.build(problem, method.settings(), seed)
         optimizer.tell(history)
@@ -117,8 +121,8 @@ def main():
     options = parser.parse_args()
     cases = [{"system": system, "first": options.first} for system in options.systems]
     seeds = range(options.first, options.first + options.seeds)
+    runs = measured("rehearsal_truths", [c | {"seed": s} for s in seeds for c in cases], real)
     rehearsals = measured("rehearsal_scores", cases, rehearsed)
-    runs = measured("rehearsal_truths", [c | {"seed": s} for c in cases for s in seeds], real)
     lines, correlations = [], []
     for row in rehearsals:
         values = [run["values"] for run in where(runs, system=row["system"])]

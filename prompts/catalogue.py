@@ -79,6 +79,13 @@ _TASK = {
     "noisy": True,
     "budget": 60,
     "known": 20,
+    "variables": [
+        {"columns": ["nurses"], "kind": "integer", "low": 1, "high": 8}
+        | {"options": [], "unit": "people", "description": "on duty"}
+    ],
+    "constraints": ["nurses <= 6"],
+    "columns": ["nurses", "cost", "wait"],
+    "rows": [[4, 910.0, 12.5]],
     "methods": AnyKeyMapping(ga="a genetic algorithm"),
 }
 _REHEARSAL = {

@@ -37,11 +37,16 @@ class CauseRequest(SystemRequest):
 
 
 class TaskRequest(TypedDict):
-    """The search that is to be planned, and the `methods` that a schedule may use."""
+    """The search that is to be planned, and the `methods` that a schedule may use.
+
+    `variables` has each one's type and range. `results` has some of the results so far, best first.
+    """
 
     description: str
     objective: str
     direction: str
+    variables: dict[str, Json]
+    results: list[Json]
     budget: int
     methods: dict[str, str]
 
@@ -93,11 +98,13 @@ def _read_effects(view: CauseView, reply: Json, author: str) -> list[str]:
 
 
 def _task_request(view: PlanningView) -> TaskRequest:
-    problem = view.problem
+    problem, study = view.problem, planning.results_view(view)
     return {
         "description": problem.description,
         "objective": problem.objective,
         "direction": "maximize" if problem.maximize else "minimize",
+        "variables": dict(zip(problem.space.variables, map(asdict, study.variables), strict=True)),
+        "results": [dict(zip(study.columns, row, strict=True)) for row in study.rows],
         "budget": view.budget,
         "methods": dict(view.methods),
     }

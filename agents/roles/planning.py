@@ -13,7 +13,8 @@ from typing import Literal
 from pydantic import BaseModel, Field, PrivateAttr
 
 from simwright.agents.models.client import ModelClient
-from simwright.core.contract import CallContext, Json
+from simwright.agents.roles.formulas import FormulaView, formula_view
+from simwright.core.contract import CallContext, Json, Result
 from simwright.core.errors import suggest
 from simwright.core.problem import Problem
 from simwright.core.schedule import Stage, format_schedule, rescaled
@@ -37,14 +38,14 @@ EARLIEST_SWITCH, LATEST_SWITCH = 0.3, 0.7
 class PlanningView:
     """The task, and the rehearsals so far on the training ensembles.
 
-    `known` is the number of replications already run. `history` holds this epoch's proposals,
+    `results` are those of the replications already run. `history` holds this epoch's proposals,
     including rejected ones. `check` raises `ValueError` for arguments that the rehearsal tool would
     refuse.
     """
 
     problem: Problem
     budget: int
-    known: int
+    results: Sequence[Result]
     methods: Mapping[str, str]
     check: Callable[[Json], object]
     baselines: Sequence[RehearsedSchedule] = ()
@@ -130,9 +131,16 @@ def judge_by_model(
     return client.ask(prompt, Preference, context, role="metric judge")
 
 
+def results_view(view: PlanningView) -> FormulaView:
+    """Return the variables, and a bounded table of the results so far with their targets."""
+    points, outputs = view.problem.table(view.results)
+    return formula_view(view.problem, points, {n: outputs[n] for n in view.problem.targets})
+
+
 def _task_fields(view: PlanningView, client: ModelClient) -> Json:
-    """Return the template variables that describe the problem."""
+    """Return the template variables that describe the problem and its results so far."""
     problem = view.problem
+    study = results_view(view)
     kinds = [type(variable).__name__.lower() for variable in problem.space.variables.values()]
     return {
         "description": shortened(problem.description, client.settings.context_chars // 3),
@@ -142,7 +150,11 @@ def _task_fields(view: PlanningView, client: ModelClient) -> Json:
         "limits": [limit.text for limit in problem.limits],
         "noisy": not problem.deterministic,
         "budget": view.budget,
-        "known": view.known,
+        "known": len(view.results),
+        "variables": study.variables,
+        "constraints": study.constraints,
+        "columns": study.columns,
+        "rows": study.rows,
         "methods": view.methods,
     }
 

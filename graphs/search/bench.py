@@ -1,6 +1,7 @@
 """Rehearses and scores schedules on ensembles of replicas, for one round of planning."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,9 +22,10 @@ from simwright.core.seeds import generator
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.search.effort import PlanningEffort, planning_effort
 from simwright.runtime.variable_search import SOCRATES_ALGORITHMS
+from simwright.tools.mechanisms.replicas import FittedFormulas
 from simwright.tools.rehearsal.ensembles import draw_ensembles
 from simwright.tools.rehearsal.schedules import Rehearsal, Rehearsed, rehearsable
-from simwright.tools.rehearsal.simulator import FormulaMember, ReplicaSimulator
+from simwright.tools.rehearsal.simulator import ReplicaSimulator
 from simwright.tools.replicas.ensemble import Replicas
 from simwright.tools.typed import rehearsal_tool
 
@@ -47,7 +49,7 @@ class RehearsalBench:
         results: Sequence[Result],
         total: int,
         effort: PlanningEffort | None = None,
-        formulas: Sequence[FormulaMember] = (),
+        formulas: Sequence[FittedFormulas] = (),
     ) -> None:
         self.effort = effort or planning_effort(run.spec.planning)
         self.key, self.results, self.total, self.size = key, results, total, self.effort.ensembles
@@ -136,9 +138,12 @@ class RehearsalBench:
 
     @cached_property
     def _rehearsal(self) -> Rehearsal:
-        run = self._run
+        run, problem = self._run, self._run.informed
+        if problem.steering:
+            # That position counts the real run's results, of which rehearsal may keep only some.
+            problem = replace(problem, steering=replace(problem.steering, optimum_at=None))
         return Rehearsal(
-            run.informed,
+            problem,
             self._simulator,
             self._ensembles.mixtures,
             self.results,

@@ -304,8 +304,12 @@ def after_watch(run: ActiveRun, state: SearchState) -> Literal["learn_replicas",
 
 def _can_rehearse(run: ActiveRun, state: SearchState) -> bool:
     """Return whether the replicas predict well enough. A user who takes part is always asked."""
-    replicas = rehearsal_steps.replicas_at(run, state["fitted_at"], state["position"])
-    return replicas.fit.useful or rehearsal_steps.user_takes_part(run)
+    position = state["position"]
+    return (
+        rehearsal_steps.replicas_at(run, state["fitted_at"], position).fit.useful
+        or rehearsal_steps.formulas_are_useful(run, position)
+        or rehearsal_steps.user_takes_part(run)
+    )
 
 
 def _review_before_search(run: ActiveRun, state: SearchState) -> SearchState:

@@ -218,7 +218,7 @@ class PlanningNodes:
     def _view(self) -> PlanningView:
         bench = self.bench
         check = bench.tool.arguments.model_validate
-        return PlanningView(self.run.problem, bench.total, len(bench.results), bench.methods, check)
+        return PlanningView(self.run.problem, bench.total, bench.results, bench.methods, check)
 
     def _role(
         self,

@@ -4,36 +4,39 @@ Each step is journalled under the position it ran at. They import torch on deman
 that needs none of them starts sooner.
 """
 
-from simwright.core.contract import Json
+import statistics
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from simwright.core.contract import Json, Result
 from simwright.core.registry import SOCRATES
 from simwright.core.schedule import Schedule
-from simwright.core.search_records import MetricWeights
-from simwright.core.search_records import Plan
-from simwright.core.search_records import ProgressCheck
-from simwright.core.search_records import ReplicaFit
+from simwright.core.search_records import MetricWeights, Plan, ProgressCheck, ReplicaFit
 from simwright.core.seeds import generator
 from simwright.core.variables import Design
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.search.replica_steps import skeletons_at
 from simwright.kinds.search.kind import asks_for_rehearsal
 from simwright.tools.threads import one_torch_thread
-from typing import TYPE_CHECKING
-import numpy as np
-import statistics
 
 if TYPE_CHECKING:
     from simwright.graphs.search.bench import RehearsalBench
     from simwright.graphs.search.planning import PlanningNodes
+    from simwright.tools.mechanisms.replicas import FittedFormulas
     from simwright.tools.replicas.ensemble import Replicas
 
-# Rehearsal takes about a minute and seldom changes the schedule, so it is worth doing only if the
+# Rehearsal takes a few minutes and seldom changes the schedule, so it is worth doing only if the
 # rest of the search would keep the simulator busy for this many seconds.
-MIN_SIMULATION_SECONDS = 1200.0
+MIN_SIMULATION_SECONDS = 1800.0
 # A replication must also take this many seconds. That is far beyond what a cheap simulator needs on
 # a slow or busy machine, so the machine's speed cannot change the course of its run.
 MIN_REPLICATION_SECONDS = 10.0
 # The median of this many replications ignores a first one that had to load or compile something.
 TIMED_REPLICATIONS = 3
+# Formulas are worth rehearsing on if their left-out error is at most this share of a constant's.
+USEFUL_FORMULA_ERROR = 0.5
 # Replicas are learned again once the rows have grown by this factor, and reweighted before that.
 REFIT_GROWTH = 1.5
 # Inside a trust region, only this many of the replicas' optima are tried.
@@ -41,12 +44,20 @@ TRUSTED_OPTIMA = 2
 
 
 def user_takes_part(run: ActiveRun) -> bool:
-    """Return whether the user has replaced a role that only rehearsal asks."""
-    if not run.roles:
-        return False
-    from simwright.agents.roles.contracts import PLANNING_ROLES
+    """Return whether the user reviews the schedule, or replaces a role that only rehearsal asks.
 
-    return any(name in run.roles for name in PLANNING_ROLES)
+    It is journalled, since a resume must take the same steps even if it is not given them again.
+    """
+
+    def replaces_role() -> bool:
+        from simwright.agents.roles.contracts import PLANNING_ROLES
+
+        return any(name in run.roles for name in PLANNING_ROLES)
+
+    def compute() -> bool:
+        return "schedule" in run.reviewer.pause_at or (bool(run.roles) and replaces_role())
+
+    return run.once("user takes part", "", bool, compute)
 
 
 def asked_to_rehearse(run: ActiveRun) -> bool:
@@ -196,7 +207,26 @@ def bench_at(run: ActiveRun, key: str, fitted: int, position: int, total: int) -
     from simwright.graphs.search.bench import RehearsalBench
 
     replicas, known = replicas_at(run, fitted, position), run.known_results(position)
-    return RehearsalBench(run, key, replicas, known, total)
+    return RehearsalBench(run, key, replicas, known, total, formulas=_fitted_formulas(run, known))
+
+
+def formulas_are_useful(run: ActiveRun, position: int) -> bool:
+    """Return whether any formulas predict the objective well enough to rehearse on."""
+
+    def compute() -> bool:
+        objective = run.problem.objective
+        fits = _fitted_formulas(run, run.known_results(position))
+        errors = [fit.relative_error(objective) for fit in fits if objective in fit.left_out]
+        return any(error <= USEFUL_FORMULA_ERROR for error in errors)
+
+    return run.once("useful formulas", str(position), bool, compute)
+
+
+def _fitted_formulas(run: ActiveRun, known: Sequence[Result]) -> list["FittedFormulas"]:
+    from simwright.tools.mechanisms.replicas import fit_formulas
+
+    proposed = run.informed.steering.formulas.values() if run.informed.steering else ()
+    return [fit for formulas in proposed if (fit := fit_formulas(run.problem, formulas, known))]
 
 
 def _optima(

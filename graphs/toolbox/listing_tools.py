@@ -16,6 +16,7 @@ from simwright.graphs.toolbox.tool import Invocation, ToolAction, ToolOutput
 from simwright.graphs.toolbox.workspace import TABLE_SUFFIXES, Workspace, abridged
 from simwright.report.summary import number
 from simwright.runtime.tables.reader import read_table
+from simwright.runtime.variable_search import SOCRATES_ALGORITHMS
 
 # How much of a table is described, so that a wide one does not fill the model's context.
 _MAX_COLUMNS = 60
@@ -59,6 +60,12 @@ class ListWorlds(ToolAction):
         return ToolOutput("\n".join(lines), {"worlds": names})
 
 
+_SOCRATES = (
+    f"{registry.SOCRATES}: the SOCRATES paper's procedure, which plans a schedule of "
+    f"{', '.join(SOCRATES_ALGORITHMS)} by rehearsal on replicas."
+)
+
+
 class ListMethods(ToolAction):
     """List the methods for each kind of study, or one method's settings."""
 
@@ -68,6 +75,8 @@ class ListMethods(ToolAction):
         """Return a line for each method, or one method with its settings."""
         by_kind = registry.methods_by_kind()
         known = [*dict.fromkeys(name for methods in by_kind.values() for name in methods)]
+        if self.name == registry.SOCRATES:
+            return ToolOutput(f"For search:\n  {_SOCRATES}", {"search": [self.name]})
         if self.name and self.name not in known:
             raise InputError(f"There is no method {self.name!r}. {suggest(self.name, known)}")
         lines, data = [], {}
@@ -84,6 +93,7 @@ class ListMethods(ToolAction):
                     lines.append(f"    {key} (by default {field.default!r}){meaning}")
         if not self.name:
             lines.append('The default is auto. A search also takes a schedule: "bo-ei:50,ga:50".')
+            lines.append(f"A search also takes {_SOCRATES}")
         return ToolOutput("\n".join(lines), data)
 
 

@@ -22,7 +22,9 @@ from simwright.runtime.study_file import read_study_file
 _Minimize = Annotated[str, Field(description="the output to make small")]
 _Maximize = Annotated[str, Field(description="the output to make large, in place of minimize")]
 _Budget = Annotated[int | None, Field(description="replications in all, or a world's rounds")]
-_Method = Annotated[str, Field(description='"auto", a method such as "ga", or "bo-ei:50,ga:50"')]
+_Method = Annotated[
+    str, Field(description='"auto", "socrates", a method such as "ga", or "bo-ei:50,ga:50"')
+]
 # The arguments that stand for the study's key of the same name.
 _KEY_ARGUMENTS = (
     *("description", "minimize", "maximize", "budget"),

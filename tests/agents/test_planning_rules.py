@@ -6,6 +6,7 @@ from simwright.agents.roles.planning import (
 )
 from simwright.core.schedule import format_schedule, parse_schedule
 from simwright.core.search_records import RehearsedSchedule
+from simwright.tools.search.methods import METHODS
 from support.samples import space_of
 
 EARLY = [0.3, 0.5, 0.6, 0.7, 0.7, 0.7, 0.7, 0.7, 0.7, 0.7]
@@ -23,7 +24,13 @@ def trial(text, progress):
 def view(variable=Real(0, 1), **keys):  # noqa: B008
     baselines = [trial("pso", FLAT), trial("bo-ei", EARLY), trial("ga", LATE)]
     return PlanningView(
-        Problem(space_of({"x": variable}), "y"), 100, 0, {}, print, baselines, **keys
+        Problem(space_of({"x": variable}), "y"),
+        100,
+        [],
+        dict.fromkeys(METHODS, ""),
+        print,
+        baselines,
+        **keys,
     )
 
 

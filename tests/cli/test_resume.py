@@ -56,8 +56,8 @@ def test_a_killed_run_pays_again_only_for_what_was_in_flight(method, workers, ba
     assert 40 < len(calls()) <= 40 + workers
 
 
-def test_an_auto_run_killed_while_planning_and_searching():
-    edit("study.toml", '"ga"', '"auto"\nhistory = "past.csv"')
+def test_a_planned_run_killed_while_planning_and_searching():
+    edit("study.toml", '"ga"', '"socrates"\nhistory = "past.csv"')
     past = [f"{i / 12},{1 + i % 4},{10 * (i / 12 - 0.3) ** 2 + 1 + i % 4}" for i in range(13)]
     Path("past.csv").write_text("\n".join(["x,n,cost", *past]))
     answer, rows = unbroken()

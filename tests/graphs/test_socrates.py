@@ -106,6 +106,8 @@ def test_revisions_are_kept_only_on_a_strict_gain(tmp_path):
     last = prompt_of(server.requests[-1])
     assert "Current schedule: bo-ucb:30,bo-pi:10" in last
     assert "sobol:40 scored" in last
+    assert "- a: real from 0 to 1" in last
+    assert f"{min(row['cost'] for row in history()):.4g}" in last
     assert (answer.planner, answer.model_calls, answer.fallbacks) == ("scripted", 5, 0)
 
 

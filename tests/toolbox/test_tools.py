@@ -166,6 +166,10 @@ def test_a_skeleton_is_found_edited_and_rehearsed_on(user):
         user("edit_skeleton", add=["cost -> wait"])
     rehearsed = user("rehearse_schedule", schedule="sobol:1,ga:1", against="pso", replications=8)
     assert [*rehearsed.data["scores"]] == ["sobol:1,ga:7", "pso:8"]
+    scores = rehearsed.data["scores"]
+    assert rehearsed.data["leader"] in (None, max(scores, key=scores.get))
+    same = user("rehearse_schedule", schedule="pso:8", against="pso", replications=8)
+    assert "It is a tie" in same.text
     assert len(user.calls) == 40
 
 

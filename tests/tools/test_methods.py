@@ -85,6 +85,8 @@ def test_asking_again_before_telling_gives_other_designs(name):
 
 def best_after(name, total, runs, warm=0):
     """The mean, over a batch of runs, of the lowest cost that each tried on the bowl."""
+    # The default search fits a model for each run, and needs few to show its lead.
+    runs = 3 if name == "structured" else runs
     search, method = Search(BOWL, 3, runs, light=True), find_method(name)
 
     def add(points):

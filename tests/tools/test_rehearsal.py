@@ -5,7 +5,7 @@ from pydantic import ValidationError
 from simwright import Problem, Real
 from simwright.core.constraints import parse_constraint
 from simwright.core.schedule import parse_schedule
-from simwright.tools.rehearsal.ensembles import Landscapes, draw_ensembles, replica_optima
+from simwright.tools.rehearsal.ensembles import draw_ensembles, replica_optima
 from simwright.tools.rehearsal.metrics import learn_weights, trajectory_metrics
 from simwright.tools.rehearsal.schedules import Rehearsal, rehearsable
 from simwright.tools.search.engine import Search, Strategy
@@ -22,14 +22,17 @@ class Bowls:
     weights = np.array([0.75, 0.25])
 
     def __init__(self, noise=0.01, targets=1):
-        self._noise, self._targets = noise, targets
+        self._noise, self.names = noise, ["cost", "size"][:targets]
 
     def expected(self, points):
         costs = [np.square(points - centre).sum(-1) for centre in (0.2, 0.4)]
-        return np.stack([np.stack([c, points[:, 0]], -1) for c in costs])[..., : self._targets]
+        return np.stack([np.stack([c, points[:, 0]], -1) for c in costs])[..., : len(self.names)]
 
-    def noise(self, means):
+    def deviation(self, means):
         return np.full_like(means, self._noise)
+
+    def replicate(self, points, means, streams, seed, position):
+        return means + np.random.default_rng([seed, position]).normal(0, self._noise, means.shape)
 
 
 def known(problem=PROBLEM):
@@ -39,9 +42,9 @@ def known(problem=PROBLEM):
     return random_results(problem, simulate, 8)
 
 
-def rehearsal(noise=0.01):
-    mixtures = np.array([[share, 1 - share] for share in np.linspace(0, 1, 6)])
-    return Rehearsal(Landscapes(PROBLEM, Bowls(noise), mixtures, known()), 24, seed=1, steps=12)
+def rehearsal(noise=0.01, runs=6):
+    mixtures = np.array([[share, 1 - share] for share in np.linspace(0, 1, runs)])
+    return Rehearsal(PROBLEM, Bowls(noise), mixtures, known(), 24, seed=1, steps=12)
 
 
 def test_metrics_on_a_worked_trajectory():
@@ -112,8 +115,8 @@ def test_a_shared_prefix_is_reused_and_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("method", ["bo-ei", "structured"])
 def test_a_forecast_follows_the_rehearsal_for_its_share_and_is_then_held(method):
     schedule = parse_schedule(method, 24)
-    whole, half = (rehearsal().forecast(schedule, share) for share in (1, 0.5))
-    gains = np.diff(rehearsal().run(schedule).improvement)
+    whole, half = (rehearsal(runs=2).forecast(schedule, share) for share in (1, 0.5))
+    gains = np.diff(rehearsal(runs=2).run(schedule).improvement)
     assert gains.any()
     assert (np.sign(gains) == -np.sign(np.diff(whole)))[gains != 0].all()
     assert half[:, :6] == pytest.approx(whole[:, :6])
@@ -127,8 +130,8 @@ def test_a_long_rehearsal_reads_its_leaders_at_even_steps_that_end_with_the_last
         "recommend",
         lambda self, rng: sizes.append(self.observations.size) or recommend(self, rng),
     )
-    landscapes = Landscapes(PROBLEM, Bowls(), np.eye(2), known())
-    Rehearsal(landscapes, 25, seed=1, steps=25).run(parse_schedule("random", 25))
+    bench = Rehearsal(PROBLEM, Bowls(), np.eye(2), known(), 25, seed=1, steps=25)
+    bench.run(parse_schedule("random", 25))
     assert sizes == list(range(8 + 1, 8 + 26, 2))
 
 

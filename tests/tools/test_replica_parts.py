@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from sklearn.ensemble import GradientBoostingRegressor
 
-from simwright.tools.replicas.ensemble import LackOfFit, NoiseModel, ensemble_weights
+from simwright.tools.replicas.ensemble import LackOfFit, ensemble_weights
 from simwright.tools.replicas.fit import beats_mean
 from simwright.tools.replicas.learner import StartHistory, blocks
 from simwright.tools.replicas.mechanisms import (
@@ -16,6 +16,7 @@ from simwright.tools.replicas.mechanisms import (
     SmoothMechanism,
 )
 from simwright.tools.replicas.nodes import OutputScale, ReplicaNode, forward, take_rows
+from simwright.tools.replicas.noise import NoiseModel
 from simwright.tools.replicas.trainer import BlockTrainer, e_step, m_step, row_losses, stage_zero
 
 UNIT = OutputScale(centre=0.0, spread=1.0, low=-100.0, median=0.0, high=100.0)

@@ -260,13 +260,11 @@ class SteeredSurrogate(StructuredSurrogate):
         return self.problem.objective if key == LOSS else self.problem.limits[key - 1].text
 
 
-def surrogate_for(
-    problem: Problem, settings: StructuredSettings, *, light: bool = False
-) -> StructuredSurrogate:
-    """Return a surrogate that tries replicas if the problem asks for that, unless it is `light`."""
-    if problem.steering and not light:
+def surrogate_for(problem: Problem, settings: StructuredSettings) -> StructuredSurrogate:
+    """Return a surrogate that tries replicas if the problem asks for that."""
+    if problem.steering:
         return SteeredSurrogate(problem, settings, problem.steering)
-    return StructuredSurrogate(problem, settings, light)
+    return StructuredSurrogate(problem, settings)
 
 
 def _is_part(key: ProcessKey) -> bool:

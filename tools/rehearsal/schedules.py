@@ -36,11 +36,9 @@ from simwright.tools.threads import one_torch_thread
 
 # To bound the cost, a longer search is rehearsed at this length, with its stages in proportion.
 MAX_LENGTH = 240
-# Each recommendation needs a model fit, so a schedule is asked for only about this many.
+# Each recommendation needs a model fit, so a schedule is asked for only about this many. An
+# optimiser that serves one run is asked for designs only that often, too.
 RECOMMENDATIONS = 12
-# An optimiser that serves one run is asked for designs once in this many steps, to bound the cost.
-# It is still asked as often as it is for a recommendation.
-STEPS_PER_ASK = 4
 
 
 class Rehearsed(BaseModel):
@@ -250,7 +248,7 @@ class Rehearsal:
             return _StrategyStage(method.build.strategy(search, settings))
         seeds = (derive_seed(self._seed, "optimiser", run) for run in range(search.runs))
         optimizers = [cast(StructuredOptimizer, method.build(problem, settings, s)) for s in seeds]
-        ahead = self._batch * min(STEPS_PER_ASK, math.ceil(self._steps / RECOMMENDATIONS))
+        ahead = self._batch * math.ceil(self._steps / RECOMMENDATIONS)
         stage = _OptimizerStage(optimizers, problem.space, self._simulator.names, ahead)
         for batch in (self._start.batch, *(step.batch for step in steps)):
             stage.tell(batch)

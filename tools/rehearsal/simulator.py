@@ -4,14 +4,14 @@ That is the targets, the other recorded outputs with the exact sums among them, 
 correlated between outputs, and common random numbers. A replica never fails.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from simwright.core.arrays import Floats, Indices
 from simwright.core.seeds import generator
+from simwright.tools.mechanisms.replicas import FittedFormulas
 from simwright.tools.replicas.ensemble import Replicas, ensemble_weights, warped_error
 from simwright.tools.replicas.nodes import States, forward
 from simwright.tools.replicas.noise import SEED_EFFECT_LENGTH, JointNoise, OutputNoise, SeedEffect
@@ -20,15 +20,6 @@ from simwright.tools.replicas.noise import SEED_EFFECT_LENGTH, JointNoise, Outpu
 OWN_SEED = -1
 # A seed's local effect is a sum of this many random waves (Rahimi and Recht, 2007).
 WAVES = 4
-
-
-@dataclass(frozen=True)
-class FormulaMember:
-    """Fitted formulas, with each output's `observed` values [n] and `left_out` predictions."""
-
-    predict: Callable[[Floats], Mapping[str, Floats]]
-    observed: Mapping[str, Floats]
-    left_out: Mapping[str, Floats]
 
 
 class ReplicaSimulator:
@@ -40,7 +31,7 @@ class ReplicaSimulator:
         formulas: The members that are formulas. They come after the learned ones.
     """
 
-    def __init__(self, replicas: Replicas, formulas: Sequence[FormulaMember] = ()) -> None:
+    def __init__(self, replicas: Replicas, formulas: Sequence[FittedFormulas] = ()) -> None:
         self._replicas, self._noise = replicas, replicas.joint_noise or _targets_only(replicas)
         self.names, self.seed_effect = list(self._noise.outputs), self._noise.seed_effect
         known = {*self.names, *replicas.inputs.spans}
@@ -124,7 +115,7 @@ class ReplicaSimulator:
             states[law.name] = law.expect(states)
         return np.hstack([states[name] for name in self.names])
 
-    def _decides_objective(self, formula: FormulaMember) -> bool:
+    def _decides_objective(self, formula: FittedFormulas) -> bool:
         """Return whether formulas predict the objective and, if that is an exact sum, its terms."""
         needed = {self.names[0]}
         for law in reversed(self._laws):
@@ -132,7 +123,7 @@ class ReplicaSimulator:
                 needed = needed - {law.name} | set(law.parents).intersection(self.names)
         return formula.left_out.keys() >= {self.names[0], *needed}
 
-    def _error(self, formula: FormulaMember) -> float:
+    def _error(self, formula: FittedFormulas) -> float:
         """Return the formulas' error. A target that they lack has the learned replicas' error."""
         replicas = self._replicas
         errors = [

@@ -2,7 +2,6 @@
 
 `StructuredOptimizer.ask` takes seeds from `CommonRandomNumbers` and designs from
 `StructuredStrategy`. That draws an initial design and then hands over to an `AcquisitionOptimizer`.
-Rehearsal uses the strategy alone, with no control over seeds.
 """
 
 import math
@@ -31,8 +30,6 @@ from simwright.tools.threads import one_blas_thread
 ROWS_PER_DESIGN_AHEAD, VARIABLES_PER_DESIGN_AHEAD, MAX_DESIGNS_AHEAD = 160, 30, 12
 # The cost of choosing a batch grows faster than its size, so a large one is planned in pieces.
 MAX_BATCH = 32
-# Rehearsal fits a model for each of its runs, so it plans this many steps per fit.
-LIGHT_STEPS_AHEAD = 4
 # The middles of the upper and the lower third of a variable's range.
 DIAGONAL_LEVELS = (5 / 6, 1 / 6)
 # Under outcome constraints, a block has one design for each variable beyond the first few, within
@@ -81,9 +78,12 @@ class StructuredOptimizer(SearchOptimizer):
         for point, result in zip(observations.points[0, first:], results, strict=True):
             self._block.observe(point, result.request.stream, ok=result.ok)
 
+    @one_blas_thread()
     def best_guess(self, rng: np.random.Generator) -> Floats:
         """Return the point [d] that the current model rates best, without the final refits."""
-        return np.asarray(self._strategy.recommend(rng)[0])
+        if self._problem.deterministic or not self._acquisition.posterior():
+            return np.asarray(self._strategy.recommend(rng)[0])
+        return self._acquisition.recommend(rng)
 
     def _plan(self, wanted: int) -> list[Request]:
         """Plan about `wanted` replications, or fewer if the block of seeds ends first."""
@@ -211,47 +211,18 @@ class StructuredStrategy(Strategy):
 
     def __init__(self, search: Search, settings: StructuredSettings) -> None:
         super().__init__(search, settings)
+        problem = search.problem
         self.acquisitions = [
             AcquisitionOptimizer(
-                search.problem,
-                settings,
-                search.fallbacks,
-                light=search.light,
-                surrogate=surrogate_for(search.problem, settings, light=search.light),
+                problem, settings, search.fallbacks, surrogate_for(problem, settings)
             )
             for _ in range(search.runs)
         ]
         self.context = ProposalContext()
         self._initial, self._sobol = self.acquisitions[0].initial, SobolSearch(search, settings)
-        self._planned = search.pending[:, :0]
-        # The latest recommendations, and the number of results that they were based on.
-        self._recommended, self._recommended_at = search.pending[:, :0], 0
 
+    @one_blas_thread()
     def propose(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return the next points [runs, count, d]."""
-        if not self.search.light:
-            return self._plan(count, rng)
-        if self._planned.shape[1] < count:
-            self._planned = self._plan(LIGHT_STEPS_AHEAD * count, rng)
-        points, self._planned = self._planned[:, :count], self._planned[:, count:]
-        return points
-
-    @one_blas_thread()
-    def recommend(self, rng: np.random.Generator) -> Floats:
-        """Return the model's best guess: the designs tried were chosen to be informative."""
-        # Refit only when the next proposal would do so anyway.
-        if not self._planned.size:
-            for run, acquisition in enumerate(self.acquisitions):
-                acquisition.observations.catch_up(self.observations, run)
-        if self.search.problem.deterministic or not all(a.posterior() for a in self.acquisitions):
-            return super().recommend(rng)
-        if self._recommended_at != (size := self.acquisitions[0].observations.size):
-            guesses = [acquisition.recommend(rng) for acquisition in self.acquisitions]
-            self._recommended, self._recommended_at = np.stack(guesses), size
-        return self._recommended
-
-    @one_blas_thread()
-    def _plan(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw Sobol points, and replace as many as the model has proposals for."""
         points, position = self._sobol.propose(count, rng), self.search.position
         if initial := max(0, self._initial - position):

@@ -38,8 +38,8 @@ from simwright.tools.surrogate.observations import (
 MAX_PENDING = 48
 # A direct search starts from this many of the best designs tried.
 STARTS = 4
-# Its cycles: for a proposal, in rehearsal, and for a recommendation.
-CYCLES, LIGHT_CYCLES, FINAL_CYCLES = 3, 1, 10
+# Its cycles: for a proposal, and for a recommendation.
+CYCLES, FINAL_CYCLES = 3, 10
 # This share of the proposals search the whole space too. The model is less reliable there, so
 # the whole space must lead by a margin in log expected improvement.
 GLOBAL_SHARE, GLOBAL_MARGIN = 0.25, 1.5
@@ -79,7 +79,7 @@ class Candidates:
 
 
 class AcquisitionOptimizer:
-    """Proposes one run's next points from its observations. A `light` one is for rehearsal.
+    """Proposes one run's next points from its observations.
 
     `fallbacks` counts the failed fits by cause. A `surrogate` may replace the usual one.
     """
@@ -89,15 +89,12 @@ class AcquisitionOptimizer:
         problem: Problem,
         settings: StructuredSettings,
         fallbacks: Counter[str],
-        *,
-        light: bool = False,
         surrogate: StructuredSurrogate | None = None,
     ) -> None:
         self.observations = GroupedObservations()
-        self.surrogate = surrogate or StructuredSurrogate(problem, settings, light)
+        self.surrogate = surrogate or StructuredSurrogate(problem, settings)
         self.initial = settings.initial or default_initial(problem)
         self._space, self._settings, self._fallbacks = problem.space, settings, fallbacks
-        self._light, self._cycles = light, LIGHT_CYCLES if light else CYCLES
         self._cached: tuple[int, Posterior | None] = (0, None)
 
     def posterior(self) -> Posterior | None:
@@ -115,7 +112,7 @@ class AcquisitionOptimizer:
         """Return the best guess [d]. There must be a posterior."""
         posterior = self.posterior()
         assert posterior, "the caller has checked"
-        return best_guess(posterior, self._space, rng, cycles=self._cycles)
+        return best_guess(posterior, self._space, rng, cycles=CYCLES)
 
     def propose(
         self, count: int, rng: np.random.Generator, context: ProposalContext, pending: Floats
@@ -132,7 +129,7 @@ class AcquisitionOptimizer:
         first, pending = pending[:0], pending[-MAX_PENDING:]
         if context.lead_with_best:
             caution = NEW_SEED_CAUTION if seeded else 0.0
-            first = best_guess(posterior, space, rng, caution=caution, cycles=self._cycles)[None]
+            first = best_guess(posterior, space, rng, caution=caution, cycles=CYCLES)[None]
         if seeded:
             first = np.vstack([self._history_centroids(posterior), first])
         first = np.vstack([first, self._explore(posterior, count - len(first), rng, pending)])
@@ -167,7 +164,7 @@ class AcquisitionOptimizer:
         rows do not count, so that they cannot cut the local search short.
         """
         size, observations = len(self._space.variables), self.observations
-        enabled = self._settings.scouts and not (self._light or posterior.constraints)
+        enabled = self._settings.scouts and not posterior.constraints
         rows = observations.seeded_rows or len(observations)
         if not enabled or room < 1 or rows < (size + 1) * (size + 2):
             return pending[:0]
@@ -183,14 +180,14 @@ class AcquisitionOptimizer:
         regions = []
         if self._settings.trust_region:
             regions.append(TrustRegion.around(self._space, posterior.ranked, stretch))
-        if not regions or (not self._light and rng.random() < GLOBAL_SHARE):
+        if not regions or rng.random() < GLOBAL_SHARE:
             regions.append(TrustRegion.everywhere(self._space, posterior.incumbent))
 
         def merit(candidates: Candidates) -> float:
             margin = GLOBAL_MARGIN if candidates.region.whole else 0.0
             return float(candidates.log_improvements[0] - margin)
 
-        options = [find_candidates(posterior, region, rng, self._cycles) for region in regions]
+        options = [find_candidates(posterior, region, rng, CYCLES) for region in regions]
         return max(options, key=merit)
 
 

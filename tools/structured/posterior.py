@@ -36,8 +36,8 @@ from simwright.tools.surrogate.rare_events import RareEventModel, fit_rare_event
 # A constraint does not bind if the incumbent meets it with this probability.
 NOT_BINDING = 0.99
 # A fit's cost grows with the cube of its rows. It sees this many for each coordinate, within these
-# bounds, or a fixed few in rehearsal.
-ROWS_PER_COORDINATE, ROW_BOUNDS, LIGHT_ROWS = 8, (180, 400), 80
+# bounds.
+ROWS_PER_COORDINATE, ROW_BOUNDS = 8, (180, 400)
 # The latest rows are always modelled, or a distant design could be proposed again and again.
 LATEST_ROWS = 20
 # Each of the search's rows displaces this many distant rows of a history, down to a minimum.
@@ -234,12 +234,11 @@ class StructuredSurrogate:
     """Fits posteriors, and keeps their structure and hyperparameters from one fit to the next.
 
     Hyperparameters are refitted every few rows. The structure is chosen again when the rows have
-    grown by half. A `light` surrogate, for rehearsal, sees fewer rows and refits seldom.
+    grown by half.
     """
 
     problem: Problem
     settings: StructuredSettings
-    light: bool = False
     # The previous incumbent, around which the next model is built.
     centre: Floats | None = None
     decomposition: Decomposition | None = None
@@ -253,8 +252,6 @@ class StructuredSurrogate:
     @property
     def max_rows(self) -> int:
         """The most rows that a fit during the search sees."""
-        if self.light:
-            return LIGHT_ROWS
         return int(np.clip(ROWS_PER_COORDINATE * self.problem.space.dimension, *ROW_BOUNDS))
 
     def fit(self, observations: GroupedObservations, *, final: bool = False) -> Posterior:
@@ -354,8 +351,8 @@ class StructuredSurrogate:
         return Posterior(rows, np.array(observations.allowed)[chosen], loss, constraints, failure)
 
     def _refit_due(self, size: int) -> bool:
-        """Return whether the rows have grown by a third if light, or else by a thirtieth."""
-        return size - self.fitted_at >= (max(16, size // 3) if self.light else max(3, size // 30))
+        """Return whether the rows have grown by a thirtieth."""
+        return size - self.fitted_at >= max(3, size // 30)
 
     def _restructure_due(self, observations: GroupedObservations) -> bool:
         if not self.structured_at:
@@ -364,7 +361,7 @@ class StructuredSurrogate:
         if observations.seeded_rows:
             # A long history must not postpone the next choice.
             growth = min(growth, max(RESTRUCTURE_ROWS, observations.seeded_rows / 3))
-        return not self.light and len(observations) >= self.structured_at + growth
+        return len(observations) >= self.structured_at + growth
 
     def _choose_structure(
         self, rows: TrainingRows, outputs: dict[str, Floats]
@@ -436,7 +433,7 @@ class StructuredSurrogate:
 
     def _fit_rare_events(self, rows: TrainingRows, column: int) -> RareEventModel | None:
         """Model a constraint on rare events. Every event matters, so this takes all the rows."""
-        if self.light or self.problem.deterministic:
+        if self.problem.deterministic:
             return None
         scores, previous = rows.values[:, column], self.rare_event_models.get(column)
         model = fit_rare_events(rows.points, scores, rows.streams, rows.counts, previous)

@@ -25,11 +25,14 @@ Budget = Annotated[
 ]
 Method = Annotated[
     str | None,
-    Option(metavar="M", help="auto, a method such as ga, or a schedule such as bo-ei:50,ga:50."),
+    Option(
+        metavar="M",
+        help="auto, socrates, a method such as ga, or a schedule such as bo-ei:50,ga:50.",
+    ),
 ]
 Planning = Annotated[
     str | None,
-    Option(metavar="EFFORT", help="How hard auto plans its schedule: off, quick or thorough."),
+    Option(metavar="EFFORT", help="How hard auto or socrates plans: off, quick or thorough."),
 ]
 Workers = Annotated[int | None, Option(metavar="N", help="How many replications to run at once.")]
 Scheduler = Annotated[

@@ -115,9 +115,11 @@ class StudySpec(BaseModel):
     encoding: str | None = None
     """The encoding of the study's files that are not Unicode. By default it is detected."""
     method: str = "auto"
-    """`"auto"`, a method's name, or a schedule such as `"bo-ei:50,ga:50"`."""
+    """`"auto"`, a method's name, or a schedule such as `"bo-ei:50,ga:50"`. A search also takes
+    `"socrates"`, the procedure of that paper."""
     planning: Literal["off", "quick", "thorough"] = "quick"
-    """The effort that `auto` spends on replicas and rehearsal."""
+    """The effort that `auto` or `socrates` spends on replicas and rehearsal. With `"quick"`,
+    `auto` rehearses only if the simulator is slow."""
     seed: Count = 0
     """Every random number in the run derives from this."""
     workers: Count = Field(default=1, ge=1, le=MAX_BATCH)
