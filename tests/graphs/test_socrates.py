@@ -69,7 +69,7 @@ def no_checks(monkeypatch):
     monkeypatch.setitem(
         EFFORTS,
         "quick",
-        PlanningEffort(1, 12, 10, 3, PlanningLoop(1, 1, 3), 0, PlanningLoop(1, 1, 1)),
+        PlanningEffort(1, 6, 8, 3, PlanningLoop(1, 1, 3), 0, PlanningLoop(1, 1, 1)),
     )
 
 
@@ -178,7 +178,7 @@ def test_metric_weights_are_learned_from_a_model_s_choices(tmp_path):
 
 def test_thorough_planning_runs_every_loop(tmp_path, monkeypatch):
     full = EFFORTS["thorough"]
-    monkeypatch.setitem(EFFORTS, "thorough", PlanningEffort(1, 12, 3, 3, full.plan, 0, full.revise))
+    monkeypatch.setitem(EFFORTS, "thorough", PlanningEffort(1, 6, 3, 3, full.plan, 0, full.revise))
     run(tmp_path, planning="thorough", metric_weights="learned")
     revisions = [t for t in records(tmp_path, "trial").values() if t["origin"] == "revision"]
     assert [(t["run"], t["epoch"]) for t in revisions] == [
