@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-live test-physics lint format docs
+.PHONY: install demo test test-live test-lowest test-physics lint format docs
 
 install: .venv/.base
 
@@ -17,6 +17,15 @@ test: .venv/.extra-test
 test-live: .venv/.extra-test .venv/.extra-live
 	tests/live/setup.sh
 	$(BIN)/pytest -m live tests/live
+
+# An environment of its own, with the lowest version of each dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) tests/lowest/pins.py > build/lowest/pins.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest/pins.txt torch
+	build/lowest/bin/pip install --quiet --constraint build/lowest/pins.txt --editable . pytest hypothesis
+	cd build/lowest && bin/simwright demo --json > demo.json
+	build/lowest/bin/pytest tests/agents/test_client.py tests/agents/test_providers.py tests/agents/test_tracing.py
 
 test-physics: .venv/.extra-test .venv/.extra-antenna .venv/.extra-muon
 	tests/physics/setup.sh

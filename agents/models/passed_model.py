@@ -8,12 +8,12 @@ object is never changed: a setting of the study goes to a copy.
 import asyncio
 import contextvars
 import json
-import math
 import re
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
 from langchain_core.globals import get_llm_cache
@@ -53,29 +53,34 @@ class PassedModel:
     """A user's chat model, with any of LangChain's wrappers around it."""
 
     def __init__(self, model: Any) -> None:
-        self._model = model
+        self._model, self._is_async_only = model, False
+        # The model that answers unless it fails, and the wrappers around it.
+        self._first_choice: list[Any] = []
+        self._fields: Json = {}
+        for part in parts_of(model):
+            self._first_choice.append(part)
+            if isinstance(part, RunnableBindingBase):
+                # What a wrapper has bound takes precedence over the fields of the model inside.
+                self._fields = {**part.kwargs, **self._fields}
+            elif isinstance(part, BaseChatModel):
+                self._fields = {**vars(part), **self._fields}
+                break
+            elif _is_chosen_by_config(part):
+                self._fields = {"max_retries": None, **part._default_config, **self._fields}
+                break
 
     @property
     def attempts(self) -> int:
         """The most requests that one call sends, given the retries of the model and its client."""
-        counts = []
-        for part in parts_of(self._model):
-            if isinstance(part, RunnableRetry):
-                counts.append(part.max_attempt_number)
-            elif not isinstance(part, RunnableBindingBase | RunnableWithFallbacks):
-                retries = getattr(part, "max_retries", 0)
-                counts.append(1 + (_LIBRARY_RETRIES if retries is None else retries))
-                break
-        return max(1, math.prod(counts))
+        retries = self._fields.get("max_retries", 0)
+        count = 1 + (retries if isinstance(retries, int) else _LIBRARY_RETRIES)
+        for part in self._first_choice:
+            count *= part.max_attempt_number if isinstance(part, RunnableRetry) else 1
+        return max(1, count)
 
     def lowered_limit(self, tokens: int) -> int:
         """Return a reply limit of `tokens` beyond any budget for thinking, or its own if lower."""
-        fields: Json = {}
-        for part in parts_of(self._model):
-            # What a wrapper has bound takes precedence over the fields of the model inside it.
-            fields = (part.kwargs if isinstance(part, RunnableBindingBase) else vars(part)) | fields
-            if isinstance(part, BaseChatModel):
-                break
+        fields = self._fields
         if isinstance(thinking := fields.get("thinking"), dict):
             tokens += thinking.get("budget_tokens", 0)
         limits = (fields.get(name) for name in _LIMIT_FIELDS)
@@ -85,7 +90,7 @@ class PassedModel:
         """Return whether the model's class, and that of each fallback, can call tools."""
         try:
             _rebuilt(self._model, lambda inner: inner.bind_tools(tools), {})
-        except (NotImplementedError, AttributeError):
+        except Exception:  # noqa: BLE001 - whatever the reason, tools can still be asked for as JSON
             return False
         return True
 
@@ -104,10 +109,11 @@ class PassedModel:
             # No provider is sent this, but it is part of a cache's key. A cached reply would turn
             # replications into copies.
             converted[-1].response_metadata["request"] = uuid.uuid4().hex
-            try:
-                reply: BaseMessage = await _in_thread(lambda: model.invoke(converted, config))
-            except NotImplementedError:
-                reply = await model.ainvoke(converted, config)
+            if not self._is_async_only:
+                with suppress(NotImplementedError):
+                    return await _in_thread(lambda: model.invoke(converted, config))
+            reply: BaseMessage = await model.ainvoke(converted, config)
+            self._is_async_only = True
             return reply
         except Exception as error:  # noqa: BLE001 - each provider's library has its own exceptions
             failure = _classified(error, fields)
@@ -132,8 +138,7 @@ def _rebuilt(model: Any, change: Callable[[Any], Any], fields: Json) -> Any:
 def _configured(model: Any, messages: Sequence[Json], fields: Json) -> Any:
     """Apply as much of a request's fields as the model's class has a place for."""
     bound: Json = {}
-    if type(model).__name__ == "_ConfigurableModel":
-        # `init_chat_model` can leave the choice of model to the config, which is now in force.
+    if _is_chosen_by_config(model):
         chosen = model._model(ensure_config())
         return _rebuilt(chosen, lambda inner: _configured(inner, messages, fields), fields)
     known = type(model).model_fields if isinstance(model, BaseChatModel) else {}
@@ -160,6 +165,11 @@ def _configured(model: Any, messages: Sequence[Json], fields: Json) -> Any:
     return model.bind(**bound) if bound else model
 
 
+def _is_chosen_by_config(model: object) -> bool:
+    """Return whether `init_chat_model` has left the choice of the model to each call's config."""
+    return type(model).__name__ == "_ConfigurableModel"
+
+
 def _ollama_context(messages: Sequence[Json], fields: Json) -> Json:
     """Return a longer context if Ollama's default would make it cut the prompt silently."""
     prompt_tokens = len(json.dumps([messages, fields.get("tools")])) // CHARS_PER_TOKEN
@@ -174,9 +184,9 @@ def _has_cache(model: BaseChatModel) -> bool:
     return model.cache is not False and (model.cache is not None or get_llm_cache() is not None)
 
 
-async def _in_thread(call: Callable[[], Any]) -> Any:
+async def _in_thread(call: Callable[[], BaseMessage]) -> BaseMessage:
     """Await a blocking call. If the wait is cancelled, the call holds up neither run nor exit."""
-    future: Future[Any] = Future()
+    future: Future[BaseMessage] = Future()
     future.set_running_or_notify_cancel()
 
     def work() -> None:

@@ -4,6 +4,7 @@ import json
 import threading
 from collections import Counter
 
+import pandas as pd
 import pytest
 from langchain_core.caches import InMemoryCache
 from langchain_core.globals import set_llm_cache
@@ -54,6 +55,14 @@ class Plain(BaseChatModel):
         return ChatResult(generations=[ChatGeneration(message=message)])
 
 
+class AsyncOnly(Plain):
+    def _generate(self, *_, **__):
+        raise NotImplementedError
+
+    async def _agenerate(self, messages, stop=None, run_manager=None):
+        return super()._generate(messages)
+
+
 def client_of(model, records=None, **keys):
     settings = ModelSettings(chat_model=model, retry_wait=0, **keys)
     return ModelClient(settings, records or MemoryRecords())
@@ -71,6 +80,7 @@ def failure(status, text="no"):
     "make",
     [
         Plain,
+        AsyncOnly,
         lambda: FakeListChatModel(responses=[MOVE]),
         lambda: GenericFakeChatModel(messages=iter([MOVE])),
         lambda: Plain(reply=AIMessage([{"type": "thinking", "thinking": '{"crates": 9}'}, MOVE])),
@@ -174,10 +184,11 @@ def test_a_world_with_a_model_for_each_role_pauses_at_its_cap_and_resumes(tmp_pa
     assert not any(KEY.encode() in path.read_bytes() for path in out.iterdir() if path.is_file())
 
 
-def test_a_persona_alone_may_have_a_model():
+@pytest.mark.parametrize("form", [list, pd.DataFrame])
+def test_a_persona_alone_may_have_a_model(form):
     model = Plain()
     personas = [{"role": "buyer", "name": "Ada", "text": "You are thrifty.", "model": model}]
-    answer = sw.optimize(market(), personas=personas, **SMALL)
+    answer = sw.optimize(market(), personas=form(personas), **SMALL)
     assert answer.model_calls == len(model.prompts) == 12
     assert all("thrifty" in prompt for prompt in model.prompts)
 
@@ -195,6 +206,18 @@ def test_a_persona_alone_may_have_a_model():
 def test_bad_input_is_told_what_would_work(keys, advice):
     with pytest.raises(sw.InputError, match=advice):
         sw.optimize(market(), **keys, **SMALL)
+
+
+def test_ask_and_tell_needs_the_model_again_when_it_is_opened(tmp_path):
+    model, log, out = Plain(), CallLog(), tmp_path / "run"
+    history = [{"x": i / 20, "cost": (i - 7) ** 2 + i % 3} for i in range(20)]
+    sw.Study(
+        {"x": sw.Real(0, 1)}, minimize="cost", budget=60, history=history, model=model, out=out
+    )
+    with pytest.raises(sw.InputError, match="chat model Plain"):
+        sw.Study.open(out).ask()
+    assert sw.Study.open(out, model=model, config={"callbacks": [log]}).ask()
+    assert len(log.ends) == len(model.prompts) > 0
 
 
 def test_an_experiment_compares_chat_models_under_one_config_and_continues(tmp_path):

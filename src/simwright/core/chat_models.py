@@ -22,7 +22,11 @@ _WRAPPED_FIELDS = ("bound", "runnable", "fallbacks", "default")
 # `init_chat_model` returns the second if the choice of model is left to the `config`.
 _MODEL_CLASSES = {"BaseChatModel", "_ConfigurableModel"}
 _NAME_FIELDS = ("name", "deployment_name", "model_name", "model", "model_id")
-_SECRET_NAME = re.compile(r"(key|token|secret|password|authorization)$", re.IGNORECASE)
+_SECRET_NAME = re.compile(
+    r"(api.?key|(access|subscription).key|(api|access|auth|session).token|secret|password"
+    r"|authorization)$",
+    re.IGNORECASE,
+)
 _PASSWORD_IN_URL = re.compile(r"://[^/:@]*:([^/@]+)@")
 # Keys lie at most this deep in a model's fields, as in `client_kwargs["headers"]["x-api-key"]`.
 _MAX_SECRET_DEPTH = 4
@@ -95,9 +99,15 @@ class ChatModels:
 
     def _labelled_personas(self, personas: Any) -> Any:
         if isinstance(personas, list | tuple):
-            return [self._labelled_personas(persona) for persona in personas]
+            items = map(self._labelled_personas, personas)
+            return [one for item in items for one in (item if isinstance(item, list) else [item])]
         if isinstance(personas, Mapping) and "model" in personas:
             return {**personas, "model": self.labelled(personas["model"])}
+        # A data frame's cells are read as text, which an object would not survive.
+        if "model" in getattr(personas, "columns", ()) and any(
+            map(is_chat_model, personas["model"])
+        ):
+            return self._labelled_personas(personas.to_dict("records"))
         return personas
 
     def _unused_label(self, name: str) -> str:

@@ -45,6 +45,8 @@ _LONGEST_WORD = 2**14
 _LAST_WORD = re.compile(r"(?<![!-~])[!-~]*\Z")
 # The keys inside the chat models that were passed from Python.
 _PROTECTED_VALUES: set[str] = set()
+# What people give a client that insists on a key although its server needs none, such as `ollama`.
+_PLACEHOLDER = re.compile(r".{,5}|[a-z]{,12}")
 
 
 def protect(variable: str) -> None:
@@ -55,7 +57,8 @@ def protect(variable: str) -> None:
 
 def protect_value(key: str) -> None:
     """Treat this text as a key in this process. It is for a key that no variable holds."""
-    _PROTECTED_VALUES.add(key.strip())
+    if not _PLACEHOLDER.fullmatch(key := key.strip()):
+        _PROTECTED_VALUES.add(key)
 
 
 def named_variables() -> list[str]:
