@@ -11,7 +11,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any, TypedDict
 
-from simwright.agents.models.tracing import tracing_scope
+from simwright.agents.models.tracing import tracing_scope, user_tracing
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine
 from simwright.agents.worlds.replaced import with_user_agents
@@ -45,16 +45,25 @@ def build_graph(engine: RoundEngine) -> Any:
     # Imported here, so that a replay or a trial with rule-based agents does not wait for it.
     from langgraph.graph import StateGraph
 
+    # Each node runs the world's own code, which keeps the user's setting for tracing.
+    @user_tracing()
     def begin(state: RoundState) -> RoundState:
         return {"played": engine.begin(state["design"], state["start"], state["context"])}
 
     def agent(name: str) -> Any:
-        return lambda state: {"moves": {name: engine.act(state["played"], name, state["context"])}}
+        @user_tracing()
+        def act(state: RoundState) -> RoundState:
+            return {"moves": {name: engine.act(state["played"], name, state["context"])}}
+
+        return act
 
     def settle(turn: int) -> Any:
-        return lambda state: {
-            "played": engine.settle(state["played"], turn, state["moves"], state["context"])
-        }
+        @user_tracing()
+        def settle_turn(state: RoundState) -> RoundState:
+            played = engine.settle(state["played"], turn, state["moves"], state["context"])
+            return {"played": played}
+
+        return settle_turn
 
     graph = StateGraph(RoundState)
     wire_round(graph, engine.turns, begin, agent, settle)

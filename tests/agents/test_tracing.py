@@ -70,12 +70,13 @@ def test_the_environment_still_traces_the_users_simulator(traces):
 
 
 def test_the_environment_still_traces_the_users_world(traces):
-    step, world = RunnableLambda(lambda scene: {"revenue": 1.0}, name="my_step"), market()
+    scored, world = [], market()
+    step = RunnableLambda(lambda number: scored.append(number) or {"revenue": 1.0}, name="my_step")
     keys = {"roles": world.roles, "variables": world.variables, "environment": world.environment}
     world = sw.World(**keys, score=lambda scene: step.invoke(0), objective="revenue")
     sw.optimize(world, model=FakeListChatModel(responses=[MOVE]), **SMALL)
     assert names(traces) == {"my_step"}
-    assert len({json.loads(body)["id"] for body in traces}) >= SMALL["budget"]
+    assert len({json.loads(body)["id"] for body in traces}) == len(scored) > SMALL["budget"]
 
 
 @pytest.mark.parametrize(
