@@ -34,7 +34,7 @@ def test_the_lucky_winner():
     assert abs(sum(answer.estimate.mean for answer in answers) / 8) < 0.25
 
 
-def test_pure_noise_skips_rehearsal_and_says_so(tmp_path):
+def test_pure_noise_skips_rehearsal_and_says_so(tmp_path, short_rehearsals):
     answer = sw.optimize(lambda d, seed: noise(seed), UNIT, minimize="y", budget=60, out=tmp_path)
     assert any("do not clearly beat the plain mean" in note for note in answer.notes)
     assert not records(tmp_path, "rehearsal")
