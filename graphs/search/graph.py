@@ -32,7 +32,7 @@ from simwright.graphs.finalists import (
 )
 from simwright.graphs.plan_sentences import describe_search_budget, describe_spending
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.search import rehearsal_steps, replica_steps, reviews, steering
+from simwright.graphs.search import account, rehearsal_steps, replica_steps, reviews, steering
 from simwright.graphs.search.effort import (
     PROMPT_TOKENS,
     REPLY_TOKENS,
@@ -94,7 +94,7 @@ def propose(run: ActiveRun, state: SearchState) -> SearchState:
     start = state["position"]
     if not steering.is_steered(run) or not (designs := steering.begin_steering(run, start)):
         return {}
-    position = _try_designs(run, "starting design", designs, start, first_stream=0)
+    position = _try_designs(run, account.STARTING_DESIGN, designs, start, first_stream=0)
     steering.centre_on_best(run, start, position)
     return _advanced(run, state, position)
 
@@ -244,6 +244,8 @@ def race(run: ActiveRun, state: SearchState) -> SearchState:
         partial(rehearsal_steps.final_optimum, run, start) if "forecast_at" in state else None
     )
     position, winner = race_finalists(run, start, nominate)
+    if is_planned(run.spec):
+        account.record_changes(run, winner)
     return {"position": position, "winner": winner}
 
 

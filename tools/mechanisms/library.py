@@ -16,7 +16,7 @@ from simwright.core.space import Space
 from simwright.core.steering import ReplicaScore
 from simwright.core.variables import Choice, Integer, Real
 from simwright.tools.mechanisms.fit import Fit, Sample, finite, fit_mechanism
-from simwright.tools.mechanisms.shapes import LEVELS, SHAPES, Shape, ShapeSum, Term
+from simwright.tools.mechanisms.shapes import LEADING_PARAMETERS, LEVELS, SHAPES, Shape, ShapeSum, Term
 from simwright.tools.structured.process import Trend
 
 # A fit's cost grows with the cube of its parameters, so the library is not tried on an output that
@@ -82,7 +82,7 @@ class ShapeLibrary:
         if list(earlier.shapes) == list(self._groups):
             assignment = tuple(earlier.shapes.values())
             candidate = self._candidate(assignment)
-            if len(earlier.coordinates) == 1 + sum(term.size for term in candidate.terms):
+            if len(earlier.coordinates) == LEADING_PARAMETERS + sum(term.size for term in candidate.terms):
                 candidate.parameters = np.array(earlier.coordinates)
                 self._best, self.scale = assignment, earlier.scale
 
@@ -162,7 +162,7 @@ class ShapeLibrary:
             ]
             levels = self.coordinates[best.blocks[-1]] if self._levels else np.zeros(0)
             self._candidate(mixed).parameters = np.concatenate(
-                [self.coordinates[:1], *blocks, levels]
+                [self.coordinates[:LEADING_PARAMETERS], *blocks, levels]
             )
         return mixed
 

@@ -15,6 +15,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import exprel
 
 from simwright.core.arrays import Floats, Indices
 from simwright.core.space import Space
@@ -23,6 +24,11 @@ from simwright.core.space import Space
 DIFFERENCE_STEP = 1e-6
 # The prior deviation of a sum's level, in units of its scale. That leaves it practically free.
 LEVEL_DEVIATION = 3.0
+# The prior deviation of its link's bend. At this bend, effects of typical size reinforce or dampen
+# one another by about a half. The cap on the exponent prevents overflow.
+BEND_DEVIATION, MAX_EXPONENT = 0.4, 30.0
+# The level and the bend come before the terms' parameters.
+LEADING_PARAMETERS = 2
 # A power of a variable that can be zero or negative is measured from this share of its range below
 # its lower bound.
 POLE_MARGIN = 0.03
@@ -193,8 +199,12 @@ class Term:
 class ShapeSum:
     """A `Mechanism` of one output: `scale` times a sum of terms, near `level` at `reference`.
 
-    The first parameter is the level. Measuring the terms from a good design keeps it independent of
-    the others, so that the fit converges in fewer steps.
+    The sum passes through the link (exp(bend * sum) - 1) / bend, the inverse of Box and Cox's
+    transformation. Effects add up at a bend of zero. Above zero they multiply, as delays do, and
+    below zero the loss levels off far from the best design, as it does when a yield falls to zero.
+
+    Measuring the terms from a good design keeps the level independent of the other parameters, so
+    that the fit converges in fewer steps.
     """
 
     terms: Sequence[Term]
@@ -205,7 +215,7 @@ class ShapeSum:
     @cached_property
     def blocks(self) -> list[slice]:
         """The position of each term's parameters."""
-        ends = np.cumsum([1, *(term.size for term in self.terms)]).tolist()
+        ends = np.cumsum([LEADING_PARAMETERS, *(term.size for term in self.terms)]).tolist()
         return [slice(start, stop) for start, stop in pairwise(ends)]
 
     @property
@@ -219,19 +229,30 @@ class ShapeSum:
         total = np.zeros((len(parameters), len(points)))
         for term, block in zip(self.terms, self.blocks, strict=True):
             total += term.curves(points, parameters[:, block]).sum(axis=-1)
-        return self._in_units(total, parameters)
+        return self._output(total[:, 1:] - total[:, :1], parameters)
 
     def linearise(self, points: Floats, parameters: Floats) -> tuple[Floats, Floats]:
         """Return the `values`, and their derivatives [k, 1, n, size]."""
-        derivatives = np.full((len(parameters), 1, len(points), self.size), LEVEL_DEVIATION)
+        derivatives = np.empty((len(parameters), len(points), self.size))
         points = np.concatenate([self.reference[None], points])
-        total = np.zeros((len(parameters), len(points)))
+        rise = np.zeros(derivatives.shape[:2])
         for term, block in zip(self.terms, self.blocks, strict=True):
             values, slopes = term.linearise(points, parameters[:, block])
-            total += values
-            derivatives[:, 0, :, block] = slopes[:, 1:] - slopes[:, :1]
-        return self._in_units(total, parameters), self.scale * derivatives
+            rise += values[:, 1:] - values[:, :1]
+            derivatives[..., block] = slopes[:, 1:] - slopes[:, :1]
+        by_rise, by_bend = _link_slopes(rise, BEND_DEVIATION * parameters[:, 1:2])
+        derivatives[..., 2:] *= by_rise[..., None]
+        derivatives[..., 0], derivatives[..., 1] = LEVEL_DEVIATION, BEND_DEVIATION * by_bend
+        return self._output(rise, parameters), self.scale * derivatives[:, None]
 
-    def _in_units(self, total: Floats, parameters: Floats) -> Floats:
-        rise = total[:, 1:] - total[:, :1] + LEVEL_DEVIATION * parameters[:, :1]
-        return np.asarray(self.level + self.scale * rise)[:, None]
+    def _output(self, rise: Floats, parameters: Floats) -> Floats:
+        linked = rise * exprel(np.minimum(BEND_DEVIATION * parameters[:, 1:2] * rise, MAX_EXPONENT))
+        output = self.level + self.scale * (linked + LEVEL_DEVIATION * parameters[:, :1])
+        return np.asarray(output)[:, None]
+
+
+def _link_slopes(rise: Floats, bend: Floats) -> tuple[Floats, Floats]:
+    """Return the derivatives of (exp(bend * rise) - 1) / bend by the rise and by the bend."""
+    exponent = np.minimum(bend * rise, MAX_EXPONENT)
+    change = exprel(exponent + DIFFERENCE_STEP) - exprel(exponent)
+    return np.exp(exponent), np.square(rise) * change / DIFFERENCE_STEP

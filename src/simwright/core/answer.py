@@ -300,6 +300,8 @@ class Answer(BaseModel, frozen=True):
     """What a failure counts as in `estimate`. If None, failures are left out of it."""
     planner: str | None = None
     """Who does any planning for method `auto`: `"rules"` or a model's name. Otherwise None."""
+    planning: str = ""
+    """What planning changed in a finished search, in a few sentences. Otherwise empty."""
     model_calls: int = 0
     """The number of calls to language models."""
     objective: str = ""

@@ -12,6 +12,8 @@ from simwright.core.schedule import Stage
 from simwright.core.variables import Design, Option
 
 METRICS = ("final", "anytime", "monotonicity", "stability")
+# The journal's name for the sentences that say what planning changed.
+PLANNING_CHANGES = "planning changes"
 
 
 class MetricWeights(BaseModel):

@@ -74,7 +74,8 @@ class Presenter:
     def method_lines(answer: Answer) -> list[str]:
         """Return the lines on how the answer was sought, for the end of the summary."""
         planner = None if answer.summary_facts.unplanned else answer.planner
-        return [method_line(answer, schedule_text(answer), planner)]
+        changes = [f"Planning: {answer.planning}"] if answer.planning else []
+        return [method_line(answer, schedule_text(answer), planner), *changes]
 
     def page(self, answer: Answer) -> Page:
         """Return the kind's part of the report, whatever state the run is in."""

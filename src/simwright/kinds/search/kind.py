@@ -7,7 +7,7 @@ from simwright.agents.roles.replaced import UserRoles
 from simwright.core.answer import SummaryFacts
 from simwright.core.errors import InputError
 from simwright.core.registry import SOCRATES
-from simwright.core.search_records import MetricWeights
+from simwright.core.search_records import PLANNING_CHANGES, MetricWeights
 from simwright.core.usage import MODEL_CALL
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import AnswerDetails, Setup
@@ -77,7 +77,7 @@ class SearchKind(VariableSearch):
         return names
 
     def answer_details(self, journal: Journal, spec: StudySpec, finished: bool) -> AnswerDetails:
-        """Say who planned the search, and warn if none of the model's replies could be used."""
+        """Say who planned and what that changed. Warn if no reply of the model was usable."""
         questions = {key.rpartition("#")[0] for key, _ in journal.each(MODEL_CALL)}
         notes = []
         if questions and questions <= journal.all("fallback").keys():
@@ -89,7 +89,10 @@ class SearchKind(VariableSearch):
         if journal.count("plan"):
             planner = UserRoles.stored(journal).labels.get("planner", planner)
         unplanned = not is_planned(spec) or (planner == "rules" and not journal.count("plan"))
-        return AnswerDetails({"planner": planner}, notes, SummaryFacts(unplanned=unplanned))
+        changes = list(journal.all(PLANNING_CHANGES).values()) if is_planned(spec) else []
+        planning = " ".join(changes[-1]["value"]) if changes and finished else ""
+        fields = {"planner": planner, "planning": planning}
+        return AnswerDetails(fields, notes, SummaryFacts(unplanned=unplanned))
 
 
 def is_planned(spec: StudySpec) -> bool:

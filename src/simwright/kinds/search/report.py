@@ -9,6 +9,7 @@ from simwright.core.answer import Answer
 from simwright.core.registry import SOCRATES
 from simwright.core.search_records import METRICS, Family, Plan, RehearsedSchedule, ReplicaFit
 from simwright.core.skeleton import Skeleton
+from simwright.core.steering import ReplicaScore, SteeringRecord
 from simwright.kinds.search.diagram import Diagram, lay_out
 from simwright.report.chart import BLUE, GREY, Chart, Key
 from simwright.report.presenter import Page, Section
@@ -26,7 +27,9 @@ class SearchPresenter(VariableSearchPresenter):
         if method in ("auto", SOCRATES):
             method += f", with planning {run.spec.planning}"
         values = {"skeletons": skeletons(run), "fit": replica_fit(run), "rounds": rounds(run)}
+        values["replica_scores"] = replica_scores(run)
         planning = [
+            Section("search/changes", "What planning changed", answer.planning),
             Section("search/skeleton", "What drives what", values["skeletons"]),
             Section("search/fit", "Replica fit", values["fit"]),
             Section("search/schedules", "Schedules tried", values["rounds"]),
@@ -57,6 +60,13 @@ def skeletons(run: Run) -> list[tuple[Skeleton, Diagram]]:
     )
     latest = map(Skeleton.model_validate, records[-1]["value"])
     return [(skeleton, lay_out(skeleton, observed)) for skeleton in latest]
+
+
+def replica_scores(run: Run) -> list[ReplicaScore]:
+    """Return the replicas that the search judged, with those that it was using first."""
+    records = [record["value"] for record in run.records("steering").values()]
+    scores = SteeringRecord.model_validate(records[-1]).replicas if records else []
+    return sorted(scores, key=lambda score: not score.steers)
 
 
 def replica_fit(run: Run) -> FitSection | None:
