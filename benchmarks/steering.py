@@ -144,7 +144,9 @@ def print_wrong_descriptions(rows):
     lines = []
     for budgets in (*((budget,) for budget in BUDGETS), BUDGETS):
         keys = [(system, budget) for system in MISDESCRIBED for budget in budgets]
-        ratios = [log_ratios(excesses(rows, *k, "wrong"), excesses(rows, *k, "rules")) for k in keys]
+        ratios = [
+            log_ratios(excesses(rows, *k, "wrong"), excesses(rows, *k, "rules")) for k in keys
+        ]
         if len(seeds := set.intersection(*map(set, ratios))) > 1:
             pooled = interval([statistics.fmean(each[seed] for each in ratios) for seed in seeds])
             low, mean, high = (math.exp(x) for x in (pooled.low, pooled.mean, pooled.high))

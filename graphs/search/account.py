@@ -38,7 +38,9 @@ def _replicas(run: ActiveRun, record: SteeringRecord) -> list[str]:
     if not record.replicas:
         return ["No replica was fitted."]
     if record.steered:
-        said = [f"Replicas helped to choose {record.steered} of {counted(record.proposals, 'design')}."]
+        said = [
+            f"Replicas helped to choose {record.steered} of {counted(record.proposals, 'design')}."
+        ]
     else:
         said = ["No replica steered the search, since it predicted left-out results better alone."]
     if used := [score for score in record.replicas if score.steers]:

@@ -16,7 +16,14 @@ from simwright.core.space import Space
 from simwright.core.steering import ReplicaScore
 from simwright.core.variables import Choice, Integer, Real
 from simwright.tools.mechanisms.fit import Fit, Sample, finite, fit_mechanism
-from simwright.tools.mechanisms.shapes import LEADING_PARAMETERS, LEVELS, SHAPES, Shape, ShapeSum, Term
+from simwright.tools.mechanisms.shapes import (
+    LEADING_PARAMETERS,
+    LEVELS,
+    SHAPES,
+    Shape,
+    ShapeSum,
+    Term,
+)
 from simwright.tools.structured.process import Trend
 
 # A fit's cost grows with the cube of its parameters, so the library is not tried on an output that
@@ -24,7 +31,7 @@ from simwright.tools.structured.process import Trend
 MAX_COORDINATES = 32
 # A comparison fits each sum from this many starts, for at most this many steps. Random starts have
 # this share of the priors' deviations.
-STARTS, STEPS, START_SPREAD = 3, 10, 0.7
+STARTS, STEPS, START_SPREAD = 2, 10, 0.7
 # Between comparisons, each new result moves the best sum by this many steps.
 UPDATE_STEPS = 2
 # A shape whose log evidence lags by this much is not tried again until the rows have doubled.
@@ -82,7 +89,9 @@ class ShapeLibrary:
         if list(earlier.shapes) == list(self._groups):
             assignment = tuple(earlier.shapes.values())
             candidate = self._candidate(assignment)
-            if len(earlier.coordinates) == LEADING_PARAMETERS + sum(term.size for term in candidate.terms):
+            if len(earlier.coordinates) == LEADING_PARAMETERS + sum(
+                term.size for term in candidate.terms
+            ):
                 candidate.parameters = np.array(earlier.coordinates)
                 self._best, self.scale = assignment, earlier.scale
 
