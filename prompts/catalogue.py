@@ -181,6 +181,9 @@ CATALOGUE = {
         "Chat: gives the model the result of a tool call.",
         {"tool": "start_run", "status": "done", "text": "It finished.", "native": False},
     ),
+    "mcp_instructions": TemplateInfo(
+        "MCP server: tells an assistant the order of work. A study cannot replace it.", {"wait": 40}
+    ),
     "chat_repair": TemplateInfo(
         "Chat: asks again after an unusable reply.", {"reason": "it was empty."}
     ),

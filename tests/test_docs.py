@@ -204,6 +204,7 @@ OUTCOMES = {
         < 0.4
         and abs(names["result"].design["price"] - (1 + 1 / 0.3)) < 0.7
     ),
+    "chat": lambda names, out: "Budget 30" in out and "Spent 30" in out,
     "clusters": lambda names, out: names["result"].status == "finished",
     "congestion": lambda names, out: names["commuter"].count == 30,
     "contexts": lambda names, out: "{'loaves': 100}" in out,

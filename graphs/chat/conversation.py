@@ -1,155 +1,220 @@
-"""A conversation: opening it with its workspace and model, and handling each line of the user's."""
+"""An open conversation, and what it does with a line of the user's."""
 
 import json
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+
+from pydantic import BaseModel, ValidationError
 
 from simwright.agents.models.client import ModelClient
+from simwright.agents.models.structured_output import explain_validation_error
+from simwright.agents.models.tool_calls import ToolCall
+from simwright.core.advice import reword_advice
 from simwright.core.contract import Json
-from simwright.core.errors import InputError, RunPaused
-from simwright.core.model_settings import ModelSettings
+from simwright.core.errors import InputError, SimwrightError, suggest
 from simwright.core.redaction import redact
 from simwright.core.usage import format_cost, model_usage
 from simwright.core.wording import counted
-from simwright.graphs.chat.commands import command_names, help_text, is_command, parse_command
-from simwright.graphs.chat.files import allow_file, files_named, import_study, restore_named_files
-from simwright.graphs.chat.graph import ChatNodes, Frontend, run_turn
-from simwright.graphs.chat.transcript import Transcript, TranscriptEntry, open_transcript
-from simwright.graphs.toolbox.catalogue import build_tools
-from simwright.graphs.toolbox.guards import endpoint_permissions
+from simwright.graphs.chat.commands import help_text, is_command, parse_command
+from simwright.graphs.chat.files import allow_file, files_named
+from simwright.graphs.chat.frontend import Frontend
+from simwright.graphs.chat.rules import read_request
+from simwright.graphs.chat.transcript import CallStatus, Transcript, TranscriptEntry, redact_line
+from simwright.graphs.toolbox.guards import Approval, read_answer
+from simwright.graphs.toolbox.tool import StudyTool, tool_for_resume
 from simwright.graphs.toolbox.workspace import Workspace
-from simwright.prompts.loader import SHIPPED, PromptSet
-from simwright.runtime.prompt_folder import find_prompts
-from simwright.runtime.prompt_use import with_dependencies
-from simwright.runtime.spec import validated
-from simwright.runtime.study_file import read_study_file
 
 _MAX_LINE_CHARS = 100_000
-_HOW_TO_CONNECT = (
-    "No model is connected. To talk in your own words, start again with --model NAME --base-url "
-    "URL (any OpenAI-compatible endpoint, and --api-key-env VAR if it needs a key), or give the "
-    "study a [model] table. Slash commands do everything without one: /help lists them."
-)
-_WORD_OR_NUMBER = re.compile(r"[A-Za-z_.-]+|[\d.eE-]+")
-# The model client's messages advise `simwright resume`, which does not apply to a conversation.
-_RESUME_ADVICE = re.compile(
-    r"(,? then| To go on,) run `simwright resume DIR(?: --([\w-]+) N)?`(.*)"
-)
 
 
+@dataclass(frozen=True)
 class Conversation:
-    """Handles the user's lines. It is `stalled` while a line waits for an unavailable model."""
+    """A transcript with the workspace, tools and model that it works with.
 
-    def __init__(self, nodes: ChatNodes) -> None:
-        self._nodes, self._transcript, self._frontend = nodes, nodes.transcript, nodes.frontend
-        self.stalled = False
+    Attributes:
+        auto_approve: Whether spending needs no yes from the user.
+        trusts_names: Whether a simulator may run once a line names it. That holds at a terminal.
+            The messages of a graph may come from anyone, so there the user is asked.
+    """
+
+    transcript: Transcript
+    workspace: Workspace
+    tools: Mapping[str, StudyTool]
+    frontend: Frontend
+    client: ModelClient | None = None
+    auto_approve: bool = False
+    trusts_names: bool = False
 
     @property
-    def user_lines(self) -> list[str]:
-        """Every line that the user has typed."""
-        return [entry.words for entry in self._transcript.entries if entry.speaker == "user"]
-
-    @property
-    def commands(self) -> list[str]:
-        """The names of the slash commands."""
-        return list(command_names(self._nodes.tools))
-
-    def greet(self) -> None:
-        """Show the workspace, the model, and where an earlier conversation left off."""
-        frontend, workspace = self._frontend, self._nodes.workspace
-        frontend.show(f"Workspace {workspace.folder}", workspace.describe())
-        if client := self._nodes.client:
-            model = f"{client.name} at {client.settings.base_url}"
-            frontend.note(f"Talking to {model}. /help lists the slash commands, and /quit leaves.")
-        else:
-            frontend.note(_HOW_TO_CONNECT)
-        if lines := self.user_lines:
-            frontend.note(
-                "Continuing the last conversation. /history shows it, and --new starts another. "
-                f"You last said: {lines[-1][:200]}"
-            )
-
-    def handle(self, line: str, *, declined_plan: bool = False) -> None:
-        """Act on a line from the user.
-
-        With `declined_plan`, the line was typed in answer to a plan and so declined it. Such a line
-        cannot allow a declined simulator by mentioning it.
-        """
-        try:
-            entry = self._parse(redact_line(line), declined_plan)
-        except InputError as error:
-            self._frontend.note(str(error))
-            return
-        if entry:
-            self._cancel_pending_call()
-            self._transcript.add(entry)
-            self.finish_turn()
-
-    def finish_turn(self) -> None:
-        """Run the rest of the turn, if one is under way."""
-        self.stalled = False
-        if self._transcript.awaits_user:
-            return
-        try:
-            run_turn(self._nodes)
-        except RunPaused as error:
-            self.stalled = True
-            self._frontend.note(_with_chat_advice(str(error)))
-        except InputError as error:
-            self._frontend.note(str(error))
-            self._cancel_pending_call()
-            self._transcript.end_turn(str(error))
-
-    def abandon_turn(self) -> None:
-        """End the turn after Ctrl-C."""
-        self._cancel_pending_call()
-        if not self._transcript.awaits_user:
-            self._transcript.end_turn("interrupted")
-        self._frontend.note(
-            "Interrupted. The conversation is saved, and any run that was under way is paused. Say "
-            "what to change, or /resume it."
+    def how_to_connect(self) -> str:
+        """What to tell a user who has no language model."""
+        return (
+            'No model is connected, so a rule reads only simple requests, such as "run it" or '
+            f'"explain the result". To talk in your own words, {self.frontend.how_to_set("model")}'
+            ", or give the study a [model] table. Slash commands do everything without one: /help "
+            "lists them."
         )
 
-    def _cancel_pending_call(self) -> None:
-        if pending := self._transcript.pending_call:
-            self._transcript.add_result(pending[0], "stopped", "The user interrupted it.")
+    def hear(self, line: str) -> bool:
+        """Take a line from the user, and return whether it leaves the graph anything to do.
+
+        If a plan waits for approval, a yes or a no answers it. Any other line declines it, and
+        cannot allow a declined simulator by mentioning it.
+        """
+        if declined_plan := self.transcript.question is not None:
+            self.answer(approved=read_answer(line) is True)
+            if read_answer(line) is not None:
+                return True
+        return self.take_message(line, declined_plan=declined_plan)
+
+    def take_message(self, line: str, *, declined_plan: bool) -> bool:
+        """Add a line to the transcript, or deal with it here. Return whether the turn goes on."""
+        line = redact_line(line).strip()
+        try:
+            if line.casefold() == "/retry":
+                return self._check_retry()
+            if (entry := self._parse(line, declined_plan)) is None:
+                return False
+        except InputError as error:
+            self.frontend.note(str(error))
+            return False
+        self.cancel_pending_call()
+        self.transcript.add(entry)
+        return True
+
+    def ask(self, key: str, approval: Approval) -> None:
+        """Record that a call waits for the user's approval."""
+        self.transcript.set_question(key, _as_question(approval))
+
+    def answer(self, *, approved: bool) -> None:
+        """Apply the user's answer to the plan that waits.
+
+        The answer may come long after the question, so a yes holds only if the plan is still the
+        one that was shown.
+        """
+        (key, call), question = self.pending_call, self.transcript.question
+        assert question
+        if not approved:
+            self.transcript.add_result(key, "declined", data={"simulator": question["simulator"]})
+            self.frontend.note("Not approved, so nothing was run.")
+            return
+        try:
+            tool, arguments = self.validate(call)
+            approval = tool.plan(arguments)
+        except Exception as error:  # noqa: BLE001 - otherwise the call would crash every restart
+            self.record_failure(key, call, error)
+            return
+        if approval and _as_question(approval) != question:
+            self.frontend.note("The plan has changed since you were asked, so nothing was run.")
+            self.ask(key, approval)
+            return
+        if approval and approval.simulator:
+            self.workspace.approve(approval.grants)
+        self.transcript.clear_to_run(key, "user")
+
+    @property
+    def pending_call(self) -> tuple[str, ToolCall]:
+        """The key and the call of the next tool call, of which there must be one."""
+        pending = self.transcript.pending_call
+        assert pending
+        return pending
+
+    def cancel_pending_call(self) -> None:
+        """Record that the user has interrupted the next tool call, if there is one."""
+        if pending := self.transcript.pending_call:
+            self.transcript.add_result(pending[0], "stopped", "The user interrupted it.")
+
+    def validate(self, call: ToolCall) -> tuple[StudyTool, BaseModel]:
+        """Return a call's tool and its arguments. Raise InputError or ValidationError."""
+        if (tool := self.tools.get(call.name)) is None:
+            raise InputError(f"There is no tool {call.name!r}. {suggest(call.name, self.tools)}")
+        if call.fault:
+            raise InputError(f"Its arguments cannot be used: {call.fault}")
+        fields = tool.arguments.model_fields
+        for name in call.arguments or {}:
+            if name not in fields:
+                hint = suggest(name, fields) if fields else "It takes none."
+                raise InputError(f"It has no argument {name[:60]!r}. {hint}")
+        return tool, tool.arguments.model_validate(call.arguments or {})
+
+    def record_failure(self, key: str, call: ToolCall, error: Exception) -> None:
+        """Record bad input as refused, so that the model may correct it, or else as stopped."""
+        if isinstance(error, ValidationError):
+            text = explain_validation_error(error)
+        elif isinstance(error, SimwrightError):
+            text = reword_advice(str(error), tool_for_resume)
+        else:
+            text = redact(f"{type(error).__name__}: {error}")
+        status: CallStatus = (
+            "refused" if isinstance(error, InputError | ValidationError) else "stopped"
+        )
+        self.transcript.add_result(key, status, text)
+        self.frontend.show_result(call.name, status, text)
+
+    def end_turn(self, reason: str) -> None:
+        """End a turn that cannot come to an answer, and tell the user why."""
+        self.cancel_pending_call()
+        self.transcript.end_turn(reason)
+        self.frontend.note(f"{reason} The conversation and its runs are saved.")
+
+    def report_outage(self, reason: str) -> None:
+        """Say why the model is unavailable. The user's message goes on waiting for it."""
+
+        def way_on(options: dict[str, str]) -> str:
+            return self.frontend.how_to_set(next(iter(options))) if options else "send /retry"
+
+        # The model's client takes every journal for a run's.
+        if reason.startswith("The run"):
+            reason = "The conversation" + reason.removeprefix("The run")
+        self.frontend.note(
+            f"{reword_advice(reason, way_on)} The conversation and its runs are saved, and slash "
+            "commands still work."
+        )
+
+    def _check_retry(self) -> bool:
+        if self.transcript.awaits_user:
+            raise InputError("There is nothing to retry: no message is waiting for the model.")
+        if not self.client:
+            raise InputError(self.how_to_connect)
+        return True
 
     def _parse(self, line: str, declined_plan: bool) -> TranscriptEntry | None:
-        """Return the line as an entry. Handle /help, /history and /retry here, and return None."""
-        tools, connected = self._nodes.tools, self._nodes.client is not None
+        """Return the line as an entry. Handle /help and /history here, and return None."""
         if len(line) > _MAX_LINE_CHARS:
             raise InputError(
                 f"That line is over {_MAX_LINE_CHARS:,} characters. Name a file instead."
             )
+        if not line:
+            raise InputError("That message has no text. Say what you want, or see /help.")
         if not is_command(line):
-            if not connected:
-                raise InputError(_HOW_TO_CONNECT)
-            return TranscriptEntry("user", line, named=self._allow_files(line, declined_plan))
+            if self.client:
+                return TranscriptEntry("user", line, named=self._allow_files(line, declined_plan))
+            if (call := read_request(line)) is None:
+                raise InputError(self.how_to_connect)
+            self.frontend.note(f"A rule, and no language model, read that as /{call.name}.")
+            return TranscriptEntry("user", line, [call])
         name, *rest = line.casefold().split(maxsplit=1)
         if rest and name in ("/history", "/retry"):
             raise InputError(f"{name} takes no arguments.")
         if name in ("/help", "/?"):
-            self._frontend.show("Commands", help_text(tools, *rest))
+            self.frontend.show("Commands", help_text(self.tools, *rest))
         elif name == "/history":
             self._show_history()
-        elif name == "/retry":
-            if self._transcript.awaits_user:
-                raise InputError("There is nothing to retry: no message is waiting for the model.")
-            if not connected:
-                raise InputError(_HOW_TO_CONNECT)
-            self.finish_turn()
+        elif name in ("/quit", "/exit"):
+            self.frontend.note("The conversation is saved, and you can leave at any time.")
         else:
-            call = parse_command(line, tools)
+            call = parse_command(line, self.tools)
             return TranscriptEntry("user", line, [call], self._allow_files(line, declined_plan))
         return None
 
     def _allow_files(self, line: str, declined_plan: bool) -> list[str]:
         """Allow the files that the line names, and return their paths."""
-        workspace = self._nodes.workspace
-        declined = self._transcript.declined_simulators if declined_plan else ()
+        if not self.trusts_names:
+            return []
+        workspace = self.workspace
+        declined = self.transcript.declined_simulators if declined_plan else ()
         excluded = {str(workspace.folder / name) for name in declined}
         paths = [path for path in files_named(line, workspace.folder) if path not in excluded]
         for path in paths:
@@ -159,8 +224,8 @@ class Conversation:
         return paths
 
     def _show_history(self) -> None:
-        frontend = self._frontend
-        for message in self._transcript.messages():
+        frontend = self.frontend
+        for message in self.transcript.messages():
             if message.words:
                 frontend.note(f"{'You' if message.speaker == 'user' else 'Model'}: {message.words}")
             for result in message.tool_results:
@@ -169,138 +234,11 @@ class Conversation:
                     frontend.show(call, result.text)
                 else:
                     frontend.note(f"{call} was {result.status}. {result.text}")
-        usage = model_usage(self._transcript.journal)
+        usage = model_usage(self.transcript.journal)
         cost = "" if usage.cost is None else f", costing {format_cost(usage.cost)}"
         tokens = usage.input_tokens + usage.output_tokens
         frontend.note(f"{counted(usage.calls, 'model call')} and {tokens:,} reported tokens{cost}.")
 
 
-def redact_line(line: str) -> str:
-    """Hide API keys in a line of the user's, unless the key is an ordinary word or number."""
-    ordinary = [word for word in re.findall(r"[\w.-]+", line) if _WORD_OR_NUMBER.fullmatch(word)]
-    return redact(line, vocabulary=" ".join(ordinary)).encode(errors="replace").decode()
-
-
-def _with_chat_advice(reason: str) -> str:
-    """Reword the reason why a model is unavailable, which is written for a run, for the chat."""
-
-    def advice(match: re.Match[str]) -> str:
-        if (cap := match[2]) is None:
-            return ", then type /retry or start the chat again."
-        setting = f"model.{cap.replace('max-', 'max_')} = N in the study"
-        how = "--max-calls N" if cap == "max-calls" else setting
-        return f" To go on, start the chat again with {how},{match[3]}"
-
-    reason = _RESUME_ADVICE.sub(advice, re.sub("^The run", "The conversation", reason))
-    return f"{reason} The conversation and its runs are saved, and slash commands still work."
-
-
-@contextmanager
-def open_conversation(
-    study: Path | None,
-    folder: Path | None,
-    flags: Mapping[str, Any],
-    frontend: Frontend,
-    *,
-    auto_approve: bool = False,
-    new: bool = False,
-) -> Iterator[Conversation]:
-    """Open the conversation of the workspace in `folder`.
-
-    `study` is a study file or a simulator's Python file. `flags` are the `[model]` keys from the
-    command line. They override the study's model, or else the one that the conversation last used.
-    """
-    study, keys = _read_study_argument(study) if study else (None, {})
-    settings = _model_settings(keys["model"], flags) if "model" in keys else None
-    if settings is None and {"name", "base_url"} <= flags.keys():
-        # Refuse bad flags before anything is written to the workspace.
-        validated(ModelSettings, flags, "model").read_key()
-    folder = folder or (study.parent if study else Path.cwd())
-    with open_transcript(folder, new=new) as transcript:
-        workspace, client = Workspace(folder), None
-        settings = settings or _model_settings(_last_model(transcript, workspace, frontend), flags)
-        if settings:
-            settings.check_address()
-            prompts = _load_prompts(keys, study.parent if study else folder, frontend)
-            try:
-                client = ModelClient(settings, transcript.journal, prompts=prompts)
-            except InputError as error:
-                if flags:
-                    raise
-                frontend.note(str(error))
-            workspace = Workspace(folder, settings)
-            workspace.approve(p.grant for p in endpoint_permissions(settings.model_dump()))
-            transcript.save_model(settings)
-        restore_named_files(workspace, [p for entry in transcript.entries for p in entry.named])
-        if study:
-            allow_file(workspace, study)
-            if keys and not study.is_relative_to(workspace.folder):
-                frontend.note(f"Working on {import_study(workspace, study)}, a copy of {study}.")
-        tools = build_tools(workspace)
-        yield Conversation(ChatNodes(transcript, workspace, tools, frontend, client, auto_approve))
-
-
-def _read_study_argument(study: Path) -> tuple[Path, Json]:
-    """Return the file that the command line names, and its keys if it is a study."""
-    name, _, function = study.name.rpartition(":")
-    if name.endswith(".py") and function.isidentifier():
-        study = study.with_name(name)
-    if study.suffix.lower() == ".py":
-        if not study.is_file():
-            raise InputError(f"There is no Python file {study}. Check the path.")
-        return study.resolve(), {}
-    keys = read_study_file(study)[0]
-    if study.suffix.lower() != ".toml":
-        raise InputError(f"{study} is neither a study nor a simulator. Give a .toml or a .py file.")
-    return study.resolve(), keys
-
-
-def _last_model(transcript: Transcript, workspace: Workspace, frontend: Frontend) -> Json | None:
-    """Return the conversation's last model, if its endpoint was approved in this very folder.
-
-    A folder from someone else may hold a conversation, and must not choose where a key is sent.
-    """
-    model = transcript.model
-    if model and workspace.approval_for(endpoint_permissions(model), "The conversation"):
-        frontend.note(
-            "This conversation began in another folder, so its model is not used. To connect one, "
-            "give --model and --base-url."
-        )
-        return None
-    return model
-
-
-def _model_settings(table: Any, flags: Mapping[str, Any]) -> ModelSettings | None:
-    """Return the settings of a `[model]` table with the command line's flags applied."""
-    if table is None and not flags:
-        return None
-    keys = dict(table) if isinstance(table, Mapping) else {}
-    required = {"name": "--model NAME", "base_url": "--base-url URL"}
-    if missing := [flag for key, flag in required.items() if key not in {*keys, *flags}]:
-        raise InputError(f"The chat's model needs {' and '.join(missing)}.")
-    if required.keys() <= keys.keys():
-        # `overridden` drops the key if the server changes, and the prices if the model does.
-        original = validated(ModelSettings, keys, "model")
-        validated(ModelSettings, keys | dict(flags), "model")
-        overrides = {key: value for key, value in flags.items() if key != "max_calls"}
-        try:
-            keys = original.overridden(overrides).model_dump()
-        except ValueError:
-            raise InputError(
-                "model.max_cost needs the prices of the model that --model names. Put that model "
-                "and its prices in the study, or remove max_cost."
-            ) from None
-    return validated(ModelSettings, keys | dict(flags), "model")
-
-
-def _load_prompts(keys: Json, folder: Path, frontend: Frontend) -> PromptSet:
-    """Return the study's prompts, and tell the user which of the chat's they override."""
-    if keys.get("prompts") is False:
-        return SHIPPED
-    prompts, notes = find_prompts(keys.get("prompts"), folder)
-    used = with_dependencies(prompts, [name for name in SHIPPED.texts if name.startswith("chat_")])
-    if overridden := [name for name in prompts.overrides if name in used]:
-        frontend.note(f"The chat uses your own prompts: {', '.join(overridden)}.")
-    for note in notes:
-        frontend.note(note)
-    return prompts
+def _as_question(approval: Approval) -> Json:
+    return {"plan": approval.text, "simulator": approval.simulator, "grants": [*approval.grants]}

@@ -5,6 +5,7 @@ position. A tool call's key is `<position>.<number>`, and its clearance to run a
 stored under that key. So after a kill the journal alone says what remains to be done.
 """
 
+import re
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,6 +18,7 @@ from simwright.agents.roles.chat import ChatMessage, ToolResult
 from simwright.core.contract import CallContext, Json
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
+from simwright.core.redaction import redact
 from simwright.core.seeds import derive_seed
 from simwright.prompts.formatting import shortened
 from simwright.runtime.folder import acquire_lock
@@ -26,18 +28,27 @@ CHAT_FORMAT = 1
 FOLDER = ".simwright-chat"
 # Text that is clipped to fewer characters than this no longer says what it was about.
 _MIN_CLIP_CHARS = 120
+# The characters that a message needs besides the text of its results, for its calls.
+_CALL_CHARS = 200
+_WORD_OR_NUMBER = re.compile(r"[A-Za-z_.-]+|[\d.eE-]+")
 
 CallStatus = Literal["done", "refused", "declined", "stopped", "skipped"]
 
 
 @dataclass(frozen=True)
 class TranscriptEntry:
-    """A line from the user, with the files that it `named`, or a reply from the model."""
+    """A line from the user, with the files that it `named`, or a reply from the model.
+
+    An `imported` entry is context that came with a graph's input. The chat does not act on it.
+    `unverified` holds the figures in a reply that have no source.
+    """
 
     speaker: Literal["user", "model"]
     words: str
     calls: Sequence[ToolCall] = ()
     named: Sequence[str] = ()
+    imported: bool = False
+    unverified: Sequence[str] = ()
 
 
 class Transcript:
@@ -58,10 +69,26 @@ class Transcript:
                 stored["words"],
                 [ToolCall(**call) for call in stored["calls"]],
                 stored["named"],
+                stored.get("imported", False),
+                stored.get("unverified", ()),
             )
             for _, stored in journal.each("entry")
         ]
         self._results = journal.all("result")
+
+    @property
+    def id(self) -> str:
+        """A name that no other conversation has."""
+        return str(self._header["id"])
+
+    @property
+    def heard(self) -> dict[str, Json]:
+        """The fingerprints of the graph's input messages that have been dealt with, in order."""
+        return self.journal.all("heard")
+
+    def mark_heard(self, fingerprint: str, *, from_user: bool) -> None:
+        """Record that an input message has been dealt with."""
+        self.journal.put("heard", fingerprint, {"from_user": from_user})
 
     @property
     def model(self) -> Json | None:
@@ -90,7 +117,7 @@ class Transcript:
     @property
     def awaits_user(self) -> bool:
         """Whether the turn is over, so that the user speaks next."""
-        if not self.entries:
+        if not self.entries or self.entries[-1].imported:
             return True
         if self.pending_call:
             return False
@@ -114,6 +141,22 @@ class Transcript:
     def end_turn(self, reason: str) -> None:
         """End the turn although the model has not given its final reply."""
         self.journal.put("ending", str(len(self.entries) - 1), {"reason": reason})
+
+    @property
+    def question(self) -> Json | None:
+        """The approval that the pending call waits for, if the user is to be asked."""
+        pending = self.pending_call
+        if pending is None or self.is_cleared(pending[0]):
+            return None
+        return self.journal.get("question", pending[0]) or None
+
+    def set_question(self, key: str, question: Json | None) -> None:
+        """Store the approval that a call waits for, or with None have it planned again."""
+        self.journal.put("question", key, question or {})
+
+    def result(self, key: str) -> Json | None:
+        """Return the `status`, `text` and `data` of a call, if it has ended."""
+        return self._results.get(key)
 
     def clear_to_run(self, key: str, by: str) -> None:
         """Record that a call may run, and on whose authority. It is not asked about again."""
@@ -153,7 +196,7 @@ class Transcript:
 
     def call_id(self, key: str) -> str:
         """Return the id under which the tools run a call. It is unique across conversations."""
-        return f"chat-{self._header['id']}-{key}"
+        return f"chat-{self.id}-{key}"
 
     def context(self, step: str) -> CallContext:
         """Return the journal key and seed of a model call that is made for the next entry."""
@@ -204,12 +247,21 @@ class ContextWindow:
         return end if any(position != turn_start for position in range(start, end)) else None
 
     def clipped(self, position: int) -> ChatMessage:
-        """Return one message, shortened. Older messages keep less of their results."""
+        """Return one message, shortened. Older messages keep less of their results.
+
+        The newest results are what the model is about to explain, so they get all the room that
+        the user's line leaves.
+        """
         message, turn_start = self.transcript.message(position), self.transcript.turn_start
         # The last three messages include the result that the user's new line may be about.
         recent = position >= min(turn_start, len(self.transcript.entries) - 3)
         results_chars = self.limit // (3 if recent else 16)
-        chars = max(_MIN_CLIP_CHARS, results_chars // max(1, len(message.tool_results)))
+        if position == len(self.transcript.entries) - 1:
+            taken = len(self.transcript.entries[turn_start].words) + len(message.words)
+            taken += len(self.summary[1]) + _CALL_CHARS * len(message.tool_results)
+            results_chars = max(results_chars, self.limit - taken)
+        lengths = [len(result.text) for result in message.tool_results]
+        chars = max(_MIN_CLIP_CHARS, _longest_that_fits(lengths, results_chars))
         tool_results = [replace(r, text=shortened(r.text, chars)) for r in message.tool_results]
         text_chars = max(_MIN_CLIP_CHARS, self.limit if position == turn_start else self.limit // 4)
         return ChatMessage(message.speaker, shortened(message.words, text_chars), tool_results)
@@ -218,20 +270,39 @@ class ContextWindow:
         return [self.clipped(position) for position in range(start, len(self.transcript.entries))]
 
 
+def _longest_that_fits(lengths: list[int], room: int) -> int:
+    """Return the length to which texts must be cut to fit together. Short ones leave room."""
+    for count, length in zip(range(len(lengths), 0, -1), sorted(lengths), strict=True):
+        if length * count > room:
+            return room // count
+        room -= length
+    return max(lengths, default=0)
+
+
+def redact_line(line: str) -> str:
+    """Hide API keys in a line of the user's, unless the key is an ordinary word or number."""
+    ordinary = [word for word in re.findall(r"[\w.-]+", line) if _WORD_OR_NUMBER.fullmatch(word)]
+    return redact(line, vocabulary=" ".join(ordinary)).encode(errors="replace").decode()
+
+
+@contextmanager
+def open_thread_transcript(workspace: Path, name: str) -> Iterator[Transcript]:
+    """Lock and open one of the chat graph's conversations, which is created if it is new."""
+    path = workspace / FOLDER / "threads" / f"{name}.sqlite"
+    busy = "This thread is still working on an earlier message. Wait for it, or use another."
+    with _locked(workspace, path.with_suffix(".lock"), busy):
+        if not path.exists():
+            _create_journal(path, path)
+        with Journal(path) as journal:
+            yield Transcript(journal)
+
+
 @contextmanager
 def open_transcript(workspace: Path, *, new: bool) -> Iterator[Transcript]:
     """Lock and open the workspace's latest conversation, or a `new` one with the same model."""
     folder = workspace / FOLDER
-    with ExitStack() as stack:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(acquire_lock(folder / ".lock"))
-        except TimeoutError:
-            raise InputError(
-                f"{workspace} is in use by another chat. End that one, or give another --workspace."
-            ) from None
-        except OSError as error:
-            raise InputError(f"{workspace} cannot be a workspace: {error.strerror}.") from None
+    busy = f"{workspace} is in use by another chat. End that one, or give another --workspace."
+    with _locked(workspace, folder / ".lock", busy), ExitStack() as stack:
         numbers = [int(path.stem) for path in folder.glob("*.sqlite") if path.stem.isdecimal()]
         path = folder / f"{max(numbers, default=0)}.sqlite"
         if new or not numbers:
@@ -242,6 +313,20 @@ def open_transcript(workspace: Path, *, new: bool) -> Iterator[Transcript]:
         except InputError as error:
             raise InputError(f"{error} To begin another conversation, add --new.") from None
         yield Transcript(journal)
+
+
+@contextmanager
+def _locked(workspace: Path, path: Path, busy: str) -> Iterator[None]:
+    """Hold the lock at `path`. If another chat has it, raise InputError with the text `busy`."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lock = acquire_lock(path)
+    except TimeoutError:
+        raise InputError(busy) from None
+    except OSError as error:
+        raise InputError(f"{workspace} cannot be a workspace: {error.strerror}.") from None
+    with lock:
+        yield
 
 
 def _create_journal(path: Path, previous: Path) -> None:

@@ -32,11 +32,11 @@ from simwright.graphs.toolbox.workspace import Workspace, abridged
 from simwright.runtime import amending
 from simwright.runtime.folder import locked_journal, write_atomically
 from simwright.runtime.kind import Setup, marked_kind
-from simwright.runtime.resuming import amended_problem, source_after
+from simwright.runtime.resuming import amended_keys, amended_problem, source_after
 from simwright.runtime.run import Run
 from simwright.runtime.segments import TooLittleBudget
 from simwright.runtime.simulators import file_and_name, fingerprints
-from simwright.runtime.spec import StudySpec, validated
+from simwright.runtime.spec import SimulatorSpec, StudySpec, validated
 from simwright.runtime.study_writer import inline, study_text
 from simwright.runtime.text_files import MAX_TEXT_BYTES, read_text
 
@@ -46,6 +46,8 @@ _SHELVED_COMMENT = "# Today's design, which the study rules out: "
 # How many recent runs are searched for a simulator's outputs, and how many names an error lists.
 _MAX_RUNS_SEARCHED = 8
 _MAX_NAMES_LISTED = 30
+# How long a change waits for another, which may have to import a slow simulator.
+_EDIT_WAIT_SECONDS = 600
 
 
 def plan_amendment(
@@ -94,7 +96,12 @@ def apply_amendment(
     workspace: Workspace, call: Invocation, make_plan: Callable[[], Json], *, brief: bool = False
 ) -> ToolOutput:
     """Make the change that `make_plan` gets from `plan_amendment`, and say what follows from it."""
-    plan = call.once("revision", make_plan)
+    # Calls in several processes would otherwise each write the study as they had first read it.
+    with workspace.locked("studies", _EDIT_WAIT_SECONDS):
+        return _apply(workspace, call, call.once("revision", make_plan), brief=brief)
+
+
+def _apply(workspace: Workspace, call: Invocation, plan: Json, *, brief: bool) -> ToolOutput:
     name, keys, run_id = plan["study"], plan["keys"], plan["run"]
     path = workspace.resolve(name, "study")
     setup, lines, data = workspace.load_study(path, keys), [], {"study": name}
@@ -164,7 +171,7 @@ def _next_steps(run: Run, setup: Setup, run_id: str) -> tuple[list[str], Json]:
     """Return what the run needs in order to apply the waiting changes, as lines and as data."""
     if not (changes := amending.waiting(run)):
         return [f"{run_id} is unchanged."], {"run": run_id}
-    spec = validated(StudySpec, run.spec.model_dump() | changes)
+    spec = validated(StudySpec, amended_keys(run, changes))
     problem, history = amended_problem(run, spec)
     # The spec does not describe a sampled simulator or hold a policy, and the budget needs both.
     problem = dataclasses.replace(problem, descent=setup.problem.descent)
@@ -317,7 +324,7 @@ def _check_outputs_exist(workspace: Workspace, setup: Setup, before: Json) -> No
         return
     folder, columns = setup.path.parent, problem.space.columns
     returned = returned_keys(*file_and_name(table.python, folder)) if table.python else None
-    known = returned or _recorded_outputs(workspace, setup)
+    known = returned or recorded_outputs(workspace, table, folder)
     in_history = () if returned else {name for row in setup.history for name in row.values}
     for name in new_names:
         if name in known or name in in_history:
@@ -348,11 +355,9 @@ def _check_outputs_exist(workspace: Workspace, setup: Setup, before: Json) -> No
         raise InputError(" ".join(parts))
 
 
-def _recorded_outputs(workspace: Workspace, setup: Setup) -> list[str]:
+def recorded_outputs(workspace: Workspace, table: SimulatorSpec, folder: Path) -> list[str]:
     """Return the outputs of the latest run that has results from the simulator as it is now."""
-    assert setup.path
-    table = setup.spec.simulator
-    current = table.python, table.command, fingerprints(table, setup.path.parent)
+    current = table.python, table.command, fingerprints(table, folder)
     for run_id in workspace.runs()[:_MAX_RUNS_SEARCHED]:
         with contextlib.suppress(InputError), Run.open(workspace.find_run(run_id)) as run:
             stored = run.spec.simulator

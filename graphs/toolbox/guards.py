@@ -33,6 +33,10 @@ DATA_KEYS = ("history", "personas", "prompts", "predictions", *TABLE_KEYS)
 _PLACEHOLDER_KEYS = ("variables", "parameters", "alternatives", "contexts", "baseline")
 # A folder with more entries would take too long to search for links on every call.
 _MAX_FOLDER_ENTRIES = 20_000
+# The whole answers that approve or decline a plan. "Yes, but make it 100" is neither.
+_YES = {"y", "yes", "yes please", "ok", "okay", "go ahead", "yes go ahead", "/yes"}
+_YES |= {"approve", "approved", "accept", "true", "sure"}
+_NO = {"", "n", "no", "no thanks", "cancel", "stop", "/no", "decline", "reject", "false"}
 
 
 def resolve_within(root: Path, name: str, what: str, start: Path | None = None) -> Path:
@@ -120,6 +124,7 @@ class Permission:
     action: str
     file: Path | None = None
     url: str | None = None
+    key_variable: str | None = None
 
 
 @dataclass(frozen=True)
@@ -142,6 +147,16 @@ class Approval:
     def after(self, *lines: str) -> "Approval":
         """Return the same approval with some lines put before its text."""
         return Approval("\n".join([*lines, self.text]), self.simulator, self.grants)
+
+
+def read_answer(answer: object) -> bool | None:
+    """Return True for a yes and False for a no, as a bool or in words, and otherwise None."""
+    if isinstance(answer, bool):
+        return answer
+    if not isinstance(answer, str):
+        return None
+    words = " ".join(answer.casefold().replace(",", " ").strip().rstrip(".!").split())
+    return True if words in _YES else False if words in _NO else None
 
 
 def safe_to_show(text: str) -> str:
@@ -190,7 +205,7 @@ def endpoint_permissions(value: Any) -> Iterator[Permission]:
             url, key = table.get("base_url"), table.get("api_key_env")
             with_key = f" with the key in {key}" if key else ""
             action = f"send prompts to {url or 'the model'}{with_key}"
-            yield Permission(_digest("endpoint", url, key), action, url=url)
+            yield Permission(_digest("endpoint", url, key), action, url=url, key_variable=key)
 
 
 def _command_permissions(

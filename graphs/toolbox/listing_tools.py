@@ -37,6 +37,8 @@ class ListProblems(ToolAction):
                 return _describe_fully(self.name, simopt_problem(name))
             names = [f"simopt:{name}" for name in simopt_problems()]
             return ToolOutput(", ".join(names), {"problems": names})
+        if ".py" in self.name or self.name.endswith(".toml"):
+            raise InputError("That is one of the user's files. Use describe_simulator.")
         if self.name:
             return _describe_fully(self.name, registry.find_problem(self.name))
         names = registry.names("problem")
@@ -151,7 +153,7 @@ def _describe_fully(name: str, entry: Builtin | World | Callable[..., Any]) -> T
         "Options": [f"{key} = {option.default!r:.60}" for key, option in options.items()],
     }
     lines = [f"{name}: {description}", f"{_describe_goal(problem)}."]
-    lines += [f"{part}: {abridged(items, '; ', 30)}." for part, items in parts.items() if items]
+    lines += [f"{part}: {'; '.join(items)}." for part, items in parts.items() if items]
     return ToolOutput("\n".join(lines), {"name": name, "variables": [*problem.variables]})
 
 

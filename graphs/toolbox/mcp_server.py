@@ -2,6 +2,9 @@
 
 The client asks its user before it calls a tool that spends, as the tool's annotations tell it to.
 A simulator is approved only on the command line, or by the user's own answer to an elicitation.
+
+Clients give up on a call after about a minute. So the server does no work itself: it hands each
+call to a child process as a *job*, and waits for a limited time. It only reads a run's status.
 """
 
 import contextlib
@@ -22,12 +25,24 @@ from pydantic import Field, ValidationError
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, SimwrightError, suggest
-from simwright.graphs.toolbox.catalogue import build_tools
+from simwright.graphs.toolbox.background import BackgroundJob, JobPool, in_background
+from simwright.graphs.toolbox.catalogue import ShowPlan, build_tools
 from simwright.graphs.toolbox.guards import Approval
-from simwright.graphs.toolbox.tool import Invocation, StudyTool, ToolAction, ToolOutput
+from simwright.graphs.toolbox.run_tools import PauseRun, RunStatus
+from simwright.graphs.toolbox.runs import PAUSE_FLAG, POLL_SECONDS
+from simwright.graphs.toolbox.tool import StudyTool, ToolAction, ToolOutput
 from simwright.graphs.toolbox.workspace import Workspace
+from simwright.prompts.loader import SHIPPED
 from simwright.runtime.progress import Progress, printable
 
+# The key in a result's `_meta` of its ids and figures, which clients do not show to their model.
+DATA_KEY = "simwright/data"
+# How long past its wait a call may take to write its reply. With the default wait, that is 44 s.
+_REPLY_SECONDS = 4
+# How often a call looks at its job. Most jobs end within a few of these.
+_JOB_POLL_SECONDS = 0.02
+# How long a run has to pause by itself, between two replications, before it is interrupted.
+_PAUSE_GRACE_SECONDS = 1
 _Context = ServerRequestContext[Any, Any]
 _QUESTION_ID = "simulator"
 _APPROVAL_FORM = {
@@ -39,22 +54,20 @@ _APPROVAL_FORM = {
 _INPUT_REQUIRED_VERSION = "2026-07-28"
 
 
-class ShowPlan(ToolAction):
-    """Show the plan and cost of a tool that spends, such as start_run, without doing anything.
+class _JobAction(ToolAction):
+    """A tool that the server answers itself, since only it knows the jobs."""
 
-    Show it to the user, and wait for their yes before calling that tool.
-    """
+    job: int = Field(ge=1, description="the job's number")
 
-    tool: str = Field("start_run", description="the tool's name")
-    arguments: dict[str, Any] = Field({}, description="its arguments")
 
-    def act(self, workspace: Workspace, call: Invocation) -> ToolOutput:
-        """Return what the user would be asked to approve."""
-        if self.tool not in (tools := build_tools(workspace)):
-            raise InputError(f"There is no tool {self.tool!r}. {suggest(self.tool, tools)}")
-        approval = tools[self.tool].plan(self.arguments)
-        text = approval.text if approval else "It spends nothing, and needs no approval."
-        return ToolOutput(text, {"simulator_to_approve": approval and approval.simulator})
+class CollectJob(_JobAction):
+    """Wait for a call that went on in the background as a job, and return its result."""
+
+
+class StopJob(_JobAction):
+    """Stop a job and its processes. What it has already saved is kept."""
+
+    effect = "writes"
 
 
 class _ClientProgress(Progress):
@@ -77,12 +90,12 @@ class _ClientProgress(Progress):
 
 
 class _RequestHandlers:
-    """Answers the client's requests to list and call tools."""
+    """Answers the client's requests. A call waits for its work for at most `wait` seconds."""
 
-    def __init__(self, workspace: Workspace) -> None:
-        show_plan = StudyTool(workspace, ShowPlan)
-        self._workspace = workspace
-        self._tools = build_tools(workspace) | {show_plan.name: show_plan}
+    def __init__(self, workspace: Workspace, pool: JobPool, wait: int) -> None:
+        extra = [StudyTool(workspace, action) for action in (ShowPlan, CollectJob, StopJob)]
+        self._workspace, self._pool, self._wait = workspace, pool, wait
+        self._tools = build_tools(workspace) | {tool.name: tool for tool in extra}
         # Each question that awaits its answer, under a token that only the client knows.
         self._open_questions: dict[str, Approval] = {}
 
@@ -97,25 +110,100 @@ class _RequestHandlers:
         if (tool := self._tools.get(params.name)) is None:
             hint = suggest(params.name, self._tools)
             raise MCPError(types.INVALID_PARAMS, f"There is no tool {params.name!r}. {hint}")
-        arguments = params.arguments or {}
+        arguments, deadline = params.arguments or {}, anyio.current_time() + self._wait
         try:
             if answered := self._open_questions.pop(params.request_state or "", None):
                 self._apply_answer(answered, (params.input_responses or {}).get(_QUESTION_ID))
-            approval = await to_thread.run_sync(tool.plan, arguments, abandon_on_cancel=True)
-            if approval and approval.simulator and (question := await self._ask(context, approval)):
-                return question
-            work = partial(tool.run, arguments, uuid.uuid4().hex, _ClientProgress(context))
-            output = await to_thread.run_sync(work, abandon_on_cancel=True)
+            output = await self._call(context, tool, arguments, deadline)
+            while isinstance(output, Approval):
+                if question := await self._ask(context, output, deadline):
+                    return question
+                output = await self._call(context, tool, arguments, deadline)
         except (SimwrightError, ValidationError) as error:
             message = types.TextContent(type="text", text=printable(tool.error_text(error)))
             return types.CallToolResult(content=[message], is_error=True)
-        return types.CallToolResult(
-            content=[types.TextContent(type="text", text=output.text)],
-            # Some clients show their model only this part.
-            structured_content=output.data | {"summary": output.text},
-        )
+        # Structured content would reach some models as well as the text, and others in its place.
+        text = types.TextContent(type="text", text=output.text)
+        return types.CallToolResult(content=[text], _meta={DATA_KEY: output.data})
 
-    async def _ask(self, context: _Context, approval: Approval) -> types.InputRequiredResult | None:
+    async def _call(
+        self, context: _Context, tool: StudyTool, arguments: Json, deadline: float
+    ) -> ToolOutput | Approval:
+        """Return a call's output, or the approval of a simulator that it needs first."""
+        action, workspace = tool.arguments.model_validate(arguments), self._workspace
+        if isinstance(action, _JobAction):
+            return await self._on_job(context, action, deadline)
+        self._note_started_runs()
+        if isinstance(action, RunStatus) and action.trial and not action.run:
+            for job in self._pool.jobs.values():
+                if job.status.get("started") == {"trial": action.trial}:
+                    waited = min(deadline, anyio.current_time() + action.wait)
+                    return await self._collect(context, job, waited)
+        if isinstance(action, RunStatus):
+            action = action.model_copy(update={"wait": min(action.wait, self._wait)})
+        if isinstance(action, RunStatus | PauseRun):
+            work = partial(tool.run, action, uuid.uuid4().hex, _ClientProgress(context))
+            with anyio.CancelScope(deadline=deadline + _REPLY_SECONDS):
+                return await to_thread.run_sync(work, abandon_on_cancel=True)
+            raise InputError("The run has not answered in time. Call run_status again.")
+        request = {
+            "tool": tool.name,
+            "arguments": arguments,
+            "workspace": str(workspace.folder),
+            "grants": [*workspace.grants],
+            "studies": workspace.named_studies,
+            "simulators": [*map(str, workspace.simulator_files)],
+        }
+        job = self._pool.start(request)
+        in_background(partial(self._interrupt_when_paused, job))
+        return await self._collect(context, job, deadline)
+
+    async def _on_job(self, context: _Context, action: _JobAction, deadline: float) -> ToolOutput:
+        if (job := self._pool.jobs.get(action.job)) is None:
+            running = [str(each.number) for each in self._pool.jobs.values() if each.running]
+            hint = f"The running ones are: {', '.join(running)}." if running else "None is running."
+            raise InputError(f"There is no job {action.job}. {hint} Jobs end with their server.")
+        if isinstance(action, StopJob) and job.running:
+            with anyio.CancelScope(deadline=deadline + _REPLY_SECONDS):
+                await to_thread.run_sync(job.stop, abandon_on_cancel=True)
+            return ToolOutput(f"Job {job.number} ({job.tool}) was stopped.", {"job": job.number})
+        if isinstance(output := await self._collect(context, job, deadline), Approval):
+            raise InputError(f"{output.text} Call {job.tool} again, so that the user is asked.")
+        return output
+
+    async def _collect(
+        self, context: _Context, job: BackgroundJob, deadline: float
+    ) -> ToolOutput | Approval:
+        """Wait until a job ends, its run has begun, or the time is up. A cancellation stops it."""
+        reported = -1
+        try:
+            while job.running and not _run_of(job) and anyio.current_time() < deadline:
+                if (status := job.status).get("done", -1) > reported:
+                    reported, label = status["done"], status.get("phase")
+                    await context.session.report_progress(reported, status["budget"], label)
+                await anyio.sleep(_JOB_POLL_SECONDS)
+        except anyio.get_cancelled_exc_class():
+            in_background(job.stop)
+            raise
+        self._note_started_runs()
+        return _output_of(job)
+
+    def _note_started_runs(self) -> None:
+        """Tell the workspace which job drives each run."""
+        self._workspace.jobs = {
+            run: job for job in self._pool.jobs.values() if (run := _run_of(job))
+        }
+
+    def _interrupt_when_paused(self, job: BackgroundJob) -> None:
+        """Stop a job whose run is asked to pause, as by an amendment, during a long replication."""
+        while not job.ended.wait(POLL_SECONDS):
+            if (run := _run_of(job)) and (self._workspace.folder / run / PAUSE_FLAG).exists():
+                job.ended.wait(_PAUSE_GRACE_SECONDS)
+                job.stop()
+
+    async def _ask(
+        self, context: _Context, approval: Approval, deadline: float
+    ) -> types.InputRequiredResult | None:
         """Return the question for the user. On an earlier protocol, ask it and await the answer."""
         elicitation = getattr(context.session.client_capabilities, "elicitation", None)
         if elicitation is None or (elicitation.url is not None and elicitation.form is None):
@@ -125,12 +213,16 @@ class _RequestHandlers:
             )
         message = f"{approval.text}\nAllow it? It runs with all of your own rights."
         if context.protocol_version < _INPUT_REQUIRED_VERSION:
-            try:
+            answer = None
+            with anyio.CancelScope(deadline=deadline) as timer, contextlib.suppress(MCPError):
                 answer = await context.session.elicit_form(
                     message, _APPROVAL_FORM, context.request_id
                 )
-            except MCPError:
-                answer = None
+            if timer.cancelled_caught:
+                raise InputError(
+                    f"The user has not yet said whether to allow {approval.simulator}, so nothing "
+                    "was done. Call again to ask again."
+                )
             self._apply_answer(approval, answer)
             return None
         self._open_questions[token := uuid.uuid4().hex] = approval
@@ -146,18 +238,50 @@ class _RequestHandlers:
         self._workspace.approve(approval.grants)
 
 
-def serve(workspace: Workspace, input_stream: BinaryIO, output_stream: BinaryIO) -> NoReturn:
+def _run_of(job: BackgroundJob) -> str | None:
+    """Return the id of the run that a job drives, once that has begun."""
+    run: str | None = job.status.get("started", {}).get("run")
+    return run
+
+
+def _output_of(job: BackgroundJob) -> ToolOutput | Approval:
+    """Return what a job has come to so far. Raise InputError if it has failed or was stopped."""
+    running, status = job.running, job.status
+    if running and (run := _run_of(job)):
+        return ToolOutput(
+            f"{run} is running. Follow it with run_status, which can wait for it to end.",
+            {"run": run, "status": "running"},
+        )
+    if running:
+        count = f", with {status['done']} of {status['budget']} done" if "done" in status else ""
+        return ToolOutput(
+            f"{job.tool} is still running as job {job.number}{count}. Do not repeat the call. Wait "
+            f"for its result with collect_job and job = {job.number}, or stop it with stop_job.",
+            {"job": job.number, "status": "running", **status.get("started", {})},
+        )
+    if "approval" in status:
+        return Approval(**status["approval"])
+    if "result" in status:
+        return ToolOutput(**status["result"])
+    raise InputError(status["error"] or f"Job {job.number} ({job.tool}) was stopped.")
+
+
+def serve(
+    workspace: Workspace, input_stream: BinaryIO, output_stream: BinaryIO, wait: int
+) -> NoReturn:
     """Serve on these streams until the client leaves, then pause every run and exit."""
-    handlers = _RequestHandlers(workspace)
+    pool = JobPool(workspace.folder)
+    handlers = _RequestHandlers(workspace, pool, wait)
     server: Server[Any] = Server(
         "simwright",
         version=version("simwright"),
+        instructions=SHIPPED.render("mcp_instructions", wait=wait),
         on_list_tools=handlers.list_tools,
         on_call_tool=handlers.call_tool,
     )
 
     def shut_down(*_: object) -> NoReturn:
-        workspace.close()
+        pool.close()
         # The thread that reads the input cannot be interrupted, and would hold up a plain exit.
         os._exit(0)
 
@@ -173,7 +297,7 @@ def serve(workspace: Workspace, input_stream: BinaryIO, output_stream: BinaryIO)
     try:
         anyio.run(run_server)
     except BaseException:
-        workspace.close()
+        pool.close()
         raise
     shut_down()
 

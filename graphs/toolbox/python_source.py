@@ -10,7 +10,7 @@ from simwright.core.errors import InputError, suggest
 
 def defined_names(path: Path) -> list[str]:
     """Return the public names that the file defines itself, leaving out those it imports."""
-    body = _parse(path).body
+    body = parse(path).body
     names = [node.name for node in body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
     for node in body:
         if isinstance(node, ast.Assign | ast.AnnAssign):
@@ -26,13 +26,13 @@ def check_defined(path: Path, name: str) -> None:
     """
     if name not in (defined := defined_names(path)):
         hint = suggest(name, defined) if defined else "It needs def simulate(design, seed)."
-        raise InputError(f"{path.name} does not define {name!r}. {hint}")
+        raise InputError(f"{path.name} does not define {name!r}. {hint} See describe_simulator.")
 
 
 def sampled_names(path: Path) -> list[str]:
     """Return the public names to which the file assigns a `Sampled`."""
     names = []
-    for node in _parse(path).body:
+    for node in parse(path).body:
         match node:
             case (
                 ast.Assign(targets=[ast.Name(id=name)], value=ast.Call(func=callee))
@@ -44,14 +44,14 @@ def sampled_names(path: Path) -> list[str]:
 
 def returned_keys(path: Path, name: str) -> list[str] | None:
     """Return the outputs of the function `name`, or None unless every `return` lists its keys."""
-    module = _parse(path)
+    module = parse(path)
     functions = [n for n in module.body if isinstance(n, ast.FunctionDef) and n.name == name]
     names = (node for node in ast.walk(module) if isinstance(node, ast.Name))
     rebound = any(node.id == name and isinstance(node.ctx, ast.Store) for node in names)
     if len(functions) != 1 or functions[0].decorator_list or rebound:
         return None
     keys: list[object] = []
-    for value in _return_values(functions[0]):
+    for value in return_values(functions[0]):
         match value:
             case ast.Dict():
                 keys += [key.value if isinstance(key, ast.Constant) else None for key in value.keys]
@@ -62,15 +62,17 @@ def returned_keys(path: Path, name: str) -> list[str] | None:
     return [*dict.fromkeys(map(str, keys))] if keys and None not in keys else None
 
 
-def _return_values(node: ast.AST) -> Iterator[ast.expr | None]:
+def return_values(node: ast.AST) -> Iterator[ast.expr | None]:
+    """Yield what each `return` of a function gives, leaving out those of inner functions."""
     for child in ast.iter_child_nodes(node):
         if isinstance(child, ast.Return):
             yield child.value
         elif not isinstance(child, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-            yield from _return_values(child)
+            yield from return_values(child)
 
 
-def _parse(path: Path) -> ast.Module:
+def parse(path: Path) -> ast.Module:
+    """Return a file's syntax tree, or raise InputError."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(path.read_bytes())

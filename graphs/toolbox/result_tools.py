@@ -1,27 +1,30 @@
 """The tools that explain a run's result and write its report, from the journal alone."""
 
 from simwright.core.answer import Answer
+from simwright.core.contract import Result
 from simwright.core.problem import Problem
 from simwright.core.search_records import Effect, ModelReview
-from simwright.core.skeleton import Skeleton
+from simwright.core.skeleton import skeleton_node
 from simwright.core.variables import Design
+from simwright.core.wording import counted
 from simwright.graphs.toolbox.runs import run_status
-from simwright.graphs.toolbox.summaries import describe_causes, describe_design, describe_skeleton
+from simwright.graphs.toolbox.summaries import describe_causes, describe_design
 from simwright.graphs.toolbox.tool import Invocation, RunId, ToolAction, ToolOutput
 from simwright.graphs.toolbox.trial_tools import COMPARISON
-from simwright.graphs.toolbox.workspace import Workspace, abridged
+from simwright.graphs.toolbox.workspace import Workspace
 from simwright.report.pick import effect_caveat
 from simwright.report.presenter import presenter_of
-from simwright.report.summary import number, setting
+from simwright.report.summary import gain_interval, number, setting
 from simwright.runtime.folder import REPORT
 from simwright.runtime.resuming import study_path
 from simwright.runtime.run import Run
 
-_MAX_EFFECTS_SHOWN = 8
+# Among a long list of alternatives, only this many of the answer's closest rivals are compared.
+_MAX_RIVALS = 5
 
 
 class ExplainResult(ToolAction):
-    """Explain a run's answer: its limits, each variable's effect, the causes, and the gain so far.
+    """Explain a run's answer: its limits, which variables matter, any tie, and the gain so far.
 
     Spends nothing.
     """
@@ -36,19 +39,21 @@ class ExplainResult(ToolAction):
         with Run.open(folder) as run:
             answer = run.answer()
             baseline = run.spec.baseline or workspace.shelved_baseline(study_path(run, folder))
+            causes, ties = _supported_causes(run), _ties(run, answer)
             lines = [
                 status.text,
+                *ties,
                 *presenter_of(run).explanation(),
                 *_active_constraints(run, answer),
-                *_effects(run, answer),
-                *_causes(run),
-                *_changes_from_baseline(answer, baseline),
+                *_describe_causes(run, causes),
+                *_effects(run, answer, causes.get(answer.objective, [])),
+                *_changes_from_baseline(answer, baseline, causes),
             ]
             if run.kind.picks_design and not (answer.gain or _was_compared(run, answer)):
                 lines.append(
                     "No gain over today's design has been measured. compare_designs does that."
                 )
-        return ToolOutput("\n".join(lines), status.data)
+        return ToolOutput("\n".join(lines), status.data | {"causes": causes})
 
 
 class WriteReport(ToolAction):
@@ -83,22 +88,111 @@ def _active_constraints(run: Run, answer: Answer) -> list[str]:
         for name, variable in space.variables.items()
         if design[name] in (getattr(variable, "low", None), getattr(variable, "high", None))
     }
-    lines = [f"It is right at the constraint {abridged(active)}."] if active else []
+    lines = [f"It is right at the constraint {', '.join(active)}."] if active else []
     if at_bounds:
         settings = describe_design(at_bounds, answer.fine_ranges)
         lines.append(f"It is at a variable's bound: {settings}.")
     return lines
 
 
-def _effects(run: Run, answer: Answer) -> list[str]:
-    """Return a line on each variable's modelled effect on the objective, the strongest first."""
+def _ties(run: Run, answer: Answer) -> list[str]:
+    """Return a line for each finalist that common seeds do not show to be worse than the answer."""
+    from simwright.tools.confirmation.estimates import meets_limits_on_average, paired_gain
+
+    problem, start = run.problem, run.searching_segment.start
+    rivals: dict[str, Design] = {}
+    by_design: dict[str, dict[int, Result]] = {}
+    for row in run.each_evaluation():
+        if row.status == "ok" and problem.objective in row.outputs:
+            by_design.setdefault(key := str(sorted(row.design.items())), {})[row.seed] = row.result
+            if (row.phase == "race" and row.position >= start) or run.kind.designs_by_row:
+                rivals[key] = row.design
+    picked = by_design.get(str(sorted((answer.design or {}).items())), {})
+    pairs = []
+    for key, design in rivals.items():
+        results = by_design[key]
+        seeds = [seed for seed in results if seed in picked]
+        is_rival = seeds and design not in (answer.design, run.spec.baseline)
+        if is_rival and meets_limits_on_average(problem, [design], results.values())[0]:
+            gaps = [
+                results[s].values[problem.objective] - picked[s].values[problem.objective]
+                for s in seeds
+            ]
+            pairs.append((problem.sign * sum(gaps) / len(gaps), key, seeds))
+    lines, size = [], answer.estimate.mean if answer.estimate else 0.0
+    for _, key, seeds in sorted(pairs)[:_MAX_RIVALS]:
+        gain = paired_gain(problem, [picked[s] for s in seeds], [by_design[key][s] for s in seeds])
+        if gain and gain.low <= 0 <= gain.high:
+            lines.append(
+                f"  {describe_design(rivals[key], answer.fine_ranges)}: the answer gains "
+                f"{gain_interval(gain, size)}, from {counted(len(seeds), 'pair')}"
+            )
+    heading = "It is a tie with these designs, which the results do not show to be worse:"
+    return [heading, *lines] if lines else []
+
+
+def _supported_causes(run: Run) -> dict[str, list[str]]:
+    """Return the variables that the results show to affect the objective and each limited output.
+
+    Return nothing if the run's results are not independent samples of a search's designs.
+    """
+    if not run.records("review"):
+        return {}
+    from simwright.tools.confirmation.evidence import variables_with_effect
+
+    space, causes = run.problem.space, {}
+    results: list[tuple[Result, int | None]] = [(result, None) for result in run.history]
+    results += [(row.result, row.seed) for row in run.each_evaluation() if row.status == "ok"]
+    for output in run.problem.targets:
+        rows = [
+            (result.request.design, seed, result.values[output])
+            for result, seed in results
+            if output in result.values and space.can_place(result.request.design)
+        ]
+        if rows:
+            causes[output] = variables_with_effect(space, *zip(*rows, strict=True))
+    return causes
+
+
+def _describe_causes(run: Run, causes: dict[str, list[str]]) -> list[str]:
+    """Return lines on the effects that the results show, and on those that they do not."""
+    lines = [
+        f"The results show that {output} depends on: {', '.join(names)}."
+        if names
+        else f"The results show no effect of any variable on {output} that stands out from noise."
+        for output, names in causes.items()
+    ]
+    supported = {name for names in causes.values() for name in names}
+    if causes and not supported:
+        lines.append("As far as they tell, it is a tie among all the designs that were tried.")
+    elif causes and (others := [n for n in run.problem.space.variables if n not in supported]):
+        lines.append(
+            f"No clear effect was found for: {', '.join(others)}. A small one may be hidden by "
+            "noise, but the results give no reason to prefer the answer's value."
+        )
+    if run.spec.causes:
+        lines.append(
+            "The study assumes these causes, which are not findings: "
+            f"{describe_causes(run.spec.causes)}."
+        )
+    return lines
+
+
+def _effects(run: Run, answer: Answer, supported: list[str]) -> list[str]:
+    """Return a line on the size of each supported effect on the objective, the strongest first."""
     review = ModelReview.model_validate(run.records("review").get("", {}).get("value", {}))
-    if not (effects := [effect for effect in review.effects if len(effect.means) > 1]):
+    variables = [*run.problem.space.variables]
+    effects = [
+        effect
+        for effect in review.effects
+        if len(effect.means) > 1 and skeleton_node(effect.column, variables) in supported
+    ]
+    if not effects:
         return []
     effects.sort(key=lambda effect: min(effect.means) - max(effect.means))
     return [
         f"Modelled {answer.objective} as one variable moves, the strongest first (not confirmed):",
-        *(_describe_effect(effect, run.problem, answer) for effect in effects[:_MAX_EFFECTS_SHOWN]),
+        *(_describe_effect(effect, run.problem, answer) for effect in effects),
     ]
 
 
@@ -116,23 +210,19 @@ def _describe_effect(effect: Effect, problem: Problem, answer: Answer) -> str:
     return f"{line}, which is {caveat}" if caveat else line
 
 
-def _causes(run: Run) -> list[str]:
-    if skeletons := run.records_of_revision("skeletons"):
-        return [describe_skeleton(Skeleton.model_validate(skeletons[-1]["value"][0]))]
-    if run.spec.causes:
-        return [f"Causes, as the study states them: {describe_causes(run.spec.causes)}."]
-    return []
-
-
-def _changes_from_baseline(answer: Answer, baseline: Design | None) -> list[str]:
+def _changes_from_baseline(
+    answer: Answer, baseline: Design | None, causes: dict[str, list[str]]
+) -> list[str]:
     if not (isinstance(baseline, dict) and answer.design):
         return []
+    supported = {name for names in causes.values() for name in names}
     changes = [
         f"{name} from {setting(baseline[name])} to {setting(value, answer.fine_ranges.get(name))}"
+        + (" (no clear effect)" if causes and name not in supported else "")
         for name, value in answer.design.items()
         if baseline.get(name, value) != value
     ]
-    return [f"Against today's design it changes {abridged(changes) or 'nothing'}."]
+    return [f"Against today's design it changes {', '.join(changes) or 'nothing'}."]
 
 
 def _was_compared(run: Run, answer: Answer) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 from pathlib import Path
 from typing import Annotated
@@ -21,7 +22,7 @@ from simwright.graphs.toolbox.workspace import RUNS, Workspace, refuse_unapprove
 from simwright.runtime import amending
 from simwright.runtime.folder import JOURNAL, locked_journal, numbered_folder
 from simwright.runtime.kind import Setup
-from simwright.runtime.progress import Progress
+from simwright.runtime.progress import CombinedProgress, Progress
 from simwright.runtime.resuming import source_after
 from simwright.runtime.run import Run
 from simwright.runtime.simulators import require_simulator
@@ -64,7 +65,7 @@ class StartRun(ToolAction):
             run_id = call.once("run", lambda: _reserve_run_folder(workspace, path.stem))
             create_study(setup, workspace.resolve(run_id, "run"))
         workspace.remember(study=workspace.id_of(path), run=run_id)
-        return _launch(workspace, call, {"run": run_id, "changes": {}, "until": self.stop_after})
+        return _drive_run(workspace, call, {"run": run_id, "changes": {}, "until": self.stop_after})
 
 
 class _Continuation(ToolAction):
@@ -89,13 +90,17 @@ class _Continuation(ToolAction):
             raise InputError(f"{run_id} is running. Wait for it with run_status, or use pause_run.")
         with Run.open(folder) as run:
             changes, waiting = self.changes(run), amending.waiting(run)
-            if run.status == "finished" and not (waiting or changes.get("budget")):
+            if run.status == "finished" and not (waiting or changes.keys() - {"model"}):
                 return None
             spent, budget = run.spent, changes.get("budget", _latest_budget(run))
             lines = [
                 f"Continue {run_id} from {spent} {run.unit}s to {budget}, which spends up to "
                 f"{max(budget - spent, 0)} more.{_pause_notice(self.stop_after)}"
             ]
+            if only_confirms := _only_confirms(changes):
+                lines = [
+                    f"Estimate the answer of {run_id} again, on {changes['confirm']} {run.unit}s."
+                ]
             if run.spec.model:
                 calls = changes.get("model", {}).get("max_calls", run.spec.model.max_calls)
                 lines.append(f"The run may make up to {calls} model calls in all.")
@@ -104,7 +109,10 @@ class _Continuation(ToolAction):
             if unapproved := workspace.approval_to_resume(run, folder):
                 return unapproved.after(*lines)
             setup, notes = runs.reopen_run(workspace, run, folder, changes, accept_changes=accept)
-            if segment := runs.upcoming_segment(run, setup, waiting):
+            segment = runs.upcoming_segment(run, setup, waiting)
+            if only_confirms:
+                lines.append(f"With any baseline, that spends {segment.size if segment else 0}.")
+            elif segment:
                 # A later segment may be too short to be described as a study of its kind.
                 with contextlib.suppress(InputError):
                     spec = setup.spec.model_copy(update={"budget": segment.size})
@@ -114,13 +122,15 @@ class _Continuation(ToolAction):
     def act(self, workspace: Workspace, call: Invocation) -> ToolOutput:
         plan = call.once("terms", lambda: self._make_plan(workspace))
         folder, changes = workspace.find_run(plan["run"]), plan["changes"]
-        if changes and not workspace.is_running(folder):
+        # A confirmation alone holds for one segment, so it is no change to the study.
+        overrides = changes if _only_confirms(changes) else {"model": changes.get("model")}
+        if changes and not _only_confirms(changes) and not workspace.is_running(folder):
             _record_changes(workspace, call, folder, changes)
         with Run.open(folder) as run:
             study = workspace.study_of_run(run, folder)
         workspace.remember(study=workspace.id_of(study), run=plan["run"])
         # The other changes are in the journal by now.
-        return _launch(workspace, call, plan | {"changes": {"model": changes.get("model")}})
+        return _drive_run(workspace, call, plan | {"changes": overrides})
 
     def _make_plan(self, workspace: Workspace) -> Json:
         folder = workspace.find_run(self.run)
@@ -154,13 +164,27 @@ class ResumeRun(_Continuation):
 class ExtendRun(_Continuation):
     """Give a finished or paused run more budget and continue it. It keeps all its results."""
 
-    more: int = Field(ge=1, le=MAX_BUDGET, description="how many replications to add")
-    confirm: int | None = Field(None, ge=2, description="how many of them estimate the winner")
+    more: int | None = Field(None, ge=1, le=MAX_BUDGET, description="how many replications to add")
+    confirm: int | None = Field(
+        None,
+        ge=2,
+        le=MAX_BUDGET,
+        description="how many estimate the winner; without more, the answer is kept and only "
+        "estimated again",
+    )
 
     def changes(self, run: Run) -> Json:
-        """Return the new budget."""
+        """Return the new budget, the size of the confirmation, or both."""
+        if not (self.more or self.confirm):
+            raise InputError(
+                "Give more to search further, or confirm to estimate the answer again."
+            )
         confirm = {"confirm": self.confirm} if self.confirm else {}
-        return {"budget": _latest_budget(run) + self.more, **confirm}
+        if self.more:
+            return {"budget": _latest_budget(run) + self.more, **confirm}
+        if amending.waiting(run).keys() - amending.DESCRIPTIVE_KEYS:
+            raise InputError("The study has changed, so the run must search again. Give more.")
+        return confirm
 
 
 class PauseRun(ToolAction):
@@ -193,7 +217,7 @@ class RunStatus(ToolAction):
         if self.trial and self.run:
             raise InputError("run and trial are both given. Keep one.")
         if self.trial:
-            return runs.trial_status(workspace, self.trial, self.wait, call.progress)
+            return runs.trial_status(workspace, self.trial)
         folder, deadline = workspace.select_run(self.run), time.monotonic() + self.wait
         while time.monotonic() < deadline and workspace.is_running(folder):
             runs.relay_progress(workspace.jobs.get(workspace.id_of(folder)), call.progress)
@@ -204,18 +228,7 @@ class RunStatus(ToolAction):
         return status
 
 
-def _launch(workspace: Workspace, call: Invocation, plan: Json) -> ToolOutput:
-    """Drive a run here, or in a child process if the workspace runs in the background."""
-    if not workspace.background:
-        return drive_run(workspace, plan, call.progress)
-    workspace.start_job(plan["run"], drive_run, plan)
-    return ToolOutput(
-        f"{plan['run']} is running. Follow it with run_status, which can wait for it to end.",
-        {"run": plan["run"], "status": "running"},
-    )
-
-
-def drive_run(workspace: Workspace, plan: Json, progress: Progress) -> ToolOutput:
+def _drive_run(workspace: Workspace, call: Invocation, plan: Json) -> ToolOutput:
     """Drive the plan's `run` with its `changes`, until it ends or has spent `until`."""
     folder = workspace.find_run(plan["run"])
     with Run.open(folder) as run:
@@ -225,7 +238,7 @@ def drive_run(workspace: Workspace, plan: Json, progress: Progress) -> ToolOutpu
         answer = resume_study(
             folder,
             plan["changes"],
-            _PausingProgress(progress, folder, plan["until"]),
+            CombinedProgress(call.progress, _PausingProgress(call, plan["run"], folder, plan["until"])),
             accept_changes=plan.get("accept", False),
             wait=runs.JOURNAL_WAIT_SECONDS,
         )
@@ -243,20 +256,15 @@ def drive_run(workspace: Workspace, plan: Json, progress: Progress) -> ToolOutpu
 
 
 class _PausingProgress(Progress):
-    """Passes progress on, and pauses the run at `until` replications or when it is asked to."""
+    """Announces that a run has begun, and pauses it at `until` replications or on request."""
 
-    def __init__(self, inner: Progress, folder: Path, until: int | None) -> None:
-        self._inner, self._flag, self._until = inner, folder / runs.PAUSE_FLAG, until
+    def __init__(self, call: Invocation, run_id: str, folder: Path, until: int | None) -> None:
+        self._flag, self._until = folder / runs.PAUSE_FLAG, until
+        self._announce = functools.cache(lambda: call.on_start({"run": run_id}))
         self._next_poll = 0.0
 
-    def say(self, text: str) -> None:
-        self._inner.say(text)
-
-    def phase(self, label: str) -> None:
-        self._inner.phase(label)
-
     def spent(self, done: int, budget: int) -> None:
-        self._inner.spent(done, budget)
+        self._announce()
         pause = self._until is not None and self._until <= done < budget
         if not pause and time.monotonic() > self._next_poll:
             self._next_poll, pause = time.monotonic() + runs.POLL_SECONDS, self._flag.exists()
@@ -289,6 +297,10 @@ def _load_runnable(workspace: Workspace, path: Path) -> Setup:
 def _latest_budget(run: Run) -> int:
     """Return the run's budget, including any amendment that waits."""
     return int(amending.waiting(run).get("budget", run.segment.budget))
+
+
+def _only_confirms(changes: Json) -> bool:
+    return changes.keys() == {"confirm"}
 
 
 def _pause_notice(stop_after: int | None) -> str:

@@ -93,7 +93,8 @@ def run_status(workspace: Workspace, folder: Path) -> ToolOutput:
         if running:
             spent, phase = run.spent, f" {status['phase']}." if "phase" in status else ""
             return ToolOutput(
-                f"{name} is running: {spent} of {budget} {run.unit}s are done.{phase}",
+                f"{name} is running: {spent} of {budget} {run.unit}s are done.{phase} To wait for "
+                "it, give run_status some seconds as wait.",
                 {"run": name, "status": "running", "evaluations": spent, "budget": budget},
             )
         output = answer_output(workspace, folder, run.answer(folder))
@@ -104,21 +105,11 @@ def run_status(workspace: Workspace, folder: Path) -> ToolOutput:
     return output
 
 
-def trial_status(workspace: Workspace, number: int, wait: float, progress: Progress) -> ToolOutput:
-    """Return a trial's findings, or its progress if it lasts longer than `wait` seconds."""
-    job, deadline = workspace.jobs.get(f"trial {number}"), time.monotonic() + wait
-    while job and time.monotonic() < deadline and not job.ended.wait(POLL_SECONDS):
-        relay_progress(job, progress)
-    if job and job.running:
-        return ToolOutput(
-            f"Trial {number} is running, with {job.status.get('done', 0)} done. Wait for it with "
-            f"run_status and trial = {number}.",
-            {"trial": number, "status": "running"},
-        )
+def trial_status(workspace: Workspace, number: int) -> ToolOutput:
+    """Return the findings of a trial that has ended."""
     if stored := workspace.load(f"trials/{number}.json"):
         return ToolOutput(stored["text"], stored["data"])
-    error = job.status.get("error", "")[:MAX_MESSAGE_CHARS] if job else ""
-    raise InputError(error or f"Trial {number} has no result: it was stopped, or never started.")
+    raise InputError(f"Trial {number} has no result: it was stopped, or has not ended.")
 
 
 def relay_progress(job: BackgroundJob | None, progress: Progress) -> None:

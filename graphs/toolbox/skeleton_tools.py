@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field
 
+from simwright.core.advice import reword_advice
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, RunPaused, suggest
 from simwright.core.schedule import Stage, format_schedule, parse_schedule
@@ -23,7 +24,7 @@ from simwright.graphs.search.effort import MIN_WITH_RULES
 from simwright.graphs.toolbox.amendments import apply_amendment, plan_amendment
 from simwright.graphs.toolbox.guards import Approval
 from simwright.graphs.toolbox.runs import internal_run
-from simwright.graphs.toolbox.summaries import describe_causes, describe_skeleton, with_tool_advice
+from simwright.graphs.toolbox.summaries import describe_causes, describe_skeleton
 from simwright.graphs.toolbox.tool import Invocation, StudyId, ToolAction, ToolOutput
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.kinds.search.kind import is_planned
@@ -201,7 +202,7 @@ def _planning_run(
             with contextlib.closing(ActiveRun(setup, run, driver, call.progress)) as active:
                 yield active
         except RunPaused as error:
-            message = with_tool_advice(str(error)).replace("use resume_run", "try again")
+            message = reword_advice(str(error), lambda options: "try again")
             raise InputError(message) from None
 
 

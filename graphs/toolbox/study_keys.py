@@ -16,6 +16,7 @@ from simwright.core.constraints import parse_constraint
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.graphs.toolbox.python_source import check_defined, defined_names, sampled_names
+from simwright.graphs.toolbox.simulator_source import SimulatorSource
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime.kind import simulator_tables
 from simwright.runtime.spec import SOURCES
@@ -63,10 +64,12 @@ def simulator_keys(workspace: Workspace, simulator: str) -> Json:
             f"simulator is {simulator!r:.100}. Name a built-in problem or world, a Python file or "
             f"an existing study. Code and commands cannot be given. {hint}"
         )
-    path = _find_python_file(workspace, file)
+    path = find_python_file(workspace, file)
     defined = defined_names(path)
     # Beside a `Sampled`, a function named simulate is most likely a part of it.
     defaults = [*sampled_names(path), *(n for n in ("simulate", "world") if n in defined)]
+    if not (name or defaults) and len(found := SimulatorSource(path).simulators()) == 1:
+        name = found[0].name
     name = name or next(iter(defaults), "simulate")
     check_defined(path, name)
     source = "world" if simulator.startswith("world:") or name == "world" else "python"
@@ -91,7 +94,7 @@ def _keys_to_copy(workspace: Workspace, study: str) -> Json:
     return read_study_file(path)[0]
 
 
-def _find_python_file(workspace: Workspace, file: str) -> Path:
+def find_python_file(workspace: Workspace, file: str) -> Path:
     """Return a Python file in the workspace, or one that the user named, wherever it is."""
     named = {n: p for p in workspace.simulator_files for n in (p.name, workspace.id_of(p))}
     path = named.get(file) or workspace.resolve(file, "simulator")
@@ -122,7 +125,7 @@ def check_changes(workspace: Workspace, changes: Json) -> None:
         table = changes.get(table_name)
         if isinstance(table, Mapping) and ":" in (code := str(table.get(key))):
             file, _, name = code.rpartition(":")
-            check_defined(_find_python_file(workspace, file), name)
+            check_defined(find_python_file(workspace, file), name)
 
 
 def _check_plain_data(value: Any, levels_left: int) -> None:

@@ -83,6 +83,11 @@ class _StudyEdit(ToolAction):
         if changes.pop("use_model", False):
             if not (workspace.model or "model" in keys):
                 raise InputError("use_model: the user has not connected a model. Leave it out.")
+            if "model" not in keys and workspace.model and workspace.model.chat_model:
+                raise InputError(
+                    "use_model: the user's model is a Python object, which a study file cannot "
+                    "hold. Leave it out, or ask the user to give the study a [model] table."
+                )
             connected = workspace.model and workspace.model.model_dump(exclude_defaults=True)
             changes["model"] = keys.get("model") or connected
         if isinstance(changes.get("variables"), dict):

@@ -1,9 +1,9 @@
 """Short descriptions of studies, designs, causes and answers, for the tools' output."""
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 
+from simwright.core.advice import reword_advice
 from simwright.core.answer import Answer
 from simwright.core.contract import Json
 from simwright.core.skeleton import Skeleton
@@ -11,7 +11,7 @@ from simwright.core.variables import Choice, Design, Integer, Shares, Variable
 from simwright.core.wording import Range
 from simwright.graphs.plan_sentences import describe_goal
 from simwright.graphs.studies import describe_plan
-from simwright.graphs.toolbox.tool import ToolOutput
+from simwright.graphs.toolbox.tool import ToolOutput, tool_for_resume
 from simwright.graphs.toolbox.workspace import Workspace, abridged
 from simwright.report.presenter import summarise
 from simwright.report.summary import setting
@@ -24,12 +24,6 @@ _ANSWER_FIELDS = {
     *("status", "design", "feasible", "objective", "direction", "estimate"),
     *("constraints", "baseline", "gain", "evaluations"),
 }
-# A run's messages advise commands. Each pattern is replaced with the tool that does the same.
-_TOOLS_FOR_COMMANDS = {
-    r"run `simwright resume [^`]*--confirm (\d+)`": r"use extend_run with confirm = \1",
-    r"(?:run )?`simwright resume [^`]*--(?:budget|confirm)[^`]*`": "use extend_run with confirm",
-    r"[Rr]un `simwright resume [^`]*`": "use resume_run",
-}
 
 
 def describe_study(workspace: Workspace, setup: Setup, *, plan: bool = True) -> list[str]:
@@ -38,9 +32,9 @@ def describe_study(workspace: Workspace, setup: Setup, *, plan: bool = True) -> 
     lines = describe_plan(setup) if plan else []
     if setup.kind.searches_variables:
         lines = lines or [describe_goal(setup.problem)]
-        lines.append(f"Variables: {abridged(describe_variables(variables), '; ')}.")
+        lines.append(f"Variables: {'; '.join(describe_variables(variables))}.")
     if spec.constraints:
-        lines.append(f"Constraints: {abridged(spec.constraints, '; ')}.")
+        lines.append(f"Constraints: {'; '.join(spec.constraints)}.")
     if isinstance(spec.baseline, dict):
         lines.append(f"Baseline: {describe_design(spec.baseline)}.")
     elif shelved := workspace.shelved_baseline(setup.path):
@@ -73,8 +67,7 @@ def describe_design(design: Design, fine_ranges: Mapping[str, Range] | None = No
 
 def describe_causes(causes: Mapping[str, list[str]]) -> str:
     """Return causes on one line, such as `wait <- nurses, slot; cost <- nurses, wait`."""
-    edges = [f"{effect} <- {abridged(parents)}" for effect, parents in causes.items()]
-    return abridged(edges, "; ", limit=20)
+    return "; ".join(f"{effect} <- {', '.join(parents)}" for effect, parents in causes.items())
 
 
 def describe_skeleton(skeleton: Skeleton) -> str:
@@ -85,7 +78,10 @@ def describe_skeleton(skeleton: Skeleton) -> str:
         "rules": "found by rules, with no language model",
     }
     source = sources.get(skeleton.source, f"found by {skeleton.source}")
-    return f"Causes, {source}: {describe_causes(skeleton.causes)}."
+    return (
+        f"Possible causes, {source}: {describe_causes(skeleton.causes)}. These are assumptions for "
+        "the search to use. explain_result says which effects a run's results support."
+    )
 
 
 def answer_output(workspace: Workspace, folder: Path, answer: Answer) -> ToolOutput:
@@ -93,15 +89,14 @@ def answer_output(workspace: Workspace, folder: Path, answer: Answer) -> ToolOut
     name = workspace.id_of(folder)
     data: Json = answer.model_dump(mode="json", include=_ANSWER_FIELDS)
     lines = [f"Run {name}:", summarise(answer), answer.message[:MAX_MESSAGE_CHARS]]
+    if answer.gain and answer.gain.low <= 0 <= answer.gain.high:
+        data["tie"] = True
+        lines.append(
+            f"It is a tie with the baseline on {answer.objective}: these results do not show that "
+            "either is better."
+        )
     if (folder / REPORT).exists():
         data["report"] = f"{name}/{REPORT}"
         lines.append(f"Report: {data['report']}")
-    text = with_tool_advice("\n".join(filter(None, lines)))
+    text = reword_advice("\n".join(filter(None, lines)), tool_for_resume)
     return ToolOutput(text, {"run": name, "schedule": answer.schedule, **data})
-
-
-def with_tool_advice(text: str) -> str:
-    """Return the text with its advice about commands turned into advice about tools."""
-    for command, tool in _TOOLS_FOR_COMMANDS.items():
-        text = re.sub(command, tool, text)
-    return text

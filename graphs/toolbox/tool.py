@@ -15,8 +15,10 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from simwright.core.advice import reword_advice
 from simwright.core.contract import Json
-from simwright.core.errors import InputError
+from simwright.core.errors import InputError, SimwrightError
+from simwright.core.redaction import redact
 from simwright.graphs.toolbox.guards import Approval, safe_to_show
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime.progress import Progress
@@ -41,10 +43,20 @@ class ToolOutput:
 
 
 class Invocation:
-    """One call of a tool. It stores what it decides, so that a repeat decides the same."""
+    """One call of a tool. It stores what it decides, so that a repeat decides the same.
 
-    def __init__(self, workspace: Workspace, key: str, progress: Progress) -> None:
+    A tool calls `on_start` with the id of its `run` or `trial`, once that is under way.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        key: str,
+        progress: Progress,
+        on_start: Callable[[Json], None] | None = None,
+    ) -> None:
         self.key, self.progress = key, progress
+        self.on_start = on_start or (lambda ids: None)
         self._workspace, self._file = workspace, f"calls/{key}.json"
 
     def recall(self, step: str) -> Any:
@@ -128,10 +140,13 @@ class StudyTool:
         arguments: Mapping[str, Any] | BaseModel,
         call_id: str,
         progress: Progress | None = None,
+        on_start: Callable[[Json], None] | None = None,
     ) -> ToolOutput:
         """Do the work. A repeated call returns its earlier output, or resumes after a kill."""
         action = self.arguments.model_validate(arguments)
-        call = self._invocation(action, call_id, progress or Progress())
+        call = Invocation(
+            self.workspace, self.call_key(action, call_id), progress or Progress(), on_start
+        )
         with self._guarded():
             if self.effect == "reads":
                 return action.act(self.workspace, call)
@@ -144,20 +159,23 @@ class StudyTool:
 
     def is_done(self, arguments: Mapping[str, Any] | BaseModel, call_id: str) -> bool:
         """Return whether this call has finished, so that `run` would only repeat its result."""
-        call = self._invocation(self.arguments.model_validate(arguments), call_id, Progress())
+        call = Invocation(self.workspace, self.call_key(arguments, call_id), Progress())
         return call.recall("outcome") is not None
 
     def error_text(self, error: Exception) -> str:
         """Return why a call was refused, in words that a model can act on."""
         if isinstance(error, ValidationError):
             return explain_errors(error, self.arguments)
-        return str(error)
+        if isinstance(error, SimwrightError):
+            return reword_advice(str(error), tool_for_resume)
+        return redact(f"{type(error).__name__}: {error}")
 
-    def _invocation(self, action: ToolAction, call_id: str, progress: Progress) -> Invocation:
+    def call_key(self, arguments: Mapping[str, Any] | BaseModel, call_id: str) -> str:
+        """Return the name under which a call stores what it decides."""
         # The arguments are part of the key, since some servers number each reply's calls from zero.
-        identity = json.dumps([call_id, self.name, action.model_dump()], default=str)
-        key = hashlib.sha256(identity.encode()).hexdigest()[:24]
-        return Invocation(self.workspace, key, progress)
+        keys = self.arguments.model_validate(arguments).model_dump()
+        identity = json.dumps([call_id, self.name, keys], default=str)
+        return hashlib.sha256(identity.encode()).hexdigest()[:24]
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -175,3 +193,17 @@ class StudyTool:
             raise
         except OSError as error:
             raise InputError(f"{error.filename or 'A file'}: {error.strerror or error}.") from None
+
+
+def tool_for_resume(options: dict[str, str]) -> str:
+    """Return the call that does what `simwright resume` would with these options."""
+    if "confirm" in options:
+        return f"use extend_run with confirm = {options['confirm']}"
+    if "budget" in options:
+        return "use extend_run"
+    if "max_calls" in options:
+        return f"use resume_run with max_calls = {options['max_calls']}"
+    # The tools may not edit a study's model, but a resume reads it from the file again.
+    if caps := [f"model.{key} = {options[key]}" for key in options if key.startswith("max_")]:
+        return f"use resume_run once the user has set {' and '.join(caps)} in the study"
+    return "use resume_run"

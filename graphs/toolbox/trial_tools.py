@@ -19,7 +19,7 @@ from simwright.core.wording import counted, fine_ranges
 from simwright.graphs.studies import publish
 from simwright.graphs.toolbox.amendments import check_ignoring_bounds
 from simwright.graphs.toolbox.guards import Approval
-from simwright.graphs.toolbox.runs import reopen_run, trial_status
+from simwright.graphs.toolbox.runs import reopen_run
 from simwright.graphs.toolbox.summaries import describe_design
 from simwright.graphs.toolbox.tool import Invocation, RunId, StudyId, ToolAction, ToolOutput
 from simwright.graphs.toolbox.trials import MAX_REPLICATIONS, reserve_trial, simulate, trial_cost
@@ -37,9 +37,6 @@ _DEFAULT_REPLICATIONS = 20
 # Agents with memory need many rounds to settle, so they get fewer and longer replications.
 _DEFAULT_WORLD_REPLICATIONS = 8
 _DEFAULT_ROUNDS = 40
-# How long a call waits for a trial in the background. This is under most clients' time-out.
-_WAIT_SECONDS = 45
-_MAX_OTHER_OUTPUTS = 8
 # What models write for the default `design` and `against`, when they should leave them out.
 _WORDS_FOR_ANSWER = {"answer", "best", "winner"}
 _WORDS_FOR_BASELINE = {"baseline", "today", "current"}
@@ -110,10 +107,8 @@ class _TrialAction(ToolAction):
         if self.run:
             workspace.select_run(self.run)
         plan = plan | {"trial": call.once("trial", lambda: reserve_trial(workspace))}
-        if not workspace.background:
-            return run_trial(workspace, plan, call.progress)
-        workspace.start_job(f"trial {plan['trial']}", run_trial, plan)
-        return trial_status(workspace, plan["trial"], _WAIT_SECONDS, call.progress)
+        call.on_start({"trial": plan["trial"]})
+        return _run_trial(workspace, plan, call.progress)
 
     def _make_plan(self, workspace: Workspace) -> Json:
         """Return all that the trial will do, as JSON that is stored with the call.
@@ -265,7 +260,7 @@ def _load_study_and_answer(workspace: Workspace, plan: Json) -> tuple[Setup, Des
         return reopen_run(workspace, run, folder, {})[0], run.answer().design
 
 
-def run_trial(workspace: Workspace, plan: Json, progress: Progress) -> ToolOutput:
+def _run_trial(workspace: Workspace, plan: Json, progress: Progress) -> ToolOutput:
     """Run a trial in this process, and note its result in the run that it concerns."""
     setup = _load_study_and_answer(workspace, plan)[0]
     lines, data = _findings(setup.problem, plan, simulate(workspace, setup, plan, progress))
@@ -337,11 +332,11 @@ def _findings(problem: Problem, plan: Json, results: list[list[Result]]) -> tupl
 
 
 def _other_means(problem: Problem, results: list[Result]) -> dict[str, float]:
-    """Return the means of the first few outputs that are neither optimised nor constrained."""
+    """Return the means of the outputs that are neither optimised nor constrained."""
     names = [name for name in results[0].values if name not in problem.targets]
     return {
         name: sum(result.values[name] for result in results) / len(results)
-        for name in names[:_MAX_OTHER_OUTPUTS]
+        for name in names
         if all(name in result.values for result in results)
     }
 
@@ -353,6 +348,8 @@ def _describe_gain(
     first, second = (label[0].lower() + label[1:] for label in labels)
     verdict = "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
     conclusion = f"so {first} is {verdict}"
+    if gain.low <= 0 <= gain.high:
+        conclusion += ", and it is a tie"
     # A gain among the successes counts only if it favours the design that also fails less often.
     verdict_by_failures = "better" if failures[0] < failures[1] else "worse"
     failures_matter = problem.failure_value is None and failures[0] != failures[1]

@@ -5,13 +5,14 @@ study and run, which are those last made, started or named.
 """
 
 import contextlib
+import copy
 import hashlib
 import itertools
 import json
 import os
 import re
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from simwright.graphs.toolbox import guards
 from simwright.graphs.toolbox.background import BackgroundJob
 from simwright.graphs.toolbox.guards import Approval, Permission, endpoint_permissions
 from simwright.runtime import amending
-from simwright.runtime.folder import JOURNAL, in_use, write_atomically
+from simwright.runtime.folder import JOURNAL, acquire_lock, in_use, write_atomically
 from simwright.runtime.kind import Setup
 from simwright.runtime.progress import printable
 from simwright.runtime.resuming import study_path
@@ -37,6 +38,10 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 WORKSPACE_FORMAT = 1
 _INTERNAL_FOLDER = ".simwright"
 _STATE_FILE = "workspace.json"
+# The keys of the state that say which study and run are current. Each thread of a chat has its own.
+_CURRENT_KEYS = ("study", "run", "named", "runs_seen")
+# How long a change to the state waits for another process's, which takes milliseconds.
+_STATE_WAIT_SECONDS = 30
 # How deep runs are looked for, as in results/march/first. A deeper one is found once it is named.
 _RUN_DEPTH = 3
 # The description goes into every prompt, so it lists few names and opens few journals.
@@ -56,7 +61,6 @@ class Workspace:
         model: The user's own language model, whose endpoint is allowed.
         simulators: The Python files and studies that the user has named. They are allowed to run
             with the content that they have now.
-        background: Whether runs and trials go on in child processes, which `close` pauses.
     """
 
     def __init__(
@@ -64,25 +68,29 @@ class Workspace:
         folder: Location,
         model: ModelSettings | Mapping[str, Any] | None = None,
         simulators: Iterable[Location] = (),
-        *,
-        background: bool = False,
     ) -> None:
         self.folder = Path(folder).resolve()
         if not self.folder.is_dir():
             raise InputError(f"{folder} is not a folder. Name the one that holds your studies.")
         if isinstance(model, Mapping):
             model = validated(ModelSettings, model, "model")
-        self.model, self.background = model, background
-        # The latest job of each run or trial, by its id, whether or not it has ended.
+        self.model = model
+        # In a server, the latest job of each run, by the run's id, whether or not it has ended.
         self.jobs: dict[str, BackgroundJob] = {}
         # The grants that last as long as this object. Lasting approvals are in `state`.
         self.grants = {p.grant for p in endpoint_permissions(model and model.model_dump())}
         self.lock = threading.RLock()
-        self._state_lock = threading.Lock()
+        self._thread_file: str | None = None
         self.simulator_files: list[Path] = []
         self.named_studies: list[str] = []
         for name in [simulators] if isinstance(simulators, str | os.PathLike) else simulators:
             self.allow(name)
+
+    def for_thread(self, thread: str) -> "Workspace":
+        """Return this workspace with a current study and run that are the thread's own."""
+        view = copy.copy(self)
+        view._thread_file = f"threads/{hashlib.sha256(thread.encode()).hexdigest()[:24]}.json"
+        return view
 
     # Paths and stored state
 
@@ -120,16 +128,32 @@ class Workspace:
     @property
     def state(self) -> Json:
         """What the workspace remembers between processes, such as the current study and run."""
-        return self.load(_STATE_FILE)
+        state = self.load(_STATE_FILE)
+        if self._thread_file is None:
+            return state
+        shared = {key: value for key, value in state.items() if key not in _CURRENT_KEYS}
+        return shared | self.load(self._thread_file)
 
     def remember(self, **keys: Any) -> None:
         """Update the `state`."""
         if "study" in keys and self.named_studies:
             keys["named"] = self.named_studies
-        if "run" in keys:
+        # A run that is started elsewhere becomes the current one, but not in another's thread.
+        if "run" in keys and self._thread_file is None:
             keys["runs_seen"] = self.runs()
-        with self._state_lock:
-            self.store(_STATE_FILE, self.state | keys)
+        with self.locked("state", _STATE_WAIT_SECONDS):
+            if self._thread_file:
+                own = {key: keys.pop(key) for key in _CURRENT_KEYS if key in keys}
+                self.store(self._thread_file, self.load(self._thread_file) | own)
+            self.store(_STATE_FILE, self.load(_STATE_FILE) | keys)
+
+    def locked(self, name: str, wait: float) -> contextlib.AbstractContextManager[object]:
+        """Acquire one of the workspace's locks, which hold across threads and processes."""
+        (path := self.internal_path(f"{name}.lock")).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            return acquire_lock(path, wait)
+        except TimeoutError:
+            raise InputError("Another call is changing the workspace. Try again.") from None
 
     def shelved_baseline(self, study: Path | None) -> Design | None:
         """Return the baseline that was taken out of a study because an amendment ruled it out."""
@@ -408,32 +432,10 @@ class Workspace:
 
     # Background jobs
 
-    def start_job(self, name: str, function: Callable[..., object], plan: Json) -> None:
-        """Call `function(workspace, plan, progress)` in a child process, with the same grants.
-
-        Nothing is started if a job of that name is running.
-        """
-        if name not in self.jobs or not self.jobs[name].running:
-            request = {
-                "workspace": str(self.folder),
-                "grants": [*self.grants],
-                "function": f"{function.__module__}:{function.__name__}",
-                "plan": plan,
-            }
-            self.jobs[name] = BackgroundJob(self.folder, request)
-
     def is_running(self, run_folder: Path) -> bool:
         """Return whether any process is working on the run, or is about to."""
         job = self.jobs.get(self.id_of(run_folder))
         return bool(job and job.running) or in_use(run_folder)
-
-    def close(self) -> None:
-        """Pause every background job, and wait for its process to end."""
-        jobs = list(self.jobs.values())
-        for job in jobs:
-            job.interrupt()
-        for job in jobs:
-            job.stop()
 
 
 def refuse_unapproved(approval: Approval | None) -> None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from simwright.api.ask_tell import Study, Trial
+    from simwright.api.chat import chat_graph
     from simwright.api.contexts import Policy, learn_policy
     from simwright.api.experiments import experiment
     from simwright.api.graphs import discovery_graph, planning_graph, round_graph, study_graph
@@ -72,6 +73,7 @@ __all__ = [
     "View",
     "World",
     "calibrate",
+    "chat_graph",
     "discovery_graph",
     "experiment",
     "learn_policy",
@@ -94,6 +96,7 @@ __all__ = [
 # The public names that each module defines.
 _MODULES = {
     "api.ask_tell": "Study Trial",
+    "api.chat": "chat_graph",
     "api.contexts": "Policy learn_policy",
     "api.experiments": "experiment",
     "api.graphs": "discovery_graph planning_graph round_graph study_graph",

@@ -7,8 +7,8 @@ import pytest
 
 from simwright.core.errors import InputError
 from simwright.graphs.chat.commands import command_names, is_command, parse_command
+from simwright.graphs.chat.figures import unverified_numbers
 from simwright.graphs.chat.files import files_named, import_study
-from simwright.graphs.chat.graph import unverified_numbers
 from simwright.graphs.toolbox.catalogue import build_tools
 from simwright.graphs.toolbox.workspace import Workspace
 

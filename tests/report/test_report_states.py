@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import simwright as sw
+from simwright.core.advice import reword_advice
 from simwright.core.search_records import ModelReview
 from simwright.graphs.toolbox.result_tools import _effects
-from simwright.graphs.toolbox.summaries import with_tool_advice
+from simwright.graphs.toolbox.tool import tool_for_resume
 from simwright.report.presenter import summarise
 from simwright.report.search_charts import progress
 from simwright.runtime.run import Segment
@@ -268,7 +269,7 @@ def test_advice_on_an_undecided_limit_names_the_folder_and_a_larger_confirm(stag
     command, answer = f"simwright resume {run.folder} --confirm 100", run.record.answer(run.folder)
     assert command in run.report()["answer"]
     assert command in summarise(answer)
-    assert "use extend_run with confirm = 100." in with_tool_advice(summarise(answer))
+    assert "use extend_run with confirm = 100." in reword_advice(summarise(answer), tool_for_resume)
     assert "raise `confirm` to 100." in summarise(run.record.answer())
     assert answer == run.record.answer() == sw.Answer.model_validate_json(answer.model_dump_json())
 
@@ -324,4 +325,6 @@ def test_only_a_constraint_on_variables_rules_a_value_out(stage, constraints, ca
     run.keep("review", "0/", {"effects": [effect("size", [3, 2]) | levels]})
     run.finish(B | {"size": 1}, 3)
     assert f"1 3 2 {caveat} 2" in run.report()["effects"]
-    assert _effects(run.record, run.record.answer())[1].endswith(f"at 2, which is {caveat}")
+    assert _effects(run.record, run.record.answer(), ["size"])[1].endswith(
+        f"at 2, which is {caveat}"
+    )

@@ -29,14 +29,14 @@ def test_a_graph_waits_for_a_yes_and_pays_once(user):
     config = {"configurable": {"thread_id": "1"}}
     assert "clinic.py" in graph.invoke(asked, config)["__interrupt__"][0].value
     assert not (user.folder / "imported.log").exists()
-    reply = graph.invoke(Command(resume=True), config)["messages"][-1]
+    reply = graph.invoke(Command(resume="Yes."), config)["messages"][-1]
     assert reply.artifact["status"] == "finished"
     again = asyncio.run(graph.ainvoke(asked, {"configurable": {"thread_id": "2"}}))
     assert again["messages"][-1].content == reply.content
     assert len(user.calls) == 80
 
 
-@pytest.mark.parametrize("approve", [None, lambda approval: False])
+@pytest.mark.parametrize("approve", [None, lambda approval: False, lambda approval: "no"])
 def test_nothing_is_spent_without_a_yes(user, approve):
     tools = by_name(user.folder, approve=approve, simulators=["clinic.py"])
     reply = tools["start_run"].invoke(called("start_run"))
@@ -46,14 +46,41 @@ def test_nothing_is_spent_without_a_yes(user, approve):
     assert not user.calls
 
 
-def test_text_is_no_answer(user):
-    with pytest.raises(TypeError, match="True or False"):
-        by_name(user.folder, approve=lambda approval: "no")["start_run"].invoke({})
+def waiting_graph(folder):
+    tools = sw.study_tools(
+        folder, approve=lambda approval: interrupt(approval.text), simulators=["clinic.py"]
+    )
+    builder = StateGraph(MessagesState).add_node("tools", ToolNode(tools))
+    graph = builder.add_edge(START, "tools").compile(checkpointer=InMemorySaver())
+    return graph.with_config(configurable={"thread_id": "1"})
+
+
+@pytest.mark.parametrize("answer", ["yes, but with half the budget", {"ok": 1}])
+def test_an_unclear_answer_spends_nothing_and_reaches_the_model(user, answer):
+    graph = waiting_graph(user.folder)
+    graph.invoke({"messages": [AIMessage("", tool_calls=[called("start_run")])]})
+    state = graph.invoke(Command(resume=answer))
+    assert repr(answer) in state["messages"][-1].content
+    assert "__interrupt__" not in state
+    assert not user.calls
+
+
+def test_a_yes_to_one_call_pays_for_no_other_call_of_the_same_reply(user):
+    design = {"nurses": 5, "doctors": 3}
+    calls = [
+        called("evaluate_design", design=design, replications=count) | {"id": str(count)}
+        for count in (3, 5)
+    ]
+    graph = waiting_graph(user.folder)
+    asked = graph.invoke({"messages": [AIMessage("", tool_calls=calls)]})["__interrupt__"][0].value
+    replies = graph.invoke(Command(resume="yes"))["messages"][1:]
+    assert f"spends {len(user.calls)} replications" in asked
+    assert sorted(reply.status for reply in replies) == ["error", "success"]
 
 
 def test_a_model_is_shown_every_field_and_told_of_its_slips(user):
     tools = by_name(user.folder)
-    assert len(tools) == 19
+    assert len(tools) == 21
     for tool in tools.values():
         function = convert_to_openai_tool(tool)["function"]
         assert function["description"]

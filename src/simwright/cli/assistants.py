@@ -1,6 +1,8 @@
 """The commands that hand the study tools to a language model: `chat` and `mcp`."""
 
 import contextlib
+import json
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +12,9 @@ from typer import Argument, Exit, Option
 from simwright.cli import options
 from simwright.cli.signals import interruptible
 from simwright.core.errors import InputError
+
+# Many MCP clients give up on a call after 60 s, and the server must still write its reply.
+_MCP_WAIT_SECONDS = 40
 
 
 def chat(
@@ -59,15 +64,15 @@ def chat(
     )
     with interruptible():
         from simwright.cli.terminal import Terminal
-        from simwright.graphs.chat.conversation import open_conversation
+        from simwright.graphs.chat.opening import open_terminal_chat
 
         with (
             Terminal() as terminal,
-            open_conversation(
+            open_terminal_chat(
                 study, workspace, flags or {}, terminal, auto_approve=yes, new=new
-            ) as conversation,
+            ) as opened,
         ):
-            raise Exit(terminal.run(conversation))
+            raise Exit(terminal.run(opened))
 
 
 def mcp(
@@ -78,27 +83,56 @@ def mcp(
         list[Path] | None,
         Option(metavar="FILE", help="A Python simulator or a study that may be run. Repeatable."),
     ] = None,
+    wait: Annotated[
+        int,
+        Option(
+            metavar="SECONDS",
+            min=1,
+            max=3600,
+            help="How long a call waits for its work. Longer work goes on in the background.",
+        ),
+    ] = _MCP_WAIT_SECONDS,
+    print_config: Annotated[
+        bool,
+        Option("--print-config", help="Print the configuration for your assistant, and exit."),
+    ] = False,
 ) -> None:
     """Serve the study tools to an assistant, over MCP on standard input and output.
 
     The tools may run the studies at the top of DIR and each --allow file, as they are when the
-    server starts. Anything else needs your approval. Runs go on in child processes, and pause when
-    the server ends.
+    server starts. Anything else needs your approval. The work is done in child processes, and runs
+    pause when the server ends.
     """
     if find_spec("mcp") is None:
         raise InputError('The MCP server needs its SDK. In the clone, run: pip install ".[mcp]"')
     from simwright.runtime.output_streams import private_streams
 
     # This comes before the other imports, so that none of them can write to the client.
-    streams = private_streams()
-    from simwright.graphs.toolbox.mcp_server import serve
+    streams = None if print_config else private_streams()
+    from simwright.graphs.toolbox.mcp_config import client_configuration, forget_unexpanded_keys
     from simwright.graphs.toolbox.workspace import Workspace
 
-    workspace = Workspace(folder, background=True)
+    workspace = Workspace(folder)
     for study in reversed(workspace.studies(top_only=True)):
         # A faulty study is reported when a tool opens it.
         with contextlib.suppress(InputError, OSError):
             workspace.allow(study)
     for simulator in allow or ():
         workspace.allow(simulator)
-    serve(workspace, *streams)
+    if streams:
+        from simwright.graphs.toolbox.mcp_server import serve
+
+        forget_unexpanded_keys()
+        serve(workspace, *streams, wait)
+    arguments = [] if wait == _MCP_WAIT_SECONDS else ["--wait", str(wait)]
+    for path in allow or ():
+        is_inside = (workspace.folder / str(path).partition(":")[0]).exists()
+        arguments += ["--allow", str(path if is_inside else path.absolute())]
+    configuration = client_configuration(workspace, arguments)
+    print(json.dumps(configuration, indent=2))
+    if keys := sorted(configuration["mcpServers"]["simwright"].get("env", {}).keys() - {"PATH"}):
+        print(
+            "If your assistant does not fill in ${...} from its own environment, write the key "
+            f"itself as the value of {', '.join(keys)}.",
+            file=sys.stderr,
+        )

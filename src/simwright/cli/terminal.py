@@ -13,26 +13,30 @@ from contextlib import AbstractContextManager, ExitStack, suppress
 from types import FrameType
 from typing import Any
 
-from simwright.graphs.chat.conversation import Conversation, redact_line
+from langgraph.checkpoint.memory import InMemorySaver
+from langgraph.types import Command
+
+from simwright.agents.models.tracing import tracing_scope
+from simwright.graphs.chat.commands import command_names
+from simwright.graphs.chat.conversation import Conversation
+from simwright.graphs.chat.figures import unverified_warning
+from simwright.graphs.chat.graph import build_graph
+from simwright.graphs.chat.opening import TerminalChat
+from simwright.graphs.chat.transcript import redact_line
 from simwright.runtime.progress import Progress, printable, show_progress
 
-_YES = {"y", "yes", "yes please", "ok", "okay", "go ahead", "yes go ahead", "/yes"}
-_NO = {"", "n", "no", "no thanks", "cancel", "stop", "/no"}
 _QUIT = {"/quit", "/exit"}
 _BOLD, _DIM, _RESET = "\x1b[1m", "\x1b[2m", "\x1b[0m"
 _MAX_ECHO_CHARS = 2000
-_MAX_UNVERIFIED_SHOWN = 12
 
 
 class Terminal:
     """A `Frontend` on standard input and output. Enter it inside `interruptible()`."""
 
     def __init__(self) -> None:
-        self.interrupted = self._terminated = False
+        self.interrupted = self._terminated = self._has_quit = False
         self._interactive = bool(sys.stdin and sys.stdin.isatty() and sys.stdout.isatty())
         self._input: _PipedInput | _LineEditor
-        # A line that answered a plan with neither yes nor no, and is now the next message.
-        self._deferred_line: str | None = None
         self._streamed, self._output_lock = "", threading.Lock()
         self._signal_handlers = ExitStack()
 
@@ -44,26 +48,36 @@ class Terminal:
     def __exit__(self, *_: object) -> None:
         self._signal_handlers.close()
 
-    def run(self, conversation: Conversation) -> int:
+    def run(self, chat: TerminalChat) -> int:
         """Chat until the input ends. Return the exit status, which is 1 if it was cut short."""
+        conversation, transcript = chat.conversation, chat.conversation.transcript
+        user_lines = [entry.words for entry in transcript.entries if entry.speaker == "user"]
         if self._interactive:
-            self._input = _LineEditor(conversation.user_lines, conversation.commands)
+            self._input = _LineEditor(user_lines, command_names(conversation.tools))
         else:
             self._input = _PipedInput()
         try:
-            conversation.greet()
-            self._run_turn(conversation, None)
-            while True:
-                deferred, self._deferred_line = self._deferred_line, None
-                line = self._input.read("> ") if deferred is None else deferred
-                self.interrupted = False
-                if line is None or line.casefold() in _QUIT:
-                    return int(conversation.stalled)
+            self._greet(conversation, user_lines)
+            if not transcript.awaits_user:
+                self._run_turn(chat, None)
+            while not self._has_quit and (line := self._read("> ")) is not None:
                 if line:
-                    self._run_turn(conversation, line, declined_plan=deferred is not None)
+                    self._run_turn(chat, line)
+            # A message may still wait for a model that was unavailable.
+            return int(conversation.client is not None and not transcript.awaits_user)
         except KeyboardInterrupt:
             self.note("Interrupted. The conversation is saved: run `simwright chat` to continue.")
             return 1
+
+    def how_to_set(self, setting: str) -> str:
+        """Return how to give the setting on the command line, or else in the study."""
+        options = {
+            "model": "--model NAME --base-url URL (any OpenAI-compatible endpoint, and "
+            "--api-key-env VAR if it needs a key)",
+            "max_calls": "--max-calls N",
+        }
+        how = options.get(setting, f"model.{setting} = N in the study")
+        return f"start the chat again with {how}"
 
     def stream_reply(self, text: str) -> None:
         """Print the part of the model's reply that is new."""
@@ -81,9 +95,14 @@ class Terminal:
         self.stream_reply(text)
         self._print()
         if unverified:
-            numbers = ", ".join(unverified[:_MAX_UNVERIFIED_SHOWN])
-            more = ", ..." if len(unverified) > _MAX_UNVERIFIED_SHOWN else ""
-            self.note(f"Unverified: no tool output or message of yours contains {numbers}{more}.")
+            self.note(unverified_warning(unverified))
+
+    def show_result(self, tool: str, status: str, text: str) -> None:
+        """Print a tool's output, or why it has none."""
+        if status == "done":
+            self.show(tool, text)
+        else:
+            self.note(f"{tool} was {status}. {text}")
 
     def show(self, title: str, text: str) -> None:
         """Print a tool's output behind a bar."""
@@ -94,33 +113,67 @@ class Terminal:
         """Print a message from the program, which may quote a model or a simulator."""
         self._print(self._styled("* " + printable(text).replace("\n", "\n  "), _DIM))
 
-    def confirm(self, question: str) -> bool:
-        """Return whether the next line is a yes. If it is neither yes nor no, it is a message."""
-        line = self._input.read(f"{printable(question)} [y/N] ", remember=False) or ""
-        answer = " ".join(line.casefold().replace(",", " ").rstrip(".!").split())
-        if answer not in _YES | _NO:
-            self._deferred_line = line
-        return answer in _YES
+    def echo(self, line: str) -> None:
+        """Do nothing, since the line is on the screen."""
+
+    def new_messages(self) -> list[Any]:
+        """Return none, since everything has been printed."""
+        return []
 
     def progress(self) -> AbstractContextManager[Progress]:
         """Return a progress bar on a terminal, or a line for each phase in a log."""
         return show_progress(True)
 
-    def _run_turn(
-        self, conversation: Conversation, line: str | None, *, declined_plan: bool = False
-    ) -> None:
+    def _greet(self, conversation: Conversation, user_lines: list[str]) -> None:
+        """Show the workspace, the model, and where an earlier conversation left off."""
+        self.show(f"Workspace {conversation.workspace.folder}", conversation.workspace.describe())
+        if client := conversation.client:
+            model = client.settings.described
+            self.note(f"Talking to {model}. /help lists the slash commands, and /quit leaves.")
+        else:
+            self.note(conversation.how_to_connect)
+        if user_lines:
+            self.note(
+                "Continuing the last conversation. /history shows it, and --new starts another. "
+                f"You last said: {user_lines[-1][:200]}"
+            )
+
+    def _read(self, prompt: str, *, remember: bool = True) -> str | None:
+        """Return the next line without any API key in it, or None if the user leaves."""
+        line = self._input.read(prompt, remember=remember)
+        self.interrupted = False
+        if line and line.casefold() in _QUIT:
+            self._has_quit = True
+            return None
+        return line and redact_line(line)
+
+    def _run_turn(self, chat: TerminalChat, line: str | None) -> None:
         """Handle a line, or finish an earlier turn. Ctrl-C ends the turn, and SIGTERM the chat."""
+        # The transcript outlasts the process, so the checkpoints need only last for the turn.
+        graph, config = build_graph(chat, InMemorySaver()), {"configurable": {"thread_id": "turn"}}
         try:
-            if line is None:
-                conversation.finish_turn()
-            else:
-                conversation.handle(line, declined_plan=declined_plan)
+            with tracing_scope():
+                state = graph.invoke({"messages": [("user", line)] if line else []}, config)
+                while interrupts := state.get("__interrupt__"):
+                    asked = interrupts[0].value
+                    self.show(f"Plan for {asked['tool']}", asked["plan"])
+                    answer = self._read(f"{printable(asked['question'])} [y/N] ", remember=False)
+                    state = graph.invoke(Command(resume=answer or "no"), config)
         except KeyboardInterrupt:
             if self._terminated:
                 raise
-            conversation.abandon_turn()
+            self._abandon_turn(chat.conversation)
         if self._terminated:
             raise KeyboardInterrupt
+
+    def _abandon_turn(self, conversation: Conversation) -> None:
+        conversation.cancel_pending_call()
+        if not conversation.transcript.awaits_user:
+            conversation.transcript.end_turn("interrupted")
+        self.note(
+            "Interrupted. The conversation is saved, and any run that was under way is paused. Say "
+            "what to change, or /resume it."
+        )
 
     def _print(self, *lines: str) -> None:
         with self._output_lock:

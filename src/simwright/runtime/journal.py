@@ -213,8 +213,11 @@ class Journal:
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """Commit either all of the writes within this context, or none."""
+        """Commit either all of the writes within this context, or none. It may be nested."""
         with self._lock:
+            if self._db.in_transaction:
+                yield
+                return
             self._write("BEGIN IMMEDIATE", ())
             try:
                 yield

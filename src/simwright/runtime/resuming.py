@@ -123,6 +123,13 @@ def study_path(run: Run, folder: Path) -> Path | None:
     return path.parent.resolve() / path.name
 
 
+def amended_keys(run: Run, changes: Json) -> Json:
+    """Return the keys that the run's study will have once it goes on with these changes."""
+    keys = run.spec.model_dump() | changes
+    _limit_confirm_to_its_segment(run, dict(run.study), keys, {}, changes)
+    return keys
+
+
 def amended_problem(run: Run, spec: StudySpec) -> tuple[Problem, list[Result]]:
     """Return the amended study's problem, and the rows of history that still bear on it."""
     problem = run.kind_under(spec).problem(spec)

@@ -28,14 +28,15 @@ def read_outputs(returned: Any, targets: Sequence[str]) -> dict[str, float]:
     """
     if hasattr(returned, "_asdict"):
         returned = returned._asdict()
-    if not callable(getattr(returned, "items", None)) or _is_one_cell(returned, targets[0]):
-        value = _finite_number(targets[0], returned)
+    first = targets[0] if targets else "value"
+    if not callable(getattr(returned, "items", None)) or _is_one_cell(returned, first):
+        value = _finite_number(first, returned)
         if len(set(targets)) > 1:
             raise ReplicationError(
                 f"the simulator returned one number, but the study needs {', '.join(targets)}",
                 "Return a mapping with a number under each of these names.",
             )
-        return {targets[0]: value}
+        return {first: value}
 
     outputs = {}
     for count, (key, output) in enumerate(returned.items()):

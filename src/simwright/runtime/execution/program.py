@@ -83,6 +83,16 @@ class Program:
                     )
         self.check_executable()
 
+    def placeholders(self) -> list[str]:
+        """Return the names of the variables that the command's arguments ask for."""
+        names = [
+            match[2]
+            for argument in self.command
+            for match in _BRACES.finditer(argument)
+            if match[2] and _NAME.fullmatch(match[2]) and argument[: match.start()][-1:] != "$"
+        ]
+        return [name for name in dict.fromkeys(names) if name not in ("seed", "scratch")]
+
     def check_executable(self) -> None:
         """Raise `InputError` if the program cannot be run, unless the design names it."""
         name = self.command[0]
