@@ -194,8 +194,10 @@ def _positional_field(token: _Token, command: str, tool: ToolSpec, arguments: Js
         types = ["integer", "string"] if token.bare and value.isdecimal() else ["string"]
     else:
         types = ["array" if isinstance(value, list) else "object"]
+    # In `/extend 50` the number is what to add, although a confirmation alone may leave that out.
+    amount = ["more"] if fields.get("more", {}).get("type") == "integer" else []
     for field_type in types:
-        for name in [*schema.get("required", ()), *fields]:
+        for name in [*schema.get("required", ()), *amount, *fields]:
             if fields[name].get("type") == field_type and name not in arguments:
                 return str(name)
     raise InputError(f"{command} has no argument for {value!r:.60}. See /help {command[1:]}.")

@@ -306,7 +306,7 @@ def _question(conversation: Conversation) -> Json | None:
     }
 
 
-def _go_to(step: str, conversation: Conversation, **update: Any) -> Command[Any]:
+def _go_to(step: str, conversation: Conversation, /, **update: Any) -> Command[Any]:
     """Return the command that adds a node's messages to the state, and goes on to `step`."""
     if messages := conversation.frontend.new_messages():
         update["messages"] = messages
@@ -349,7 +349,9 @@ def build_graph(chat: Chat, checkpointer: Any = None) -> Any:
             goes_on = _question(conversation) != state["question"] or approve(conversation, answer)
             return _go_to(next_step(conversation) if goes_on else END, conversation)
 
-    def node_of(name: str, work: Callable[[Conversation], None]) -> Callable[[ChatState], Command[Any]]:
+    def node_of(
+        name: str, work: Callable[[Conversation], None]
+    ) -> Callable[[ChatState], Command[Any]]:
         # The transcript does not tell `compact` from `decide`, which always follows it.
         due = "compact" if work is decide else name
 

@@ -227,9 +227,10 @@ class ContextWindow:
         self.transcript.journal.put("summary", "", {"end": end, "text": text})
 
     def messages(self) -> list[ChatMessage]:
-        """Return the clipped messages that follow the summary, and the user's last line."""
-        start, turn_start = self.summary[0], self.transcript.turn_start
-        request = [self.clipped(turn_start)] if turn_start < start else []
+        """Return the clipped messages after the summary, led by the line that they answer."""
+        start, entries = self.summary[0], self.transcript.entries
+        asked = [p for p, entry in enumerate(entries[: start + 1]) if entry.speaker == "user"]
+        request = [self.clipped(position) for position in asked[-1:] if position < start]
         return request + self._clipped_from(start)
 
     def next_summary_end(self) -> int | None:

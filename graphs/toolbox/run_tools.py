@@ -238,7 +238,9 @@ def _drive_run(workspace: Workspace, call: Invocation, plan: Json) -> ToolOutput
         answer = resume_study(
             folder,
             plan["changes"],
-            CombinedProgress(call.progress, _PausingProgress(call, plan["run"], folder, plan["until"])),
+            CombinedProgress(
+                call.progress, _PausingProgress(call, plan["run"], folder, plan["until"])
+            ),
             accept_changes=plan.get("accept", False),
             wait=runs.JOURNAL_WAIT_SECONDS,
         )
