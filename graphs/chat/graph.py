@@ -8,7 +8,6 @@ be lost, and the turn still goes on from the step that was under way.
 """
 
 import re
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -64,18 +63,18 @@ class ChatState(MessagesState, total=False):
     question: Json | None
 
 
-class Chat(ABC):
+class Chat:
     """Where the graph finds its conversations."""
 
     def name_for(self, thread: str, messages: Sequence[AnyMessage]) -> str:
         """Return the name of the conversation that the messages continue, if there are several."""
         return ""
 
-    @abstractmethod
     def open(
         self, name: str, thread: str, messages: Sequence[AnyMessage], *, begins: bool
     ) -> AbstractContextManager[Conversation]:
         """Open a conversation for one node, which `begins` a turn or else continues one."""
+        raise NotImplementedError
 
 
 # Nodes
