@@ -86,6 +86,24 @@ def test_each_plays_the_agents_of_a_world(provider):
     assert answer.cost == pytest.approx(18 * (10 * 1e3 + 5 * 1e4) / 1e6)
 
 
+def test_each_holds_a_chat_with_a_tool_call(provider, tmp_path):
+    def assistant(body):
+        if body["messages"][-1]["role"] == "tool":
+            return "There are no runs yet."
+        reply = script.tool_calls(("list_runs", {}))
+        reply.body["choices"][0]["message"]["reasoning_content"] = "I should look."
+        return reply
+
+    with ScriptedServer(assistant) as server:
+        graph = sw.chat_graph(workspace=tmp_path, model=model_at(server, provider))
+        state = graph.invoke({"messages": [("user", "What have I run?")]})
+    assert state["messages"][-1].text == "There are no runs yet."
+    assert ["tools" in body for body in server.requests] == [True, True]
+    if provider == "anthropic":
+        thinking = {"type": "thinking", "thinking": "I should look.", "signature": "signed"}
+        assert server.requests[1]["sent"]["messages"][1]["content"][0] == thinking
+
+
 def test_a_wrong_key_pauses_at_once_and_is_not_shown(provider):
     with ScriptedServer(lambda body: script.unauthorised(f"{KEY} is wrong")) as server:
         with pytest.raises(RunPaused, match=r"\[key\] is wrong.*Check the API key"):
