@@ -373,6 +373,7 @@ def build_graph(chat: Chat, checkpointer: Any = None) -> Any:
 
         return node
 
+    nodes: dict[str, Callable[[ChatState], Command[Any]]]
     nodes = {"begin": begin_node, "approve": approve_node}
     steps = {"compact": compact, "decide": decide, "plan": plan, "act": act, "give_up": give_up}
     nodes |= {name: node_of(name, work) for name, work in steps.items()}

@@ -53,15 +53,18 @@ class ThreadedChat(Chat):
         self,
         study: Path | None,
         folder: Path | None,
-        model: object,
+        model: Any,
         simulators: Iterable[Location],
         *,
         auto_approve: bool,
     ) -> None:
-        self._study, self._keys = _read_study_argument(study) if study else (None, {})
+        self._study: Path | None = None
+        self._keys: Json = {}
+        if study:
+            self._study, self._keys = _read_study_argument(study)
         self._folder = (folder or (self._study.parent if self._study else Path.cwd())).resolve()
         self._simulators, self._auto_approve = simulators, auto_approve
-        table = self._keys.get("model") if model is None else model
+        table: Any = self._keys.get("model") if model is None else model
         self._settings = None if table is None else validated(ModelSettings, table, "model")
         if self._settings:
             self._settings.check_address()
