@@ -10,7 +10,7 @@ from collections.abc import Callable
 import simwright as sw
 from simwright.core.space import Space
 from simwright.core.variables import Design
-from simwright.tools.confirmation.evidence import variables_with_effect
+from simwright.tools.search.evidence import variables_with_effect
 
 VARIABLES = {"a": sw.Real(0, 1), "n": sw.Integer(1, 8), "idle": sw.Real(0, 1)}
 VARIABLES |= {"label": sw.Choice(["x", "y", "z"])}

@@ -138,7 +138,7 @@ def _supported_causes(run: Run) -> dict[str, list[str]]:
     """
     if not run.records("review"):
         return {}
-    from simwright.tools.confirmation.evidence import variables_with_effect
+    from simwright.tools.search.evidence import variables_with_effect
 
     space, causes = run.problem.space, {}
     results: list[tuple[Result, int | None]] = [(result, None) for result in run.history]
