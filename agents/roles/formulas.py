@@ -221,5 +221,7 @@ def write_formulas_by_model(
 ) -> Proposal:
     """Return the model's proposal. Raise `UnusableReply` if it gives none."""
     settings = client.settings
-    question = formula_question(client.prompts, view, settings.context_chars, settings.reply_tokens)
+    question = formula_question(
+        client.prompts, view, settings.context_chars, settings.first_reply_limit
+    )
     return client.ask(question, FormulaReply, context, role=FORMULA_WRITER_ROLE).proposal(view)
