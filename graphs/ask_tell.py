@@ -39,6 +39,7 @@ class AskTellStudy:
         self._run: Run | None = None
         self._active: ActiveRun | None = None
         self._first_pending = 0
+        self.approximation = setup.passed_approximation if setup else None
         self.chat_models = ChatModels()
         if setup and setup.spec.model:
             self.chat_models.update(setup.spec.model.chat_models)
@@ -153,7 +154,10 @@ class AskTellStudy:
 
     def _reopen(self, run: Run, changes: Mapping[str, object]) -> tuple[Setup, Run]:
         setup, study, messages = reopen(
-            run, self.folder or Path(), changes, chat_models=self.chat_models
+            run,
+            self.folder or Path(),
+            {**changes, "approximation": self.approximation},
+            chat_models=self.chat_models,
         )
         for message in messages:
             self._progress.say(message)

@@ -68,7 +68,7 @@ class StudyGraph:
                 setup = self.source.setup
                 return resume_steps(
                     folder,
-                    self.resupplied,
+                    {**self.resupplied, "approximation": setup.passed_approximation},
                     progress,
                     simulator=self.simulator,
                     scheduler=self.scheduler,

@@ -47,6 +47,7 @@ class StudyChanges(TypedDict, total=False):
     variables: dict[str, Any]
     outputs: dict[str, str] | list[str]
     causes: dict[str, list[str]]
+    mechanisms: dict[str, Any]
     history: list[dict[str, Any]]
     baseline: dict[str, Any] | str
     start: dict[str, Any] | str

@@ -64,7 +64,11 @@ _FORMULAS = {
     "blocks": AnyKeyMapping({"logistic(x)": "1 / (1 + exp(-x))"}),
     "most_starts": 3,
     "misfit": {
-        "reply": "cost = wage * nurses",
+        "proposal": {
+            "indices": AnyKeyMapping(shift=[1, 2]),
+            "formulas": AnyKeyMapping(cost="wage * nurses"),
+            "parameters": AnyKeyMapping(wage=[100.0, 300.0, "log"]),
+        },
         "dropped": [{"place": "formulas.wait", "text": "1 /", "reason": "it ends too soon."}],
         "errors": AnyKeyMapping(cost=0.4),
         "fitted": AnyKeyMapping(wage=160.0),

@@ -7,12 +7,16 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any, TypedDict
 
+from pydantic_core import to_jsonable_python
+
 from simwright.agents.roles import discovery, planning
 from simwright.agents.roles.discovery import CauseView, InternalVariable, SystemView
+from simwright.agents.roles.formulas import FormulaView
 from simwright.agents.roles.planning import Baselines, PlanningView, Preference, Proposal
 from simwright.agents.roles.replaced import RoleContract
 from simwright.core.contract import Json
 from simwright.core.errors import suggest
+from simwright.core.formulas import proposal as formulas
 from simwright.core.schedule import format_schedule, parse_schedule
 from simwright.core.search_records import RehearsedSchedule
 
@@ -34,6 +38,16 @@ class CauseRequest(SystemRequest):
     cause: str
     candidates: dict[str, str]
     hints: list[Json]
+
+
+class FormulaRequest(SystemRequest):
+    """The study and some of its `results`. `misfit` is None, or says how the last reply fared."""
+
+    direction: str
+    ranges: dict[str, Json]
+    constraints: list[str]
+    results: list[Json]
+    misfit: Json | None
 
 
 class TaskRequest(TypedDict):
@@ -95,6 +109,30 @@ def _read_effects(view: CauseView, reply: Json, author: str) -> list[str]:
     effects = discovery.Effects.model_validate(reply).effects
     _check_names(effects, "candidate", view.nodes)
     return effects
+
+
+def _formula_request(view: FormulaView) -> FormulaRequest:
+    columns = {column: variable for variable in view.variables for column in variable.columns}
+    return {
+        "description": view.description,
+        "objective": view.objective,
+        "variables": {name: variable.description for name, variable in columns.items()},
+        "outputs": dict(view.outputs),
+        "direction": "maximize" if view.goal == "maximise" else "minimize",
+        "ranges": {
+            name: {"values": v.options}
+            if v.options
+            else {"low": v.low or 0, "high": 1 if v.high is None else v.high, "unit": v.unit}
+            for name, v in columns.items()
+        },
+        "constraints": [*view.constraints, *view.limits],
+        "results": [dict(zip(view.columns, row, strict=True)) for row in view.rows],
+        "misfit": to_jsonable_python(view.misfit),
+    }
+
+
+def _read_formulas(view: FormulaView, reply: Json, author: str) -> formulas.Proposal:
+    return formulas.Proposal.model_validate({k: v for k, v in reply.items() if v is not None})
 
 
 def _task_request(view: PlanningView) -> TaskRequest:
@@ -162,6 +200,12 @@ VARIABLE_EXTRACTOR = RoleContract(
     "variable_extractor", _system_request, _read_internals, ("internals",)
 )
 CAUSE_FINDER = RoleContract("cause_finder", _cause_request, _read_effects, ("effects",))
+FORMULA_WRITER = RoleContract(
+    "formula_writer",
+    _formula_request,
+    _read_formulas,
+    ("formulas", "parameters", "indices", "shapes", "starts"),
+)
 BASELINE_PICKER = RoleContract("baseline_picker", _task_request, _read_baselines, ("methods",))
 PLANNER = RoleContract(
     "planner", _schedule_request, _read_proposal, ("schedule", "stages", "reason")
@@ -170,4 +214,4 @@ JUDGE = RoleContract("judge", _judge_request, _read_preference, ("better",))
 
 DISCOVERY_ROLES = (VARIABLE_EXTRACTOR.name, CAUSE_FINDER.name)
 PLANNING_ROLES = (BASELINE_PICKER.name, PLANNER.name, JUDGE.name)
-SEARCH_ROLES = (*DISCOVERY_ROLES, *PLANNING_ROLES)
+SEARCH_ROLES = (*DISCOVERY_ROLES, FORMULA_WRITER.name, *PLANNING_ROLES)

@@ -5,7 +5,7 @@ they fit, and may revise them. The role's rule form is the library of shapes in 
 The fields of the views are the variables of the prompt templates.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -13,10 +13,14 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from simwright.agents.models.client import ModelClient
+from simwright.agents.models.structured_output import extract
 from simwright.core.arrays import Floats
 from simwright.core.contract import CallContext
+from simwright.core.errors import InputError
+from simwright.core.formulas.mechanisms import Mechanisms
 from simwright.core.formulas.operations import FUNCTIONS
 from simwright.core.formulas.proposal import SHAPES, Dropped, Proposal, Scale
+from simwright.core.formulas.records import MechanismsFit, Recording
 from simwright.core.problem import Problem
 from simwright.core.space import table_columns
 from simwright.core.variables import Choice, Integer, Shares, Variable
@@ -49,13 +53,13 @@ class VariableView:
 
 @dataclass(frozen=True)
 class Misfit:
-    """How an earlier `reply` fared.
+    """How an earlier `proposal` fared.
 
     `errors` holds each output's left-out error relative to that of a constant, and `fitted` the
     values of the parameters.
     """
 
-    reply: str
+    proposal: Proposal
     dropped: list[Dropped]
     errors: dict[str, float] = field(default_factory=dict)
     fitted: dict[str, float] = field(default_factory=dict)
@@ -197,14 +201,16 @@ class FormulaReply(BaseModel):
         )
 
 
-def as_reply(proposal: Proposal) -> str:
-    """Return a proposal as short lines of text, to remind its author of it."""
-    tables: Sequence[tuple[str, Mapping[str, Any]]] = (
-        ("index {} over {}", proposal.indices),
-        ("{} = {}", proposal.formulas),
-        ("parameter {} in {}", proposal.parameters),
+def misfit_of(
+    proposal: Proposal, mechanisms: Mechanisms, fit: MechanismsFit | None = None
+) -> Misfit:
+    """Return how a proposal fared. Without a `fit`, it had too little that could be used."""
+    return Misfit(
+        proposal=proposal,
+        dropped=mechanisms.dropped[:MAX_FAULTS],
+        errors=dict(fit.errors) if fit else {},
+        fitted={p.name: p.value for p in fit.parameters[:MAX_FITTED]} if fit else {},
     )
-    return "\n".join(line.format(*entry) for line, table in tables for entry in table.items())
 
 
 def formula_question(
@@ -225,3 +231,25 @@ def write_formulas_by_model(
         client.prompts, view, settings.context_chars, settings.first_reply_limit
     )
     return client.ask(question, FormulaReply, context, role=FORMULA_WRITER_ROLE).proposal(view)
+
+
+@dataclass(frozen=True)
+class RecordedWriter:
+    """Answers with a model's recorded replies, which are read exactly as live ones are."""
+
+    recording: Recording
+
+    def __call__(self, view: FormulaView, context: CallContext) -> Proposal:
+        """Return the recorded proposal or revision, or an empty one if there is none."""
+        text = self.recording.revision if view.misfit else self.recording.reply
+        return Proposal() if text is None else extract(text, FormulaReply).proposal(view)
+
+
+def check_recording(recording: Recording) -> None:
+    """Raise `InputError` if a recorded reply does not hold the JSON that was asked for."""
+    for key, text in (("reply", recording.reply), ("revision", recording.revision)):
+        try:
+            if text is not None:
+                extract(text, FormulaReply)
+        except ValueError as error:
+            raise InputError(f"recorded_replies.{key} cannot be used: {error}") from None

@@ -9,6 +9,8 @@ from simwright.runtime.kind import Setup
 MIN_WITH_RULES, MIN_WITH_MODEL = (15, 10), (10, 5)
 # The tokens in a typical prompt, without the study's description, and in a typical reply.
 PROMPT_TOKENS, REPLY_TOKENS = 600, 100
+# The same for the formula writer's first call. A revision's prompt is about twice as long.
+FORMULA_PROMPT_TOKENS, FORMULA_REPLY_TOKENS = 1700, 1200
 
 
 @dataclass(frozen=True)

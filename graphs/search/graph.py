@@ -30,17 +30,18 @@ from simwright.graphs.finalists import (
     race_finalists,
     untried_baseline,
 )
-from simwright.graphs.plan_sentences import describe_search_budget, describe_spending
+from simwright.graphs.plan_sentences import describe_search_budget
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.search import account, rehearsal_steps, replica_steps, reviews, steering
-from simwright.graphs.search.effort import (
-    PROMPT_TOKENS,
-    REPLY_TOKENS,
-    can_plan,
-    exploration,
-    planning_effort,
-    will_plan,
+from simwright.graphs.search import (
+    account,
+    formula_steps,
+    rehearsal_steps,
+    replica_steps,
+    reviews,
+    steering,
 )
+from simwright.graphs.search.effort import can_plan, exploration, planning_effort, will_plan
+from simwright.graphs.search.plan_lines import describe_method
 from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.kinds.search.kind import is_planned
 from simwright.runtime.kind import Setup
@@ -91,12 +92,15 @@ def begin(run: ActiveRun, state: SearchState) -> SearchState:
 
 def propose(run: ActiveRun, state: SearchState) -> SearchState:
     """Gather the formulas that may steer the search, and try the designs that come with them."""
-    start = state["position"]
-    if not steering.is_steered(run) or not (designs := steering.begin_steering(run, start)):
+    start = position = state["position"]
+    if not steering.is_steered(run):
         return {}
-    position = _try_designs(run, account.STARTING_DESIGN, designs, start, first_stream=0)
-    steering.centre_on_best(run, start, position)
-    return _advanced(run, state, position)
+    if formula_steps.needs_a_result(run, start):
+        position = _try_designs(run, "middle", [run.problem.space.middle()], start, first_stream=0)
+    if designs := steering.begin_steering(run, position):
+        position = _try_designs(run, account.STARTING_DESIGN, designs, position, first_stream=0)
+        steering.centre_on_best(run, start, position)
+    return _advanced(run, state, position) if position > start else {}
 
 
 def explore(run: ActiveRun, state: SearchState) -> SearchState:
@@ -240,6 +244,7 @@ def adapt(run: ActiveRun, state: SearchState) -> SearchState:
 def race(run: ActiveRun, state: SearchState) -> SearchState:
     """Choose the winner among the finalists."""
     start = state["position"]
+    steering.record_fits(run, start)
     nominate = (
         partial(rehearsal_steps.final_optimum, run, start) if "forecast_at" in state else None
     )
@@ -418,40 +423,4 @@ def open_graph(run: ActiveRun) -> Iterator[GraphStart]:
 
 def describe(setup: Setup) -> list[str]:
     """Return the lines of the plan: the budget, the method and any model calls."""
-    spec, problem, lines = setup.spec, setup.problem, describe_search_budget(setup)
-    calls = _expected_calls(setup)
-    if spec.method not in ("auto", SOCRATES):
-        unused_model = " It needs no model." if spec.model else ""
-        lines.append(f"Method: {spec.method}.{unused_model}")
-    elif not is_planned(spec):
-        lines.append(f"Method: auto, with planning off, so the search uses {DEFAULT_METHOD}.")
-    elif not spec.model or not calls:
-        why = "this study is not rehearsed" if spec.model else "no model is configured"
-        lines.append(f"Method: {spec.method}, planning {spec.planning}, by rules ({why}).")
-    else:
-        input_tokens = calls * (PROMPT_TOKENS + len(problem.description) // 4)
-        output_tokens = calls * REPLY_TOKENS
-        tokens, cost = input_tokens + output_tokens, spec.model.cost(input_tokens, output_tokens)
-        estimate, *warning = describe_spending(spec.model, calls, tokens, [cost])
-        lines.append(
-            f"Method: {spec.method}, planning {spec.planning}, by {spec.model.name}. {estimate}"
-        )
-        lines += warning
-    return lines
-
-
-def _expected_calls(setup: Setup) -> int:
-    """Return the number of model calls if every reply is usable and every check replans."""
-    spec, search = setup.spec, setup.budget(setup.spec.budget).search
-    if not (spec.model and is_planned(spec) and will_plan(setup, setup.complete_rows, search)):
-        return 0
-    from simwright.graphs.search.discovery import estimate_discovery_calls
-
-    effort = planning_effort(spec.planning)
-    first, revise = effort.plan, effort.revise
-    return (
-        effort.skeletons * estimate_discovery_calls(setup.problem, setup.history[:500])
-        + effort.pairs * (spec.metric_weights == "learned")
-        + first.runs * (2 + first.epochs * first.revisions)
-        + effort.checks * revise.runs * revise.epochs * revise.revisions
-    )
+    return [*describe_search_budget(setup), *describe_method(setup)]

@@ -6,6 +6,7 @@ roles. `graphs/stepwise.py` describes the graphs' shape.
 
 from collections.abc import Callable, Generator
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from simwright.core.schedule import format_schedule
 from simwright.core.search_records import Plan
 from simwright.graphs.public import PublicBuilder
 from simwright.graphs.run import ActiveRun
-from simwright.graphs.search import discovery
+from simwright.graphs.search import discovery, formula_steps
 from simwright.graphs.search.effort import MIN_WITH_MODEL
 from simwright.graphs.stepwise import Opening, Steps, build_stepwise
 from simwright.graphs.study_source import StudySource
@@ -44,9 +45,14 @@ class DiscoveryInput(TypedDict, total=False):
 
 
 class DiscoveryOutput(TypedDict, total=False):
-    """`skeleton` has the `causes` of each node, their `source`, and `notes` on any repairs."""
+    """What causes what, and how.
+
+    `skeleton` has the `causes` of each node, their `source`, and `notes` on any repairs. Each entry
+    of `mechanisms` has one author's `proposal`, what was `dropped` from it, and its `fit`.
+    """
 
     skeleton: dict[str, Any] | None
+    mechanisms: list[dict[str, Any]] | None
     run_folder: str | None
 
 
@@ -66,11 +72,27 @@ class PlanningOutput(TypedDict, total=False):
     run_folder: str | None
 
 
+def write_formulas(run: ActiveRun, state: Json) -> Json:
+    """Gather the formulas for the skeleton's nodes, and fit them to the history."""
+    return {"mechanisms": formula_steps.described_mechanisms(run, 0)}
+
+
+# A search asks for formulas sooner than it finds a skeleton. This graph does both, in one go.
+DISCOVERY = replace(
+    discovery.WORKFLOW,
+    edges={
+        **discovery.WORKFLOW.edges,
+        discovery.DiscoveryNodes.finish: write_formulas,
+        write_formulas: None,
+    },
+)
+
+
 def discovery_builder(source: StudySource) -> PublicBuilder:
     """Wire the graph of causal discovery."""
     _require_search(source.setup)
     steps = partial(_steps, source, _discover)
-    return build_stepwise(discovery.WORKFLOW, steps, DiscoveryInput, DiscoveryOutput)
+    return build_stepwise(DISCOVERY, steps, DiscoveryInput, DiscoveryOutput)
 
 
 def planning_builder(source: StudySource) -> PublicBuilder:
@@ -88,8 +110,12 @@ def _discover(run: ActiveRun) -> Steps:
         run.problem, known, run.client, run.journal, context, run.roles
     )
     state = yield from discovery.WORKFLOW.steps(discovery.discovery_start(nodes))
+    skeleton = discovery.found_skeleton(nodes, state, run.journal)
+    run.informed = replace(run.informed, causes=skeleton.causes)
+    yield NextStep(DISCOVERY.names[write_formulas], state)
+    written = write_formulas(run, state)
     yield NextStep(None, state)
-    return {"skeleton": discovery.found_skeleton(nodes, state, run.journal).model_dump(mode="json")}
+    return {"skeleton": skeleton.model_dump(mode="json"), **written}
 
 
 def _plan(run: ActiveRun) -> Steps:

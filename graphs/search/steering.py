@@ -5,16 +5,16 @@ and the starting designs, and journal how its replicas did. What it is given tra
 `run.informed`, which each step rebuilds from the journal.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
-from simwright.core.steering import Formulas, Steering, SteeringRecord
+from simwright.core.steering import Steering, SteeringRecord
 from simwright.core.variables import Design
 from simwright.graphs.run import ActiveRun
+from simwright.graphs.search import formula_steps
 from simwright.tools.surrogate.observations import default_initial
 
 
@@ -28,7 +28,7 @@ def begin_steering(run: ActiveRun, position: int) -> list[Design]:
 
     The middle of the space is tried beside them, so that a poor proposal costs little.
     """
-    formulas, starts = _formulas(run, position, None)
+    formulas, starts = formula_steps.first_formulas(run, position)
     before = len(run.known_results(position))
     last = None if run.budget.race else before + run.search_end - position - 1
     run.informed = replace(run.informed, steering=Steering(formulas, optimum_at=last))
@@ -68,9 +68,17 @@ def revise_formulas(run: ActiveRun, position: int) -> bool:
     """Show the formulas' author their misfit. Return whether the search has new ones to try."""
     if (steering := run.informed.steering) is None:
         return False
-    formulas, _ = _formulas(run, position, steering)
+    scores = steering.earlier.replicas
+    new = formula_steps.revised_formulas(run, position, steering.formulas, scores)
+    formulas = {**steering.formulas, **new}
     run.informed = replace(run.informed, steering=replace(steering, formulas=formulas))
-    return formulas.keys() != steering.formulas.keys()
+    return bool(new)
+
+
+def record_fits(run: ActiveRun, position: int) -> None:
+    """Journal how each set of formulas fits at the end of the search, for the report."""
+    if steering := run.informed.steering:
+        formula_steps.record_fits(run, position, steering.formulas, steering.earlier.replicas)
 
 
 def skeleton_informs(run: ActiveRun, position: int) -> bool:
@@ -83,13 +91,6 @@ def skeleton_informs(run: ActiveRun, position: int) -> bool:
     recorded = {name for result in run.known_results(position) for name in result.values}
     parts = recorded.intersection(run.informed.causes or {}) - {run.problem.objective}
     return bool(parts or interaction_groups(run.informed))
-
-
-def _formulas(
-    run: ActiveRun, position: int, earlier: Steering | None
-) -> tuple[Mapping[str, Formulas], list[Design]]:
-    """Return every set of formulas by its author's label, and the designs to start from."""
-    return earlier.formulas if earlier else {}, []
 
 
 def _rank(problem: Problem, result: Result) -> tuple[float, float]:

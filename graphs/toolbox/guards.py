@@ -28,7 +28,7 @@ from simwright.runtime.spec import SimulatorSpec, validated
 from simwright.runtime.text_files import read_toml
 
 # The keys of a study that may name a data file or a folder.
-DATA_KEYS = ("history", "personas", "prompts", "predictions", *TABLE_KEYS)
+DATA_KEYS = ("history", "personas", "prompts", "predictions", "recorded_replies", *TABLE_KEYS)
 # The keys of a study whose values fill the placeholders of a command.
 _PLACEHOLDER_KEYS = ("variables", "parameters", "alternatives", "contexts", "baseline")
 # A folder with more entries would take too long to search for links on every call.
@@ -167,7 +167,7 @@ def safe_to_show(text: str) -> str:
 def study_permissions(keys: Mapping[str, Any], folder: Path) -> list[Permission]:
     """Return every permission that a study in `folder` needs."""
     spec = validated(SimulatorSpec, keys.get("simulator", {}), "simulator")
-    code = {"python": spec.python, "world": spec.world}
+    code = {"python": spec.python, "world": spec.world, "approximation": keys.get("approximation")}
     code |= {key: _table(keys, table).get(key) for table, key in simulator_tables().items()}
     permissions = []
     for key, text in code.items():

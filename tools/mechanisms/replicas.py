@@ -54,7 +54,7 @@ class CorrectedFormulas:
     def values(self, points: Floats, parameters: Floats) -> Floats:
         """Return the outputs [k, o, n] at points [n, d], for parameters [k, size]."""
         nodes = self.formulas.evaluate(points, parameters[:, None, : self.formulas.size])
-        factors, offsets = self._corrections(parameters)
+        factors, offsets = self.corrections(parameters)
         return finite(np.stack([nodes[name] for name in self.names], axis=1) * factors + offsets)
 
     def linearise(self, points: Floats, parameters: Floats) -> tuple[Floats, Floats]:
@@ -65,7 +65,7 @@ class CorrectedFormulas:
         for index, row in enumerate(parameters):
             found = self.formulas.jacobian(points, row[:own], self.names)
             values[index], derivatives[index, ..., :own] = found
-        (factors, offsets), (factor_sd, offset_sd) = self._corrections(parameters), self._deviations
+        (factors, offsets), (factor_sd, offset_sd) = self.corrections(parameters), self._deviations
         values *= factors
         derivatives *= factors[..., None]
         derivatives[:, each, :, own + each] = factor_sd * values.swapaxes(0, 1)
@@ -78,7 +78,7 @@ class CorrectedFormulas:
     def _deviations(self) -> tuple[float, float]:
         return NARROW_CORRECTION if self.formulas.size else WIDE_CORRECTION
 
-    def _corrections(self, parameters: Floats) -> tuple[Floats, Floats]:
+    def corrections(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Return the factors and the offsets, both [k, o, 1]."""
         factors, offsets = np.split(parameters[:, self.formulas.size :, None], 2, axis=1)
         factor_sd, offset_sd = self._deviations
@@ -187,6 +187,13 @@ class FittedFormulas:
     def coordinates(self) -> Floats:
         """The formulas' own coordinates, without the outputs' factors and offsets."""
         return self.parameters[: self.mechanism.formulas.size]
+
+    @property
+    def corrections(self) -> dict[str, tuple[float, float]]:
+        """The factor and the offset that each output gets after its formula."""
+        factors, offsets = self.mechanism.corrections(self.parameters[None])
+        pairs = zip(factors.ravel().tolist(), offsets.ravel().tolist(), strict=True)
+        return dict(zip(self.mechanism.names, pairs, strict=True))
 
     def predict(self, points: Floats) -> dict[str, Floats]:
         """Return each fitted output [m] at points [m, d]."""

@@ -90,6 +90,7 @@ class Study:
         folder: Location,
         *,
         model: Any = None,
+        approximation: Any = None,
         progress: ProgressOption = False,
         config: Any = None,
     ) -> "Study":
@@ -98,11 +99,13 @@ class Study:
         Args:
             folder: The run's folder.
             model: The LangChain chat model, if the study was started with one.
+            approximation: The approximate function, if the study was started with one from Python.
             progress: `True` shows progress on standard error. A function is called with each event.
             config: A LangChain config, whose callbacks, tags and metadata reach every model call.
         """
         study = cls.__new__(cls)
         study._attach(as_path(folder, "folder").absolute(), progress, config, None)
+        study._study.approximation = approximation
         if model is not None:
             if not is_chat_model(model):
                 raise InputError(

@@ -193,6 +193,7 @@ def resume(
     model: Any = None,
     models: Mapping[str, Any] | None = None,
     endpoints: list[Mapping[str, str]] | None = None,
+    approximation: Callable[[Design], Any] | None = None,
     scheduler: Any = None,
     accept_changes: bool = False,
     progress: ProgressOption = False,
@@ -212,6 +213,7 @@ def resume(
             LangChain chat model, pass that again, alone or under the key `chat_model`.
         models: Any other chat models that personas or roles were given, by their names in the run.
         endpoints: The endpoints that personas may use, as in a study file.
+        approximation: The approximate function, if the run was started from Python with one.
         scheduler: The address or the client of a Dask scheduler. Give it again on each resume.
         accept_changes: Whether to continue although the simulator has changed.
         progress: `True` shows progress on standard error. A function is called with each event.
@@ -229,6 +231,7 @@ def resume(
         raise InputError(f"accept_changes is {accept_changes!r:.60}. Give True or False.")
     overrides: dict[str, Any] = {"budget": budget, "confirm": confirm, "workers": workers}
     overrides |= {"model": model, "models": models, "endpoints": endpoints}
+    overrides["approximation"] = approximation
     with show_progress(progress) as display:
         answer = resume_study(
             as_path(folder, "folder").absolute(),

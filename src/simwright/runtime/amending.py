@@ -23,12 +23,16 @@ AMENDMENT, AMENDMENT_FORMAT = "intervention", 1
 # A change to one of these keys begins a new revision, which shares no fitted model with the last.
 SEARCH_KEYS = (
     *("constraints", "variables", "minimize", "maximize"),
-    *("method", "settings", "start", "causes", "failure_value"),
+    *("method", "settings", "start", "causes", "mechanisms", "failure_value"),
 )
 # Changes to these keys have no bearing on which design is best.
 DESCRIPTIVE_KEYS = {"description", "outputs"}
 # The journal holds these tables outside the spec, so a change to one may not show as a difference.
 _STORED_TABLES = ("history", "predictions", *TABLE_KEYS)
+_TOO_LONG_TO_QUOTE = (
+    *("description", "outputs", "causes", "mechanisms"),
+    *("model", "alternatives", "personas"),
+)
 _WAITING_NOTE = "A change waits for the run to go on"
 
 
@@ -133,7 +137,7 @@ def describe(before: Json, changes: Json) -> str:
                 parts.append(f"the objective is to {key} {new}")
         elif new is None:
             parts.append(f"{key} is taken out")
-        elif key in ("description", "outputs", "causes", "model", "alternatives", "personas"):
+        elif key in _TOO_LONG_TO_QUOTE:
             parts.append(f"new {key}")
         elif isinstance(new, dict):
             parts.append(f"{key} = {json.dumps(new, ensure_ascii=False)}")

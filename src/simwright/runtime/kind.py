@@ -32,6 +32,7 @@ from simwright.core.variables import Design, Variable
 from simwright.core.world import World
 from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.runtime.execution.jobs import Runner
+from simwright.runtime.given_formulas import FROM_PYTHON, Approximation
 from simwright.runtime.journal import Journal
 from simwright.runtime.simulators import load_builtin, load_user_simulator
 from simwright.runtime.spec import SimulatorSpec, StudySpec, validated
@@ -87,11 +88,18 @@ class Setup:
     source: Json = field(default_factory=dict)
     prompts: PromptSet = SHIPPED
     roles: UserRoles = field(default_factory=UserRoles)
+    approximation: Approximation | None = None
 
     @property
     def folder(self) -> Path | None:
         """The folder of the study file, if there is one."""
         return self.path.parent if self.path else None
+
+    @property
+    def passed_approximation(self) -> object:
+        """The approximation, if it is a Python object that a resume must be given again."""
+        passed = self.approximation and self.spec.approximation == FROM_PYTHON
+        return self.approximation.function if self.approximation and passed else None
 
     def budget(self, total: int) -> Budget:
         """Share `total` replications among the phases. Raises `InputError` if they are too few."""

@@ -17,6 +17,7 @@ from simwright.runtime import amending
 from simwright.runtime.execution.callables import CallableParts
 from simwright.runtime.execution.python_file import PythonFunction
 from simwright.runtime.folder import resolve_stored_paths
+from simwright.runtime.given_formulas import reload_approximation
 from simwright.runtime.kind import Setup
 from simwright.runtime.run import Run
 from simwright.runtime.setup import merged
@@ -56,12 +57,14 @@ def reopen(
 
     `simulator` is the object that was passed from Python, if any. `changes` holds the amendments
     that wait to be applied. An `offline` run calls no model, so it needs no keys. `overrides`
-    may hold chat models under `model` and `models`, which join any that are in `chat_models`.
+    may hold chat models under `model` and `models`, which join any that are in `chat_models`,
+    and the run's function under `approximation`.
     """
     study, keys = dict(run.study), run.spec.model_dump() | (changes or {})
     overrides, chat_models = dict(overrides), chat_models or ChatModels()
     if (named := overrides.pop("models", None)) is not None:
         chat_models.add_named(named)
+    approximation = overrides.pop("approximation", None)
     overrides = chat_models.labelled_keys(overrides)
     path = study_path(run, folder)
     messages, applied, ignored = _apply_file_edits(path, study, keys) if path else ([], [], [])
@@ -97,6 +100,7 @@ def reopen(
         changed = _check_simulator(run, setup, passed, replaced, study, accept_changes)
         if changed:
             messages.append(f"{changed} changed since the run began.")
+    setup = _with_approximation(run, setup, approximation, study, accept_changes)
     may_succeed_now = changed or applied or accept_changes or run.is_ask_and_tell
     if run.status == "failed" and {*ignored} - {"budget"} and not may_succeed_now:
         # The ignored edit was surely meant to fix the failure, so going on would only repeat it.
@@ -213,6 +217,26 @@ def _check_simulator(
     if changed or not has_results:
         study["simulator_version"] = version + 1
     return changed
+
+
+def _with_approximation(
+    run: Run, setup: Setup, given: object, study: Json, accepted: bool
+) -> Setup:
+    """Load the run's approximation. Raises `InputError` for a change that is not `accepted`."""
+    approximation, changed = reload_approximation(
+        run.journal, setup.spec, setup.problem, setup.folder, given
+    )
+    # Ask and tell has no way to accept a change, and its trials are journalled as they are asked.
+    if changed and not (accepted or run.is_ask_and_tell):
+        raise InputError(
+            "The approximation gives other values than when the run began, so the search would not "
+            "take the same steps. Undo the change, start a new run, or pass --accept-changes "
+            "(accept_changes=True in Python). The results so far stay valid."
+        )
+    if changed:
+        note = f"The approximation changed after {run.unit} {run.spent}."
+        study["notes"] = [*study["notes"], note]
+    return replace(setup, approximation=approximation)
 
 
 def _apply_file_edits(

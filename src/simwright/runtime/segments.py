@@ -14,6 +14,7 @@ from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.runtime import amending
 from simwright.runtime.folder import stored_paths
+from simwright.runtime.given_formulas import store_approximation
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.kind import Setup
 from simwright.runtime.problem_spec import check_stored_constraints
@@ -54,6 +55,7 @@ def begin_run(journal: Journal, setup: Setup, folder: Path | None, *, told: bool
     journal.put("prompts", "", setup.prompts.stored())
     setup.kind.store(journal, setup)
     setup.roles.store(journal)
+    store_approximation(journal, setup.approximation)
     journal.put("history", "", {"rows": [[r.request.design, r.values] for r in setup.history]})
     budget, version = setup.spec.budget, setup.kind.version
     first = Segment(index=0, start=0, size=budget, budget=budget, graph_version=version)
@@ -76,6 +78,7 @@ def continue_run(run: Run, setup: Setup, study: Json, segment: Segment | None) -
     with journal.transaction():
         journal.put("study", "", study | {"spec": study["spec"] | {"budget": setup.spec.budget}})
         setup.kind.store(journal, setup)
+        store_approximation(journal, setup.approximation)
         if segment:
             journal.put(SEGMENT, str(index), segment.model_dump())
         if not run.is_ask_and_tell:

@@ -16,10 +16,17 @@ from simwright.core.errors import InputError, error_prefix
 from simwright.core.model_settings import merged_model_keys
 from simwright.core.world import World
 from simwright.prompts.loader import SHIPPED, PromptSet
+from simwright.runtime.given_formulas import (
+    FORMULA_KEYS,
+    check_mechanisms,
+    load_approximation,
+    read_formula_keys,
+)
 from simwright.runtime.kind import TABLE_KEYS, Kind, Setup, StudyInput, kind_of_study
 from simwright.runtime.spec import STUDY_FORMAT
 from simwright.runtime.study_file import read_study_file
 from simwright.runtime.text_files import stated_encoding
+from simwright.runtime.unused_keys import refuse_unused
 
 # These keys of the `[simulator]` table may be given as arguments by themselves.
 _SIMULATOR_ARGUMENTS = ("timeout", "deterministic")
@@ -60,9 +67,16 @@ def prepare(
         # The folder is resolved so that a resume finds the same one, however it was reached.
         folder = path.parent.resolve() if path else Path.cwd()
         keys, prompts, prompt_notes = _load_prompts(keys, folder, has_file=path is not None)
+        given, keys = (
+            keys.get("approximation"),
+            read_formula_keys(keys, folder, has_file=bool(path)),
+        )
         file_keys = (keys if source is None else source) if path else {}
         study = StudyInput(keys, folder, simulator, prompts, file_keys, UserRoles.given(roles))
-        setup = (kind or kind_of_study(study)).read(study)
+        if not kind.searches_variables or not kind.calls_simulator:
+            advice = dict.fromkeys(FORMULA_KEYS, "Only a search over variables uses it. Remove it.")
+            refuse_unused(keys, advice, f"a study of the kind {kind.name}")
+        setup = _with_formulas((kind or kind_of_study(study)).read(study), folder, given)
         if setup.spec.model:
             setup.spec.model.chat_models.update(chat_models)
         setup = replace(
@@ -75,6 +89,15 @@ def prepare(
         )
         setup = _check_shared(setup, study)
     return replace(setup, notes=[*setup.notes, *encoding_notes])
+
+
+def _with_formulas(setup: Setup, folder: Path, given: object) -> Setup:
+    """Check the study's formulas, and load its approximation. `given` is that key's own value."""
+    check_mechanisms(setup.spec, setup.problem)
+    if (approximation := load_approximation(setup.spec, setup.problem, folder, given)) is None:
+        return setup
+    notes = [*setup.notes, *approximation.note_if_slow()]
+    return replace(setup, approximation=approximation, notes=notes)
 
 
 def _check_shared(setup: Setup, study: StudyInput) -> Setup:
@@ -119,7 +142,7 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
             key, value = "simulator", {key: value}
         if key == "model" and is_chat_model(value):
             value = {CHAT_MODEL: value}
-        if key in ("history", "personas", "prompts", *TABLE_KEYS):
+        if key in ("history", "personas", "prompts", "recorded_replies", *TABLE_KEYS):
             result[key] = (
                 _with_absolute_paths(value) if key == "personas" or _is_path(value) else value
             )

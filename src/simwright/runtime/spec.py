@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from simwright.core.errors import InputError, closest, error_prefix, suggest
+from simwright.core.formulas.proposal import Proposal
+from simwright.core.formulas.records import Recording
 from simwright.core.model_settings import EndpointSettings, ModelSettings
 from simwright.core.search_records import MetricWeights
 from simwright.core.variables import Choice, Integer, LabelledChoice, Real, Shares, Variable
@@ -147,6 +149,13 @@ class StudySpec(BaseModel):
     """The `[variables]` table, with the type and range of each variable."""
     causes: dict[str, Texts] | None = None
     """A known causal skeleton, which replaces discovery: each effect and its direct causes."""
+    mechanisms: Proposal | None = None
+    """The `[mechanisms]` table: formulas or shapes for the outputs, and designs to start from."""
+    approximation: str | None = None
+    """A cheap function of a design that roughly predicts the outputs, as `"file.py:function"`. In
+    Python, also the function itself."""
+    recorded_replies: Recording | None = None
+    """A JSON file with a model's recorded replies, from which the formulas then come."""
     settings: dict[str, dict[str, Any]] = {}
     """A table of settings for each method. They also apply when `auto` uses that method."""
     model: ModelSettings | None = None

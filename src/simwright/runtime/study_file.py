@@ -19,7 +19,10 @@ from simwright.runtime.spec import StudySpec
 from simwright.runtime.text_files import read_toml, stated_encoding
 
 # The keys that are written as tables with a heading.
-TOML_TABLES = ("simulator", "variables", "causes", "settings", "model", "parameters", "tree")
+TOML_TABLES = (
+    *("simulator", "variables", "causes", "mechanisms"),
+    *("settings", "model", "parameters", "tree"),
+)
 _INLINE_TABLES = ("baseline", "outputs", "metric_weights", "start", "agents", "contexts")
 # The tables whose entries each define a variable.
 _VARIABLE_TABLES = ("variables", "parameters", "contexts")

@@ -24,6 +24,7 @@ from simwright.core.world import World
 from simwright.runtime.execution.jobs import Job, Outcome, Runner
 from simwright.runtime.execution.outputs import unpack_samples
 from simwright.runtime.execution.python_file import PythonFunction
+from simwright.runtime.given_formulas import FORMULA_KEYS
 from simwright.runtime.history import read_history
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import UNMARKED_KINDS, Kind, Setup, StudyInput, kind_named
@@ -59,6 +60,7 @@ class VariableSearch(Kind):
         *Kind.amendable_keys,
         *("method", "settings", "constraints", "variables", "baseline", "minimize", "maximize"),
         *("start", "causes", "failure_value", "planning", "metric_weights", "outputs", "batch"),
+        "mechanisms",
     )
     supports_ask_and_tell = True
     accepts_failure_value = True
@@ -262,7 +264,13 @@ def unused_without_planning(
         yield UnusedKey("metric_weights", reason, refused=True)
     if spec.model:
         yield UnusedKey("model", reason)
+    yield from unused_formulas(spec, reason)
     yield from unused_settings(spec, (DEFAULT_METHOD, *also_used))
+
+
+def unused_formulas(spec: StudySpec, reason: str) -> Iterator[UnusedKey]:
+    """Yield the keys with formulas, for a search that replicas do not steer."""
+    return (UnusedKey(key, reason) for key in FORMULA_KEYS if getattr(spec, key) is not None)
 
 
 def as_sampled(simulator: Simulator | None) -> Sampled | None:

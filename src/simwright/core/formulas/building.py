@@ -60,8 +60,8 @@ def build_mechanisms(
     return _Builder(proposal, problem, outputs).build()
 
 
-def check_proposal(proposal: Proposal, problem: Problem, key: str = "mechanisms") -> None:
-    """Raise `InputError`, with the place under `key`, unless all of a proposal can be used."""
+def check_proposal(proposal: Proposal, problem: Problem, key: str = "mechanisms") -> Mechanisms:
+    """Return a proposal's mechanisms, or raise `InputError` with its first fault, under `key`."""
     mechanisms = _Builder(proposal, problem, None, strict=True).build()
     if mechanisms.dropped:
         raise InputError(f"{key}.{mechanisms.dropped[0].place}: {mechanisms.dropped[0].reason}")
@@ -70,6 +70,25 @@ def check_proposal(proposal: Proposal, problem: Problem, key: str = "mechanisms"
             f"{key}: nothing gives the objective, {problem.objective!r}, or an output that a "
             f"constraint limits. Add formulas.{problem.objective} or shapes.{problem.objective}."
         )
+    return mechanisms
+
+
+def usable_part(proposal: Proposal, mechanisms: Mechanisms) -> Proposal:
+    """Return a proposal with its starts repaired, and without what was dropped or is unused."""
+    nodes, faulty = mechanisms.nodes.values(), {part.place for part in mechanisms.dropped}
+    formulas = {node.key for node in nodes if not node.from_shapes}
+    shapes = {
+        key: {c: shape for c, shape in causes.items() if f"shapes.{key}.{c}" not in faulty}
+        for key, causes in proposal.shapes.items()
+        if key in {node.key for node in nodes} and f"shapes.{key}" not in faulty
+    }
+    return Proposal(
+        indices={k: v for k, v in proposal.indices.items() if f"indices.{k}" not in faulty},
+        formulas={k: v for k, v in proposal.formulas.items() if k in formulas},
+        parameters={k: v for k, v in proposal.parameters.items() if k in mechanisms.families},
+        shapes=shapes,
+        starts=mechanisms.starts,
+    )
 
 
 class _Builder:

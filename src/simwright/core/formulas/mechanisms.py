@@ -71,6 +71,7 @@ class Mechanisms:
         nodes: Each node's mechanism, with causes before effects.
         parameters: The parameters that are fitted.
         known: The value of each parameter that is not.
+        families: The names, as written, of the parameters that are used.
         size: The number of coordinates: one for each parameter, and one more for each family.
         starts: Allowed designs to start from.
         dropped: What could not be used, and why.
@@ -94,6 +95,7 @@ class Mechanisms:
         self.known = {
             p.name: p.prior.low for p in parameters if p.name in used and p.prior.is_known
         }
+        self.families = {p.family for p in parameters if p.name in used}
         self._centres = np.array([p.prior.centre for p in self.parameters])
         self._loadings = _loadings(self.parameters)
         self._log = np.array([p.prior.scale == "log" for p in self.parameters], dtype=bool)

@@ -17,6 +17,7 @@ from simwright.runtime.variable_search import (
     DEFAULT_METHOD,
     SOCRATES_ALGORITHMS,
     VariableSearch,
+    unused_formulas,
     unused_without_planning,
 )
 from simwright.tools.descent.methods import obstacle
@@ -37,6 +38,10 @@ class SearchKind(VariableSearch):
     def notes_on_method(self, setup: Setup) -> list[str]:
         """Explain why a sampled simulator's gradients, or its start, are not used."""
         spec = setup.spec
+        if spec.recorded_replies:
+            from simwright.agents.roles.formulas import check_recording
+
+            check_recording(spec.recorded_replies)
         if not setup.problem.descent.samples:
             if spec.start is not None:
                 raise InputError(
@@ -57,6 +62,7 @@ class SearchKind(VariableSearch):
         elif setup.spec.method == SOCRATES:
             if setup.spec.planning == "off":
                 yield UnusedKey("planning", "socrates always plans its schedule", refused=True)
+            yield from unused_formulas(setup.spec, "socrates follows the paper, which has none")
             yield from unused_settings(setup.spec, SOCRATES_ALGORITHMS)
 
     def role_names(self) -> list[str]:
@@ -72,6 +78,8 @@ class SearchKind(VariableSearch):
         names = {*_PLANNING_PROMPTS}
         if setup.problem.causes is None:
             names.update(_DISCOVERY_PROMPTS)
+        if model_writes_formulas(setup.spec):
+            names.update(("write_formulas", "revise_formulas"))
         if setup.spec.metric_weights == "learned":
             names.add("compare_schedules")
         return names
@@ -98,6 +106,12 @@ class SearchKind(VariableSearch):
 def is_planned(spec: StudySpec) -> bool:
     """Return whether the study leaves its schedule to be planned."""
     return spec.method == SOCRATES or (spec.method == "auto" and spec.planning != "off")
+
+
+def model_writes_formulas(spec: StudySpec) -> bool:
+    """Return whether the study's model is asked for formulas, as it is if the study has none."""
+    stated = spec.recorded_replies or (spec.mechanisms and spec.mechanisms.formulas)
+    return bool(spec.model and spec.method == "auto" and is_planned(spec) and not stated)
 
 
 def asks_for_rehearsal(setup: Setup) -> bool:

@@ -3,17 +3,15 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from simwright.core.answer import Answer
 from simwright.core.registry import SOCRATES
 from simwright.core.search_records import METRICS, Family, Plan, RehearsedSchedule, ReplicaFit
 from simwright.core.skeleton import Skeleton
 from simwright.core.steering import ReplicaScore, SteeringRecord
 from simwright.kinds.search.diagram import Diagram, lay_out
-from simwright.report.chart import BLUE, GREY, Chart, Key
+from simwright.kinds.search.mechanisms import mechanisms_section, prediction_chart
+from simwright.report.chart import Chart
 from simwright.report.presenter import Page, Section
-from simwright.report.scale import Scale
 from simwright.report.search import VariableSearchPresenter
 from simwright.runtime.run import Run
 
@@ -28,15 +26,19 @@ class SearchPresenter(VariableSearchPresenter):
             method += f", with planning {run.spec.planning}"
         values = {"skeletons": skeletons(run), "fit": replica_fit(run), "rounds": rounds(run)}
         values["replica_scores"] = replica_scores(run)
+        mechanisms = mechanisms_section(run)
         planning = [
             Section("search/changes", "What planning changed", answer.planning),
+            Section("search/mechanisms", "Fitted mechanisms", mechanisms),
             Section("search/skeleton", "What drives what", values["skeletons"]),
             Section("search/fit", "Replica fit", values["fit"]),
             Section("search/schedules", "Schedules tried", values["rounds"]),
         ]
         page = self.search_page(answer, method, [], planning)
         planner = None if answer.summary_facts.unplanned else answer.planner
-        return replace(page, values=page.values | values, planner=planner)
+        return replace(
+            page, values=page.values | values | {"mechanisms": mechanisms}, planner=planner
+        )
 
 
 @dataclass(frozen=True)
@@ -75,14 +77,7 @@ def replica_fit(run: Run) -> FitSection | None:
         return None
     key, stored = list(fits.items())[-1]
     fit = ReplicaFit.model_validate(stored["value"])
-    chart, log = None, False
-    if fit.pairs:
-        observed, predicted = pairs = np.array(fit.pairs).T
-        scale = Scale.log_if_wide(pairs)
-        log = scale.log
-        chart = Chart(scale.ticks(4), scale.ticks(4), [Key("Perfect prediction", GREY, "dashes")])
-        chart.line([0, 1], [0, 1], GREY, 1.25, dashed=True)
-        chart.dots(scale.place(observed), scale.place(predicted), BLUE, 8, 0.8)
+    chart, log = prediction_chart(fit.pairs)
     families = [Counter(member.families.values()).most_common() for member in fit.members]
     return FitSection(fit, int(key.rpartition("/")[2]), chart, log, families)
 

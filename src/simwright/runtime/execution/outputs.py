@@ -62,6 +62,14 @@ def read_outputs(returned: Any, targets: Sequence[str]) -> dict[str, float]:
     return values
 
 
+def finite_numbers(returned: Any, name: str) -> dict[str, float]:
+    """Return whatever finite numbers `returned` holds. A lone number is called `name`."""
+    returned = returned._asdict() if hasattr(returned, "_asdict") else returned
+    items = returned.items() if callable(getattr(returned, "items", None)) else [(name, returned)]
+    numbers = ((str(key), _as_float(value)) for key, value in items)
+    return {key: value for key, value in numbers if value is not None and math.isfinite(value)}
+
+
 def _is_one_cell(table: Any, objective: str) -> bool:
     """Return whether a series or data frame has one element, and no output's name as its label."""
     if not _has_one_element(table):
