@@ -8,6 +8,7 @@ Four are standard test problems, four are from `comparison.further`, and four ar
 `python benchmarks/described_best.py` finds the best values.
 """
 
+import json
 import tomllib
 from dataclasses import replace
 from functools import cache, partial
@@ -46,13 +47,28 @@ _SAN_ARCS += [(4, 7), (5, 6), (5, 8), (6, 9), (7, 8), (8, 9)]
 
 
 @cache
-def load(name, description="honest"):
-    """The task of a name in `SYSTEMS`, whose description is "honest", "wrong" or "none"."""
+def load(name, description="honest", recorded=False, revised=False):
+    """The task of a name in `SYSTEMS`, whose description is "honest", "wrong" or "none".
+
+    If `recorded`, its formulas come from a model's recorded reply to that description. The model's
+    revision is replayed only if `revised`. It was written from the results of another run, which a
+    fair comparison would have to pay for.
+    """
     task = _TASKS[name]()
     texts = tomllib.loads(Path(__file__).with_name("descriptions.toml").read_text()).get(name, {})
     texts = {"none": "", "honest": task.keywords.get("description")} | texts
     keywords = task.keywords | {"description": texts[description]}
+    if recorded:
+        recording = json.loads(recording_path(name, description).read_text())
+        keywords["recorded_replies"] = recording | ({} if revised else {"revision": None})
     return replace(task, keywords=keywords, best=BEST[name])
+
+
+def recording_path(name, description):
+    """The file with a model's replies about a system. The warehouse's ships with a demo."""
+    if (name, description) == ("warehouse", "honest"):
+        return Path(sw.__file__).parent / "cli" / "demos" / "warehouse.json"
+    return Path(__file__).parent / "replies" / f"{name}{'-wrong' * (description == 'wrong')}.json"
 
 
 def _total_only(name, builtin):

@@ -67,16 +67,15 @@ def prepare(
         # The folder is resolved so that a resume finds the same one, however it was reached.
         folder = path.parent.resolve() if path else Path.cwd()
         keys, prompts, prompt_notes = _load_prompts(keys, folder, has_file=path is not None)
-        given, keys = (
-            keys.get("approximation"),
-            read_formula_keys(keys, folder, has_file=bool(path)),
-        )
+        given = keys.get("approximation")
+        keys = read_formula_keys(keys, folder, has_file=path is not None)
         file_keys = (keys if source is None else source) if path else {}
         study = StudyInput(keys, folder, simulator, prompts, file_keys, UserRoles.given(roles))
+        kind = kind or kind_of_study(study)
         if not kind.searches_variables or not kind.calls_simulator:
             advice = dict.fromkeys(FORMULA_KEYS, "Only a search over variables uses it. Remove it.")
             refuse_unused(keys, advice, f"a study of the kind {kind.name}")
-        setup = _with_formulas((kind or kind_of_study(study)).read(study), folder, given)
+        setup = _with_formulas(kind.read(study), folder, given)
         if setup.spec.model:
             setup.spec.model.chat_models.update(chat_models)
         setup = replace(

@@ -1,0 +1,91 @@
+"""Writes out the formula writer's real prompts, and keeps a model's replies to them as recordings.
+
+python benchmarks/record_replies.py PROMPTS REPLIES --model NAME [SYSTEM ...]
+
+Each system is run on a tuning seed until it asks a question that has no reply yet, and that prompt
+is saved in PROMPTS. Give it to a model that sees nothing else, save the unedited reply under the
+same name in REPLIES, and run this again. The replies so far go to `described/replies`.
+"""
+
+import argparse
+import contextlib
+import json
+from pathlib import Path
+
+from described.systems import MISDESCRIBED, SYSTEMS, load, recording_path
+from langchain_core.language_models import SimpleChatModel
+
+import simwright as sw
+
+# No result is reported on this seed.
+SEED, BUDGET = 1000, 100
+
+
+class Relay(SimpleChatModel):
+    """Passes on the saved replies about formulas, and leaves every other role to its rule."""
+
+    replies: list
+    prompts: list
+
+    @property
+    def _llm_type(self):
+        return "relay"
+
+    def _call(self, messages, stop=None, run_manager=None):
+        if "A formula has numbers" not in messages[-1].content:
+            return "No reply."
+        self.prompts.append(messages[-1].content)
+        return (
+            self.replies[len(self.prompts) - 1] if self.prompts[len(self.replies) :] == [] else ""
+        )
+
+
+def prompts_of(task, replies):
+    """The prompts of a run, up to the first that has no reply or the last that it may send."""
+    relay = Relay(replies=replies, prompts=[])
+
+    def simulate(design, seed):
+        if len(relay.prompts) > min(len(replies), 1):
+            raise KeyboardInterrupt
+        return task.simulate(design, seed)
+
+    model = {"chat_model": relay, "repairs": 0}
+    with contextlib.suppress(KeyboardInterrupt):
+        sw.optimize(simulate, **task.keywords | {"budget": BUDGET}, seed=SEED, model=model)
+    return relay.prompts
+
+
+def record(name, description, arguments):
+    stem = recording_path(name, description).stem
+    files = [f"{stem}.txt", f"{stem}-revision.txt"]
+    replies = [
+        (arguments.replies / f).read_text() for f in files if (arguments.replies / f).exists()
+    ]
+    prompts = [arguments.prompts / file for file in files]
+    if len(replies) < len(files) and not prompts[len(replies)].exists():
+        for path, prompt in zip(
+            prompts, prompts_of(load(name, description), replies), strict=False
+        ):
+            assert not path.exists() or path.read_text() == prompt, f"{path} is out of date"
+            path.write_text(prompt)
+    if replies:
+        recording = {
+            "model": arguments.model,
+            "note": "Model-labelled data: unedited replies, each written from its prompt alone.",
+        }
+        keys = [("prompt", "reply"), ("revision_prompt", "revision")]
+        for (asked, answered), prompt, reply in zip(keys, prompts, replies, strict=False):
+            recording |= {asked: prompt.read_text(), answered: reply}
+        recording_path(name, description).write_text(json.dumps(recording, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prompts", type=Path)
+    parser.add_argument("replies", type=Path)
+    parser.add_argument("systems", nargs="*", default=SYSTEMS)
+    parser.add_argument("--model", required=True)
+    arguments = parser.parse_intermixed_args()
+    for name in arguments.systems:
+        for description in ("honest", "wrong")[: 1 + (name in MISDESCRIBED)]:
+            record(name, description, arguments)
