@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-live test-lowest test-physics lint format docs
+.PHONY: install demo test test-live test-lowest test-physics test-server serve lint format docs
 
 install: .venv/.base
 
@@ -32,6 +32,13 @@ test-physics: .venv/.extra-test .venv/.extra-antenna .venv/.extra-muon
 	GEANT4_DATA_DIR=$${GEANT4_DATA_DIR:-$(CURDIR)/.physics/geant4/share/Geant4/data} \
 		$(BIN)/pytest -m physics tests/physics
 
+test-server: .venv/.extra-test .venv/.server
+	$(BIN)/pytest -m server tests/server
+
+serve: .venv/.server
+	LANGGRAPH_CLI_NO_ANALYTICS=1 LANGGRAPH_NO_VERSION_CHECK=1 \
+		$(BIN)/langgraph dev --host 127.0.0.1 --no-browser --no-reload
+
 lint: .venv/.extra-test .venv/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -51,6 +58,13 @@ docs: .venv/.extra-docs
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(INSTALL) torch==2.13.0
 	$(INSTALL) --editable .
+	touch $@
+
+# LangGraph's server needs older versions of two packages than constraints.txt has. MCP, which is
+# their only other user, accepts both.
+.venv/.server: .venv/.base
+	grep -Ev '^(opentelemetry-api|sse-starlette)==' constraints.txt > .venv/server-constraints.txt
+	$(BIN)/python -m pip install --quiet --constraint .venv/server-constraints.txt --editable '.[server]'
 	touch $@
 
 .venv/.extra-%: .venv/.base

@@ -9,6 +9,11 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from simwright.core.shared_context import SharedContext
+
+# The limit holds for the whole process, so one run must not lift it while another needs it.
+_BLAS_LIMIT = SharedContext(lambda: _pools().limit(limits=1, user_api="blas"))
+
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
@@ -26,7 +31,7 @@ def one_torch_thread() -> Iterator[None]:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Limit NumPy and SciPy to one thread."""
-    with _pools().limit(limits=1, user_api="blas"):
+    with _BLAS_LIMIT:
         yield
 
 

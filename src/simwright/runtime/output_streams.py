@@ -23,26 +23,7 @@ from typing import IO, Any, BinaryIO, TextIO, cast
 
 from simwright.core import redaction
 from simwright.core.cancellation import runs_beside_caller
-
-
-class _SharedContext:
-    """A context that the first thread to come opens, and that the last to leave closes."""
-
-    def __init__(self, opener: Callable[[], contextlib.AbstractContextManager[object]]) -> None:
-        self._opener, self._lock, self.users = opener, threading.Lock(), 0
-        self._stack = contextlib.ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self.users:
-                self._stack.enter_context(self._opener())
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self.users -= 1
-            if not self.users:
-                self._stack.close()
+from simwright.core.shared_context import SharedContext
 
 
 class _RoutedStdout:
@@ -89,8 +70,8 @@ def _diverting_descriptor() -> Iterator[None]:
 
 _routers: deque[_RoutedStdout] = deque(maxlen=8)
 _DIVERTED: ContextVar[bool] = ContextVar("simwright_diverted", default=False)
-_STREAM_ROUTING = _SharedContext(_routing_stdout)
-_DESCRIPTOR_DIVERSION = _SharedContext(_diverting_descriptor)
+_STREAM_ROUTING = SharedContext(_routing_stdout)
+_DESCRIPTOR_DIVERSION = SharedContext(_diverting_descriptor)
 
 
 class PrintsToStderr:
