@@ -14,7 +14,7 @@ import simwright as sw
 
 
 def simulate(design: dict[str, Any], seed: int) -> dict[str, float]:
-    """Return a workshop's day. Speed wears the machine, and both repairs and lateness cost money."""
+    """Return a workshop's day. Speed wears the machine, and repairs and lateness cost money."""
     rng = random.Random(seed)
     repairs = design["speed"] ** 2 / design["service_hours"] * rng.uniform(0.8, 1.2)
     late_orders = 60 / design["speed"] + design["service_hours"] + rng.gauss(0, 0.5)
