@@ -14,9 +14,9 @@ import simwright as sw
 NAMES = "abcde"
 REPEATS = 7
 CASES = [
-    {"method": "auto", "budget": 80},
-    {"method": "ga", "budget": 1000},
-    {"method": "random", "budget": 2000},
+    {"method": "auto", "budget": 60},
+    {"method": "ga", "budget": 500},
+    {"method": "random", "budget": 1000},
 ]
 
 

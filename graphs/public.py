@@ -12,6 +12,7 @@ import asyncio
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
@@ -42,14 +43,61 @@ _INVOCATION = "__simwright_invocation"
 _PARENT_STATE, _CHECKPOINTER = "__pregel_read", "__pregel_checkpointer"
 # A graph's budget bounds its steps, and a descent takes thousands. A parent's limit is for its own.
 _RECURSION_LIMIT = 10**9
-# Work gets no further ahead of a stream's reader than this many seconds. Waiting for the reader
-# after every event would halve the speed of a simulator that costs nothing.
+# Work gets no further ahead of a stream's reader than this many seconds, which no person notices.
 _MAX_LEAD_SECONDS = 0.02
 _POLL_SECONDS = 0.2
 # In these modes LangGraph runs each node on a thread, so Ctrl-C reaches only the reader.
 _THREADED_MODES = {"custom", "messages", "tools"}
 
 _END = object()
+
+
+class _EventOutlet:
+    """Writes events to a custom stream, and keeps the work from running ahead of its reader.
+
+    Waking the reader costs as much as a replication of a very fast simulator. So events that follow
+    closely on the last write are held back, for `_MAX_LEAD_SECONDS` at most, and written together.
+    """
+
+    def __init__(self, stop: threading.Event) -> None:
+        self.write: Callable[[Json], None] = lambda event: None
+        self._stop, self._lock = stop, threading.Lock()
+        self._held: deque[Json] = deque()
+        # The event that the work waits for the reader to finish with, and when it last waited.
+        self._awaited: Json | None = None
+        self._read, self._waited_at = threading.Event(), 0.0
+
+    def send(self, event: Json) -> None:
+        """Hold the event back, or else write it and wait until it has been read."""
+        if time.monotonic() - self._waited_at < _MAX_LEAD_SECONDS:
+            self._held.append(event)
+            return
+        self._read.clear()
+        self._awaited = event
+        self._held.append(event)
+        self.flush()
+        while not (self._stop.is_set() or self._read.wait(_POLL_SECONDS)):
+            # Python waits for this thread before it closes a stream that was left unfinished.
+            if getattr(threading, "_SHUTTING_DOWN", False):
+                self._stop.set()
+        self._awaited, self._waited_at = None, time.monotonic()
+
+    def flush(self) -> None:
+        """Write the events that were held back."""
+        with self._lock:
+            while self._held:
+                self.write(self._held.popleft())
+
+    def delivered(self, chunk: Any) -> None:
+        """Take note that the reader has finished with a chunk, in any of the stream's formats."""
+        if (awaited := self._awaited) is not None:
+            data = chunk[-1] if isinstance(chunk, tuple) else chunk
+            if data is awaited or (isinstance(data, dict) and data.get("data") is awaited):
+                self._read.set()
+
+    def release(self) -> None:
+        """Let the work go on, since the reader has left."""
+        self._read.set()
 
 
 class Invocation:
@@ -67,17 +115,14 @@ class Invocation:
     def __init__(self, modes: set[str], nested: bool, blocks: bool, owns_process: bool) -> None:
         self.resources, self.lock = ExitStack(), threading.Lock()
         self.kept: Any = None
-        self._has_reader = "custom" in modes
-        self._may_be_heard = self._has_reader or nested
+        self._has_reader, self._is_nested = "custom" in modes, nested
+        self._poll_seconds = _MAX_LEAD_SECONDS if self._has_reader else _POLL_SECONDS
         self._caller = threading.current_thread() if blocks else None
         self._owns_process = owns_process or self._caller is threading.main_thread()
         self._stop = threading.Event()
+        self.outlet = _EventOutlet(self._stop)
         self._thread: ThreadPoolExecutor | None = None
         self._context: Context | None = None
-        self._write: Callable[[Json], None] = lambda event: None
-        # The event that the work waits for the reader to finish with, and when it last waited.
-        self._awaited: Json | None = None
-        self._read, self._waited_at = threading.Event(), 0.0
 
     @staticmethod
     def current() -> "Invocation":
@@ -91,34 +136,38 @@ class Invocation:
             return work()
         future = self._thread.submit(work)
         try:
-            return _result(future)
+            while not wait([future], self._poll_seconds).done:
+                self.outlet.flush()
         except KeyboardInterrupt:
             self.stop()
             raise
+        return future.result()
 
     async def arun(self, function: Callable[[], Value]) -> Value:
         """Run a node's work without blocking the event loop."""
         work = self._in_context(function)
         assert self._thread, "an async call has no thread of the caller's to use"
-        return await asyncio.wrap_future(self._thread.submit(work))
+        future = asyncio.wrap_future(self._thread.submit(work))
+        try:
+            while not (await asyncio.wait([future], timeout=self._poll_seconds))[0]:
+                self.outlet.flush()
+        finally:
+            future.cancel()
+        return future.result()
 
     def progress(self) -> Progress:
         """Return a `Progress` that writes to the custom stream, and notices a cancellation."""
-        return _StreamProgress(self._send) if self._may_be_heard else _CancellableProgress()
-
-    def delivered(self, chunk: Any) -> None:
-        """Take note that the reader has finished with a chunk of the stream."""
-        if self._awaited is not None:
-            data = chunk[-1] if isinstance(chunk, tuple) else chunk
-            if data is self._awaited or (
-                isinstance(data, dict) and data.get("data") is self._awaited
-            ):
-                self._read.set()
+        if self._has_reader:
+            return _StreamProgress(self.outlet.send)
+        if self._is_nested:
+            # A parent may be streaming, but its reader cannot be seen from here.
+            return _StreamProgress(lambda event: self.outlet.write(event))
+        return _CancellableProgress()
 
     def stop(self) -> None:
         """Tell the work to stop as soon as nothing paid for would be lost."""
         self._stop.set()
-        self._read.set()
+        self.outlet.release()
 
     def close(self, error: BaseException | None) -> "Future[None] | None":
         """Release the resources. If that has to wait for the work to stop, return its future."""
@@ -145,28 +194,18 @@ class Invocation:
             if self._thread or not self._owns_process:
                 self._context.run(STOP_SIGNAL.set, self._stop)
         # The writer finds its node through context variables, which other threads may lack.
-        self._write = partial(copy_context().run, get_stream_writer())
+        self.outlet.write = partial(copy_context().run, get_stream_writer())
         config = without_checkpointer(get_config())
 
         def work() -> Value:
             raise_if_cancelled()
             var_child_runnable_config.set(config)
-            return function()
+            try:
+                return function()
+            finally:
+                self.outlet.flush()
 
         return partial(self._context.run, work)
-
-    def _send(self, event: Json) -> None:
-        if not self._has_reader or time.monotonic() - self._waited_at < _MAX_LEAD_SECONDS:
-            self._write(event)
-            return
-        self._read.clear()
-        self._awaited = event
-        self._write(event)
-        while not (self._stop.is_set() or self._read.wait(_POLL_SECONDS)):
-            # Python waits for this thread before it closes a stream that was left unfinished.
-            if getattr(threading, "_SHUTTING_DOWN", False):
-                self.stop()
-        self._awaited, self._waited_at = None, time.monotonic()
 
 
 class _CancellableProgress(Progress):
@@ -228,7 +267,7 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
             try:
                 while (chunk := context.run(next, chunks, _END)) is not _END:
                     yield chunk
-                    invocation.delivered(chunk)
+                    invocation.outlet.delivered(chunk)
             except BaseException as raised:
                 error = raised
                 raise
@@ -236,7 +275,7 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
                 invocation.stop()
                 context.run(chunks.close)
                 if closing := invocation.close(error):
-                    _result(closing)
+                    closing.result()
 
     async def astream(  # type: ignore[override]
         self, input: Any, config: RunnableConfig | None = None, **options: Any
@@ -254,7 +293,7 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
                 if chunk is _END:
                     break
                 yield chunk
-                invocation.delivered(chunk)
+                invocation.outlet.delivered(chunk)
         except BaseException as raised:
             error = raised
             raise
@@ -368,13 +407,6 @@ def _is_in_state(key: str, read: Callable[[str], Any]) -> bool:
     except KeyError:
         return False
     return True
-
-
-def _result(future: "Future[Value]") -> Value:
-    # In short waits, because a signal that reaches another thread does not wake this one.
-    while not wait([future], _POLL_SECONDS).done:
-        pass
-    return future.result()
 
 
 @contextmanager
