@@ -1,7 +1,7 @@
-"""Table 1 of the SOCRATES paper on our warehouse and queue network, with `auto` beside it.
+"""Table 1 of the SOCRATES paper on our warehouse and queue network, beside the planned methods.
 
 Every method gets 100 replications, confirmation included, and the same 100 random rows of history
-for each seed. The figure is the true expected cost of its pick. `auto` plans by rules.
+for each seed. The figure is the true expected cost of its pick. Rules do all planning.
 """
 
 import argparse
@@ -17,8 +17,8 @@ from simwright.runtime.setup import prepare
 
 SINGLES = ("bo-ei", "bo-ucb", "bo-pi", "ga", "pso")
 HYBRIDS = ("bo-ei:50,ga:50", "bo-ucb:25,pso:25,bo-pi:50", "ga:20,bo-ei:40,bo-pi:40")
-METHODS = (*SINGLES, *HYBRIDS, "auto")
-SEEDS = range(1, 21)
+PLANNED = ("socrates", "auto")
+METHODS = (*SINGLES, *HYBRIDS, *PLANNED)
 
 
 def true_cost(problem, design):
@@ -52,9 +52,11 @@ def measure(problem, method, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=["warehouse", "queue"])
-    problems = parser.parse_args().problems
+    parser.add_argument("--seeds", type=int, default=20)
+    options = parser.parse_args()
+    problems, seeds = options.problems, range(1, options.seeds + 1)
     cases = [
-        {"problem": p, "method": m, "seed": s} for m in METHODS for p in problems for s in SEEDS
+        {"problem": p, "method": m, "seed": s} for s in seeds for m in METHODS for p in problems
     ]
     rows = measured("schedules", cases, measure)
 
@@ -65,8 +67,11 @@ def main():
     print_table(["Method", *problems], lines)
     for problem in problems:
         best = min(SINGLES, key=lambda method, problem=problem: costs(problem, method).mean())
-        gains = 100 * (costs(problem, best) - costs(problem, "auto")) / costs(problem, best).mean()
-        print(f"{problem}: auto is {mean_and_error(gains, 1)}% below {best}, paired by seed.")
+        for method in PLANNED:
+            gains = (costs(problem, best) - costs(problem, method)) / costs(problem, best).mean()
+            print(
+                f"{problem}: {method} is {mean_and_error(100 * gains, 1)}% below {best}, paired by seed."
+            )
 
 
 if __name__ == "__main__":

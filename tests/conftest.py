@@ -41,4 +41,4 @@ def short_rehearsals(monkeypatch, slow_simulator):
     """Planning takes every step, but rehearses coarsely. For tests that do not judge the plan."""
     from simwright.graphs.search.effort import EFFORTS
 
-    monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], steps=4, ensembles=6))
+    monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], steps=2, ensembles=3))

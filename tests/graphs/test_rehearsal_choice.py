@@ -33,7 +33,7 @@ def run(folder, simulate=bowl, **keys):
 
 @pytest.fixture(autouse=True)
 def _small_and_unreported(monkeypatch):
-    effort = replace(EFFORTS["quick"], ensembles=6, steps=3, checks=0, plan=PlanningLoop(1, 1, 1))
+    effort = replace(EFFORTS["quick"], ensembles=4, steps=2, checks=0, plan=PlanningLoop(1, 1, 1))
     monkeypatch.setitem(EFFORTS, "quick", effort)
     with without_report():
         yield

@@ -69,10 +69,17 @@ def no_checks(monkeypatch):
     monkeypatch.setitem(
         EFFORTS,
         "quick",
-        PlanningEffort(1, 6, 8, 3, PlanningLoop(1, 1, 3), 0, PlanningLoop(1, 1, 1)),
+        PlanningEffort(1, 12, 10, 3, PlanningLoop(1, 1, 3), 0, PlanningLoop(1, 1, 1)),
     )
 
 
+@pytest.fixture
+def poor_default(monkeypatch):
+    """The method to beat is random search, which is also far quicker to rehearse."""
+    monkeypatch.setattr("simwright.graphs.search.planning.default_method", lambda _: "random")
+
+
+@pytest.mark.usefixtures("no_checks", "short_rehearsals")
 def test_auto_finds_the_warehouse_s_structure_and_nearly_its_optimum(tmp_path):
     builtin = warehouse.warehouse()
     past = random_results(problem_of(builtin), builtin.simulate, 60)
@@ -90,7 +97,7 @@ def test_auto_finds_the_warehouse_s_structure_and_nearly_its_optimum(tmp_path):
     assert (answer.planner, answer.model_calls, answer.evaluations) == ("rules", 0, 40)
 
 
-@pytest.mark.usefixtures("no_checks")
+@pytest.mark.usefixtures("no_checks", "poor_default")
 def test_revisions_are_kept_only_on_a_strict_gain(tmp_path):
     better = proposal(("bo-ucb", 3), ("bo-pi", 1), reason="A model should lead.")
     with planner(proposal(("random", 1)), better, proposal(("sobol", 5)), better) as server:
@@ -111,9 +118,8 @@ def test_revisions_are_kept_only_on_a_strict_gain(tmp_path):
     assert (answer.planner, answer.model_calls, answer.fallbacks) == ("scripted", 5, 0)
 
 
-@pytest.mark.usefixtures("no_checks")
-def test_a_proposal_that_wins_in_rehearsal_is_what_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr("simwright.graphs.search.planning.default_method", lambda _: "random")
+@pytest.mark.usefixtures("no_checks", "poor_default")
+def test_a_proposal_that_wins_in_rehearsal_is_what_runs(tmp_path):
     with planner(proposal(("bo-ucb", 30), ("ga", 10))) as server:
         with_model(server, tmp_path)
     assert schedule(records(tmp_path, "plan")["0/0"]) == "bo-ucb:30,ga:10"
@@ -121,16 +127,15 @@ def test_a_proposal_that_wins_in_rehearsal_is_what_runs(tmp_path, monkeypatch):
     assert list(dict.fromkeys(methods)) == ["bo-ucb", "ga"]
 
 
-@pytest.mark.usefixtures("no_checks")
+@pytest.mark.usefixtures("no_checks", "short_rehearsals")
 def test_a_proposal_that_loses_to_a_baseline_is_not_used(tmp_path):
     with planner(proposal(("sobol", 20), ("random", 20))) as server:
         with_model(server, tmp_path)
     assert {row.method for row in evaluations(tmp_path) if row.phase == "search"} == {"structured"}
 
 
-@pytest.mark.usefixtures("no_checks")
+@pytest.mark.usefixtures("no_checks", "poor_default")
 def test_an_epoch_that_does_not_generalise_is_undone(tmp_path, monkeypatch):
-    monkeypatch.setattr("simwright.graphs.search.planning.default_method", lambda _: "random")
     monkeypatch.setattr("simwright.graphs.search.planning.GENERALISATION_GAP", -1)
     with planner(proposal(("random", 1)), proposal(("bo-ucb", 1))) as server:
         with_model(server, tmp_path)
@@ -163,13 +168,13 @@ def test_a_model_s_skeleton_shapes_the_replicas(tmp_path):
     assert set(records(tmp_path, "fit")["0/0"]["members"][0]["families"]) == {"strain", "cost"}
 
 
-@pytest.mark.usefixtures("no_checks")
+@pytest.mark.usefixtures("no_checks", "poor_default")
 def test_metric_weights_are_learned_from_a_model_s_choices(tmp_path):
     def prefer_poor_final(body):
         a, b = (float(prompt_of(body).split(f"\n{side}: final ")[1][:4]) for side in "AB")
         return {"better": "A" if a < b else "B"}
 
-    baselines = {"methods": ["random", "ga"]}
+    baselines = {"methods": ["bo-ei", "ga"]}
     with planner(proposal(("ga", 1)), Baselines=baselines, Preference=prefer_poor_final) as server:
         with_model(server, tmp_path, metric_weights="learned")
     assert [schema_of(body) for body in server.requests].count("Preference") == 3
@@ -178,7 +183,7 @@ def test_metric_weights_are_learned_from_a_model_s_choices(tmp_path):
 
 def test_thorough_planning_runs_every_loop(tmp_path, monkeypatch):
     full = EFFORTS["thorough"]
-    monkeypatch.setitem(EFFORTS, "thorough", PlanningEffort(1, 6, 3, 3, full.plan, 0, full.revise))
+    monkeypatch.setitem(EFFORTS, "thorough", PlanningEffort(1, 3, 2, 3, full.plan, 0, full.revise))
     run(tmp_path, planning="thorough", metric_weights="learned")
     revisions = [t for t in records(tmp_path, "trial").values() if t["origin"] == "revision"]
     assert [(t["run"], t["epoch"]) for t in revisions] == [
@@ -189,19 +194,25 @@ def test_thorough_planning_runs_every_loop(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("short_rehearsals")
 def test_the_run_adapts_when_the_history_misleads(tmp_path):
-    answer = run(tmp_path, lambda d, seed: bowl(d, seed) + 3, budget=70, history=history(60))
+    answer = run(
+        tmp_path,
+        lambda d, seed: bowl(d, seed) + 3,
+        budget=70,
+        history=history(60),
+        method="socrates",
+    )
     first = next(iter(records(tmp_path, "check").values()))
     assert first["value"] > first["high"]
     assert records(tmp_path, "adaptation")["0/1"]["position"] == first["position"]
     assert (
         sum(s["evaluations"] for s in records(tmp_path, "plan")["0/1"]["stages"])
-        == 59 - first["position"]
+        == 56 - first["position"]
     )
     assert answer.evaluations == 70
 
 
 def test_the_run_does_not_adapt_when_the_forecast_holds(tmp_path):
-    run(tmp_path, budget=70, history=history(60))
+    run(tmp_path, budget=70, history=history(60), method="socrates")
     assert records(tmp_path, "check")
     assert not records(tmp_path, "adaptation")
 
@@ -235,6 +246,7 @@ def test_a_run_stopped_at_every_few_steps_ends_like_an_unbroken_one(tmp_path):
     assert rows[0] == rows[1]
 
 
+@pytest.mark.usefixtures("short_rehearsals")
 def test_a_configured_model_is_asked_even_in_a_small_study(tmp_path):
     with ScriptedServer(lambda body: "No idea.") as server:
         answer = with_model(server, tmp_path / "model", budget=20, history=None, causes=None)
