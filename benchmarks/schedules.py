@@ -69,9 +69,8 @@ def main():
         best = min(SINGLES, key=lambda method, problem=problem: costs(problem, method).mean())
         for method in PLANNED:
             gains = (costs(problem, best) - costs(problem, method)) / costs(problem, best).mean()
-            print(
-                f"{problem}: {method} is {mean_and_error(100 * gains, 1)}% below {best}, paired by seed."
-            )
+            gain = mean_and_error(100 * gains, 1)
+            print(f"{problem}: {method} is {gain}% below {best}, paired by seed.")
 
 
 if __name__ == "__main__":
