@@ -210,6 +210,7 @@ OUTCOMES = {
     "contexts": lambda names, out: "{'loaves': 100}" in out,
     "experiments": lambda names, out: names["score"]({"team": "a"}, {"team": "a"}),
     "gradients": lambda names, out: names["result"].estimate.high < 3 and "speed" in out,
+    "knowledge": lambda names, out: 14 < names["answer"].design["lot"] < 28,
     "policies": lambda names, out: (
         names["trained"].successes >= 6 and names["result"].estimate.mean < 4.5
     ),
@@ -275,6 +276,7 @@ CLINIC, THROW = blocks("study-file", "toml")[0], blocks("gradients", "toml")[0]
 WORLD = blocks("worlds", "toml")[0]
 # The study that a page's fragments are parts of.
 WHOLES = dict.fromkeys(("study-file", "simulators", "models", "search-advice"), CLINIC)
+WHOLES |= {"knowledge": CLINIC}
 WHOLES |= {"tutorial": blocks("tutorial", "toml")[0], "congestion": "budget = 100"}
 # These have tests of their own below. The antenna's study runs in tests/physics.
 APART = ("personas", "policies", "experiments", "reference/experiments")
@@ -300,6 +302,7 @@ def _files():
     simulator = blocks("simulators", "python")[0]
     files = {
         "clinic.py": simulator,
+        "rough.py": "def rough_cost(design):\n    return design['nurses']\n",
         "model.py": simulator,
         "shop.py": Path("shop.py").read_text() + simulator,
         "throw.py": blocks("gradients", "python")[0],

@@ -20,6 +20,7 @@ from typer.main import get_command
 import simwright as sw
 from simwright.cli.main import app
 from simwright.core import registry
+from simwright.core.formulas.proposal import Proposal
 from simwright.core.model_settings import ModelSettings
 from simwright.core.search_records import MetricWeights
 from simwright.graphs.toolbox.catalogue import build_tools
@@ -198,7 +199,15 @@ def tools():
         yield from keys(tool.arguments, "Argument")
 
 
-MODELS = (StudySpec, SimulatorSpec, MetricWeights, TreeTable, ModelSettings, ExperimentSpec)
+MODELS = (
+    StudySpec,
+    SimulatorSpec,
+    MetricWeights,
+    Proposal,
+    TreeTable,
+    ModelSettings,
+    ExperimentSpec,
+)
 PARTS = {
     **{model.__name__: partial(keys, model) for model in MODELS},
     "answer": partial(result_fields, sw.Answer),

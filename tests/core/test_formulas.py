@@ -1,6 +1,7 @@
 """The language of formulas: its syntax, its building blocks, and the checks of a proposal."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ from simwright.core.variables import Choice, Integer, Real, Shares
 
 VALUES = {"x": 3.0, "y": 4.0, "day-shift": 5.0, "Cost (EUR)": 7.0, "mode": "fast", "in": 2.0}
 VALUES |= {"a_1": 1.0, "a_2": 10.0, "a_3": 100.0, "bin-1": 2.0, "bin-2": 3.0}
-VALUES |= {"rate_fast": 9.0, "rate_slow": 1.0}
+VALUES |= {"rate_fast": 9.0, "rate_slow": 1.0, "b0": 4.0, "b1": 6.0}
 SCOPE = Scope(VALUES.keys() - {"in"}, {"mode": ["fast", "slow"]}, {"i": [1, 2, 3]})
 
 
@@ -41,6 +42,7 @@ def value(text):
         ("sum(i * a_{i} for i) + sum(a[i]) + mean(a_{j} for j in 1..2)", 321 + 111 + 5.5),
         ("sum(a_{i} * a_{j} for i for j in i if j > i)", 1110),
         ("sum(a_{k-1} for k in range(1, 4)) + product(bin-{k} for k in [1, 2])", 17),
+        ("sum(b_{k} + b[k-1] for k in 0..1)", 14),
         ("sum(if(i == 3, 0, a_{i}) for i) + rate_{mode}", 20),
         ("normal_cdf(x, sd=2, mean=3) + variance(x, y) + norm(2, x, y)", 5.75),
     ],
@@ -237,3 +239,9 @@ def test_a_start_is_repaired_for_a_model_and_refused_for_a_user():
     assert [d.place for d in mechanisms.dropped] == ["starts, design 2"]
     with pytest.raises(InputError, match="starts, design 1"):
         check_proposal(Proposal(starts=starts), PROBLEM)
+
+
+def test_the_reference_shows_how_to_call_every_building_block():
+    page = (Path(__file__).parents[2] / "docs/reference/formulas.md").read_text(encoding="utf-8")
+    calls = [f.usage(name) if f.meaning or f.costly else name for name, f in FUNCTIONS.items()]
+    assert [call for call in calls if f"`{call}" not in page] == []

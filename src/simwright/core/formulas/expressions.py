@@ -62,7 +62,7 @@ class Scope:
         return found
 
     def find(self, written: str) -> str | None:
-        """Return the name that is meant, allowing `day_shift` for `Day shift`, or None."""
+        """Return the name that is meant, as `day_shift` means `Day shift` and `x_1` means `x1`."""
         matches = self._by_spelling.get(_spelling(written), [])
         return written if written in matches else matches[0] if len(matches) == 1 else None
 
@@ -82,7 +82,7 @@ class Scope:
 
 
 def _spelling(name: str) -> str:
-    plain = re.sub(r"[\W_]+", "_", name).strip("_")
+    plain = re.sub(r"(?<=\D)_(?=\d)", "", re.sub(r"[\W_]+", "_", name).strip("_"))
     return plain.casefold() if len(plain) >= _MIN_LETTERS_TO_IGNORE_CASE else plain
 
 
@@ -231,7 +231,8 @@ class Resolver:
         shifted = any(match[2] for match in _INDEX.finditer(written))
         if not shifted and not ("." in written and indices_in(written)):
             return False
-        family = re.compile(".+".join(map(re.escape, re.split(PLACEHOLDER, written, maxsplit=3))))
+        fixed_parts = re.split(f"_?{PLACEHOLDER}", written, maxsplit=3)
+        family = re.compile(".+".join(map(re.escape, fixed_parts)))
         return any(map(family.fullmatch, self.scope.names))
 
     def _equality(self, tree: Apply, bound: Bound) -> Tree:

@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict
 
 from simwright.core.checks import is_real
 from simwright.core.errors import InputError, suggest
@@ -28,18 +28,18 @@ SCALES: tuple[Scale, ...] = ("linear", "log", "logit")
 class Proposal(BaseModel):
     """What is believed about how the system works. Names may hold indices, as in `cost_{p}`."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
-    indices: dict[str, Any] = Field(default_factory=dict)
+    indices: dict[str, Any] = {}
     """The values of each index, as a list or as a range such as `"1..8"`."""
-    formulas: dict[str, Any] = Field(default_factory=dict)
+    formulas: dict[str, Any] = {}
     """A formula for the expected value of each output, and for any quantity that helps."""
-    parameters: dict[str, Any] = Field(default_factory=dict)
+    parameters: dict[str, Any] = {}
     """Each parameter's known value, or the range `[low, high]` that it probably lies in."""
-    shapes: dict[str, dict[str, str]] = Field(default_factory=dict)
+    shapes: dict[str, dict[str, str]] = {}
     """How each output responds to its causes, such as `wait = { nurses = "falling" }`. This stands
     in where a formula is missing."""
-    starts: list[dict[str, Any]] = Field(default_factory=list)
+    starts: list[dict[str, Any]] = []
     """Designs that are worth simulating first."""
 
 

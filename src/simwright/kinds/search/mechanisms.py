@@ -11,7 +11,6 @@ from simwright.core.formulas.records import (
     MechanismsFit,
     MechanismsRecord,
 )
-from simwright.core.steering import RULES, ReplicaScore, SteeringRecord
 from simwright.report.chart import BLUE, GREY, Chart, Key
 from simwright.report.scale import Scale
 from simwright.runtime.run import Run
@@ -32,24 +31,13 @@ class AuthorSection:
 
     record: MechanismsRecord
     rows: list[FormulaRow]
-    scores: list[ReplicaScore]
     fit: MechanismsFit | None
     chart: Chart | None
     log: bool
 
 
-@dataclass(frozen=True)
-class MechanismsSection:
-    """Each author's formulas, and the replicas that the rules made from general shapes."""
-
-    authors: list[AuthorSection]
-    rules: list[ReplicaScore]
-
-
-def mechanisms_section(run: Run) -> MechanismsSection | None:
-    """Return the section for the latest search, or None if it had no mechanisms."""
-    judged = list(run.records("steering").values())
-    scores = SteeringRecord.model_validate(judged[-1]["value"]).replicas if judged else []
+def mechanisms_section(run: Run) -> list[AuthorSection]:
+    """Return each author's formulas in the latest search."""
     fits, authors = run.records(MECHANISMS_FIT), []
     for label, stored in run.records(MECHANISMS).items():
         record = MechanismsRecord.model_validate(stored["value"])
@@ -60,11 +48,9 @@ def mechanisms_section(run: Run) -> MechanismsSection | None:
         ]
         fitted = fits.get(label, {}).get("value")
         fit = MechanismsFit.model_validate(fitted) if fitted else None
-        own = [score for score in scores if score.author == label]
         chart, log = prediction_chart(fit.pairs if fit else [])
-        authors.append(AuthorSection(record, rows, own, fit, chart, log))
-    rules = [score for score in scores if score.author == RULES]
-    return MechanismsSection(authors, rules) if authors or rules else None
+        authors.append(AuthorSection(record, rows, fit, chart, log))
+    return authors
 
 
 def prediction_chart(pairs: Sequence[tuple[float, float]]) -> tuple[Chart | None, bool]:
