@@ -175,12 +175,12 @@ class Invocation:
         def release() -> None:
             self.resources.__exit__(type(error) if error else None, error, None)
 
-        work = partial(self._context.run, release) if self._context else release
+        context = self._context or copy_context()
         if self._thread is None:
-            work()
+            context.run(release)
             return None
         try:
-            return self._thread.submit(work)
+            return self._thread.submit(lambda: context.run(release))
         except RuntimeError:
             return None  # Python is exiting, which releases everything.
         finally:
@@ -194,8 +194,9 @@ class Invocation:
             if self._thread or not self._owns_process:
                 self._context.run(STOP_SIGNAL.set, self._stop)
         # The writer finds its node through context variables, which other threads may lack.
-        self.outlet.write = partial(copy_context().run, get_stream_writer())
-        config = without_checkpointer(get_config())
+        node, write = copy_context(), get_stream_writer()
+        self.outlet.write = lambda event: node.run(write, event)
+        context, config = self._context, without_checkpointer(get_config())
 
         def work() -> Value:
             raise_if_cancelled()
@@ -205,7 +206,7 @@ class Invocation:
             finally:
                 self.outlet.flush()
 
-        return partial(self._context.run, work)
+        return lambda: context.run(work)
 
 
 class _CancellableProgress(Progress):
@@ -246,11 +247,11 @@ def without_checkpointer(config: RunnableConfig) -> RunnableConfig:
 class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
     """A compiled graph that checks its input, and gives each call an `Invocation`."""
 
-    def invoke(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> Any:  # type: ignore[override]
+    def invoke(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> Any:
         """Run the graph to its end or to an interrupt, and return its output."""
         return super().invoke(input, config, blocks_caller=True, **options)
 
-    def stream(  # type: ignore[override]
+    def stream(
         self, input: Any, config: RunnableConfig | None = None, **options: Any
     ) -> Iterator[Any]:
         """Run the graph, and yield what happens. Leaving the stream stops the work."""
@@ -277,7 +278,7 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
                 if closing := invocation.close(error):
                     closing.result()
 
-    async def astream(  # type: ignore[override]
+    async def astream(
         self, input: Any, config: RunnableConfig | None = None, **options: Any
     ) -> AsyncIterator[Any]:
         """Run the graph, and yield what happens. Cancelling or leaving stops the work."""
@@ -382,7 +383,7 @@ class PublicBuilder(StateGraph[Any, Any, Any, Any]):
         """Add a function of the state that runs on the invocation's thread."""
         self.add_node(name, _BlockingNode(node), **options)
 
-    def compile(self, checkpointer: Any = None, **options: Any) -> PublicGraph:  # type: ignore[override]
+    def compile(self, checkpointer: Any = None, **options: Any) -> PublicGraph:
         """Compile the graph. With no `checkpointer` it uses that of its parent, if it has one."""
         try:
             graph = super().compile(checkpointer, **options)

@@ -146,7 +146,7 @@ class _Nodes:
         return walk
 
 
-def _ask_person(state: Json) -> Command[str]:
+def _ask_person(state: Any) -> Command[str]:
     """Put the question to a person. The node that asked it then checks the reply."""
     review = state["review"]
     reply = to_jsonable_python(interrupt(review["question"]), fallback=_plain_value)
@@ -202,7 +202,7 @@ def build_stepwise(
     for name, after in following.items():
         destinations = (*after, *([REVIEW] if name in asking else []))
         graph.add_blocking_node(
-            str(name), partial(nodes.take_step, name), destinations=destinations
+            str(name), partial(nodes.take_step, str(name)), destinations=destinations
         )
     if asking:
         graph.add_node(REVIEW, _ask_person, destinations=asking)

@@ -11,9 +11,6 @@ from typing import Any
 
 from simwright.core.shared_context import SharedContext
 
-# The limit holds for the whole process, so one run must not lift it while another needs it.
-_BLAS_LIMIT = SharedContext(lambda: _pools().limit(limits=1, user_api="blas"))
-
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
@@ -49,3 +46,7 @@ def _pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+# The limit holds for the whole process, so one run must not lift it while another needs it.
+_BLAS_LIMIT = SharedContext(lambda: _pools().limit(limits=1, user_api="blas"))

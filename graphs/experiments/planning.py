@@ -91,7 +91,7 @@ class _ContenderPlanning(PlanningNodes):
 
     active: ActiveTrial
 
-    def _role(self, name: str, model_form: Any, rule_form: Any) -> Any:
+    def _role(self, contract: Any, name: str, model_form: Any, rule_form: Any) -> Any:
         if client := self.active.client:
             return lambda *inputs: self.active.ask(lambda: model_form(client, *inputs))
         guess = _random_baselines if name == "baseline picker" else _random_schedule
