@@ -91,7 +91,7 @@ def test_planning_has_cases_of_its_own_and_enough_to_screen_on(tmp_path):
 
 
 def test_planning_scores_the_planners_own_schedule(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("simwright.graphs.search.planning.DEFAULT_METHOD", "ga")
+    monkeypatch.setattr("simwright.graphs.search.planning.default_method", lambda spec: "ga")
     rows = [f"{x / 20},{(x / 20 - 0.3) ** 2}" for x in range(20)]
     (tmp_path / "past.csv").write_text("\n".join(["x,cost", *rows]))
     (tmp_path / "s.toml").write_text(
