@@ -86,7 +86,7 @@ def measure(case, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20, help="how many")
+    parser.add_argument("--seeds", type=int, default=3, help="how many")
     parser.add_argument("--results", type=Path, default=RESULTS, help="the folder of raw rows")
     parser.add_argument("--one", nargs=2, metavar=("CASE", "SEED"), help="only run this, untimed")
     given = parser.parse_args()

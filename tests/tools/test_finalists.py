@@ -172,3 +172,14 @@ def test_the_best_so_far_follows_only_feasible_designs(noise):
     steps = review(problem, [], results, {"x": 0.55}).progress
     assert 0.5 <= min(xs[position] for position, _ in steps) < 0.6
     assert all(results[position].values["wait"] <= 0.5 for position, _ in steps)
+
+
+def test_a_deterministic_runs_progress_shows_the_results_themselves():
+    problem = Problem(LINE, "gain", maximize=True, deterministic=True)
+    gains = [1.0, 4.0, 2.0, 4.5, 3.0, 9.0, 8.0]
+    results = {
+        position: Result(Request({"x": position / 7}), values={"gain": gain})
+        for position, gain in enumerate(gains)
+    }
+    steps = review(problem, [], results, {"x": 5 / 7}).progress
+    assert steps == [(0, 1.0), (1, 4.0), (3, 4.5), (5, 9.0)]

@@ -129,3 +129,18 @@ def test_a_run_keeps_a_service_level():
     answers = [optimize(simulate, {"x": Real(0, 1)}, seed=seed, **study) for seed in range(3)]
     # The level is kept from 0.44 on. A search that ignored it would end at 0.
     assert 0.35 < np.median([answer.design["x"] for answer in answers]) < 0.95
+
+
+@pytest.mark.parametrize("size", [1, 3.7], ids=["yes or no", "amount"])
+def test_a_fit_that_goes_on_from_an_earlier_one_ends_where_a_fresh_one_does(size):
+    rng = np.random.default_rng(101)
+    points = rng.permutation(LINE)
+    happened = rng.random(400) < 0.6 * np.exp(-4 * points[:, 0])
+    # The last rows change the picture, so the earlier fit will not do as it is.
+    happened[370:] = points[370:, 0] > 0.4
+    scores = happened * size ** rng.random(400) - 0.05
+    earlier = fit_rare_events(points[:370], scores[:370])
+    fresh, fresh_variance = fit_rare_events(points, scores).moments(LINE)
+    mean, variance = fit_rare_events(points, scores, previous=earlier).moments(LINE)
+    assert np.abs(mean - fresh).max() < 0.1 < np.abs(earlier.mean(LINE) - fresh).max()
+    assert variance == pytest.approx(fresh_variance, rel=0.15)
