@@ -68,7 +68,7 @@ class MainEffects:
         for columns, pooled, slopes in self._pooled:
             total = linear[columns].sum(axis=0)
             blocks += [total[None], pooled(linear[columns]).sum(axis=1) - slopes * total]
-        features = np.concatenate(blocks)
+        features: Floats = np.concatenate(blocks)
         features *= len(linear) ** -0.5
         return features.T
 

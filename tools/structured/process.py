@@ -319,7 +319,7 @@ class StructuredProcess:
             gradient[layout.group_variances][index] = np.vdot(by_kernel, matern) * variance
             weights = by_kernel * falloff
             pulls = (weights.sum(axis=1, keepdims=True) * x - weights @ x) * (variance * 2 / 3)
-            by_lengthscale = np.vecdot(x, pulls, axis=0)
+            by_lengthscale = np.vecdot(x.T, pulls.T)
             if index:
                 gradient[layout.lengthscales][self.spec.groups[index - 1]] += by_lengthscale
             else:
@@ -332,7 +332,7 @@ class StructuredProcess:
         moved = wider.forward(self._values)
         jacobian_change = self._log_jacobian - np.log(wider.slope(moved)).sum()
         change = alpha @ (self._warped - moved) + jacobian_change
-        if self._trend_at_rows:
+        if self._trend_at_rows and training.trend is not None:
             prior_mean, trend = _warped_trend(wider, *self._trend_at_rows)
             change += alpha @ (prior_mean - training.prior_mean)
             change -= np.vdot(by_trend, trend - training.trend)

@@ -152,7 +152,8 @@ class TrustRegion:
 
 def _min_step(space: Space) -> Floats:
     """Return how far [d] each coordinate may always move, so that a discrete one can change."""
-    return space.is_integer * MIN_INTEGER_STEPS / (space.region.span + 1) + space.is_choice
+    integer_steps = space.is_integer * MIN_INTEGER_STEPS / (space.region.span + 1)
+    return np.asarray(integer_steps + space.is_choice)
 
 
 def _best_two(points: Floats, values: Floats) -> tuple[int, int]:

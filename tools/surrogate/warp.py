@@ -69,7 +69,7 @@ class Warp:
 
     def _unstandardised(self, warped: Floats) -> Floats:
         limit = self.max_sinh_argument
-        return np.minimum(np.maximum(warped * self.spread + self.shift, -limit), limit)
+        return np.asarray(np.minimum(np.maximum(warped * self.spread + self.shift, -limit), limit))
 
 
 def warp_batch(scores: Floats, means: Floats, *, about_zero: bool) -> tuple[Warp, Floats]:
