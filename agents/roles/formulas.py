@@ -17,8 +17,8 @@ from simwright.agents.models.structured_output import extract
 from simwright.core.arrays import Floats
 from simwright.core.contract import CallContext
 from simwright.core.errors import InputError
+from simwright.core.expressions.operations import FUNCTIONS
 from simwright.core.formulas.mechanisms import Mechanisms
-from simwright.core.formulas.operations import FUNCTIONS
 from simwright.core.formulas.proposal import SHAPES, Dropped, Proposal, Scale
 from simwright.core.formulas.records import MechanismsFit, Recording
 from simwright.core.problem import Problem

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from simwright.core.errors import InputError
+from simwright.core.expressions.operations import FUNCTIONS
+from simwright.core.expressions.trees import Scope, evaluator, read_expression
 from simwright.core.formulas.building import build_mechanisms, check_proposal
-from simwright.core.formulas.expressions import Scope, evaluator, read_expression
-from simwright.core.formulas.operations import FUNCTIONS
 from simwright.core.formulas.proposal import SHAPES, Proposal
 from simwright.core.problem import Problem
 from simwright.core.space import Space

@@ -15,7 +15,8 @@ import numpy as np
 from simwright.core.arrays import Floats
 from simwright.core.checks import is_real
 from simwright.core.errors import InputError, suggest
-from simwright.core.formulas.expressions import Bound, Resolver, Scope, fill_indices, indices_in
+from simwright.core.expressions.parser import Apply, Constant, Name, Tree, parse, with_braces
+from simwright.core.expressions.trees import Bound, Resolver, Scope, fill_indices, indices_in
 from simwright.core.formulas.mechanisms import (
     Mechanism,
     Mechanisms,
@@ -24,7 +25,6 @@ from simwright.core.formulas.mechanisms import (
     solving_order,
     variable_values,
 )
-from simwright.core.formulas.parser import Apply, Constant, Name, Tree, parse, with_braces
 from simwright.core.formulas.proposal import (
     Dropped,
     Prior,

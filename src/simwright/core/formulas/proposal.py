@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict
 
 from simwright.core.checks import is_real
 from simwright.core.errors import InputError, suggest
-from simwright.core.formulas.parser import MAX_INDEX_VALUES, IndexValue, whole_numbers
+from simwright.core.expressions.parser import MAX_INDEX_VALUES, IndexValue, whole_numbers
 
 # A prior's range holds 90% of it, which is this many standard deviations to either side.
 RANGE_IN_DEVIATIONS = 1.645

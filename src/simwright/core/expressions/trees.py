@@ -14,8 +14,8 @@ from operator import itemgetter
 import numpy as np
 
 from simwright.core.errors import InputError, suggest
-from simwright.core.formulas.operations import OPERATIONS, Array
-from simwright.core.formulas.parser import (
+from simwright.core.expressions.operations import OPERATIONS, Array
+from simwright.core.expressions.parser import (
     PLACEHOLDER,
     Apply,
     Constant,

@@ -2,7 +2,7 @@
 
 The syntax is that of arithmetic in Python, with the habits of other languages allowed where they
 are unambiguous: `^` for a power, `=` for equality, `&&`, and `if(test, a, b)`. A name may hold
-indices in braces, as `cost_{p}` does, which `expressions.resolve` fills in.
+indices in braces, as `cost_{p}` does, which `trees.Resolver` fills in.
 """
 
 import math
@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import NoReturn
 
 from simwright.core.errors import InputError, suggest
-from simwright.core.formulas.operations import ALIASES, FUNCTIONS
+from simwright.core.expressions.operations import ALIASES, FUNCTIONS
 
 # A longer formula cannot be read by a person. It can be split into named parts.
 MAX_CHARS = 4_000
