@@ -1,6 +1,7 @@
 """When a search rehearses, what the method `socrates` does, and how schedules are compared."""
 
 import random
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -27,16 +28,17 @@ def history():
     return [design | {"cost": bowl(design, seed)} for seed, design in enumerate(designs)]
 
 
-def run(folder, simulate=bowl, **keys):
-    return sw.optimize(simulate, VARIABLES, minimize="cost", out=folder, **{"budget": 22, **keys})
+def run(folder, simulate=bowl, *, report=False, **keys):
+    with nullcontext() if report else without_report():
+        return sw.optimize(
+            simulate, VARIABLES, minimize="cost", out=folder, **{"budget": 22, **keys}
+        )
 
 
 @pytest.fixture(autouse=True)
-def _small_and_unreported(monkeypatch):
+def _small(monkeypatch):
     effort = replace(EFFORTS["quick"], ensembles=4, steps=2, checks=0, plan=PlanningLoop(1, 1, 1))
     monkeypatch.setitem(EFFORTS, "quick", effort)
-    with without_report():
-        yield
 
 
 def test_a_fast_simulator_is_not_rehearsed_and_a_resume_keeps_to_that(tmp_path, monkeypatch):
@@ -59,11 +61,16 @@ def test_a_fast_simulator_is_not_rehearsed_and_a_resume_keeps_to_that(tmp_path, 
 
 def test_a_slow_simulator_is_rehearsed_and_the_evidence_is_kept(tmp_path, monkeypatch):
     monkeypatch.setattr(f"{STEPS}.statistics.median", lambda seconds: 600.0)
-    assert not any("skipped" in note for note in run(tmp_path, history=history()).notes)
+    assert not any(
+        "skipped" in note for note in run(tmp_path, history=history(), report=True).notes
+    )
     plan = records(tmp_path, "plan")["0/0"]
     first = Comparison(**plan["evidence"][0])
     assert [stage.method for stage in first.rival] == ["structured"]
     assert first.margin > 0.02 + 2 * first.standard_error or not first.standard_error
+    report = (tmp_path / "report.html").read_text()
+    assert f"{first.score:.3f} and {first.rival_score:.3f}" in report
+    assert "No method gets a head start" in report
     replaced = [stage["method"] for stage in plan["stages"]] != ["structured"]
     assert replaced == any(
         c.leader == c.stages for c in (Comparison(**e) for e in plan["evidence"])

@@ -59,7 +59,11 @@ def with_model(server, folder, **keys):
 
 
 @pytest.fixture(autouse=True)
-def _no_reports(slow_simulator):
+def _only_planning(slow_simulator, monkeypatch):
+    """No report is written, and the scripted models are not asked for formulas."""
+    monkeypatch.setattr(
+        "simwright.graphs.search.formula_steps.model_writes_formulas", lambda _: False
+    )
     with without_report():
         yield
 
