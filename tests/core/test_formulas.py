@@ -182,7 +182,7 @@ def test_a_loop_of_flows_is_solved():
     )
     design = SPACE.middle() | {"route_2": {"to_1": 0.8, "out": 0.2}}
     found = build_mechanisms(proposal, PROBLEM).evaluate(SPACE.encode([design]), np.zeros(0))
-    assert found["cost"] == pytest.approx([6 / (1 - 0.5 * 0.8)])
+    assert found["cost"] == pytest.approx([6 / (1 - 0.5 * 0.8)], rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from simwright.tools.threads import one_blas_thread
 NARROW_CORRECTION, WIDE_CORRECTION = (0.1, 0.2), (1.5, 5.0)
 # A full fit has this many starts and steps. The starts are the best of this many draws from the
 # prior, each with this share of its deviations.
-STARTS, STEPS, DRAWS, START_SPREAD = 3, 12, 32, 0.8
+STARTS, STEPS, DRAWS, START_SPREAD = 2, 10, 32, 0.8
 # Between full fits, each new result moves the parameters by this many steps.
 UPDATE_STEPS = 2
 # What other outputs say about the parameters counts for this share. Their errors are correlated,
@@ -242,12 +242,13 @@ def _varies(values: Floats | None) -> bool:
 
 
 def _good_draws(mechanism: CorrectedFormulas, sample: Sample, count: int) -> Floats:
-    """Return the prior's centre, and then the draws from the prior that fit best: [count, p]."""
+    """Return the `count` that fit best, among the prior's centre and draws from the prior."""
     draws = np.random.default_rng(len(sample.points)).standard_normal((DRAWS, mechanism.size))
     draws *= START_SPREAD
+    draws[0] = 0.0
     residuals = sample.residuals(mechanism.values(sample.points, draws))
     misfit = np.log(np.abs(residuals).sum(axis=-1) + 1e-9).sum(axis=-1)
-    return np.vstack([np.zeros(mechanism.size), draws[misfit.argsort(kind="stable")]])[:count]
+    return np.asarray(draws[misfit.argsort(kind="stable")[:count]])
 
 
 def _linearised(

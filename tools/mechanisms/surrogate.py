@@ -43,8 +43,9 @@ CONTEST_GROWTH, PART_CONTEST_GROWTH = 1.25, 1.5
 CONTEST_STEPS = 10
 # A replica that lags by this much in log predictive density sits out until the rows have doubled.
 FAR_BEHIND = 10.0
-# The lead in log predictive density that a replica needs, and the weight of the evidence in it.
-RULES_MARGIN, FORMULA_MARGIN, EVIDENCE_WEIGHT = 0.0, 0.0, 0.0
+# Between contests, formulas are refitted when the rows have grown by this factor. Until then, the
+# process adjusts their parameters to first order.
+REFIT_GROWTH = 1.06
 
 
 @dataclass
@@ -143,18 +144,18 @@ class SteeredSurrogate(StructuredSurrogate):
         self._prepare_library(key, plain)
         full = contest.held_at < self._size
         contest.held_at, contest.winner = self._size, None
+        leads = {}
         for author in self._entrants(key):
             if not (rival := self._with_trend(key, author, rows, CONTEST_STEPS, full=full)):
                 contest.relative_errors.pop(author, None)
                 continue
-            lead = rival.leave_one_out_density() - baseline
+            lead = leads[author] = rival.leave_one_out_density() - baseline
             contest.relative_errors[author] = float(np.exp(np.clip(-lead / len(rows), -50, 50)))
-            lead += EVIDENCE_WEIGHT * (rival.log_probability - plain.log_probability - lead)
-            if lead < -FAR_BEHIND:
-                contest.due[author] = 2 * self._size
-            lead -= RULES_MARGIN if author == RULES else FORMULA_MARGIN
             if lead > best_lead:
                 best, best_lead, contest.winner = rival, lead, author
+        for author, lead in leads.items():
+            if lead < best_lead - FAR_BEHIND:
+                contest.due[author] = 2 * self._size
         return best
 
     def _prepare_library(self, key: ProcessKey, plain: StructuredProcess) -> None:
@@ -216,7 +217,7 @@ class SteeredSurrogate(StructuredSurrogate):
             return None
         fitted_at, fully_at = self._fitted_at.get(author, (0, 0))
         full = full and self._size >= CONTEST_GROWTH * fully_at
-        if full or fitted_at < self._size:
+        if full or self._size >= REFIT_GROWTH * fitted_at:
             outputs = self._observations.outputs(self._chosen, replica.formulas.nodes)
             replica.fit(self._rows, outputs, full=full)
             self._fitted_at[author] = self._size, self._size if full else fully_at

@@ -28,6 +28,8 @@ from simwright.tools.threads import one_blas_thread
 # One more result changes a large model little. So each fit plans one more design ahead for every
 # so many rows and for every so many variables, up to a maximum.
 ROWS_PER_DESIGN_AHEAD, VARIABLES_PER_DESIGN_AHEAD, MAX_DESIGNS_AHEAD = 160, 30, 12
+# Formulas make each proposal several times dearer, so with them it takes only this many rows.
+FORMULA_ROWS_AHEAD = 60
 # The cost of choosing a batch grows faster than its size, so a large one is planned in pieces.
 MAX_BATCH = 32
 # The middles of the upper and the lower third of a variable's range.
@@ -88,7 +90,8 @@ class StructuredOptimizer(SearchOptimizer):
     def _plan(self, wanted: int) -> list[Request]:
         """Plan about `wanted` replications, or fewer if the block of seeds ends first."""
         observations, block = self._acquisition.observations, self._block
-        ahead = 1 + len(observations) // ROWS_PER_DESIGN_AHEAD
+        rows_per_design = FORMULA_ROWS_AHEAD if self._steering.formulas else ROWS_PER_DESIGN_AHEAD
+        ahead = 1 + len(observations) // rows_per_design
         ahead += len(self._problem.space.variables) // VARIABLES_PER_DESIGN_AHEAD
         ahead = min(ahead, MAX_DESIGNS_AHEAD)
         if self._problem.deterministic:

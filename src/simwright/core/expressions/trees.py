@@ -287,7 +287,7 @@ def evaluator(tree: Tree) -> Evaluator:
     if isinstance(tree, ForEach):
         raise TypeError("The tree has not been resolved.")
     operation = OPERATIONS[tree.operation]
-    function = _once_for_equal_rows(operation.function) if operation.costly else operation.function
+    function = once_for_equal_rows(operation.function) if operation.costly else operation.function
     parts = [evaluator(argument) for argument in tree.arguments]
     if len(parts) == 2:
         first, second = parts
@@ -295,7 +295,7 @@ def evaluator(tree: Tree) -> Evaluator:
     return lambda values: function(*[part(values) for part in parts])
 
 
-def _once_for_equal_rows(function: Callable[..., Array]) -> Callable[..., Array]:
+def once_for_equal_rows(function: Callable[..., Array]) -> Callable[..., Array]:
     """Wrap a function so that it skips the rows whose arguments equal those of the first row.
 
     In a Jacobian each row moves one parameter, and most parameters do not reach a given block.

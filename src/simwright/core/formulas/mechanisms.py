@@ -18,6 +18,7 @@ from simwright.core.arrays import Floats
 from simwright.core.expressions.operations import Array
 from simwright.core.expressions.parser import Tree
 from simwright.core.expressions.trees import Evaluator, evaluator, names_in
+from simwright.core.formulas.expressions import once_for_equal_rows
 from simwright.core.formulas.proposal import Dropped, Prior
 from simwright.core.space import Space
 from simwright.core.variables import Choice, Design, Shares
@@ -26,7 +27,9 @@ from simwright.core.variables import Choice, Design, Shares
 MAX_SUBSTITUTIONS = 200
 # A loop stops when no value changes by more than SETTLED of itself. If it never does, any value
 # that still changes by more than UNSETTLED has no solution.
-SETTLED, UNSETTLED = 1e-9, 1e-4
+SETTLED, UNSETTLED = 1e-5, 1e-3
+# NumPy broadcasts at most this many arrays at once.
+MAX_BROADCAST = 64
 # The step of a forward difference. Coordinates have a prior deviation of 1.
 DIFFERENCE_STEP = 1e-6
 
@@ -192,14 +195,27 @@ def solve(group: Sequence[Mechanism], values: dict[str, Array]) -> None:
         if len(group) == 1 and group[0].name not in group[0].uses:
             values[group[0].name] = group[0].evaluate(values)
             return
-        values.update((node.name, 0.0) for node in group)
-        for _ in range(MAX_SUBSTITUTIONS):
-            change: Array = 0.0
-            for node in group:
-                before, after = values[node.name], node.evaluate(values)
-                values[node.name] = after
-                change = np.fmax(change, np.abs(after - before) / np.abs(after))
-            if np.max(change, initial=0.0) <= SETTLED:
-                return
-        for node in group:
-            values[node.name] = np.where(change > UNSETTLED, np.nan, values[node.name])
+        members = [node.name for node in group]
+        inputs = list(dict.fromkeys(n for node in group for n in node.uses if n not in members))
+
+        def substituted(*arguments: Array) -> Array:
+            return _substitute(group, dict(zip(inputs, arguments, strict=True)))
+
+        loop = once_for_equal_rows(substituted) if 0 < len(inputs) <= MAX_BROADCAST else substituted
+        solved = loop(*(values[name] for name in inputs))
+        values.update(zip(members, np.moveaxis(solved, -1, 0), strict=True))
+
+
+def _substitute(group: Sequence[Mechanism], values: dict[str, Array]) -> Floats:
+    """Return the values [..., nodes] of a loop's nodes, given the `values` of all that it uses."""
+    values.update((node.name, 0.0) for node in group)
+    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    before, after = np.zeros((2, len(group), *shape))
+    for _ in range(MAX_SUBSTITUTIONS):
+        before, after = after, before
+        for index, node in enumerate(group):
+            after[index] = values[node.name] = node.evaluate(values)
+        change = np.fmax.reduce(np.abs(after - before) / np.abs(after), initial=0.0)
+        if np.max(change, initial=0.0) <= SETTLED:
+            break
+    return np.moveaxis(np.where(change > UNSETTLED, np.nan, after), 0, -1)
