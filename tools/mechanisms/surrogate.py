@@ -41,6 +41,9 @@ from simwright.tools.structured.settings import StructuredSettings
 CONTEST_GROWTH, PART_CONTEST_GROWTH = 1.25, 1.5
 # Rprop's steps for a process with a trend, in a contest.
 CONTEST_STEPS = 10
+# A replica must cut the left-out error by about this share. Its shape was chosen on the same rows,
+# which flatters it a little.
+LEAD_PER_ROW = 0.02
 # A replica that lags by this much in log predictive density sits out until the rows have doubled.
 FAR_BEHIND = 10.0
 # Between contests, formulas are refitted when the rows have grown by this factor. Until then, the
@@ -139,8 +142,8 @@ class SteeredSurrogate(StructuredSurrogate):
 
     def _hold_contest(self, key: ProcessKey, plain: StructuredProcess) -> StructuredProcess:
         """Return the process that predicts left-out results best: the `plain` one or a rival."""
-        contest, best, best_lead = self._contests[key], plain, 0.0
-        baseline, rows = plain.leave_one_out_density(), plain.rows
+        contest, best, rows = self._contests[key], plain, plain.rows
+        baseline, best_lead = plain.leave_one_out_density(), LEAD_PER_ROW * len(rows)
         self._prepare_library(key, plain)
         full = contest.held_at < self._size
         contest.held_at, contest.winner = self._size, None

@@ -30,6 +30,7 @@ from simwright.tools.threads import one_blas_thread
 ROWS_PER_DESIGN_AHEAD, VARIABLES_PER_DESIGN_AHEAD, MAX_DESIGNS_AHEAD = 160, 30, 12
 # Formulas make each proposal several times dearer, so with them it takes only this many rows.
 FORMULA_ROWS_AHEAD = 60
+STEERED_DESIGNS_PER_VARIABLE = 1.2
 # The cost of choosing a batch grows faster than its size, so a large one is planned in pieces.
 MAX_BATCH = 32
 # The middles of the upper and the lower third of a variable's range.
@@ -199,7 +200,8 @@ class CommonRandomNumbers:
             return 2 * variables + 3
         seed_variance, noise_variance = self._variances(posterior)
         size = 1 + np.sqrt(variables * noise_variance / seed_variance)
-        return int(np.clip(size, 2 + 1.2 * variables, 2 + 2 * variables))
+        least = STEERED_DESIGNS_PER_VARIABLE if posterior.steered else 1.2
+        return int(np.clip(size, 2 + least * variables, 2 + 2 * variables))
 
     def _variances(self, posterior: Posterior) -> Floats:
         """Return S and N among the good designs, in the warped units of the steepest part."""

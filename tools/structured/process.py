@@ -47,12 +47,15 @@ WIDTH_STEP = 1e-5
 
 # A trend is expected to cut the variance of the other terms by this much, on the log scale.
 TREND_EXPLAINS = 3.0
+# A seed changes a trend's parameters, as a busy day raises the demand. This is the prior of the log
+# variance of that change, relative to the parameters' own: mean, deviation and bounds.
+SEED_TREND_PRIOR = (-4.0, 2.5, -14.0, 2.0)
 # The degrees of freedom of the left-out errors, when processes are compared.
 ERROR_FREEDOM = 4.0
 
 # The positions of the hyperparameters that every process has. All are logarithms.
 WARP_WIDTH, NOISE, DISTANT_NOISE, SEED_OFFSET, SEED_SLOPE = range(5)
-SEED_MAIN_EFFECTS, SEED_INTERACTIONS, LENGTHSCALE, COMMON_PARAMETERS = range(5, 9)
+SEED_MAIN_EFFECTS, SEED_INTERACTIONS, SEED_TREND, LENGTHSCALE, COMMON_PARAMETERS = range(5, 10)
 # The prior of a term that is switched off.
 _OFF = (-30.0, 1.0, -30.0, -30.0)
 
@@ -231,6 +234,8 @@ class StructuredProcess:
         overlap = self.rows.seed_overlap(np.array([stream]), np.array([count]))[0]
         same = np.flatnonzero(overlap)
         seeds = self._seed_kernel(additive[:, same], smooth[:, same], linear[:, same])
+        if inputs.trend is not None and training.trend is not None:
+            seeds += self._scales[SEED_TREND] * inputs.trend @ training.trend[same].T
         seeds *= inputs.noise_scale[:, None] * (overlap * training.noise_scale)[same]
         means = _total_signal(additive, smooth, inputs, training) @ self._whiten
         results = means + seeds @ self._whiten[same]
@@ -239,7 +244,8 @@ class StructuredProcess:
         signal, scale = _total_signal(additive.copy(), smooth, inputs, inputs), inputs.noise_scale
         independent = np.square(scale) / count
         shared = scale[:, None] * (scale / count) if stream >= 0 else np.diag(independent)
-        among = signal + self._seed_kernel(additive, smooth, linear) * shared - results @ results.T
+        seeds = self._seed_kernel(additive, smooth, linear) + self._seed_trend(inputs)
+        among = signal + seeds * shared - results @ results.T
         distant = self._scales[DISTANT_NOISE] * np.square(linear.diagonal())
         among.flat[:: len(among) + 1] += self._scales[NOISE] * independent + distant
         return signal - means @ results.T, among
@@ -269,7 +275,8 @@ class StructuredProcess:
         """Split the variance among these points' results on one seed: (seed effect, noise)."""
         inputs = self._inputs(points)
         scale = inputs.noise_scale
-        seeds = self._seed_kernel(*self._kernel_terms(inputs, inputs)) * np.outer(scale, scale)
+        seeds = self._seed_kernel(*self._kernel_terms(inputs, inputs)) + self._seed_trend(inputs)
+        seeds *= np.outer(scale, scale)
         independent = self._scales[NOISE] * np.square(scale).mean()
         return float(seeds.diagonal().mean() - seeds.mean()), float(independent)
 
@@ -292,8 +299,6 @@ class StructuredProcess:
         by_kernel, by_diagonal = np.add(triangle, triangle.T, order="C"), triangle.diagonal()
         np.fill_diagonal(by_kernel, by_diagonal)
         by_pair = by_kernel.take(self._pairs)
-        if training.trend is not None:
-            by_trend = by_kernel @ training.trend
         by_seed_kernel = by_pair * self._shared
 
         gradient[NOISE] = by_diagonal @ self._independent
@@ -326,6 +331,10 @@ class StructuredProcess:
                 gradient[layout.lengthscales] = by_lengthscale[:-1]
                 gradient[layout.ridge] = -pulls[:, -1] @ self._offsets
         gradient[LENGTHSCALE] = gradient[layout.lengthscales].sum()
+        if training.trend is not None:
+            gradient[SEED_TREND] = by_seed_kernel @ self._pair_trend
+            flattened[self._pairs] = by_pair + scales[SEED_TREND] * by_seed_kernel
+            by_trend = by_kernel @ training.trend
         gradient /= -2
 
         wider = Warp.standardising(self._values, self._origin, self.warp.width * np.exp(WIDTH_STEP))
@@ -363,6 +372,9 @@ class StructuredProcess:
         pair_scale = noise_scale.take(self._pair_rows) * noise_scale.take(self._pair_columns)
         self._shared = self._overlap * pair_scale
         self._seeds = self._seed_kernel(*self._pair_terms) * self._shared
+        if training.trend is not None:
+            self._pair_trend = np.take(self._seed_trend(training), self._pairs)
+            self._seeds += self._pair_trend * self._shared
         self._independent = scales[NOISE] * np.square(noise_scale) / self.rows.counts
 
         self._training_signal = _total_signal(additive, smooth, training, training)
@@ -433,10 +445,18 @@ class StructuredProcess:
         copies = scales[SEED_MAIN_EFFECTS] * additive + scales[SEED_INTERACTIONS] * smooth
         return np.asarray(copies + scales[SEED_SLOPE] * linear + scales[SEED_OFFSET])
 
+    def _seed_trend(self, inputs: _KernelInputs) -> Floats | float:
+        """Return the covariance [m, m] that a seed adds by changing the trend's parameters."""
+        if inputs.trend is None:
+            return 0.0
+        return np.asarray(self._scales[SEED_TREND] * (inputs.trend @ inputs.trend.T))
+
     def _noise(self, noise_scale: Floats) -> Floats:
         scales = self._scales
         interactions = scales[SEED_INTERACTIONS] * self._smooth_variance
         at_centre = scales[SEED_OFFSET] + interactions + scales[NOISE]
+        if (trend := self._training.trend) is not None:
+            at_centre += scales[SEED_TREND] * np.square(trend[self._remoteness.argmin()]).sum()
         return np.asarray(at_centre * np.square(noise_scale))
 
     def _mean(self, inputs: _KernelInputs, cross: Floats) -> Floats:
@@ -505,9 +525,10 @@ class HyperparameterLayout:
             (-5.0, 2.5, -14.0, 1.0),  # slope
             (-4.0, 2.0, -12.0, 3.0),  # main effects
             (-3.0, 2.0, -12.0, 3.0),  # interactions
+            SEED_TREND_PRIOR if self._has_trend else _OFF,
         ]
         if not spec.seed_interactions:
-            seed_effects[1:] = [_OFF] * 3
+            seed_effects[1:] = [_OFF] * 4
         # Distances grow with the root of the dimension, and so does the expected lengthscale.
         lengthscale = (np.log(2 * np.sqrt(size)) + 0.3, 1.0, -2.0, 5.0)
         # Joint curvature holds a variable in place on the others' evidence, so it starts lower.
@@ -524,7 +545,7 @@ class HyperparameterLayout:
                 warp_width,
                 noise,
                 distant_noise,
-                *([_OFF] * 4 if spec.deterministic else seed_effects),
+                *([_OFF] * 5 if spec.deterministic else seed_effects),
                 lengthscale,
                 *(feature_kinds if spec.main_effects else [_OFF] * SPACING_POWER),
                 (0.5, 0.7, -1.0, 2.0),  # the power of the knot spacing
