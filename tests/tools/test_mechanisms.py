@@ -17,7 +17,7 @@ from simwright.tools.mechanisms.fit import Sample
 from simwright.tools.mechanisms.library import ShapeLibrary, like_variables
 from simwright.tools.mechanisms.replicas import fit_formulas
 from simwright.tools.mechanisms.shapes import SHAPES, ShapeSum, Term
-from simwright.tools.mechanisms.surrogate import surrogate_for
+from simwright.tools.mechanisms.surrogate import SteeredSurrogate
 from simwright.tools.structured.posterior import GroupedObservations
 from simwright.tools.structured.process import KernelSpec, StructuredProcess, TrainingRows
 from simwright.tools.structured.settings import StructuredSettings
@@ -48,11 +48,10 @@ def results_of(outputs, count=30, noise=0.01, block=1):
 
 
 def fitted(problem, results, **formulas):
-    problem = replace(problem, steering=Steering(formulas))
     observations, grouped = Observations(problem), GroupedObservations()
     observations.add_results(results)
     grouped.catch_up(observations, 0, results)
-    surrogate = surrogate_for(problem, StructuredSettings())
+    surrogate = SteeredSurrogate(problem, StructuredSettings(), Steering(formulas))
     posterior = surrogate.fit(grouped)
     return posterior, {(s.target, s.author): s for s in surrogate.scores()}
 
@@ -158,6 +157,14 @@ def test_the_right_formula_steers_and_wrong_ones_do_not(maximize):
     unseen = SPACE.sample(np.random.default_rng(1), 50)
     truth = [problem.sign * ridge(**SPACE.decode(point))["y"] for point in unseen]
     assert posterior.loss.estimate(unseen)[0] == pytest.approx(truth, abs=0.3)
+
+
+def test_a_design_at_which_the_formula_is_undefined_does_not_look_best():
+    problem = replace(PROBLEM, maximize=True)
+    formulas = formulas_of({"y": RIDGE[0]["y"] + " + 0 * sqrt(4.9999 - a)"}, RIDGE[1])
+    posterior, scores = fitted(problem, results_of(ridge), right=formulas)
+    assert scores["y", "right"].steers
+    assert posterior.gaps(SPACE.encode([{"a": 5, "b": 5, "c": 1}]))[0] > 0
 
 
 def test_a_formula_steers_the_model_of_a_limit():

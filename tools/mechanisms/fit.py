@@ -96,8 +96,7 @@ class Sample:
     def sensitivities(self, predictions: Floats, derivatives: Floats) -> Floats:
         """Return how fast the `residuals` fall as each parameter rises: [k, o, n, p]."""
         slopes = 1 / np.hypot(self.width, finite(predictions) - self.origin)
-        scaled = derivatives * slopes[..., None]
-        return self._decorrelated(scaled if np.isfinite(scaled.sum()) else _zero_if_not(scaled))
+        return self._decorrelated(finite_slopes(derivatives * slopes[..., None]))
 
     def _decorrelated(self, columns: Floats) -> Floats:
         """Take the seeds' likely offsets out of columns [..., o, n, c]."""
@@ -168,9 +167,10 @@ def fit_mechanism(
         prior = PRIOR_NOISE_ROWS * np.square(PRIOR_NOISE * sample.spread)
         updated = np.sqrt((squares + prior) / (spare + PRIOR_NOISE_ROWS)).clip(min=noises / 2)
         settled = gains.max() < TOLERANCE and np.abs(np.log(updated / noises)).max() < 0.1
-        noises = updated
+        noises = np.where(np.isfinite(updated), updated, noises)
     evidence = -cost - np.log(noises) @ rows - np.linalg.slogdet(precision)[1] / 2
-    won = int(np.nan_to_num(evidence, nan=-np.inf).argmax())
+    evidence = np.nan_to_num(evidence, nan=-np.inf)
+    won = int(evidence.argmax())
     return Fit(parameters[won], noises[won], float(evidence[won]), score[won], information[won])
 
 
@@ -192,8 +192,10 @@ def finite(values: Floats) -> Floats:
     return np.asarray(np.fmax(np.fmin(values, MAX_OUTPUT), -MAX_OUTPUT))
 
 
-def _zero_if_not(values: Floats) -> Floats:
-    return np.where(np.isfinite(values), values, 0.0)
+def finite_slopes(slopes: Floats) -> Floats:
+    """Return the slopes, with zero for any that is undefined or beyond the models' range."""
+    usable = np.abs(slopes) < MAX_OUTPUT
+    return slopes if usable.all() else np.where(usable, slopes, 0.0)
 
 
 def _cost(residuals: Floats, parameters: Floats) -> Floats:

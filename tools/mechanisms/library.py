@@ -15,7 +15,7 @@ from simwright.core.arrays import Floats, Indices
 from simwright.core.space import Space
 from simwright.core.steering import ReplicaScore
 from simwright.core.variables import Choice, Integer, Real
-from simwright.tools.mechanisms.fit import Fit, Sample, finite, fit_mechanism
+from simwright.tools.mechanisms.fit import Fit, Sample, finite, finite_slopes, fit_mechanism
 from simwright.tools.mechanisms.shapes import (
     LEADING_PARAMETERS,
     LEVELS,
@@ -198,8 +198,10 @@ class ShapeLibrary:
         mechanism, parameters = self._sum(self._best, sample), self.coordinates
 
         def trend(points: Floats) -> tuple[Floats, Floats, Floats]:
-            values, derivatives = mechanism.linearise(points, parameters[None])
-            return values[0, 0], -derivatives[0, 0] @ parameters, derivatives[0, 0]
+            with np.errstate(all="ignore"):
+                values, derivatives = mechanism.linearise(points, parameters[None])
+            features = finite_slopes(derivatives[0, 0])
+            return finite(values[0, 0]), -features @ parameters, features
 
         return trend
 

@@ -12,9 +12,16 @@ from scipy.linalg import solve_triangular
 
 from simwright.core.arrays import Floats
 from simwright.core.contract import Result
-from simwright.core.problem import Problem
+from simwright.core.problem import MAX_OUTPUT, Problem
 from simwright.core.steering import Formulas
-from simwright.tools.mechanisms.fit import Fit, Sample, finite, fit_mechanism, left_out
+from simwright.tools.mechanisms.fit import (
+    Fit,
+    Sample,
+    finite,
+    finite_slopes,
+    fit_mechanism,
+    left_out,
+)
 from simwright.tools.structured.process import NO_STREAM, TrainingRows, Trend
 from simwright.tools.threads import one_blas_thread
 
@@ -70,9 +77,7 @@ class CorrectedFormulas:
         derivatives *= factors[..., None]
         derivatives[:, each, :, own + each] = factor_sd * values.swapaxes(0, 1)
         derivatives[:, each, :, own + count + each] = offset_sd * self.spreads[:, None, None]
-        if not np.isfinite(derivatives.sum()):
-            derivatives[~np.isfinite(derivatives)] = 0.0
-        return finite(values + offsets), derivatives
+        return finite(values + offsets), finite_slopes(derivatives)
 
     @property
     def _deviations(self) -> tuple[float, float]:
@@ -162,7 +167,10 @@ class FormulaReplica:
         def trend(points: Floats) -> tuple[Floats, Floats, Floats]:
             values, derivatives = linearised(points)
             features = np.tensordot(row, derivatives, 1) @ root
-            return row @ values + known(points), features @ pull, features
+            # A design where a formula is undefined counts as very bad, whatever the weight's sign.
+            undefined = (np.abs(values[row != 0]) >= MAX_OUTPUT).any(axis=0)
+            total = np.where(undefined, MAX_OUTPUT, row @ values + known(points))
+            return total, features @ pull, features
 
         return trend
 

@@ -82,6 +82,12 @@ class SteeredSurrogate(StructuredSurrogate):
         # The sum whose parts are being fitted.
         self._sum: Decomposition | None = None
 
+    @property
+    def uses_formulas(self) -> bool:
+        """Whether a process in use has a person's or a model's formulas as its trend."""
+        winners = {contest.winner for key, contest in self._contests.items() if self._in_use(key)}
+        return bool(winners - {None, RULES})
+
     def scores(self) -> list[ReplicaScore]:
         """Return how the replicas of the processes in use did in their latest contests."""
         scores = []

@@ -30,7 +30,9 @@ from simwright.tools.threads import one_blas_thread
 ROWS_PER_DESIGN_AHEAD, VARIABLES_PER_DESIGN_AHEAD, MAX_DESIGNS_AHEAD = 160, 30, 12
 # Formulas make each proposal several times dearer, so with them it takes only this many rows.
 FORMULA_ROWS_AHEAD = 60
-STEERED_DESIGNS_PER_VARIABLE = 1.2
+# A block has two designs, and at least this many more for each variable. A replica has few
+# parameters, so it needs fewer designs on each seed, and can see more seeds.
+DESIGNS_PER_VARIABLE, STEERED_DESIGNS_PER_VARIABLE = 1.2, 0.3
 # The cost of choosing a batch grows faster than its size, so a large one is planned in pieces.
 MAX_BATCH = 32
 # The middles of the upper and the lower third of a variable's range.
@@ -91,8 +93,9 @@ class StructuredOptimizer(SearchOptimizer):
     def _plan(self, wanted: int) -> list[Request]:
         """Plan about `wanted` replications, or fewer if the block of seeds ends first."""
         observations, block = self._acquisition.observations, self._block
-        rows_per_design = FORMULA_ROWS_AHEAD if self._steering.formulas else ROWS_PER_DESIGN_AHEAD
-        ahead = 1 + len(observations) // rows_per_design
+        surrogate = self._acquisition.surrogate
+        costly = isinstance(surrogate, SteeredSurrogate) and surrogate.uses_formulas
+        ahead = 1 + len(observations) // (FORMULA_ROWS_AHEAD if costly else ROWS_PER_DESIGN_AHEAD)
         ahead += len(self._problem.space.variables) // VARIABLES_PER_DESIGN_AHEAD
         ahead = min(ahead, MAX_DESIGNS_AHEAD)
         if self._problem.deterministic:
@@ -104,7 +107,7 @@ class StructuredOptimizer(SearchOptimizer):
         posterior = self._acquisition.posterior()
         if not (room := block.room(posterior)):
             # Once the results outnumber the model's rows, a row may average several replications.
-            max_replications = 1 + observations.size // self._acquisition.surrogate.max_rows
+            max_replications = 1 + observations.size // surrogate.max_rows
             block.start_next(posterior, max_replications)
             room = block.room(posterior)
         count = min(max(math.ceil(wanted / block.replications), ahead), room, MAX_BATCH)
@@ -140,6 +143,7 @@ class CommonRandomNumbers:
     a seed's slopes add variance S to a result, and other noise adds N. For a fixed number of
     replications, the estimated slopes are most precise at m = max(1 + sqrt(d N / S), d + 1). A
     block is kept between 1.2 d + 2 and 2 d + 2 designs, since the model must learn curvature too.
+    While a replica steers the search, it may be as short as 0.3 d + 2.
     """
 
     def __init__(self, problem: Problem, *, enabled: bool) -> None:
@@ -200,7 +204,7 @@ class CommonRandomNumbers:
             return 2 * variables + 3
         seed_variance, noise_variance = self._variances(posterior)
         size = 1 + np.sqrt(variables * noise_variance / seed_variance)
-        least = STEERED_DESIGNS_PER_VARIABLE if posterior.steered else 1.2
+        least = STEERED_DESIGNS_PER_VARIABLE if posterior.steered else DESIGNS_PER_VARIABLE
         return int(np.clip(size, 2 + least * variables, 2 + 2 * variables))
 
     def _variances(self, posterior: Posterior) -> Floats:

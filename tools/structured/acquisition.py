@@ -43,7 +43,6 @@ CYCLES, FINAL_CYCLES = 3, 10
 # This share of the proposals search the whole space too. The model is less reliable there, so
 # the whole space must lead by a margin in log expected improvement.
 GLOBAL_SHARE, GLOBAL_MARGIN = 0.25, 1.5
-STEERED_GLOBAL_MARGIN = 1.5
 # With this many rows per variable, the trust region may stretch by a random factor, up to the
 # maximum, to follow a shallow valley.
 STRETCH_ROWS, MAX_STRETCH = 15, 3.0
@@ -185,8 +184,8 @@ class AcquisitionOptimizer:
             regions.append(TrustRegion.everywhere(self._space, posterior.incumbent))
 
         def merit(candidates: Candidates) -> float:
-            margin = STEERED_GLOBAL_MARGIN if posterior.steered else GLOBAL_MARGIN
-            return float(candidates.log_improvements[0] - margin * candidates.region.whole)
+            margin = GLOBAL_MARGIN if candidates.region.whole else 0.0
+            return float(candidates.log_improvements[0] - margin)
 
         options = [find_candidates(posterior, region, rng, CYCLES) for region in regions]
         return max(options, key=merit)

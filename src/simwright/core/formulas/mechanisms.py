@@ -17,8 +17,7 @@ import numpy as np
 from simwright.core.arrays import Floats
 from simwright.core.expressions.operations import Array
 from simwright.core.expressions.parser import Tree
-from simwright.core.expressions.trees import Evaluator, evaluator, names_in
-from simwright.core.formulas.expressions import once_for_equal_rows
+from simwright.core.expressions.trees import Evaluator, evaluator, names_in, once_for_equal_rows
 from simwright.core.formulas.proposal import Dropped, Prior
 from simwright.core.space import Space
 from simwright.core.variables import Choice, Design, Shares
