@@ -26,6 +26,7 @@ from simwright.core.search_records import MetricWeights
 from simwright.graphs.toolbox.catalogue import build_tools
 from simwright.kinds.tree.table import TreeTable
 from simwright.runtime.experiments.spec import ExperimentSpec
+from simwright.runtime.program_spec import ProgramSpec
 from simwright.runtime.spec import SimulatorSpec, StudySpec
 
 KIND_TITLES = {"search": "Search and descent", "world": "Worlds", "tree": "Tree search"}
@@ -202,6 +203,7 @@ def tools():
 MODELS = (
     StudySpec,
     SimulatorSpec,
+    ProgramSpec,
     MetricWeights,
     Proposal,
     TreeTable,

@@ -22,6 +22,7 @@ from simwright.core.errors import InputError
 from simwright.core.redaction import redact
 from simwright.graphs.toolbox.python_source import defined_names
 from simwright.runtime.kind import TABLE_KEYS, simulator_tables
+from simwright.runtime.program_spec import ProgramSpec, program_keys
 from simwright.runtime.progress import printable
 from simwright.runtime.simulators import file_and_name, fingerprints
 from simwright.runtime.spec import SimulatorSpec, validated
@@ -87,7 +88,10 @@ def data_paths(keys: Mapping[str, Any]) -> list[tuple[str, str]]:
         if isinstance(name, str)
     ]
     # Any option may name a file. Code needs a permission instead, wherever it lies.
-    code = ("python", "command", "world")
+    code = ["python", "command", "world"]
+    if "command" in _table(keys, "simulator"):
+        # A template is approved with its command, and the other keys name no file of the user's.
+        code += ProgramSpec.model_fields
     options = {key: value for key, value in _table(keys, "simulator").items() if key not in code}
     other_options = [_table(keys, table).get("options") for table in simulator_tables()]
     paths += [("An option of the simulator", text) for text in _texts_in([options, other_options])]
@@ -183,7 +187,7 @@ def study_permissions(keys: Mapping[str, Any], folder: Path) -> list[Permission]
                 action = f"call {name}, which that file imports"
                 permissions.append(Permission(_digest(to_run.grant, name), action))
     if spec.command is not None:
-        permissions += _command_permissions(spec.command, keys, folder)
+        permissions += _command_permissions(spec, keys, folder)
     with_endpoints = [keys.get(key) for key in ("model", "agents", "personas", "endpoints")]
     permissions += endpoint_permissions(with_endpoints)
     permissions += _persona_permissions(keys.get("personas"), folder)
@@ -209,11 +213,14 @@ def endpoint_permissions(value: Any) -> Iterator[Permission]:
 
 
 def _command_permissions(
-    command: list[str], keys: Mapping[str, Any], folder: Path
+    spec: SimulatorSpec, keys: Mapping[str, Any], folder: Path
 ) -> Iterator[Permission]:
-    digests = fingerprints(SimulatorSpec(command=command), folder)
-    grant = _digest("command", str(folder), command, digests)
-    yield Permission(grant, f"run the command {shlex.join(command)}")
+    command, program = spec.command or [], program_keys(spec)
+    # Many programs run commands from their input files, so the templates count as code.
+    options = [spec.model_extra] if spec.model_extra else []
+    grant = _digest("command", str(folder), command, fingerprints(spec, folder), *options)
+    inputs = f" on {', '.join(program.templates.values())}" if program.templates else ""
+    yield Permission(grant, f"run the command {shlex.join(command)}{inputs}")
     # Text that fills a placeholder is part of the command.
     for key in _PLACEHOLDER_KEYS:
         for name, text in _placeholder_texts(keys.get(key), key):

@@ -29,7 +29,8 @@ from simwright.graphs.toolbox.workspace import Workspace, refuse_unapproved
 from simwright.report.summary import number
 from simwright.runtime.execution.factory import open_runner
 from simwright.runtime.execution.jobs import Job
-from simwright.runtime.execution.program import Program
+from simwright.runtime.execution.placeholders import placeholder_values
+from simwright.runtime.program_spec import read_program
 from simwright.runtime.simulators import file_and_name, python_function
 from simwright.runtime.spec import SimulatorSpec, validated
 from simwright.runtime.study_file import read_study_file
@@ -127,9 +128,8 @@ class TrySimulator(ToolAction):
         if spec.command is None:
             (function := python_function(spec, folder)).check()
             return function
-        shares = {name: v for name, v in self.design.items() if isinstance(v, dict)}
-        parts = [f"{name}.{part}" for name, value in shares.items() for part in value]
-        (program := Program(spec.command, folder)).check([*self.design, *parts])
+        values = placeholder_values(dict(self.design))
+        (program := read_program(spec, folder)).check({name: [v] for name, v in values.items()})
         return program
 
 
@@ -155,7 +155,7 @@ def _describe_study(
     workspace: Workspace, name: str, folder: Path, keys: Json, spec: SimulatorSpec
 ) -> tuple[list[str], Json]:
     if spec.command:
-        lines, data = _describe_program(workspace, name, folder, spec.command)
+        lines, data = _describe_program(workspace, name, folder, spec)
     elif code := spec.python or spec.world:
         path, function = file_and_name(code, folder)
         file = find_python_file(workspace, workspace.id_of(path.resolve()))
@@ -202,19 +202,23 @@ def _describe_file(workspace: Workspace, path: Path, name: str) -> tuple[list[st
 
 
 def _describe_program(
-    workspace: Workspace, study: str, folder: Path, command: list[str]
+    workspace: Workspace, study: str, folder: Path, spec: SimulatorSpec
 ) -> tuple[list[str], Json]:
-    variables = Program(command, folder).placeholders()
+    program, command = read_program(spec, folder), spec.command or []
+    variables, outputs = program.placeholders(), [each.name for each in program.sources.patterns]
+    takes = "Its command and templates take" if program.templates else "Its command takes"
+    gives = "prints its outputs on its last line"
+    if sources := [*program.sources.files, *(f"the pattern for {name}" for name in outputs)]:
+        gives = f"gives its outputs through {', '.join(sources)}"
     lines = [
         f"{study} runs the program: {shlex.join(command)}",
-        f"  Its command takes these variables: {', '.join(variables) or 'none'}. It also gets the "
-        "whole design as JSON on standard input, and prints its outputs on its last line.",
+        f"  {takes} these variables: {', '.join(variables) or 'none'}. It also gets the "
+        f"whole design as JSON on standard input, and {gives}.",
     ]
-    outputs: list[str] = []
     for script in _scripts(workspace, folder, command):
         if script.suffix == ".py":
             found = SimulatorSource(script).as_script()
-            documentation, outputs = found.documentation, [*found.outputs.lines]
+            documentation, outputs = found.documentation, outputs or [*found.outputs.lines]
             details = _describe_names(found)
         else:
             documentation, details = _opening_comment(script), []
@@ -230,7 +234,9 @@ def _scripts(workspace: Workspace, folder: Path, command: list[str]) -> Iterator
     """Yield the program, or the script that its interpreter is given, if it is in the workspace."""
     for argument in [each for each in command if not each.startswith("-")][:2]:
         with contextlib.suppress(InputError, OSError, ValueError):
-            path = workspace.resolve(workspace.id_of((folder / argument).resolve()), "A script")
+            path = workspace.resolve(
+                workspace.id_of((folder / argument.removeprefix("{study}/")).resolve()), "A script"
+            )
             if path.is_file():
                 yield path
                 return

@@ -115,7 +115,7 @@ def test_a_full_disk_pauses_the_run(tmp_path, monkeypatch):
     [
         (["echo", "{nurse}"], "unknown placeholder {nurse}. Did you mean 'nurses'"),
         (["echo", "{nurses.__class__}"], "unknown placeholder"),
-        (["echo", "{nurses:03d}"], "unknown placeholder"),
+        (["echo", "{nurse:03d}"], "unknown placeholder"),
         (["./absent"], "was not found at"),
         (["no-such-program"], "not on the PATH"),
         (["echo {nurses}"], "no shell"),

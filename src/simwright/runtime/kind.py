@@ -11,6 +11,7 @@ A kind of study has three parts, and shared code reaches all of them through thi
 Everything else is shared: the journal, the driver, workers, resuming, the commands and the tools.
 """
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -36,6 +37,7 @@ from simwright.runtime.given_formulas import FROM_PYTHON, Approximation
 from simwright.runtime.journal import Journal
 from simwright.runtime.simulators import load_builtin, load_user_simulator
 from simwright.runtime.spec import SimulatorSpec, StudySpec, validated
+from simwright.runtime.text_files import stated_encoding
 from simwright.runtime.unused_keys import notes_on_unused, unused_workers
 
 # The study keys whose value may be a path, a list of rows or a data frame.
@@ -222,7 +224,8 @@ class Kind(ABC):
         """Load what `[simulator]` names. With no `folder`, the user's files cannot be reached."""
         if builtin := load_builtin(spec.simulator):
             return builtin.simulate
-        return load_user_simulator(spec.simulator, folder, problem) if folder else None
+        with stated_encoding(spec.encoding) if spec.encoding else contextlib.nullcontext():
+            return load_user_simulator(spec.simulator, folder, problem) if folder else None
 
     def user_code(self, setup: Setup) -> Simulator | World | None:
         """Return what the replications run, or None if this process does not have it."""

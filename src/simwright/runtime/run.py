@@ -26,6 +26,7 @@ from simwright.core.usage import model_usage
 from simwright.core.variables import Design
 from simwright.core.wording import counted, fine_ranges
 from simwright.prompts.loader import PromptSet
+from simwright.runtime.execution.failed_folders import MAX_FOLDERS, kept_folders
 from simwright.runtime.folder import read_journal, shell_quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.kind import Kind, kind_of_run
@@ -162,6 +163,10 @@ class Run:
         """Return the replications that were asked for and have no result yet."""
         return [row for row in self.each_evaluation() if row.status == "pending"]
 
+    def has_worked(self, position: int) -> bool:
+        """Return whether the replication at this position has succeeded."""
+        return position in self.evaluations and self.evaluations[position].status == "ok"
+
     def records(self, name: str) -> dict[str, Json]:
         """Return the current segment's records of that name, by the rest of their keys.
 
@@ -208,6 +213,7 @@ class Run:
         details = self.kind.answer_details(self.journal, spec, finished)
         notes = [*self.study["notes"], *(note["text"] for note in self.records("note").values())]
         notes += self.roles.notes(self.journal) if finished else []
+        notes += self._note_on_failed_folders(folder) if folder and statuses["failed"] else []
         quoted = shell_quoted(folder) if folder else None
         facts = replace(details.facts, folder=quoted, ask_and_tell=self.is_ask_and_tell)
         return Answer(
@@ -242,6 +248,15 @@ class Run:
         if self.is_ask_and_tell:
             return f"{message}\nFrom Python, call `ask` again instead."
         return f"{message}\nThis run was given no `out` folder, so it cannot be resumed."
+
+    def _note_on_failed_folders(self, folder: Path) -> list[str]:
+        kept = [path for at, path in kept_folders(folder).items() if not self.has_worked(at)]
+        if not kept:
+            return []
+        note = f"The files of {counted(len(kept), 'failed replication')} are in {kept[0].parent}."
+        if len(kept) >= MAX_FOLDERS:
+            note += " No more are kept until you delete some."
+        return [note]
 
     def _stored_answer(self) -> Json:
         return self.stopped or self.journal.get("answer", f"{self.segment.index}/") or {}

@@ -13,13 +13,12 @@ from simwright.core.contract import Simulator
 from simwright.core.errors import InputError, suggest
 from simwright.core.problem import Builtin, Problem
 from simwright.core.registry import find_problem
-from simwright.runtime.execution.program import Program
 from simwright.runtime.execution.python_file import PythonFunction
+from simwright.runtime.program_spec import SCRIPTS, ProgramSpec, load_program, program_keys
 from simwright.runtime.spec import SOURCES, WORLD_KEYS, SimulatorSpec, explain_errors
 
 # Larger files that a command names are data or databases, and would make every start slow.
 MAX_SCRIPT_BYTES = 200_000_000
-_SCRIPTS = (".awk", ".jar", ".jl", ".js", ".lua", ".m", ".nlogo", ".pl", ".py", ".r", ".rb", ".sh")
 
 
 def load_builtin(spec: SimulatorSpec) -> Builtin | None:
@@ -36,7 +35,8 @@ def load_builtin(spec: SimulatorSpec) -> Builtin | None:
             return build(**options)
         except ValidationError as error:
             raise InputError(explain_errors(error, None, "simulator")) from None
-    refuse_unknown(options, ["draw"] if spec.python else [])
+    of_programs = [*ProgramSpec.model_fields] if spec.command is not None else []
+    refuse_unknown(options, ["draw"] if spec.python else of_programs)
     return None
 
 
@@ -53,20 +53,14 @@ def refuse_unknown(options: Iterable[str], known: list[str]) -> None:
         if key not in known:
             hint = suggest(key, [*known, *SimulatorSpec.model_fields])
             hint = "It belongs at the top of the study." if key in WORLD_KEYS else hint
+            hint = "It goes with command." if key in ProgramSpec.model_fields else hint
             raise InputError(f"unknown key 'simulator.{key}'. {hint}")
 
 
 def load_user_simulator(spec: SimulatorSpec, folder: Path, problem: Problem) -> Simulator | None:
     """Return the user's function or program, checked, or None if the table names neither."""
     if spec.command is not None:
-        program = Program(spec.command, folder)
-        program.check(problem.space.columns)
-        for script in spec.command[1:2]:
-            is_name = not script.startswith("-") and not any(mark in script for mark in "{= ")
-            is_script = is_name and Path(script).suffix.lower() in _SCRIPTS
-            if is_script and not (folder / script).exists():
-                raise InputError(f"simulator.command names {script}, which is not in {folder}.")
-        return program
+        return load_program(spec, folder, problem)
     if spec.python is None:
         return None
     function = python_function(spec, folder)
@@ -96,17 +90,19 @@ def require_simulator(simulator: Simulator | None) -> Simulator:
 def fingerprints(spec: SimulatorSpec, folder: Path) -> dict[str, str]:
     """Return a digest of each of the simulator's code files, by its name in the study.
 
-    These are its Python file or the code in its command, and the modules beside them that they
-    import. They are known before anything runs. `SimulatorWatch` adds the files that a run uses.
+    These are its Python file or the code in its command, the modules beside them that they import,
+    and its templates. They are known before anything runs. `SimulatorWatch` adds the files that a
+    run uses.
     """
     from simwright.runtime.execution.named_files import imported_by
 
     source = spec.world if spec.world and ":" in spec.world else spec.python
     named = [file_and_name(source, folder)[0]] if source else []
     for index, argument in enumerate(spec.command or ()):
-        path = folder / argument
-        if index == 0 or path.suffix.lower() in _SCRIPTS or shutil.which(path):
+        path = folder / argument.removeprefix("{study}/")
+        if index == 0 or path.suffix.lower() in SCRIPTS or shutil.which(path):
             named.append(path)
+    named += [folder / source for source in program_keys(spec).templates.values()]
     digests = {}
     for script in named:
         for path in imported_by(script) if script.suffix == ".py" else [script]:

@@ -25,6 +25,7 @@ from simwright.core.usage import LOST_REQUEST, MODEL_CALL
 from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.runtime.evaluators.base import TRIAL_PHASE, Batch, JournalEntry, excluded_baseline
+from simwright.runtime.execution.failed_folders import keep_scratch
 from simwright.runtime.execution.jobs import Job, Outcome, Runner
 from simwright.runtime.execution.outputs import SAMPLES
 from simwright.runtime.journal import Evaluation
@@ -102,7 +103,7 @@ class SimulatorEvaluator:
             yield from self._run_trial(jobs, pending)
             return
         for outcome in self._outages.run(jobs):
-            yield _entry(pending[outcome.position], outcome)
+            yield _entry(self._run, pending[outcome.position], outcome)
         # The driver has stored each entry in `evaluations` by now.
         rows = [self._run.evaluations[r.row.position] for r in batch.replications]
         streak = self._failures.observe(rows, ends_run=batch.is_last and phase == "confirm")
@@ -119,7 +120,7 @@ class SimulatorEvaluator:
         for outcome in self._runner.run(jobs):
             if outcome.outage:
                 raise RunPaused(f"The simulator met {outcome.outage}. The error:\n{outcome.error}")
-            yield (entry := _entry(pending[outcome.position], outcome))
+            yield (entry := _entry(self._run, pending[outcome.position], outcome))
             if len(rows) == MAX_INITIAL_FAILURES and all(row.error for row in rows.values()):
                 raise SimulatorError(
                     f"Its first {len(rows)} replications all failed:\n{entry.row.error}"
@@ -136,7 +137,11 @@ class SimulatorEvaluator:
         return bool(builtin and builtin.report_needs_samples)
 
 
-def _entry(pending: Evaluation, outcome: Outcome) -> JournalEntry:
+def _entry(run: Run, pending: Evaluation, outcome: Outcome) -> JournalEntry:
+    """Return what to journal of an outcome. A failed program's files go to the run's folder."""
+    if outcome.scratch and run.journal.folder:
+        facts = {"design": pending.design, "seed": pending.seed, "error": outcome.error}
+        keep_scratch(run.journal.folder, pending.position, outcome.scratch, facts, run.has_worked)
     row = replace(
         pending,
         status="ok" if outcome.error is None else "failed",

@@ -11,6 +11,7 @@ import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
+from simwright.core.contract import Json
 from simwright.core.errors import SampleError
 from simwright.core.redaction import redact
 
@@ -25,10 +26,14 @@ _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f]")
 
 
 class ReplicationError(Exception):
-    """A failure with a complete message, to which no traceback is added."""
+    """A failure with a complete message, to which no traceback is added.
+
+    `scratch` holds the packed files of a program's scratch folder, if they are worth keeping.
+    """
 
     def __init__(self, cause: str, detail: str = "") -> None:
         super().__init__(failure_text(cause, detail))
+        self.scratch: Json | None = None
 
 
 class ReplicationLost(ReplicationError):

@@ -13,6 +13,7 @@ from simwright.core.cancellation import Cancelled
 from simwright.core.contract import Simulator
 from simwright.core.errors import RunPaused
 from simwright.runtime.execution.failures import (
+    ReplicationError,
     ReplicationLost,
     causes_of,
     describe_exception,
@@ -40,7 +41,7 @@ def replicate(
     """
     design = copy.deepcopy(job.design)
     values: dict[str, float] = {}
-    failure = arrays = outage = None
+    failure = arrays = outage = scratch = None
     use = FileUse() if use is None else use
     started = time.perf_counter()
     try:
@@ -55,11 +56,12 @@ def replicate(
         if interruption := _interruption(error):
             raise interruption from None
         failure, outage = describe_exception(error), outage_in(error)
+        scratch = error.scratch if isinstance(error, ReplicationError) else None
     seconds, files = time.perf_counter() - started, use.to_json()
     # The check on a few samples precedes the journal, so the next job reports its use of files too.
     if not job.samples:
         use.clear()
-    return Outcome(job.position, values, failure, seconds, arrays, outage, files)
+    return Outcome(job.position, values, failure, seconds, arrays, outage, files, scratch)
 
 
 def with_retries(job: AnyJob, attempt: Callable[[AnyJob], Outcome]) -> Outcome:

@@ -37,7 +37,8 @@ class Outcome:
 
     The error's first line is a short cause, suitable for grouping. Further lines hold the user's
     traceback or the end of the error output. `arrays` are packed as JSON. `outage` is the kind of
-    outage that the error indicates, if any, and `files` is a `FileUse` as JSON.
+    outage that the error indicates, if any, and `files` is a `FileUse` as JSON. `scratch` holds the
+    packed files of a program that failed.
     """
 
     position: int
@@ -47,6 +48,7 @@ class Outcome:
     arrays: Json | None = None
     outage: str | None = None
     files: Json = field(default_factory=dict, compare=False)
+    scratch: Json | None = field(default=None, compare=False, repr=False)
 
 
 class Runner(Protocol):

@@ -120,8 +120,9 @@ class Worker:
             cause = describe_exit(reply["ended"])
             if came_from_outside(reply["ended"]):
                 raise ReplicationLost(cause, crash_log)
-        files = reply.get("files", {})
-        return Outcome(job.position, {}, failure_text(cause, crash_log), seconds, files=files)
+        files, scratch = reply.get("files", {}), reply.get("scratch")
+        failure = failure_text(cause, crash_log)
+        return Outcome(job.position, {}, failure, seconds, files=files, scratch=scratch)
 
     def dismiss(self, *, idle: bool) -> None:
         """Start to end the worker. An idle one exits normally, and so closes the user's files."""

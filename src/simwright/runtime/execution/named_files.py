@@ -20,6 +20,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from simwright.runtime.execution.callables import CallableParts
+from simwright.runtime.execution.failed_folders import FAILED, SCRATCH_PREFIX
 from simwright.runtime.execution.file_use import (
     SCRIPT_SUFFIXES,
     absolute,
@@ -42,7 +43,9 @@ _OUTPUT = re.compile(
     r"""((?<![=-])>>?|\btee( -a)?\s)\s*["']?[^\s"';|]+|["'][^"'\n]*["']\s*,\s*["'][wa]"""
     r"""|(write|append|save)\w*\(\s*["'][^"'\n]*["']"""
 )
-_PLACEHOLDER = re.compile(r"[$#]?\{[\w.]*\}|\$\w+|%[\d.]*[sdifg]")
+_PLACEHOLDER = re.compile(r"[$#]?\{[\w.]*(:[\w.]+)?\}|\$\w+|%[\d.]*[sdifg]")
+_TEMPLATE_PLACEHOLDER = re.compile(r"\{\{[^{}\n]*\}\}")
+_TEMPLATE_SCRATCH_FILE = re.compile(r"\{\{ *scratch *\}\}\S*")
 _WORD = re.compile(r"[\w.*/+~-]+")
 _QUOTED = re.compile(r""""([^"\n]+)"|'([^'\n]+)'""")
 _PYTHON_MODULE = re.compile(r"(?:-m|\bimport|\bfrom)\s+([A-Za-z_][\w.]*)")
@@ -72,6 +75,7 @@ class NamedFiles:
         self._patterns: dict[str, None] = {}
         self._arguments: set[str] = set()
         self._searched: set[Path] = set()
+        self._left_out: set[Path] = set()
 
     def add_module(self, path: Path) -> None:
         """Add an imported Python file, with what it imports and names."""
@@ -109,8 +113,11 @@ class NamedFiles:
     def add_command(self, folder: Path, words: Sequence[str]) -> None:
         """Add the files of a command that runs in `folder`. It may contain placeholders."""
         self.be_thorough()
+        # A scratch folder is gone by now, and a new one for each replication would pile up.
+        folder = self.folder if folder.name.startswith(SCRATCH_PREFIX) else folder
         self._add_base(folder)
-        words = [_PLACEHOLDER.sub("*", word) for word in words if "{scratch}" not in word]
+        words = [word.replace("{study}", ".") for word in words if "{scratch}" not in word]
+        words = [_PLACEHOLDER.sub("*", word) for word in words]
         # What differs in each replication names no file of the simulator's.
         words = [w for w in words if not _is_number(w.rpartition("=")[2]) and "scratch-" not in w]
         if not (new := [word for word in words if word not in self._arguments]):
@@ -130,6 +137,19 @@ class NamedFiles:
             inside = absolute(folder / value)
             if inside in self._bases and self.folder in inside.parents and inside != folder:
                 self._add_matches(f"{glob.escape(str(inside))}/**/*")
+
+    def add_program(self, program: Program) -> None:
+        """Add the files that a program's command and its templates name.
+
+        The templates themselves are left out. They were read when the study was loaded, so a worker
+        needs no copy, and an edit has no effect until a resume, which compares their digests.
+        """
+        self._left_out = {absolute(self.folder / template.source) for template in program.templates}
+        self.add_command(self.folder, program.command)
+        for template in program.templates:
+            text = _COMMENT.sub("", template.text[:MAX_CODE_BYTES])
+            text = _TEMPLATE_PLACEHOLDER.sub("*", _TEMPLATE_SCRATCH_FILE.sub(" ", text))
+            self.add_names(_file_like(_names_in(_OUTPUT.sub(" ", text))))
 
     def add_words(self, words: Iterable[str]) -> None:
         """Add texts that the simulator is given, from which it may compute a file's name."""
@@ -191,7 +211,7 @@ class NamedFiles:
     def _include(self, path: Path, pattern: str = "") -> bool:
         if not os.path.isfile(path) or not is_user_file(path, self.folder):  # noqa: PTH113
             return False
-        if pattern and _holds_run(path.parent):
+        if path in self._left_out or (pattern and _holds_run(path.parent)):
             return False
         self.files[path] = pattern and self.files.get(path, pattern)
         return True
@@ -288,7 +308,9 @@ def _module_files(stem: Path) -> list[Path]:
 
 
 def _holds_run(folder: Path) -> bool:
-    return os.path.exists(folder / "journal.sqlite")  # noqa: PTH110
+    """Return whether the folder is a run's, or lies among the failed replications that it kept."""
+    runs = (folder, *(inner.parent for inner in (folder, *folder.parents) if inner.name == FAILED))
+    return any(os.path.exists(run / "journal.sqlite") for run in runs)  # noqa: PTH110
 
 
 def _is_number(word: str) -> bool:
@@ -352,7 +374,7 @@ def named_by(simulator: object, folder: Path, *, with_sources: bool) -> NamedFil
     """
     named = NamedFiles(folder)
     if isinstance(simulator, Program):
-        named.add_command(named.folder, simulator.command)
+        named.add_program(simulator)
     elif isinstance(simulator, PythonFile):
         named.add_module(absolute(simulator.path))
         for file in sorted(use_by(simulator.path).read):

@@ -117,6 +117,7 @@ class Payload:
                 simulator.check()
             else:
                 simulator.check_executable()
+                simulator.sources.import_readers()
                 simulator.workspace = workspace
         return simulator
 
@@ -160,7 +161,8 @@ def _relocate(
 ) -> PythonFunction | Program:
     folder = copy / os.path.relpath(simulator.folder, original)
     if isinstance(simulator, Program):
-        return Program(simulator.command, folder)
+        simulator.folder = folder
+        return simulator
     return simulator.at(copy / os.path.relpath(simulator.path, original), folder)
 
 

@@ -1,14 +1,14 @@
 """A simulator that is a program, in any language.
 
-The program runs with no shell. It gets the design through its arguments and as JSON on standard
-input, and its last line of output is a number or a JSON object.
+The program runs with no shell, and has a scratch folder for each replication. It gets the design
+through its arguments, through input files filled from templates (`placeholders.py`), and as JSON on
+standard input. `program_outputs.py` reads its outputs.
 """
 
 import contextlib
 import errno
 import json
 import os
-import re
 import shutil
 import subprocess
 import tempfile
@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 from simwright.core.errors import InputError, RunPaused, suggest
 from simwright.core.variables import Design
+from simwright.runtime.execution.failed_folders import SCRATCH_PREFIX, pack_scratch
 from simwright.runtime.execution.failures import (
     CRASH_LOG,
     MAX_DETAIL,
@@ -27,14 +28,22 @@ from simwright.runtime.execution.failures import (
     came_from_outside,
     describe_exit,
 )
+from simwright.runtime.execution.outputs import read_outputs
+from simwright.runtime.execution.placeholders import (
+    Examples,
+    Template,
+    argument_placeholders,
+    fill_argument,
+    placeholder_values,
+)
+from simwright.runtime.execution.program_outputs import OutputSources
 
-# `{{name}}` stands for the text `{name}`, and `${name}` is left for the program to read.
-_BRACES = re.compile(r"\{\{([^{}]+)\}\}|\{([^{}]+)\}")
-_NAME = re.compile(r"[^\W\d][\w.\-\[\]]*([:!][\w.<>]+)?")
 # A full disk, or no memory or descriptors left, says nothing about the design.
-_SHORTAGES = (errno.ENOSPC, errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE)
-# Bounds on a program's last line and on all that it prints, so that it cannot exhaust memory.
-MAX_LINE, MAX_PRINTED = 2**20, 2**28
+_SHORTAGES = (errno.ENOSPC, errno.EDQUOT, errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE)
+# A bound on all that a program prints, beyond which it is taken to be in an endless loop.
+MAX_PRINTED = 2**28
+# The placeholders that are not variables. A variable may be called `study`, and then takes it over.
+_BUILT_IN: Examples = {"seed": [1], "scratch": ["folder"], "study": ["folder"]}
 
 
 class ProgramExit(NamedTuple):
@@ -46,9 +55,20 @@ class ProgramExit(NamedTuple):
 
 
 class Program:
-    """The argument list `command`, run in `folder` once for each replication."""
+    """The argument list `command`, run once for each replication of the study in `folder`.
 
-    def __init__(self, command: Sequence[str], folder: Path) -> None:
+    It runs in that folder, unless it `runs_in_scratch`.
+    """
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        folder: Path,
+        templates: Sequence[Template] = (),
+        sources: OutputSources | None = None,
+        *,
+        runs_in_scratch: bool = False,
+    ) -> None:
         if isinstance(command, str) or not command or not all(isinstance(a, str) for a in command):
             raise InputError(
                 f"command is {command!r}. Give a list of text arguments, such as "
@@ -56,77 +76,120 @@ class Program:
             )
         self.command = tuple(command)
         self.folder = Path(folder).absolute()
+        self.templates, self.sources = tuple(templates), sources or OutputSources()
+        self.runs_in_scratch = runs_in_scratch
+        # The names that `check` was given. A design lacks those of inactive variables.
+        self._variables: tuple[str, ...] = ()
         # A worker's own folder, which is removed even if the worker is killed.
         self.workspace: Path | None = None
+        # The outputs that each replication must give. The worker sets them.
+        self.targets: Sequence[str] = ()
 
     def __repr__(self) -> str:
         return " ".join(self.command)
 
-    def check(self, columns: Sequence[str]) -> None:
-        """Raise `InputError` for an unknown placeholder, or a program that cannot be run."""
-        known = [*columns, "seed", "scratch"]
+    def check(self, variables: Sequence[str] | Examples) -> None:
+        """Raise `InputError` for a wrong placeholder, or a program that cannot be run.
+
+        Formats are checked against the values that come with the names, if any do.
+        """
+        given = variables if isinstance(variables, Mapping) else dict.fromkeys(variables, ())
+        known, self._variables = {**_BUILT_IN, **given}, tuple(given)
         for argument in self.command:
             if "\0" in argument:
                 raise InputError(f"command has a NUL character in {argument!r}. Remove it.")
-            for match in _BRACES.finditer(argument):
-                name = match[2]
-                if name in ("seed", "scratch") and name in columns:
+            for found in argument_placeholders(argument, known):
+                if (name := found.name) not in known:
+                    text = f"{name}:{found.format}" if found.format else name
                     raise InputError(
-                        f"{{{name}}} in command is reserved, but a variable has that name too. "
-                        "Rename the variable."
+                        f"command has the unknown placeholder {{{text}}}. {suggest(name, known)} "
+                        f"For the text itself, write {{{{{text}}}}}."
                     )
-                is_shell_variable = argument[: match.start()].endswith("$")
-                if name and name not in known and _NAME.fullmatch(name) and not is_shell_variable:
-                    raise InputError(
-                        f"command has the unknown placeholder {{{name}}}. {suggest(name, known)} "
-                        f"For the text itself, write {{{{{name}}}}}."
-                    )
+                found.check_format(known, "command")
+        for template in self.templates:
+            template.check(known)
+        used = self._names_in_use()
+        for name in ("seed", "scratch"):
+            if name in used and name in given:
+                raise InputError(
+                    f"The placeholder {{{name}}} is reserved, but a variable has that name too. "
+                    "Rename the variable."
+                )
+        for template in self.templates:
+            template.check_braces({*given, "seed"} - {*used})
         self.check_executable()
 
     def placeholders(self) -> list[str]:
-        """Return the names of the variables that the command's arguments ask for."""
-        names = [
-            match[2]
-            for argument in self.command
-            for match in _BRACES.finditer(argument)
-            if match[2] and _NAME.fullmatch(match[2]) and argument[: match.start()][-1:] != "$"
-        ]
-        return [name for name in dict.fromkeys(names) if name not in ("seed", "scratch")]
+        """Return the names of the variables that the arguments and the templates ask for."""
+        return [name for name in self._names_in_use() if name not in _BUILT_IN]
 
     def check_executable(self) -> None:
-        """Raise `InputError` if the program cannot be run, unless the design names it."""
-        name = self.command[0]
-        if " " in name or not any(match[2] for match in _BRACES.finditer(name)):
-            self._check_found(_fill_placeholders(name, {}))
+        """Raise `InputError` if the program cannot be run, unless a replication names it."""
+        name = self.command[0].replace("{study}", str(self.folder))
+        is_fixed = " " in name or not argument_placeholders(name, self._variables)
+        if is_fixed and not self._is_template(name):
+            self._check_found(fill_argument(name, {}, ()))
 
     def __call__(self, design: Design, seed: int) -> Any:
-        """Run one replication, and return the number or object on its last line of output."""
+        """Run one replication, and return a number or a mapping of outputs."""
         try:
-            ended = self._run(design, seed)
+            with tempfile.TemporaryDirectory(
+                prefix=SCRATCH_PREFIX, dir=self.workspace, ignore_cleanup_errors=True
+            ) as scratch:
+                return self._replicate(design, seed, Path(scratch))
         except OSError as error:
-            cause = f"cannot run {self.command[0]}: {error.strerror}"
-            if error.errno in _SHORTAGES:
-                raise RunPaused(f"This machine {cause}.") from None
-            hint = "A script needs a first line such as #!/bin/sh."
-            raise ReplicationError(cause, hint if error.errno == errno.ENOEXEC else "") from None
-        errors = ended.errors.decode("utf-8", "replace")
-        if ended.status:
-            # A wrapper script exits with 128 plus the number of the signal that killed its child.
-            is_lost = came_from_outside(ended.status) or came_from_outside(128 - ended.status)
-            kind = ReplicationLost if is_lost else ReplicationError
-            shown = errors or ended.output[-MAX_DETAIL:].decode("utf-8", "replace")
-            raise kind(describe_exit(ended.status), shown)
-        return _read_last_line(ended.output, errors)
+            raise self._start_error(error) from None
 
-    def _run(self, design: Design, seed: int) -> ProgramExit:
-        with tempfile.TemporaryDirectory(
-            prefix="scratch-", dir=self.workspace, ignore_cleanup_errors=True
-        ) as scratch:
-            texts = _placeholder_values(design) | {"seed": str(seed), "scratch": scratch}
-            name, *arguments = (_fill_placeholders(argument, texts) for argument in self.command)
-            stdin = json.dumps({"design": design, "seed": seed}).encode() + b"\n"
-            mirror = self.workspace / CRASH_LOG if self.workspace else None
-            return capture([self._locate(name), *arguments], self.folder, stdin, mirror)
+    def _replicate(self, design: Design, seed: int, scratch: Path) -> Any:
+        ended = ProgramExit(0, b"", b"")
+        try:
+            ended = self._run(design, seed, scratch)
+            errors = ended.errors.decode("utf-8", "replace")
+            if ended.status:
+                # A wrapper script exits with 128 plus the signal that killed its child.
+                is_lost = came_from_outside(ended.status) or came_from_outside(128 - ended.status)
+                kind = ReplicationLost if is_lost else ReplicationError
+                shown = errors or ended.output[-MAX_DETAIL:].decode("utf-8", "replace")
+                raise kind(describe_exit(ended.status), shown)
+            outputs = self.sources.read(scratch, ended.output, errors, self.targets)
+            # A missing or infinite output must be noticed while the folder still exists.
+            return read_outputs(outputs, self.targets) if self.targets else outputs
+        except ReplicationError as error:
+            if self.sources != OutputSources() or any(scratch.glob("*")):
+                error.scratch = pack_scratch(scratch, ended.output, ended.errors)
+            raise
+
+    def _run(self, design: Design, seed: int, scratch: Path) -> ProgramExit:
+        values = {"study": str(self.folder), **placeholder_values(design)}
+        values |= {"seed": seed, "scratch": str(scratch)}
+        for template in self.templates:
+            template.write(scratch, values, self._variables)
+        name, *arguments = (fill_argument(text, values, self._variables) for text in self.command)
+        executable = str(scratch / name) if self._is_template(name) else self._locate(name)
+        return capture(
+            [executable, *arguments],
+            scratch if self.runs_in_scratch else self.folder,
+            json.dumps({"design": design, "seed": seed}).encode() + b"\n",
+            self.workspace / CRASH_LOG if self.workspace else None,
+            self.sources.printed_bytes,
+        )
+
+    def _start_error(self, error: OSError) -> Exception:
+        cause = f"cannot run {self.command[0]}: {error.strerror}"
+        if error.errno in _SHORTAGES:
+            return RunPaused(f"This machine {cause}.")
+        hint = "A script needs a first line such as #!/bin/sh."
+        return ReplicationError(cause, hint if error.errno == errno.ENOEXEC else "")
+
+    def _names_in_use(self) -> list[str]:
+        known = {*_BUILT_IN, *self._variables}
+        found = [each for text in self.command for each in argument_placeholders(text, known)]
+        found += [each for template in self.templates for _, each in template.placeholders(known)]
+        return [*dict.fromkeys(placeholder.name for placeholder in found)]
+
+    def _is_template(self, name: str) -> bool:
+        """Return whether the program's name stands for a filled template, as `./run.sh` may."""
+        return self.runs_in_scratch and any(name == f"./{t.target}" for t in self.templates)
 
     def _locate(self, name: str) -> str:
         return str(self.folder / name) if "/" in name or os.sep in name else name
@@ -164,47 +227,10 @@ def _check_interpreter(script: Path) -> None:
         raise InputError(f"{script} asks for {interpreter} on its first line, which was not found.")
 
 
-def _placeholder_values(design: Design) -> dict[str, str]:
-    texts = {}
-    for name, value in design.items():
-        texts[name] = _as_argument(value)
-        if isinstance(value, Mapping):
-            texts.update({f"{name}.{part}": _as_argument(share) for part, share in value.items()})
-    return texts
-
-
-def _as_argument(value: Any) -> str:
-    is_json = value is None or isinstance(value, bool | list | tuple | dict)
-    return json.dumps(value, ensure_ascii=False) if is_json else str(value)
-
-
-def _fill_placeholders(argument: str, texts: Mapping[str, str]) -> str:
-    def replace(match: re.Match[str]) -> str:
-        if match[1] and (match[1] in texts or _NAME.fullmatch(match[1])):
-            return f"{{{match[1]}}}"
-        return texts.get(match[2], match[0])
-
-    return _BRACES.sub(replace, argument)
-
-
-def _read_last_line(output: bytes, errors: str) -> Any:
-    lines = output.rstrip().splitlines()
-    if not lines:
-        raise ReplicationError("the program printed nothing", errors)
-    if len(lines[-1]) > MAX_LINE:
-        raise ReplicationError(f"the program's last line is over {MAX_LINE // 2**20} MiB", errors)
-    line = lines[-1].decode("utf-8-sig", "replace").strip()
-    try:
-        return json.loads(line) if line.startswith("{") else float(line)
-    except (ValueError, RecursionError):
-        raise ReplicationError(
-            "the program's last line is not a number or a JSON object",
-            f"{errors}\nIts last line was: {line[:300]}".lstrip(),
-        ) from None
-
-
-def capture(command: Sequence[str], folder: Path, stdin: bytes, mirror: Path | None) -> ProgramExit:
-    """Run `command` with `stdin` as its input, and keep only the end of what it prints.
+def capture(
+    command: Sequence[str], folder: Path, stdin: bytes, mirror: Path | None, keep: int
+) -> ProgramExit:
+    """Run `command` with `stdin` as its input, and keep the last `keep` bytes that it prints.
 
     The file `mirror` holds the tail of its error output while it runs, in case the worker dies.
     """
@@ -213,7 +239,7 @@ def capture(command: Sequence[str], folder: Path, stdin: bytes, mirror: Path | N
         source = stack.enter_context(tempfile.TemporaryFile())
         source.write(stdin)
         source.seek(0)
-        output = stack.enter_context(contextlib.closing(_Tail(2 * MAX_LINE, None)))
+        output = stack.enter_context(contextlib.closing(_Tail(keep, None)))
         errors = stack.enter_context(contextlib.closing(_Tail(MAX_DETAIL, mirror)))
         process = subprocess.Popen(
             command, cwd=folder, stdin=source, stdout=output.write_end, stderr=errors.write_end

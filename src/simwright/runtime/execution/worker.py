@@ -26,11 +26,13 @@ from typing import IO, Any
 
 from simwright.core.contract import Simulator
 from simwright.core.errors import InputError, RunPaused
+from simwright.runtime.execution.failed_folders import pack_abandoned_scratch
 from simwright.runtime.execution.failures import CRASH_LOG, ReplicationLost, describe_exception
 from simwright.runtime.execution.file_use import FileUse
 from simwright.runtime.execution.in_process import replicate
 from simwright.runtime.execution.payload import Payload
 from simwright.runtime.execution.processes import descendants, kill_all
+from simwright.runtime.execution.program import Program
 from simwright.runtime.output_streams import flush_prints, private_streams
 
 
@@ -68,6 +70,8 @@ def _serve(requests: IO[bytes], replies: IO[bytes], folder: Path) -> None:
     except (Exception, SystemExit) as error:  # noqa: BLE001
         reply(refused=describe_exception(error))
         return
+    if isinstance(simulator, Program):
+        simulator.targets = targets
     reply(ready=True)
 
     while True:
@@ -125,9 +129,11 @@ def _fork_supervisor(coordinator: int, folder: Path) -> None:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, watched)
         status = _supervise(worker, coordinator, signals)
         report = {"ended": status, "crash_log": _read_crash_log(folder)}
+        report["scratch"] = pack_abandoned_scratch(folder)
         shutil.rmtree(folder, ignore_errors=True)
         # The line break closes any reply that the worker left half written.
-        os.write(1, f"\n{json.dumps(report)}\n".encode())
+        with open(1, "wb", closefd=False) as replies:
+            replies.write(f"\n{json.dumps(report)}\n".encode())
     finally:
         os._exit(0)
 
