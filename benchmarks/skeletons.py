@@ -63,7 +63,8 @@ def main():
         counts = [(r["right"], r["false"], r["missed"]) for r in where(rows, system=name)]
         means = [f"{statistics.fmean(column):.1f}" for column in zip(*counts, strict=True)]
         scores = [2 * right / (2 * right + false + missed or 1) for right, false, missed in counts]
-        lines.append([name, *means, f"{statistics.fmean(scores):.2f}", f"{min(scores):.2f}"])
+        f1 = [f"{statistics.fmean(scores):.2f}", f"{min(scores):.2f}"]
+        lines.append([name, *means, *(f1 if systems()[name].graph else ["", ""])])
     print_table(["System", "Right", "False", "Missed", "F1", "Least F1"], lines)
 
 

@@ -95,7 +95,7 @@ class RehearsalBench:
         importance = self._ensembles.importance
         score, rival_score = (scores @ importance).tolist()
         # Unequal importances leave fewer ensembles, in effect, than were rehearsed.
-        freedom = max(1 / (importance @ importance) - 1, 1.0)
+        freedom = max(1 / float(importance @ importance) - 1, 1.0)
         variance = importance @ np.square(scores[0] - scores[1] - (score - rival_score))
         error = float(np.sqrt(variance / freedom))
         return Comparison(

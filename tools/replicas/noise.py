@@ -204,7 +204,7 @@ class JointNoise:
 def normal_scores(residuals: Floats) -> Floats:
     """Return residuals [n, o] as standard normal values of the same ranks, and 0 where missing."""
     ranks = rankdata(residuals, axis=0, nan_policy="omit")
-    return np.nan_to_num(ndtri(ranks / (np.isfinite(residuals).sum(axis=0) + 1)))
+    return np.asarray(np.nan_to_num(ndtri(ranks / (np.isfinite(residuals).sum(axis=0) + 1))))
 
 
 def correlation_of(scores: Floats) -> Floats:

@@ -167,7 +167,7 @@ class _RecordedColumns:
             if both.sum() >= min(rows.sum(), least) and is_informative(self._columns[name][both]):
                 rows = both
                 chosen.add(other)
-        return rows, [other for other in others if other in chosen]
+        return np.asarray(rows), [other for other in others if other in chosen]
 
     def _select(
         self, name: str, others: Sequence[str], complete: Flags, *, rough: bool = False

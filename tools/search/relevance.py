@@ -99,8 +99,8 @@ class Kernels:
                 matrices = [(self._seeds[:, None] == self._seeds).astype(float)] * 3
             else:
                 values = _standardised(self._columns[name])
-                distances = cdist(*[_standardised(_tails_drawn_in(values))] * 2)
-                distances /= np.sqrt(values.shape[1])
+                bent = _standardised(_tails_drawn_in(values))
+                distances = cdist(bent, bent) / np.sqrt(values.shape[1])
                 rough = np.sqrt(3) * distances / ROUGH_LENGTH
                 smooth = np.exp(-np.square(distances / SMOOTH_LENGTH) / 2)
                 matrices = [values @ values.T, smooth, (1 + rough) * np.exp(-rough)]
