@@ -193,6 +193,7 @@ def test_a_loop_of_flows_is_solved():
         ("log(speed - 1.5)", "'wait' is not finite at speed = 1."),
         ("1 + 2 * wait", "does not settle"),
         pytest.param("1 + " * 2000 + "1", "too large", id="long"),
+        ("mean(speed + wait / 9 for a in 1..30 for b in 1..30)", "in a loop may hold"),
         (["speed"], "not a formula"),
     ],
 )

@@ -12,6 +12,7 @@ import simwright as sw
 from simwright.core.errors import InputError
 from simwright.graphs.search import formula_steps
 from simwright.graphs.studies import describe_plan
+from simwright.graphs.toolbox.guards import study_permissions
 from simwright.runtime.run import Run
 from simwright.runtime.setup import load_study, prepare
 
@@ -241,3 +242,20 @@ def test_an_approximation_that_cannot_serve_is_refused(function, message):
 def test_other_kinds_of_study_refuse_formulas():
     with pytest.raises(InputError, match="approximation does not go with"):
         sw.select(simulate, [{"lot": 1}, {"lot": 2}], approximation=expected, **STUDY)
+
+
+def test_the_study_tools_need_approval_to_run_an_approximation(tmp_path):
+    (tmp_path / "rough.py").write_text("def rough(design):\n    return 1\n")
+    (permission,) = study_permissions({"approximation": "rough.py:rough"}, tmp_path)
+    assert permission.file.name == "rough.py"
+
+
+def test_ask_and_tell_goes_on_with_formulas_and_an_approximation(tmp_path):
+    mechanisms = {"shapes": {"cost": {"lot": "valley"}}, "starts": [{"lot": 20.0, "crew": 3}]}
+    study = sw.Study(
+        VARIABLES, mechanisms=mechanisms, approximation=expected, out=tmp_path, **STUDY
+    )
+    (trial,) = study.ask()
+    study.tell(trial, expected(trial.design))
+    (trial,) = sw.Study.open(tmp_path, approximation=expected).ask()
+    assert trial.design == {"lot": 20.0, "crew": 3}

@@ -120,6 +120,11 @@ def names_in(tree: Tree) -> Iterator[str]:
             yield from names_in(argument)
 
 
+def size_of(tree: Tree) -> int:
+    """Return the number of constants, names and operations in a resolved tree."""
+    return 1 + sum(map(size_of, tree.arguments)) if isinstance(tree, Apply) else 1
+
+
 class Resolver:
     """Turns parsed trees into trees of known names, and counts their size against one limit."""
 
@@ -213,7 +218,9 @@ class Resolver:
             ]
             return Apply("sum", tuple(terms))
         name = fill_indices(written, bound)
-        if (found := self.scope.find(name)) is not None:
+        # A looser spelling would drop the sign of an index below zero, and read x_-1 as x_1.
+        is_negative = name.count("-") > re.sub(PLACEHOLDER, "", written).count("-")
+        if (found := self.scope.find(name)) is not None and (found == name or not is_negative):
             return Name(found)
         if name in _CONSTANTS:
             return Constant(_CONSTANTS[name])

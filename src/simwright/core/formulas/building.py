@@ -17,6 +17,7 @@ from simwright.core.checks import is_real
 from simwright.core.errors import InputError, suggest
 from simwright.core.expressions.parser import Apply, Constant, Name, Tree, parse, with_braces
 from simwright.core.expressions.trees import Bound, Resolver, Scope, fill_indices, indices_in
+from simwright.core.formulas.expressions import size_of
 from simwright.core.formulas.mechanisms import (
     Mechanism,
     Mechanisms,
@@ -40,6 +41,8 @@ from simwright.core.variables import Choice, Design, Shares
 # Enough for a few of each for every variable of the largest study. A fit's time grows with the cube
 # of the number of parameters.
 MAX_NODES, MAX_PARAMETERS = 600, 600
+# A loop is evaluated dozens of times over, so it may hold only this many operations and names.
+MAX_LOOP_SIZE = 2_000
 MAX_STARTS = 20
 MAX_NAME_CHARS = 120
 # Each formula must be finite at this many designs, with its parameters at their priors' centres.
@@ -188,7 +191,8 @@ class _Builder:
         by_key: dict[str, dict[str, Bound]] = {}
         for name, (key, bound) in written.items():
             by_key.setdefault(key, {})[name] = bound
-        resolver, formulas, too_large = Resolver(scope), {}, 0
+        formulas: dict[str, Mechanism] = {}
+        resolver, too_large = Resolver(scope), 0
         for key, members in by_key.items():
             text, size = self.proposal.formulas[key], resolver.size
             with self.dropping(f"formulas.{key}", text):
@@ -266,6 +270,12 @@ class _Builder:
         for cause in (cause for node in group for cause in node.uses):
             if cause not in values and cause not in names:
                 raise InputError(f"it uses {cause!r}, which has no usable formula.")
+        is_loop = len(group) > 1 or names[0] in group[0].uses
+        if is_loop and sum(size_of(node.tree) for node in group) > MAX_LOOP_SIZE:
+            raise InputError(
+                f"it is too large: formulas that depend on each other in a loop may hold "
+                f"{MAX_LOOP_SIZE:,} numbers, names and operations in all."
+            )
         found = dict(values)
         solve(group, found)
         for name in checked:

@@ -148,7 +148,7 @@ def _loadings(parameters: Sequence[Parameter]) -> Floats:
     own, common = np.diag(deviations), []
     for family in dict.fromkeys(parameter.family for parameter in parameters):
         members = np.array([parameter.family == family for parameter in parameters])
-        shared = parameters[members.argmax()].prior.shared
+        shared = parameters[int(members.argmax())].prior.shared
         if members.sum() > 1 and shared > 0:
             own[members] *= np.sqrt(1 - shared)
             common.append(np.sqrt(shared) * deviations * members)
