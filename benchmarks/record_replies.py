@@ -4,18 +4,22 @@ python benchmarks/record_replies.py PROMPTS REPLIES --model NAME [SYSTEM ...]
 
 Each system is run on a tuning seed until it asks a question that has no reply yet, and that prompt
 is saved in PROMPTS. Give it to a model that sees nothing else, save the unedited reply under the
-same name in REPLIES, and run this again. The replies so far go to `described/replies`.
+same name in REPLIES, and run this again. The replies so far go to `described/replies`, and
+the left-out errors before and after any revision are printed.
 """
 
 import argparse
 import contextlib
 import json
+import tempfile
 from pathlib import Path
 
 from described.systems import MISDESCRIBED, SYSTEMS, load, recording_path
 from langchain_core.language_models import SimpleChatModel
 
 import simwright as sw
+from simwright.core.formulas.records import MECHANISMS_FIT
+from simwright.runtime.run import Run
 
 # No result is reported on this seed.
 SEED, BUDGET = 1000, 100
@@ -55,6 +59,20 @@ def prompts_of(task, replies):
     return relay.prompts
 
 
+def print_errors(name, description):
+    """Replay both replies in the run that they were written for, and compare their fits."""
+    task, recording = (
+        load(name, description),
+        json.loads(recording_path(name, description).read_text()),
+    )
+    keywords = task.keywords | {"budget": BUDGET, "seed": SEED, "recorded_replies": recording}
+    with tempfile.TemporaryDirectory() as folder:
+        sw.optimize(task.simulate, **keywords, out=Path(folder, "run"))
+        with Run.open(Path(folder, "run")) as run:
+            for label, fit in run.records(MECHANISMS_FIT).items():
+                print(name, description, label, fit["value"]["rows"], fit["value"]["errors"])
+
+
 def record(name, description, arguments):
     stem = recording_path(name, description).stem
     files = [f"{stem}.txt", f"{stem}-revision.txt"]
@@ -77,6 +95,8 @@ def record(name, description, arguments):
         for (asked, answered), prompt, reply in zip(keys, prompts, replies, strict=False):
             recording |= {asked: prompt.read_text(), answered: reply}
         recording_path(name, description).write_text(json.dumps(recording, indent=2) + "\n")
+    if len(replies) == len(files):
+        print_errors(name, description)
 
 
 if __name__ == "__main__":

@@ -62,6 +62,7 @@ _FORMULAS = {
     "columns": ["nurses", "cost"],
     "rows": [[5, 812.5]],
     "blocks": AnyKeyMapping({"logistic(x)": "1 / (1 + exp(-x))"}),
+    "shares_seeds": True,
     "most_starts": 3,
     "misfit": {
         "proposal": {

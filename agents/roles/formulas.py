@@ -5,7 +5,7 @@ they fit, and may revise them. The role's rule form is the library of shapes in 
 The fields of the views are the variables of the prompt templates.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -80,6 +80,7 @@ class FormulaView:
     columns: list[str]
     rows: list[list[Any]]
     blocks: dict[str, str]
+    shares_seeds: bool = False
     most_starts: int = MOST_STARTS
     misfit: Misfit | None = None
 
@@ -90,12 +91,20 @@ def formula_view(
     outputs: Mapping[str, Floats],
     misfit: Misfit | None = None,
     predicted: Mapping[str, Floats] | None = None,
+    streams: Sequence[int | None] = (),
 ) -> FormulaView:
-    """Return the view of results at `points`, beside the left-out predictions of any targets."""
+    """Return the view of results at `points`, beside the left-out predictions of any targets.
+
+    If some results share one of their `streams`, a last column numbers each result's seed.
+    """
     space = problem.space
     names = list(dict.fromkeys([*problem.targets, *outputs]))[:MAX_OUTPUTS]
-    table = {name: outputs[name] for name in names}
+    table: dict[str, Any] = {name: outputs[name] for name in names}
     table |= {f"predicted {n}": v for n, v in (predicted or {}).items() if n in problem.targets}
+    seeds = [f"row {row}" if stream is None else stream for row, stream in enumerate(streams)]
+    numbers = {seed: number for number, seed in enumerate(dict.fromkeys(seeds), start=1)}
+    if shares_seeds := len(numbers) < len(seeds):
+        table["(seed)"] = [numbers[seed] for seed in seeds]
     columns = [*space.columns, *table]
     order = np.argsort(problem.sign * outputs[problem.objective], kind="stable")
     count = min(len(order), MAX_ROWS, max(2, MAX_CELLS // len(columns)))
@@ -116,6 +125,7 @@ def formula_view(
         columns=columns,
         rows=[[_rounded(value) for value in row] for row in rows],
         blocks={f.usage(n): f.meaning for n, f in FUNCTIONS.items() if f.meaning or f.costly},
+        shares_seeds=shares_seeds,
         misfit=misfit,
     )
 

@@ -47,12 +47,12 @@ _SAN_ARCS += [(4, 7), (5, 6), (5, 8), (6, 9), (7, 8), (8, 9)]
 
 
 @cache
-def load(name, description="honest", recorded=False, revised=False):
+def load(name, description="honest", recorded=False):
     """The task of a name in `SYSTEMS`, whose description is "honest", "wrong" or "none".
 
-    If `recorded`, its formulas come from a model's recorded reply to that description. The model's
-    revision is replayed only if `revised`. It was written from the results of another run, which a
-    fair comparison would have to pay for.
+    If `recorded`, its formulas come from a model's recorded reply to that description. A recorded
+    revision is never replayed. It was written from the results of one run, and would hand those to
+    every other run for nothing.
     """
     task = _TASKS[name]()
     texts = tomllib.loads(Path(__file__).with_name("descriptions.toml").read_text()).get(name, {})
@@ -60,7 +60,7 @@ def load(name, description="honest", recorded=False, revised=False):
     keywords = task.keywords | {"description": texts[description]}
     if recorded:
         recording = json.loads(recording_path(name, description).read_text())
-        keywords["recorded_replies"] = recording | ({} if revised else {"revision": None})
+        keywords["recorded_replies"] = recording | {"revision": None}
     return replace(task, keywords=keywords, best=BEST[name])
 
 

@@ -6,7 +6,7 @@ if that has no usable formula for the objective, and for a revision if the fit i
 proposal is journalled with the position that it was made at, so a resume builds the same formulas.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -30,7 +30,7 @@ from simwright.core.formulas.records import (
     Proposed,
     Source,
 )
-from simwright.core.steering import Formulas, ReplicaScore
+from simwright.core.steering import RULES, Formulas, ReplicaScore
 from simwright.core.variables import Design
 from simwright.core.wording import USER_PREFIX, counted
 from simwright.graphs.run import ActiveRun
@@ -175,12 +175,16 @@ def _proposed(
 
     def ask() -> Proposed:
         run.progress.phase("Revising the formulas" if misfit else "Writing formulas")
-        points, outputs = run.problem.table(run.known_results(position))
-        latest = slice(-len(fitted.points) if fitted else None, None)
-        outputs = {name: values[latest] for name, values in outputs.items()}
-        problem = replace(run.problem, causes=run.informed.causes)
+        results = [result for result in run.known_results(position) if result.ok]
+        results = results[-len(fitted.points) :] if fitted else results
+        points, outputs = run.problem.table(results)
         view = writers.formula_view(
-            problem, points[latest], outputs, misfit, fitted.left_out if fitted else None
+            replace(run.problem, causes=_causes_to_show(run, outputs)),
+            points,
+            outputs,
+            misfit,
+            fitted.left_out if fitted else None,
+            [result.request.stream for result in results],
         )
         return Proposed(
             step=step,
@@ -192,6 +196,20 @@ def _proposed(
         )
 
     return run.once(PROPOSED, step, Proposed, ask)
+
+
+def _causes_to_show(run: ActiveRun, outputs: Collection[str]) -> Mapping[str, Sequence[str]]:
+    """Return the skeleton. Of one by rules, keep only what it says about the recorded outputs.
+
+    The rules' hidden nodes are placeholders, which would tell a writer nothing.
+    """
+    causes = run.informed.causes or {}
+    found = (s for record in run.record.records("skeletons").values() for s in record["value"])
+    if not any(s["source"] == RULES and s["causes"] == causes for s in found):
+        return causes
+    known = {*run.problem.space.variables, *outputs}
+    kept = {e: c for e, c in causes.items() if e in known and known.issuperset(c)}
+    return kept if kept.keys() - {run.problem.objective} else {}
 
 
 def _built_from(run: ActiveRun, proposed: Proposed) -> Mechanisms:

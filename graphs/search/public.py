@@ -17,6 +17,7 @@ from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.schedule import format_schedule
 from simwright.core.search_records import Plan
+from simwright.core.skeleton import Skeleton
 from simwright.graphs.public import PublicBuilder
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.search import discovery, formula_steps
@@ -111,6 +112,7 @@ def _discover(run: ActiveRun) -> Steps:
     )
     state = yield from discovery.WORKFLOW.steps(discovery.discovery_start(nodes))
     skeleton = discovery.found_skeleton(nodes, state, run.journal)
+    run.once("skeletons", "0", list[Skeleton], lambda: [skeleton])
     run.informed = replace(run.informed, causes=skeleton.causes)
     yield NextStep(DISCOVERY.names[write_formulas], state)
     written = write_formulas(run, state)

@@ -142,11 +142,13 @@ def test_a_folder_beside_the_study_is_used_unless_it_is_switched_off():
 
 
 def test_the_planning_roles_take_a_studys_prompts():
-    write("extract_variables.jinja", "Mine, on {{ view.targets[0] }}.", "own")
-    with ScriptedServer([{"internals": []}]) as server:
-        model = {"name": "scripted", "base_url": server.url, "max_calls": 1}
+    write("write_formulas.jinja", "Mine, on {{ view.objective }}.", "own")
+    write("extract_variables.jinja", "Mine too, on {{ view.targets[0] }}.", "own")
+    with ScriptedServer([{"nodes": []}, {"internals": []}]) as server:
+        model = {"name": "scripted", "base_url": server.url, "max_calls": 2}
         sw.run("study.toml", method="auto", budget=60, model=model, prompts="own")
     assert prompt_of(server.requests[0]).startswith("Mine, on cost.")
+    assert prompt_of(server.requests[1]).startswith("Mine too, on cost.")
 
 
 def test_two_runs_at_once_each_keep_their_own():

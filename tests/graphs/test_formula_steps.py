@@ -101,7 +101,7 @@ def test_a_model_is_told_what_was_dropped_and_then_how_its_formulas_fit(tmp_path
     assert "lot: real from 1 to 100, in crates" in first
     assert "\n50.5, 5, 9" in first
     assert "formulas.cost could not be used" in repair
-    assert "predicted cost" in revision
+    assert "predicted cost, (seed)" in revision
     assert "cost = hold * lot" in revision
     errors = [fit["errors"]["cost"] for fit in records(tmp_path, "mechanisms fit").values()]
     assert errors[1] < 0.3 * errors[0]

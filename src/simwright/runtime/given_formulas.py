@@ -34,9 +34,9 @@ FROM_PYTHON = "a function given from Python"
 _RECORD = "approximation"
 # An approximation is tried on this many designs, whose values later show whether it has changed.
 TRIAL_DESIGNS = 32
-# A search calls it some thousand times for each design that it proposes, so a call that takes
+# A search calls it about a hundred times for each design that it proposes, so a call that takes
 # longer than this adds seconds to each replication.
-SLOW_SECONDS = 0.005
+SLOW_SECONDS = 0.02
 # The search returns to the same designs often, above all to those that it has simulated.
 _REMEMBERED_DESIGNS = 20_000
 
@@ -90,7 +90,7 @@ class Approximation:
             return []
         return [
             f"Warning: the approximation took {seconds:.2g} s, and the search calls it about a "
-            "thousand times for each replication. Make it faster, or state it as formulas."
+            "hundred times for each replication. Make it faster, or state it as formulas."
         ]
 
     def _within_surroundings(self, work: Callable[[], Any]) -> Any:

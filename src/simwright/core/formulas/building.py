@@ -16,8 +16,14 @@ from simwright.core.arrays import Floats
 from simwright.core.checks import is_real
 from simwright.core.errors import InputError, suggest
 from simwright.core.expressions.parser import Apply, Constant, Name, Tree, parse, with_braces
-from simwright.core.expressions.trees import Bound, Resolver, Scope, fill_indices, indices_in
-from simwright.core.formulas.expressions import size_of
+from simwright.core.expressions.trees import (
+    Bound,
+    Resolver,
+    Scope,
+    fill_indices,
+    indices_in,
+    size_of,
+)
 from simwright.core.formulas.mechanisms import (
     Mechanism,
     Mechanisms,
