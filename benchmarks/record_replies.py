@@ -14,11 +14,12 @@ import json
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from described.systems import MISDESCRIBED, SYSTEMS, load, recording_path
 from langchain_core.language_models import SimpleChatModel
 
 import simwright as sw
-from simwright.core.formulas.records import MECHANISMS_FIT
+from simwright.core.formulas.records import MECHANISMS_FIT, PROPOSED
 from simwright.runtime.run import Run
 
 # No result is reported on this seed.
@@ -60,7 +61,7 @@ def prompts_of(task, replies):
 
 
 def print_errors(name, description):
-    """Replay both replies in the run that they were written for, and compare their fits."""
+    """Replay both replies on their seed, and compare them on results that the model never saw."""
     task, recording = (
         load(name, description),
         json.loads(recording_path(name, description).read_text()),
@@ -69,8 +70,11 @@ def print_errors(name, description):
     with tempfile.TemporaryDirectory() as folder:
         sw.optimize(task.simulate, **keywords, out=Path(folder, "run"))
         with Run.open(Path(folder, "run")) as run:
+            seen = run.records(PROPOSED)["revision"]["value"]["position"]
             for label, fit in run.records(MECHANISMS_FIT).items():
-                print(name, description, label, fit["value"]["rows"], fit["value"]["errors"])
+                observed, predicted = np.array(fit["value"]["pairs"][seen:]).T
+                error = np.abs(predicted - observed).mean()
+                print(f"{name}, {label}: error {error:.3g} on {len(observed)} later results")
 
 
 def record(name, description, arguments):
