@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from simwright.core.answer import Answer
 from simwright.core.registry import SOCRATES
@@ -24,7 +25,11 @@ class SearchPresenter(VariableSearchPresenter):
         run, method = self.run, self.run.spec.method
         if method in ("auto", SOCRATES):
             method += f", with planning {run.spec.planning}"
-        values = {"skeletons": skeletons(run), "fit": replica_fit(run), "rounds": rounds(run)}
+        values: dict[str, Any] = {
+            "skeletons": skeletons(run),
+            "fit": replica_fit(run),
+            "rounds": rounds(run),
+        }
         values["replica_scores"] = replica_scores(run)
         mechanisms = mechanisms_section(run)
         planning = [
