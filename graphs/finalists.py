@@ -128,6 +128,8 @@ def _reviewed(run: ActiveRun, entrants: list[Finalist]) -> list[Finalist]:
 
 
 def _checked_finalists(run: ActiveRun, edit: Any, most: int) -> list[Design]:
+    if isinstance(edit, dict) and edit.keys() & run.problem.space.variables.keys():
+        edit = [edit]
     if not (isinstance(edit, list) and edit and all(isinstance(row, dict) for row in edit)):
         raise InputError(
             f"The reply is {edit!r:.80}. Give True, or one or more designs, as in "

@@ -24,16 +24,19 @@ from typing import Any, TypeVar, cast
 
 from langchain_core.runnables import Runnable, RunnableConfig
 from langchain_core.runnables.config import var_child_runnable_config
+from langchain_core.tools import BaseTool
+from langgraph.checkpoint.base import BaseCheckpointSaver
 from langgraph.config import get_config, get_stream_writer
 from langgraph.graph import StateGraph
 from langgraph.graph.state import CompiledStateGraph
 from langgraph.types import Command
 from pydantic import BaseModel
 
-from simwright.agents.models.tracing import tracing_scope
+from simwright.agents.models.tracing import tracing_rule
+from simwright.core.advice import reword_advice
 from simwright.core.cancellation import STOP_SIGNAL, raise_if_cancelled
 from simwright.core.contract import Json
-from simwright.core.errors import InputError, closest
+from simwright.core.errors import InputError, RunPaused, closest
 from simwright.runtime.progress import EventProgress, Progress
 
 Value = TypeVar("Value")
@@ -110,12 +113,13 @@ class Invocation:
         resources: What must be released when the call ends.
         kept: Whatever the graph's nodes keep between them.
         lock: For nodes that run at the same time, and share `kept`.
+        is_nested: Whether the call comes from a node of another graph.
     """
 
     def __init__(self, modes: set[str], nested: bool, blocks: bool, owns_process: bool) -> None:
         self.resources, self.lock = ExitStack(), threading.Lock()
         self.kept: Any = None
-        self._has_reader, self._is_nested = "custom" in modes, nested
+        self._has_reader, self.is_nested = "custom" in modes, nested
         self._poll_seconds = _MAX_LEAD_SECONDS if self._has_reader else _POLL_SECONDS
         self._caller = threading.current_thread() if blocks else None
         self._owns_process = owns_process or self._caller is threading.main_thread()
@@ -159,7 +163,7 @@ class Invocation:
         """Return a `Progress` that writes to the custom stream, and notices a cancellation."""
         if self._has_reader:
             return _StreamProgress(self.outlet.send)
-        if self._is_nested:
+        if self.is_nested:
             # A parent may be streaming, but its reader cannot be seen from here.
             return _StreamProgress(lambda event: self.outlet.write(event))
         return _CancellableProgress()
@@ -244,6 +248,41 @@ def without_checkpointer(config: RunnableConfig) -> RunnableConfig:
     return {**config, "configurable": {**config["configurable"], _CHECKPOINTER: None}}
 
 
+def with_graph_advice(message: str) -> str:
+    """Return a message with its advice on resuming put as it applies to a graph's caller."""
+
+    def way_on(caps: dict[str, str]) -> str:
+        changes = " and ".join(f"{name} = {value}" for name, value in caps.items())
+        return f"build the graph with {changes} in its model" if caps else "call the graph again"
+
+    return reword_advice(message, way_on)
+
+
+@contextmanager
+def advising_graph_caller() -> Iterator[None]:
+    """Reword a `RunPaused` from work that `simwright resume` cannot continue."""
+    try:
+        yield
+    except RunPaused as error:
+        raise RunPaused(with_graph_advice(str(error))) from None
+
+
+class PublicTool(BaseTool):
+    """A LangChain tool that is traced only when a public graph would be."""
+
+    def invoke(self, input: Any, config: RunnableConfig | None = None, **options: Any) -> Any:
+        """Call the tool."""
+        with tracing_rule(config):
+            return super().invoke(input, config, **options)
+
+    async def ainvoke(
+        self, input: Any, config: RunnableConfig | None = None, **options: Any
+    ) -> Any:
+        """Call the tool without blocking the event loop."""
+        with tracing_rule(config):
+            return await super().ainvoke(input, config, **options)
+
+
 class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
     """A compiled graph that checks its input, and gives each call an `Invocation`."""
 
@@ -257,7 +296,7 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
         """Run the graph, and yield what happens. Leaving the stream stops the work."""
         context = copy_context()
         with ExitStack() as stack:
-            scope = self._tracing(config)
+            scope = tracing_rule(self.config, config)
             context.run(scope.__enter__)
             stack.callback(context.run, scope.__exit__, None, None, None)
             invocation, config = self._begin(input, config, options)
@@ -282,14 +321,14 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
         self, input: Any, config: RunnableConfig | None = None, **options: Any
     ) -> AsyncIterator[Any]:
         """Run the graph, and yield what happens. Cancelling or leaving stops the work."""
-        with self._tracing(config):
+        with tracing_rule(self.config, config):
             invocation, own_config = self._begin(input, config, options)
         chunks: Any = super().astream(input, own_config, **options)
         error: BaseException | None = None
         try:
             while True:
                 # An async generator shares its reader's context, so the scope cannot span a yield.
-                with self._tracing(config):
+                with tracing_rule(self.config, config):
                     chunk = await anext(chunks, _END)
                 if chunk is _END:
                     break
@@ -306,17 +345,6 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
                 if closing := invocation.close(error):
                     await asyncio.shield(asyncio.wrap_future(closing))
 
-    @contextmanager
-    def _tracing(self, config: RunnableConfig | None) -> Iterator[None]:
-        """Apply the tracing rule. LangGraph is given the config, and must not see it twice."""
-        inherited = var_child_runnable_config.get()
-        with tracing_scope(self.config if config is None else config):
-            token = var_child_runnable_config.set(inherited)
-            try:
-                yield
-            finally:
-                var_child_runnable_config.reset(token)
-
     def _begin(
         self, input: Any, config: RunnableConfig | None, options: dict[str, Any]
     ) -> tuple[Invocation, RunnableConfig]:
@@ -326,6 +354,12 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
         inherited = (var_child_runnable_config.get() or {}).get("configurable", {})
         read_parent = (inherited | own).get(_PARENT_STATE)
         self._check_keys(input, read_parent)
+        thread = (inherited | (self.config or {}).get("configurable", {}) | own).get("thread_id")
+        if thread is None and isinstance(self.checkpointer, BaseCheckpointSaver):
+            raise InputError(
+                "The graph has a checkpointer, so each call needs a thread. After the input, give "
+                '{"configurable": {"thread_id": "1"}}.'
+            )
         invocation = Invocation(
             _modes(options),
             nested=read_parent is not None,
@@ -346,9 +380,7 @@ class PublicGraph(CompiledStateGraph[Any, Any, Any, Any]):
             # LangGraph reads the fields of a parent's state that is a dataclass or a model.
             if input is None or isinstance(input, Command | BaseModel) or is_dataclass(input):
                 return
-            raise InputError(
-                f"The graph's input is a {type(input).__name__}. Give a dict, such as {{}}. {takes}"
-            )
+            raise InputError(f"The graph's input is a {type(input).__name__}. Give a dict. {takes}")
         for key in input:
             if key not in known and not (read_parent and _is_in_state(key, read_parent)):
                 match = closest(str(key), known, 0.75)

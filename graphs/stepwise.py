@@ -17,12 +17,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, TypedDict, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict, get_type_hints
 
 from langgraph.channels import EphemeralValue
 from langgraph.config import get_config
+from langgraph.errors import GraphDrained
 from langgraph.graph import END, START
-from langgraph.runtime import get_runtime
+from langgraph.runtime import RunControl, get_runtime
 from langgraph.types import Command, interrupt
 from pydantic_core import to_jsonable_python
 
@@ -30,7 +31,11 @@ from simwright.core.contract import Json
 from simwright.graphs.public import Invocation, PublicBuilder, stream_progress
 from simwright.graphs.reviews import ReviewNeeded
 from simwright.graphs.workflow import NextStep, Step, Workflow
-from simwright.runtime.progress import Progress
+from simwright.runtime.progress import CombinedProgress, Progress
+
+if TYPE_CHECKING:
+    from simwright.core.space import Space
+    from simwright.runtime.journal import Evaluation
 
 PREPARE, REVIEW, PUBLISH = "prepare", "review", "publish"
 
@@ -59,7 +64,8 @@ class Opening:
 
     If `folder` is set the run is being resumed. Otherwise whoever opens it sets that. `thread`
     names the checkpointer's thread and this graph's place in its parents, and is None without a
-    checkpointer. `reply` is the name of a review, with what a person replied.
+    checkpointer. `reply` is the name of a review, with what a person replied. If the graph
+    `is_nested`, the `request` may have been read from its parent's state.
     """
 
     request: Json
@@ -68,6 +74,18 @@ class Opening:
     context: Any
     folder: Path | None = None
     reply: tuple[str, Any] | None = None
+    is_nested: bool = False
+
+
+class _StopsWhenDrained(Progress):
+    """Honours a request to drain after each replication, since one node may spend the budget."""
+
+    def __init__(self, control: RunControl | None) -> None:
+        self._control = control
+
+    def replicated(self, row: "Evaluation", space: "Space", done: int, budget: int) -> None:
+        if self._control and self._control.drain_requested:
+            raise GraphDrained(self._control.drain_reason or "shutdown")
 
 
 class _Walk:
@@ -138,9 +156,10 @@ class _Nodes:
     def _open(
         self, request: Json, folder: str | None = None, reply: tuple[str, Any] | None = None
     ) -> _Walk:
-        invocation, context = Invocation.current(), get_runtime().context
-        opening = Opening(request, stream_progress(), _thread_name(), context, reply=reply)
-        opening.folder = Path(folder) if folder else None
+        invocation, runtime = Invocation.current(), get_runtime()
+        progress = CombinedProgress(stream_progress(), _StopsWhenDrained(runtime.control))
+        opening = Opening(request, progress, _thread_name(), runtime.context, reply=reply)
+        opening.folder, opening.is_nested = Path(folder) if folder else None, invocation.is_nested
         steps = invocation.resources.enter_context(_closing(self.open_steps(opening)))
         invocation.kept = walk = _Walk(opening, steps)
         return walk

@@ -106,7 +106,7 @@ class StudySource:
             check_made_by_graph(folder)
             with in_progress(folder, settled_by=(ReviewNeeded,)):
                 return (yield from resume(folder))
-        setup, base = self.changed(opening.request), self.out
+        setup, base = self._requested(opening), self.out
         if base is None and opening.thread is not None:
             base = self.runs / f"{self.name}-{digest_of(opening.thread)[:8]}"
         if base is None:
@@ -127,6 +127,19 @@ class StudySource:
                         yield first
                         return (yield from steps)
         raise AssertionError("there is always another folder")
+
+    def _requested(self, opening: Opening) -> Setup:
+        """Return the study that a call asks for. A parent's key may share a name by accident."""
+        try:
+            return self.changed(opening.request)
+        except InputError as error:
+            if not (opening.is_nested and opening.request):
+                raise
+            raise InputError(
+                f"{error}\nThe parent graph gave {', '.join(opening.request)}. If a key of its "
+                "state means something else, rename it, or call this graph inside a node with "
+                "only the keys that you mean."
+            ) from None
 
 
 def _owner(setup: Setup, thread: str | None) -> str:

@@ -22,11 +22,15 @@ REPLY_GROWTH = 2
 CONCURRENT_MARGIN = 16
 
 
+class CapReached(RunPaused):
+    """The run has reached a cap that its owner set on model calls, tokens or cost."""
+
+
 class PauseSignal:
     """Passes the first reason to pause to every waiting thread. Once set, no request starts."""
 
     def __init__(self) -> None:
-        self._reason = ""
+        self._reason, self._error_type = "", RunPaused
         self._is_set = threading.Event()
         self._lock = threading.RLock()
         self._conditions: list[threading.Condition] = []
@@ -37,15 +41,15 @@ class PauseSignal:
             self._conditions.append(condition := threading.Condition(self._lock))
         return condition
 
-    def set(self, reason: str) -> RunPaused:
+    def set(self, reason: str, error_type: type[RunPaused] = RunPaused) -> RunPaused:
         """Set the signal, and return the error to raise. An earlier reason takes precedence."""
         with self._lock:
             if not self._is_set.is_set():
-                self._reason = reason
+                self._reason, self._error_type = reason, error_type
                 self._is_set.set()
                 for condition in self._conditions:
                     condition.notify_all()
-            return RunPaused(self._reason)
+            return self._error_type(self._reason)
 
     def clear(self) -> None:
         """Let requests start again."""
@@ -54,7 +58,7 @@ class PauseSignal:
     def check(self) -> None:
         """Raise `RunPaused` if the signal is set."""
         if self._is_set.is_set():
-            raise RunPaused(self._reason)
+            raise self._error_type(self._reason)
 
     def sleep(self, seconds: float) -> None:
         """Sleep, but raise `RunPaused` as soon as the signal is set."""
@@ -169,7 +173,7 @@ class SpendingTracker:
                 alone, concurrent = self._reservations(settings, input_tokens, reply_limit)
                 if not self._reserved:
                     if message := self._exceeded_cap(self._spent, alone):
-                        raise self._pause.set(message)
+                        raise self._pause.set(message, CapReached)
                     break
                 if not self._exceeded_cap(sum(self._reserved, self._spent), concurrent):
                     break

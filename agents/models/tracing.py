@@ -8,7 +8,7 @@ Everything here is held in context variables, so a worker thread must run in a c
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -34,21 +34,10 @@ _SCOPE: ContextVar[_Scope | None] = ContextVar("simwright_tracing", default=None
 
 @contextmanager
 def tracing_scope(config: "RunnableConfig | None" = None) -> Iterator[None]:
-    """Run graphs and model calls under `config`, which they then inherit.
-
-    The outermost scope decides on tracing: it is off unless there is a `config` or a parent graph.
-    """
+    """Apply `tracing_rule`, and run graphs and model calls under `config`, which they inherit."""
     from langchain_core.runnables.config import ensure_config, var_child_runnable_config
-    from langsmith.utils import tracing_is_enabled
 
-    check_config(config)
-    if (scope := _SCOPE.get()) is None:
-        asked = bool(config) or var_child_runnable_config.get() is not None
-        scope = _Scope(asked, tracing_is_enabled())
-    with ExitStack() as stack:
-        stack.enter_context(_holding(_SCOPE, scope))
-        if not scope.asked:
-            stack.enter_context(_tracing(False))
+    with tracing_rule(config), ExitStack() as stack:
         if config:
             inherited = ensure_config(config)
             # An id belongs to one LangChain run, and many will inherit this config.
@@ -58,8 +47,26 @@ def tracing_scope(config: "RunnableConfig | None" = None) -> Iterator[None]:
 
 
 @contextmanager
+def tracing_rule(*configs: "RunnableConfig | None") -> Iterator[None]:
+    """Switch tracing off, unless the caller gave one of `configs` or there is a parent graph.
+
+    The outermost use decides for all that runs within it.
+    """
+    from langchain_core.runnables.config import var_child_runnable_config
+    from langsmith.utils import tracing_is_enabled
+
+    for config in configs:
+        check_config(config)
+    if (scope := _SCOPE.get()) is None:
+        asked = any(map(_is_from_caller, configs)) or var_child_runnable_config.get() is not None
+        scope = _Scope(asked, tracing_is_enabled())
+    with _holding(_SCOPE, scope), nullcontext() if scope.asked else _tracing(False):
+        yield
+
+
+@contextmanager
 def user_tracing() -> Iterator[None]:
-    """Run the user's code with tracing as it was before the outermost `tracing_scope`."""
+    """Run the user's code with tracing as it was before the outermost `tracing_rule`."""
     if (scope := _SCOPE.get()) is None or scope.asked or not scope.on_for_user_code:
         yield
         return
@@ -74,6 +81,20 @@ def check_config(config: object) -> None:
             f"config is a {type(config).__name__}. Give a LangChain config, which is a dict such "
             'as {"callbacks": [handler], "tags": ["pilot"]}.'
         )
+
+
+def _is_from_caller(config: "RunnableConfig | None") -> bool:
+    """Return whether a config holds more than is put into one for a caller who gave none.
+
+    `batch` fills in empty values and a recursion limit, `astream_events` adds a run's id and the
+    handler that collects its events, and LangGraph's own keys in `configurable` begin with "__".
+    """
+    given: dict[str, Any] = {**(config or {}), "recursion_limit": None}
+    handlers = given.get("callbacks")
+    if isinstance(handlers, list) and handlers and hasattr(handlers[-1], "tap_output_aiter"):
+        given |= {"callbacks": handlers[:-1], "run_id": None}
+    given["configurable"] = [k for k in given.get("configurable") or () if not k.startswith("__")]
+    return any(given.values())
 
 
 @contextmanager

@@ -52,11 +52,13 @@ class RoleContract(Generic[View, Reply]):
 class UserRoles:
     """The roles that a user has replaced, with the label that outputs give each replacement.
 
-    A stored run knows only the `labels`, until it is given the `players` again.
+    A stored run knows only the `labels`, until it is given the `players` again. A player
+    `may_interrupt` only where each of its calls is a node of the user's graph.
     """
 
     labels: Mapping[str, str] = field(default_factory=dict)
     players: Mapping[str, Any] = field(default_factory=dict)
+    may_interrupt: bool = False
 
     @classmethod
     def given(cls, roles: object) -> "UserRoles":
@@ -131,8 +133,9 @@ class UserRoles:
                 return contract.read(view, stored["reply"], self.labels[name])
             if name not in self.players:
                 raise RunPaused(f"The journal has no reply of {name} at {context.key}.")
+            request = copy.deepcopy(contract.request(view))
             with user_tracing():
-                returned = _call(name, self.players[name], copy.deepcopy(contract.request(view)))
+                returned = _call(name, self.players[name], request, self.may_interrupt)
             try:
                 reply = _as_json(returned, contract.keys)
                 result = contract.read(view, reply, self.labels[name])
@@ -168,7 +171,7 @@ def _label(player: Any) -> str:
     return USER_PREFIX + name.strip("<>")[:_MAX_NAME_CHARS]
 
 
-def _call(name: str, player: Any, request: Json) -> Any:
+def _call(name: str, player: Any, request: Json, may_interrupt: bool) -> Any:
     from langgraph.errors import GraphInterrupt
 
     try:
@@ -182,10 +185,13 @@ def _call(name: str, player: Any, request: Json) -> Any:
                 raise
             return awaited(player.ainvoke(request))
     except GraphInterrupt:
+        if may_interrupt:
+            raise
         # LangGraph matches replies to interrupts by their order, which journalled replies upset.
         raise InputError(
-            f"roles[{name!r}] called interrupt, which a role cannot do. To ask a person, give "
-            "pause_at to simwright.study_graph."
+            f"roles[{name!r}] called interrupt, which a role cannot do here. To let a person "
+            "review a search, give pause_at to simwright.study_graph. To let one play an agent, "
+            "use simwright.round_graph."
         ) from None
 
 

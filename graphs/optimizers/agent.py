@@ -5,8 +5,9 @@
 Each reply is journalled before its calls are made, and each call's id follows from its place. The
 graph can therefore start again from the top, or from any checkpoint, and pays for nothing twice.
 
-A model that gives up, keeps making errors, reaches a cap or becomes unavailable is replaced by the
-rule for the rest of the segment. The answer's notes then say so.
+A model that gives up, keeps making errors or reaches a cap is replaced by the rule for the rest of
+the segment, and the answer's notes say so. An outage or a wrong key pauses the run instead: its
+owner can mend that, but cannot get back a budget that the rule has spent.
 """
 
 import json
@@ -16,6 +17,7 @@ from itertools import takewhile
 from typing import Any, Literal, TypedDict
 
 from simwright.agents.models.client import ModelPool, UnusableReply
+from simwright.agents.models.limits import CapReached
 from simwright.agents.models.tool_calls import ChatDecision
 from simwright.agents.roles.optimizer_agent import (
     OPTIMIZER_ROLE,
@@ -34,7 +36,7 @@ from simwright.graphs.optimizers import findings
 from simwright.graphs.optimizers.langchain_tools import OptimizerTool, with_graph_stream
 from simwright.graphs.optimizers.ledger import Ledger
 from simwright.graphs.optimizers.session import Session, has_ended
-from simwright.graphs.public import PublicBuilder, PublicGraph
+from simwright.graphs.public import PublicBuilder, PublicGraph, with_graph_advice
 from simwright.kinds.optimizers.kind import AGENT_STEP, RULES
 
 # These stop a model that loops: its replies in one segment, and the calls in one reply.
@@ -84,7 +86,7 @@ class Agent:
             return self._state(ledger)
 
     def ask_model(self, state: AgentState) -> AgentState:
-        """Ask the model for its next calls, or hand over to the rule."""
+        """Ask the model for its next calls. Failing that, hand over to the rule or pause."""
         assert self.model, "only an agent with a model comes here"
         progress = with_graph_stream(self.session.progress)
         with self.session.opened() as ledger:
@@ -104,9 +106,12 @@ class Agent:
                         decision = decide_by_model(pool.client(), view, context)
                 except UnusableReply as error:
                     reason = f"Its reply could not be used: {error}"
+                except CapReached as error:
+                    reason = _without_resume_advice(str(error))
                 except RunPaused as error:
                     raise_if_cancelled()
-                    reason = _without_resume_advice(str(error))
+                    self.session.pause(ledger, with_graph_advice(str(error)))
+                    return self._state(ledger) | {"next_node": "finish"}
                 else:
                     _add_step(ledger, self.model.name, decision)
             if reason:
@@ -279,7 +284,7 @@ def _hand_over(ledger: Ledger, model: ModelSettings, reason: str) -> str:
 
 
 def _without_resume_advice(message: str) -> str:
-    """Drop the sentence on resuming from a model's cap or outage, since the run goes on."""
+    """Drop the sentence on resuming from a model's cap, since the run goes on."""
     sentences = message.replace("\n", " ").split(". ")
     kept = [sentence.rstrip(".") for sentence in sentences if "simwright resume" not in sentence]
     return f"{'. '.join(kept)}."

@@ -18,7 +18,7 @@ from simwright.graphs.optimizers.actions import Action
 from simwright.graphs.optimizers.catalogue import study_catalogue
 from simwright.graphs.optimizers.schemas import strict_schema
 from simwright.graphs.optimizers.session import Session
-from simwright.graphs.public import stream_progress, without_checkpointer
+from simwright.graphs.public import PublicTool, stream_progress, without_checkpointer
 from simwright.runtime.progress import CombinedProgress, EventProgress, Progress
 from simwright.tools.typed import TypedTool
 
@@ -26,7 +26,7 @@ from simwright.tools.typed import TypedTool
 _ERROR_START_CHARS, _ERROR_END_CHARS = 900, 300
 
 
-class OptimizerTool(BaseTool):
+class OptimizerTool(PublicTool):
     """One tool of a session. It returns JSON, and reports an error as JSON with the key `error`.
 
     The schema is for the model. The session validates the arguments itself, so that an error says

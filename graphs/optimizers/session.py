@@ -132,6 +132,10 @@ class Session:
         with self.opened() as ledger:
             return self._publish(ledger.run)
 
+    def pause(self, ledger: Ledger, message: str) -> None:
+        """Pause the opened run, for a reason that lies outside its tools."""
+        self._stop(ledger.run, "paused", message)
+
     def _spend(self, ledger: Ledger, action: Action, key: str, progress: Progress) -> Json:
         run = ledger.run
         with self._activated(ledger, progress) as active:

@@ -18,7 +18,7 @@ from simwright.core.errors import InputError
 from simwright.core.schedule import format_schedule
 from simwright.core.search_records import Plan
 from simwright.core.skeleton import Skeleton
-from simwright.graphs.public import PublicBuilder
+from simwright.graphs.public import PublicBuilder, advising_graph_caller
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.search import discovery, formula_steps
 from simwright.graphs.search.effort import MIN_WITH_MODEL
@@ -146,7 +146,7 @@ def _steps(source: StudySource, work: Callable[[ActiveRun], Steps], opening: Ope
             opened = locked_journal(folder)
         else:
             opened = new_journal(folder, lambda draft: begin_run(draft, setup, folder, told=True))
-        with opened as journal:
+        with advising_graph_caller(), opened as journal:
             record = Run(journal)
             record.problem, record.history = setup.problem, setup.history
             driver = Driver(record, AskTellEvaluator(), Progress())

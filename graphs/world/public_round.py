@@ -8,7 +8,7 @@ round from those, which asks no agent. A move that has been checkpointed is neve
 from collections.abc import Mapping
 from contextlib import ExitStack
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any
 
@@ -23,7 +23,7 @@ from simwright.core.contract import CallContext, Json
 from simwright.core.errors import InputError, error_prefix
 from simwright.core.scene import Move, Round, State, frozen
 from simwright.core.seeds import derive_seed
-from simwright.graphs.public import Invocation, PublicBuilder
+from simwright.graphs.public import Invocation, PublicBuilder, advising_graph_caller
 from simwright.graphs.world.round import wire_round
 from simwright.kinds.world.kind import world_setup
 from simwright.runtime.execution.outputs import read_outputs
@@ -82,7 +82,7 @@ class _RoundNodes:
     def act(self, name: str, state: Json) -> Json:
         turn = next(index for index, names in enumerate(self.turns) if name in names)
         opened, played = self._round_before(turn, state)
-        with world_setup(self.setup).source.within():
+        with advising_graph_caller(), world_setup(self.setup).source.within():
             move = opened.engine.act(played, name, opened.context)
         made = {"action": _plain(move.action), "reason": move.reason, "by": move.by}
         return {"made": {name: made | {"clipped": [*move.clipped], "fallback": move.fallback}}}
@@ -132,9 +132,9 @@ class _RoundNodes:
             )
             resources.enter_context(models)
         cast = Cast(loaded.world, loaded.cast, seed, models)
-        engine = RoundEngine(
-            loaded.world, with_user_agents(loaded.world, cast, setup.roles, journal)
-        )
+        # Each agent has a node to itself here, so a reply cannot reach another's interrupt.
+        roles = replace(setup.roles, may_interrupt=True)
+        engine = RoundEngine(loaded.world, with_user_agents(loaded.world, cast, roles, journal))
         number, start = _read_state(state.get("world_state"), engine.initial)
         context = CallContext(f"round/{number}", derive_seed(seed, "round", number))
         return _OpenRound(engine, context, number, [engine.begin(design, start, context)])

@@ -1,5 +1,6 @@
 """The environment alone traces the user's code and none of Simwright's. A config traces it all."""
 
+import asyncio
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -59,6 +60,28 @@ def play(**keys):
 def test_the_environment_alone_traces_no_graph_and_no_model_call(traces):
     assert play().model_calls == 15
     assert not traces
+
+
+def test_no_way_of_calling_a_graph_or_a_tool_stands_for_a_config(traces, tmp_path):
+    async def call_async():
+        assert [event async for event in graph.astream_events({})]
+        await graph.abatch([{}])
+        await tool.ainvoke({"evaluations": 1})
+
+    study = (lambda design, seed: design["x"], {"x": sw.Real(0, 1)})
+    graph = sw.study_graph(*study, minimize="y", **SMALL)
+    tools = sw.optimizer_tools(*study, minimize="y", budget=20)
+    tool = next(tool for tool in tools if tool.name == "run_random")
+    graph.batch([{}, {}])
+    tool.invoke({"evaluations": 1})
+    asyncio.run(call_async())
+    next(tool for tool in sw.study_tools(tmp_path) if tool.name == "list_methods").invoke({})
+    chat = sw.chat_graph(workspace=tmp_path, model=FakeListChatModel(responses=["Hello."]))
+    assert chat.invoke({"messages": [("user", "hi")]})["messages"][-1].text == "Hello."
+    assert not traces
+    graph.with_config(tags=["pilot"]).batch([{}])
+    tool.invoke({"evaluations": 1}, {"tags": ["pilot"]})
+    assert names(traces) >= {"study", "run_random"}
 
 
 def test_the_environment_still_traces_the_users_simulator(traces):

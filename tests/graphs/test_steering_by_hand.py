@@ -10,10 +10,11 @@ from langchain_core.language_models import FakeListChatModel
 from langchain_core.runnables import RunnableLambda
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, StateGraph
-from langgraph.types import Command
+from langgraph.types import Command, interrupt
 
 import simwright as sw
 from simwright.runtime.run import Run
+from support.small_world import market
 
 SPACE = {"staff": sw.Real(0, 1), "rooms": sw.Real(0, 1)}
 STUDY = {"minimize": "cost", "budget": 24, "method": "random", "seed": 1}
@@ -111,7 +112,7 @@ def test_a_person_may_name_a_finalist_that_the_search_never_tried():
     outside = {"finalists": [{"staff": 2, "rooms": 0}]}
     assert "Finalist 1" in question(graph.invoke(Command(resume=outside), THREAD))["error"]
     mine = {"staff": 0.9, "rooms": 0.9}
-    state = graph.invoke(Command(resume={"finalists": [mine]}), THREAD)
+    state = graph.invoke(Command(resume=mine), THREAD)
     assert state["answer"]["design"] == mine
     assert "A person edited the finalists in this run." in state["answer"]["notes"]
 
@@ -251,3 +252,26 @@ def test_a_round_has_a_node_for_each_agent_and_a_thread_plays_round_after_round(
     assert alone.invoke({"design": {"tax": 4}, "world_state": first["world_state"]}) == second
     with pytest.raises(sw.InputError, match="Did you mean 'tax'"):
         alone.invoke({"design": {"taxx": 1}})
+
+
+def test_people_play_agents_of_a_round_through_interrupts():
+    roles = {"seller": lambda request: interrupt(request["name"])}
+    graph = sw.round_graph(market(), roles=roles, checkpointer=InMemorySaver())
+    prices = {"seller_1": 2, "seller_2": 4}
+    questions = graph.invoke({}, THREAD)["__interrupt__"]
+    replies = {question.id: {"price": prices[question.value]} for question in questions}
+    moves = graph.invoke(Command(resume=replies), THREAD)["moves"]
+    assert {name: moves[name]["action"]["price"] for name in prices} == prices
+    with pytest.raises(sw.SimulatorError, match=r"use simwright\.round_graph"):
+        sw.optimize(market(), roles=roles, budget=10, method="random")
+
+
+def test_a_graph_that_the_command_line_cannot_resume_gives_its_own_advice():
+    model = {"chat_model": FakeListChatModel(responses=["No."]), "max_calls": 1}
+    discovery = sw.discovery_graph({"x": sw.Real(0, 1)}, minimize="y", outputs=["z"], model=model)
+    for graph, given in [
+        (sw.round_graph(market(), model=model), {}),
+        (discovery, {"description": "A"}),
+    ]:
+        with pytest.raises(sw.RunPaused, match="build the graph with max_calls = N in its model"):
+            graph.invoke(given)

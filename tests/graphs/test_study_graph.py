@@ -17,6 +17,7 @@ from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.checkpoint.sqlite import SqliteSaver
 from langgraph.graph import END, START, StateGraph
 from langgraph.graph.state import CompiledStateGraph
+from langgraph.runtime import RunControl
 from langgraph.types import Command
 
 import simwright as sw
@@ -50,6 +51,7 @@ class Parent(TypedDict, total=False):
     model: str
     budget: int
     laps: int
+    history: list
     answer: dict
     run_folder: str
 
@@ -256,6 +258,40 @@ def test_leaving_a_stream_stops_the_spending_and_frees_the_run():
     assert not in_use(Path("run"))
     assert graph.invoke({}) == {"answer": expected(), "run_folder": str(Path("run").absolute())}
     assert len(bowl.calls) == 20
+
+
+def test_draining_a_parent_stops_its_study_within_the_search():
+    def drain(event):
+        if event.get("done") == 3 and event["type"] == "replication":
+            control.request_drain()
+
+    control, bowl = RunControl(), Bowl()
+    graph = sw.study_graph(bowl.simulate, SPACE, **STUDY, progress=drain)
+    parent = parent_of(graph, InMemorySaver())
+    for _, event in parent.stream(
+        {}, THREAD, stream_mode="custom", subgraphs=True, control=control
+    ):
+        if event.get("done") == 3:
+            break
+    assert len(bowl.calls) == 3
+    assert parent.invoke(None, THREAD)["answer"] == expected()
+    assert len(bowl.calls) == 20
+
+
+def test_the_input_may_turn_the_goal_round():
+    graph = sw.study_graph(Bowl().simulate, SPACE, **STUDY)
+    assert graph.invoke({"maximize": "cost"})["answer"] == expected(minimize=None, maximize="cost")
+    with pytest.raises(sw.InputError, match="give one of"):
+        graph.invoke({"minimize": "cost", "maximize": "cost"})
+
+
+def test_a_missing_thread_and_a_parents_key_with_another_meaning_are_explained():
+    graph = sw.study_graph(Bowl().simulate, SPACE, **STUDY, checkpointer=InMemorySaver())
+    with pytest.raises(sw.InputError, match="needs a thread"):
+        graph.invoke({})
+    assert graph.with_config(THREAD).invoke({})["answer"] == expected()
+    with pytest.raises(sw.InputError, match="The parent graph gave history"):
+        parent_of(graph).invoke({"history": ["Hello."]}, THREAD)
 
 
 def test_ctrl_c_stops_a_streamed_run():

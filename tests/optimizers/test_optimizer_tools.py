@@ -415,3 +415,22 @@ def test_a_server_without_native_tools_is_asked_for_json(bowl):
     with ScriptedServer([*script, {"tool": "confirm", "arguments": {}}]) as server:
         answer = sw.optimizer_agent(make(bowl), server.settings()).invoke({})["answer"]
     assert (answer["status"], answer["schedule"], answer["fallbacks"]) == ("finished", "sobol:6", 0)
+
+
+@pytest.mark.parametrize("has_folder", [False, True])
+def test_a_wrong_key_pauses_the_agent_and_leaves_the_budget_to_the_mended_model(
+    bowl, has_folder, tmp_path
+):
+    class Refused(Scripted):
+        def _generate(self, *arguments, **options):
+            raise PermissionError("Incorrect API key")
+
+    tools = make(bowl, out=tmp_path / "run" if has_folder else None)
+    answer = sw.optimizer_agent(tools, Refused(replies=[])).invoke({})["answer"]
+    assert (answer["status"], answer["fallbacks"], bowl.calls) == ("paused", 0, [])
+    assert answer["message"].endswith("then call the graph again.")
+    model = Scripted(replies=[[("run_random", {"evaluations": 6})], [("confirm", {})]])
+    with pytest.raises(sw.InputError, match="tools first"):
+        sw.optimizer_agent(model, tools)
+    answer = sw.optimizer_agent(tools, model).invoke({})["answer"]
+    assert (answer["status"], answer["fallbacks"], answer["model_calls"]) == ("finished", 0, 2)

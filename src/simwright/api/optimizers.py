@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simwright.api.paths import Location, out_folder
+from simwright.core.chat_models import is_chat_model
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
 from simwright.core.variables import Design, Variable
@@ -87,8 +88,9 @@ def optimizer_agent(
     `answer`, as the JSON of `result.json`, and the agent's `steps`. The run belongs to the tools,
     so the graph goes on from whatever they have done, and a second call returns the same answer.
 
-    If the model gives up, keeps making errors, reaches a cap or is unavailable, rules spend what is
-    left and confirm, and a note in the answer says so.
+    If the model gives up, keeps making errors or reaches a cap, rules spend what is left and
+    confirm, and a note in the answer says so. If it is unavailable or refuses the key, the answer's
+    status is `"paused"`, and the next call goes on.
 
     Args:
         tools: The tools from one call of `optimizer_tools`, or some of them. The agent always gets
@@ -101,6 +103,8 @@ def optimizer_agent(
     Raises:
         InputError: If the input is invalid. Nothing has been spent.
     """
+    if is_chat_model(tools):
+        raise InputError("Give the tools first, as in optimizer_agent(tools, model).")
     given = list(tools) if isinstance(tools, Iterable) else []
     own = [tool for tool in given if isinstance(tool, OptimizerTool)]
     if len(own) < len(given) or len({tool.session for tool in own}) != 1:

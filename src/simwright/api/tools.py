@@ -15,6 +15,7 @@ from pydantic import PrivateAttr, ValidationError
 from simwright.api.paths import Location, as_path
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, SimwrightError
+from simwright.graphs.public import PublicTool
 from simwright.graphs.toolbox.catalogue import build_tools
 from simwright.graphs.toolbox.guards import Approval, read_answer
 from simwright.graphs.toolbox.tool import StudyTool
@@ -67,7 +68,7 @@ def study_tools(
     return [_LangChainTool(tool, approve, progress) for tool in tools.values()]
 
 
-class _LangChainTool(BaseTool):
+class _LangChainTool(PublicTool):
     """A `StudyTool` for LangChain. Its message is the output's text, and its artifact the data."""
 
     response_format: Literal["content", "content_and_artifact"] = "content_and_artifact"

@@ -30,6 +30,8 @@ from simwright.runtime.unused_keys import refuse_unused
 
 # These keys of the `[simulator]` table may be given as arguments by themselves.
 _SIMULATOR_ARGUMENTS = ("timeout", "deterministic")
+# An override of either key replaces the goal, whichever of them stated it.
+_OPPOSITE_GOAL = {"minimize": "maximize", "maximize": "minimize"}
 
 
 def load_study(
@@ -137,6 +139,8 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
     for key, value in overrides.items():
         if value is None:
             continue
+        if (opposite := _OPPOSITE_GOAL.get(key)) and overrides.get(opposite) is None:
+            result.pop(opposite, None)
         if key in _SIMULATOR_ARGUMENTS:
             key, value = "simulator", {key: value}
         if key == "model" and is_chat_model(value):

@@ -225,7 +225,12 @@ def explain_errors(error: ValidationError, model: type[BaseModel] | None, at: st
         elif key == "metric_weights":
             line = 'metric_weights should be a table of weights, or "learned".'
         elif key == "model" and detail["type"] == "model_type":
-            line = "model should be a table of keys, or in Python a dict or a LangChain chat model."
+            line = (
+                "model should be a table with name and base_url. In Python it may also be a "
+                'LangChain chat model, such as init_chat_model("provider:name") returns.'
+            )
+        elif key == "simulator" and detail["type"] == "model_type":
+            line = 'simulator should be a table, as in simulator = { python = "file.py:simulate" }.'
         elif detail["type"] in ("model_type", "dict_type"):
             line = f"{key} should be a table of keys and values, or in Python a dict."
         elif detail["type"] in ("too_long", "string_too_long"):
