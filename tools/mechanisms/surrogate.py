@@ -27,7 +27,6 @@ from simwright.tools.structured.posterior import (
     LOSS,
     LOSS_WITH_SEED_OFFSETS,
     REMAINDER,
-    WARM_STEPS,
     GroupedObservations,
     Posterior,
     ProcessKey,
@@ -39,7 +38,7 @@ from simwright.tools.structured.settings import StructuredSettings
 # A contest is held whenever the rows have grown by this factor. The parts of the loss are many, so
 # theirs are held less often.
 CONTEST_GROWTH, PART_CONTEST_GROWTH = 1.25, 1.5
-# Rprop's steps for a process with a trend, in a contest.
+# Rprop's steps in a contest, for a process with a trend or one that has been out of use.
 CONTEST_STEPS = 10
 # A replica must cut the left-out error by about this share. Its shape was chosen on the same rows,
 # which flatters it a little.
@@ -139,7 +138,10 @@ class SteeredSurrogate(StructuredSurrogate):
         contest = self._contests.setdefault(key, _Contest())
         growth = PART_CONTEST_GROWTH if _is_part(key) else CONTEST_GROWTH
         if restart or self._size >= growth * contest.held_at or key not in self.hyperparameters:
-            plain = super()._fit_process(key, rows, specs, max(steps, WARM_STEPS), restart)
+            # A process that has been in use keeps to its usual steps. So a search that no replica
+            # ever steers takes exactly the course that it would without them.
+            steps = max(steps, CONTEST_STEPS) if contest.winner else steps
+            plain = super()._fit_process(key, rows, specs, steps, restart)
             return self._hold_contest(key, plain)
         if contest.winner and (steered := self._with_trend(key, contest.winner, rows, steps)):
             return steered
