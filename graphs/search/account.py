@@ -42,11 +42,11 @@ def _replicas(run: ActiveRun, record: SteeringRecord) -> list[str]:
             f"Replicas helped to choose {record.steered} of {counted(record.proposals, 'design')}."
         ]
     else:
-        said = ["No replica steered the search, since it predicted left-out results better alone."]
+        said = ["No replica steered the search, since none improved its left-out predictions."]
     if used := [score for score in record.replicas if score.steers]:
         said.append(_in_use(used))
     elif record.steered:
-        said.append("By the end, the search predicted left-out results better without them.")
+        said.append("Late in the search, they no longer improved its left-out predictions.")
     unused = {score.author for score in record.replicas} - {score.author for score in used}
     if used and (others := sorted(unused - {RULES})):
         said.append(f"It was not using {' or '.join(others)}.")
@@ -61,7 +61,7 @@ def _in_use(scores: list[ReplicaScore]) -> str:
         source = f"general shapes ({', '.join(dict.fromkeys(best.shapes.values()))})"
     others = f" {counted(len(scores) - 1, 'other replica')} helped too." if scores[1:] else ""
     return (
-        f"At the end the search modelled {best.target} with {source}, for a left-out error of "
+        f"The search last modelled {best.target} with {source}, for a left-out error of "
         f"{best.relative_error:.0%} of that without a replica.{others}"
     )
 
@@ -70,7 +70,8 @@ def _race(run: ActiveRun, winner: Design) -> str:
     optima = [f.design for f in run.recall("finalists", "", list[Finalist]) if f.from_replica]
     if not optima:
         return ""
-    return f"The replicas' optimum {'won' if winner in optima else 'lost'} the race."
+    outcome = "won" if winner in optima else "lost"
+    return f"After the search, a replica's optimum entered the race and {outcome}."
 
 
 def _schedule(run: ActiveRun) -> str:

@@ -1,5 +1,6 @@
 """Replicas steer `auto`, and the run says what they changed."""
 
+import math
 import random
 
 import pytest
@@ -45,12 +46,18 @@ def test_the_answer_and_the_report_say_what_planning_changed(steered):
     assert said in report
 
 
-def test_planning_off_fits_no_replica(tmp_path):
-    answer = sw.optimize(
-        total_cost, VARIABLES, **STUDY | {"budget": 20}, planning="off", out=tmp_path
-    )
-    assert answer.planning == ""
-    assert not records(tmp_path, "steering")
+def test_a_search_that_no_replica_steers_is_the_plain_search(tmp_path, monkeypatch):
+    monkeypatch.setattr("simwright.tools.mechanisms.surrogate.LEAD_PER_ROW", math.inf)
+    lots, designs = {"lot": sw.Real(1, 100), "crew": sw.Real(1, 50)}, {}
+    for planning in ("off", "quick"):
+        folder = tmp_path / planning
+        answer = sw.optimize(
+            lot_cost, lots, **STUDY | {"budget": 32}, planning=planning, out=folder
+        )
+        designs[planning] = [row.design for row in evaluations(folder)]
+        assert bool(records(folder, "steering")) == bool(answer.planning) == (planning != "off")
+    assert "No replica steered the search" in answer.planning
+    assert designs["quick"] == designs["off"]
 
 
 def test_ask_and_tell_is_steered_and_a_reopened_study_goes_the_same_way(tmp_path):

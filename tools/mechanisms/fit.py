@@ -79,7 +79,7 @@ class Sample:
     @cached_property
     def warped(self) -> Floats:
         """The values [o, n] on the asinh scale, with zero where one is missing."""
-        return np.nan_to_num(np.arcsinh((self.values - self.origin) / self.width))
+        return np.asarray(np.nan_to_num(np.arcsinh((self.values - self.origin) / self.width)))
 
     @cached_property
     def spread(self) -> Floats:
@@ -201,4 +201,4 @@ def finite_slopes(slopes: Floats) -> Floats:
 def _cost(residuals: Floats, parameters: Floats) -> Floats:
     """Return minus the log posterior density, for residuals [..., o, n] in units of the noise."""
     misfit = (FREEDOM + 1) * np.log1p(np.square(residuals) / FREEDOM).sum(axis=(-1, -2))
-    return np.asarray(misfit + np.square(parameters).sum(axis=-1)) / 2
+    return np.asarray((misfit + np.square(parameters).sum(axis=-1)) / 2)

@@ -121,7 +121,8 @@ class StudySpec(BaseModel):
     `"socrates"`, the procedure of that paper."""
     planning: Literal["off", "quick", "thorough"] = "quick"
     """The effort that `auto` or `socrates` spends on replicas and rehearsal. With `"quick"`,
-    `auto` rehearses only if the simulator is slow."""
+    replicas steer the search, and `auto` rehearses only if the simulator is slow. `"off"` does
+    neither."""
     seed: Count = 0
     """Every random number in the run derives from this."""
     workers: Count = Field(default=1, ge=1, le=MAX_BATCH)
