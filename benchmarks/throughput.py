@@ -40,6 +40,7 @@ def timed(workers, budget, scheduler):
             method="ga",
             settings={"ga": {"population": 32}},
             workers=workers,
+            batch=workers,
             scheduler=scheduler,
             out=out,
         )

@@ -10,8 +10,9 @@ from simwright.core.chat_models import ChatModels
 from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.graphs.run import ActiveRun, run_graph
 from simwright.graphs.studies import publish
-from simwright.runtime.driver import Driver, ResultsPending
+from simwright.runtime.driver import Driver
 from simwright.runtime.evaluators.ask_tell import AskTellEvaluator, record_results
+from simwright.runtime.evaluators.base import ResultsPending
 from simwright.runtime.folder import locked_journal, new_journal, read_journal, shell_quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.kind import Setup

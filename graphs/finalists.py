@@ -25,6 +25,10 @@ from simwright.tools.search.engine import SearchOptimizer
 if TYPE_CHECKING:
     from simwright.tools.replicas.ensemble import Replicas
 
+# The finalists are chosen without the search's last results if those are at most this share of all.
+# So few would seldom change the choice, and the slowest of them would keep every worker waiting.
+MAX_SHARE_IN_FLIGHT = 0.04
+
 
 def initial_state(run: ActiveRun) -> Json:
     """Return the graph's first state. It already has a winner if the segment only confirms."""
@@ -54,6 +58,8 @@ def race_finalists(
     from simwright.tools.confirmation.race import RACE, RaceTask, finalist_count
 
     problem, driver = run.problem, run.driver
+    spare = int(MAX_SHARE_IN_FLIGHT * (start - run.segment.start)) if run.budget.race else 0
+    driver.wait_for_results("finalists", leave=spare)
 
     def choose() -> list[Finalist]:
         count = finalist_count(run.budget.race)
@@ -70,7 +76,7 @@ def race_finalists(
         return start, entrants[0].design
     if len(entrants) == 1:
         run.note("no race", "There was only one finalist, so the race was not needed.")
-    task = RaceTask(problem, entrants, RESERVED_STREAMS + start)
+    task = RaceTask(problem, entrants, RESERVED_STREAMS + start, driver.overlaps)
     call = MethodCall("", RACE, task, run.budget.race)
     end = driver.advance("race", call, start + call.evaluations, phase="race")
 

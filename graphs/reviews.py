@@ -48,12 +48,13 @@ def review(run: ActiveRun, name: str, propose: Callable[[], Proposed]) -> Any:
     key, (answered, reply) = run.context(name).key, run.reviewer.reply or ("", None)
     decision = run.journal.get(_DECISION, key)
     # A resume without the graph may have gone past this point, and so accepted the value.
-    if decision or run.driver.position in run.driver.rows:
+    if decision or max(run.driver.rows, default=-1) >= run.driver.position:
         if answered == name:
             check_late_reply(run.record, run.reviewer)
         return decision["edit"] if decision else None
     if name not in run.reviewer.pause_at:
         return None
+    run.driver.save_running()
     proposed = propose()
     question = {"review": name, "question": proposed.question, proposed.key: proposed.value}
     question |= proposed.facts

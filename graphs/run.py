@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from pydantic import TypeAdapter
 
 from simwright.core.contract import CallContext, Result
+from simwright.core.errors import RunPaused
 from simwright.core.method import Method, MethodCall
 from simwright.core.registry import find_method
 from simwright.core.seeds import derive_seed
@@ -136,10 +137,13 @@ class ActiveRun:
         self.close()
 
     def search(self, key: str, phase: str, method: str, start: int, until: int) -> int:
-        """Run a search method from position `start` to `until`. Return the position reached."""
+        """Run a search method from position `start` to `until`. Return the position reached.
+
+        Its last replications may still be in flight, so that no worker waits for the next stage.
+        """
         seed = self.context("search").seed
         call = self.method_call(method, find_method(method), self.informed, until - start, seed)
-        return self.driver.advance(key, call, until, phase=phase)
+        return self.driver.advance(key, call, until, phase=phase, wait=False)
 
 
 def graph_of(setup: Setup) -> ModuleType:
@@ -160,4 +164,9 @@ def open_driver(
 ) -> Iterator[Driver]:
     """Open the evaluator that the study's kind names, and yield a driver over it."""
     with resolve_name(setup.kind.evaluator)(setup, run, runner, progress) as evaluator:
-        yield Driver(run, evaluator, progress)
+        driver = Driver(run, evaluator, progress)
+        try:
+            yield driver
+        except RunPaused:
+            driver.save_running()
+            raise

@@ -4,7 +4,7 @@ A study is a generator that holds the run open, and stops before each node of it
 The study's graph, from `graphs/stepwise.py`, takes it through those steps.
 
 One replication of `sw.optimize` passes through `start_steps` and `_segment_steps` here, then a node
-of the kind's workflow, `Driver.advance`, `SimulatorEvaluator.run`, a `Runner`, and `replicate`,
+of the kind's workflow, `Driver.advance`, `SimulatorEvaluator`, a `Runner`, and `replicate`,
 which calls the simulator. The driver then writes its row with `Journal.put_evaluation`.
 """
 

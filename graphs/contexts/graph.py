@@ -9,6 +9,7 @@ that this saves pay for more contexts.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Literal, TypedDict
 
 from simwright.core.answer import ContextsAnswer, Estimate
@@ -131,6 +132,9 @@ def _learn(run: ActiveRun, replications: int) -> int:
         return run.segment.start
     kind = ContextsKind.of(run.setup.kind)
     name, task = kind.method(run.spec), kind.task(run.spec)
+    if run.driver.overlaps:
+        # The rounds must keep their size if the run is resumed with other workers.
+        task = replace(task, batch=run.once("round size", "", int, lambda: run.spec.workers))
     call = run.method_call(name, METHODS[name], task, replications, training_seed(run.spec))
     return run.driver.advance("learn", call, run.segment.start + replications)
 

@@ -86,7 +86,11 @@ def search(run: ActiveRun, state: DescentState) -> DescentState:
     """Run an ordinary method to the end of its stage."""
     key, method, end = f"turn {state['stage']}", _method(run, state), _stage_end(run, state)
     run.progress.phase(f"Searching with {method}")
-    return {"position": run.search(key, "search", method, state["position"], end)}
+    position = run.search(key, "search", method, state["position"], end)
+    if state["stage"] + 1 < len(_stages(run)):
+        # A descent that follows starts from the best of these results.
+        run.driver.wait_for_results(key)
+    return {"position": position}
 
 
 def simulate(run: ActiveRun, state: DescentState) -> DescentState:

@@ -150,7 +150,7 @@ class RehearsalBench:
             self.total,
             self._seed,
             steps=self.effort.steps,
-            batch=run.spec.batch or 1,
+            batch=run.spec.batch or run.spec.workers,
             settings={
                 name: find_method(name).settings.model_validate(table)
                 for name, table in run.spec.settings.items()

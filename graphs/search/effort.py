@@ -63,6 +63,11 @@ def exploration(setup: Setup, rows: int, search: int) -> int:
     return max(0, min(wanted - rows, most))
 
 
+def spare_while_waiting(setup: Setup, left: int) -> int:
+    """Return how many of the `left` replications may run while planning waits for results."""
+    return max(0, left - _least(setup)[1]) // 2
+
+
 def can_plan(setup: Setup, rows: int, left: int) -> bool:
     """Return whether there are enough rows to learn replicas, and replications to plan for."""
     least_rows, least_left = _least(setup)

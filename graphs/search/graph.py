@@ -40,7 +40,13 @@ from simwright.graphs.search import (
     reviews,
     steering,
 )
-from simwright.graphs.search.effort import can_plan, exploration, planning_effort, will_plan
+from simwright.graphs.search.effort import (
+    can_plan,
+    exploration,
+    planning_effort,
+    spare_while_waiting,
+    will_plan,
+)
 from simwright.graphs.search.plan_lines import describe_method
 from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.kinds.search.kind import is_planned
@@ -84,7 +90,7 @@ def begin(run: ActiveRun, state: SearchState) -> SearchState:
     """Try the baseline, so that the search must beat it, and set the default schedule."""
     position = run.segment.start
     if baseline := untried_baseline(run):
-        position = _try_designs(run, "baseline", [baseline], position)
+        position = _try_designs(run, "baseline", [baseline], position, wait=False)
     method = default_method(run.spec) if run.spec.method in ("auto", SOCRATES) else run.spec.method
     schedule = _as_json(parse_schedule(method, run.search_end - position))
     return {"position": position, "schedule": schedule, "stage": 0, "round": 0, "checks": []}
@@ -95,6 +101,8 @@ def propose(run: ActiveRun, state: SearchState) -> SearchState:
     start = position = state["position"]
     if not steering.is_steered(run):
         return {}
+    if run.driver.in_flight and formula_steps.needs_a_result(run, start):
+        run.driver.wait_for_results("baseline")
     if formula_steps.needs_a_result(run, start):
         position = _try_designs(run, "middle", [run.problem.space.middle()], start, first_stream=0)
     if designs := steering.begin_steering(run, position):
@@ -110,15 +118,19 @@ def explore(run: ActiveRun, state: SearchState) -> SearchState:
         run.progress.phase("Exploring")
         until = position + count
         if run.spec.method == SOCRATES:
-            position = until = run.search("spread", "explore", "sobol", position, until)
+            position = until = _gather(run, "spread", "explore", "sobol", position, until)
         elif rehearsal_steps.asked_to_rehearse(run) or run.problem.limits:
             spread = min(count, max(0, SPACE_FILLING_ROWS - _usable_rows(run, position)))
             if spread:
-                position = run.search("spread", "explore", "sobol", position, position + spread)
+                # If the spread is all of the exploration, its results are needed next.
+                run_spread = _gather if spread == count else ActiveRun.search
+                position = run_spread(
+                    run, "spread", "explore", "sobol", position, position + spread
+                )
         if position < until:
             # The search goes on with the same optimiser, unless planning changes its problem.
             key = f"turn {state['stage']}"
-            position = run.search(key, "explore", DEFAULT_METHOD, position, until)
+            position = _gather(run, key, "explore", DEFAULT_METHOD, position, until)
             steering.record_replicas(run, position)
     return _advanced(run, state, position)
 
@@ -148,7 +160,7 @@ def weigh_rehearsal(run: ActiveRun, state: SearchState) -> SearchState:
         # These are the first steps of the search, whose optimiser goes on under the same key.
         until = min(position + count, run.search_end)
         run.progress.phase(f"Searching with {DEFAULT_METHOD}")
-        position = run.search(f"turn {state['stage']}", "search", DEFAULT_METHOD, position, until)
+        position = _gather(run, f"turn {state['stage']}", "search", DEFAULT_METHOD, position, until)
         moved = _advanced(run, state, position)
     if reason := rehearsal_steps.reason_to_skip(run, position):
         run.note(
@@ -335,8 +347,27 @@ def _usable_rows(run: ActiveRun, position: int) -> int:
     return run.setup.complete_rows + sum(result.ok for result in run.results_before(position))
 
 
+def _gather(run: ActiveRun, key: str, phase: str, method: str, start: int, until: int) -> int:
+    """Search until there are as many results as positions before `until`. Return the position.
+
+    Free workers go on searching meanwhile, as far as that leaves enough of the budget to plan for.
+    """
+    position = run.search(key, phase, method, start, until)
+    last = until + spare_while_waiting(run.setup, run.search_end - until)
+    while run.driver.in_flight and position < (end := min(until + len(run.driver.in_flight), last)):
+        position = run.search(key, phase, method, position, end)
+    run.driver.wait_for_results(f"{phase} {until}", leave=max(0, position - until))
+    return position
+
+
 def _try_designs(
-    run: ActiveRun, label: str, designs: list[Design], start: int, first_stream: int | None = None
+    run: ActiveRun,
+    label: str,
+    designs: list[Design],
+    start: int,
+    first_stream: int | None = None,
+    *,
+    wait: bool = True,
 ) -> int:
     run.progress.phase(f"Trying the {label}")
     # On the search's latest seed, they can be compared with its latest designs.
@@ -344,7 +375,8 @@ def _try_designs(
     streams = (result.request.stream for result in results)
     stream = max((used for used in streams if used is not None), default=first_stream)
     requests = [Request(design, stream=stream) for design in designs]
-    return run.driver.evaluate(f"{label} {start}", requests, start, phase="opening", label=label)
+    key = f"{label} {start}"
+    return run.driver.evaluate(key, requests, start, phase="opening", label=label, wait=wait)
 
 
 def _advanced(run: ActiveRun, state: SearchState, position: int) -> SearchState:

@@ -85,13 +85,25 @@ def reason_to_skip(run: ActiveRun, position: int) -> str:
             return ""
         if run.setup.simulator is None:
             return "the run cannot tell whether your simulator is slow enough to repay its time"
-        seconds = statistics.median([result.cost for result in run.results_before(position)] or [0])
+        seconds = _median_seconds(run, position)
         ahead = seconds * (run.search_end - position)
         if seconds >= MIN_REPLICATION_SECONDS and ahead >= MIN_SIMULATION_SECONDS:
             return ""
         return "with a simulator this fast it is unlikely to repay its time"
 
     return run.once("rehearsal skipped", "", str, decide)
+
+
+def _median_seconds(run: ActiveRun, position: int) -> float:
+    """Return the median time of a replication, or zero if none has finished.
+
+    The results that have arrived lean towards the quick ones. So this takes as many replications in
+    the order in which they started, and counts one that is still running as slow.
+    """
+    seconds = {p: result.cost for p, result in run.driver.results_by_position(end=position).items()}
+    earliest = sorted([*seconds, *run.driver.in_flight])[: len(seconds)]
+    slowest = max(seconds.values(), default=0.0)
+    return statistics.median([seconds.get(p, slowest) for p in earliest] or [0.0])
 
 
 def replicas_at(run: ActiveRun, fitted: int, position: int) -> "Replicas":

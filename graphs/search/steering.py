@@ -29,12 +29,13 @@ def begin_steering(run: ActiveRun, position: int) -> list[Design]:
     The middle of the space is tried beside them, so that a poor proposal costs little.
     """
     formulas, starts = formula_steps.first_formulas(run, position)
-    before = len(run.known_results(position))
+    tried = [result.request.design for result in run.known_results(position)]
+    tried += [request.design for request in run.driver.in_flight.values()]
+    before = len(tried)
     last = None if run.budget.race else before + run.search_end - position - 1
     run.informed = replace(run.informed, steering=Steering(formulas, optimum_at=last))
     if not starts:
         return []
-    tried = [result.request.design for result in run.known_results(position)]
     designs = [*starts, *([] if before else [run.problem.space.middle()])]
     new = [d for index, d in enumerate(designs) if d not in [*tried, *designs[:index]]]
     return new[: max(1, min(default_initial(run.problem), (run.search_end - position) // 3))]

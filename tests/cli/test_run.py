@@ -117,6 +117,9 @@ def test_results_depend_on_the_batch_and_not_on_where_it_runs():
     assert simwright(*RUN, "three", "--workers", 3).json == answer
     with dask_cluster(workers=1, threads=2) as cluster:
         assert simwright(*RUN, "dask", "--scheduler", cluster.address).json == answer
+        edit("study.toml", "batch = 4", "workers = 2")
+        busy = simwright(*RUN, "busy", "--scheduler", cluster.address).json
+    assert (busy["status"], busy["evaluations"], len(exported("busy"))) == ("finished", 40, 40)
     assert exported("one") == exported("three") == exported("dask")
 
 

@@ -60,16 +60,30 @@ class RaceTask(NamedTuple):
     problem: Problem
     finalists: Sequence[Finalist]
     first_stream: int
+    overlap_rounds: bool = False
 
 
 RACE = Method(lambda task, settings, seed: Race(*task), "Races the finalists on common seeds.")
 
 
 class Race:
-    """An optimiser over a few designs. Round i runs them on stream `first_stream + i`."""
+    """An optimiser over a few designs. Round i runs them on stream `first_stream + i`.
 
-    def __init__(self, problem: Problem, finalists: Sequence[Finalist], first_stream: int) -> None:
+    With `overlap_rounds`, a round may be planned from the results that have arrived so far. Those
+    may be the quick ones, but they only decide who runs: the winner is chosen from all results.
+    """
+
+    asynchronous = True
+
+    def __init__(
+        self,
+        problem: Problem,
+        finalists: Sequence[Finalist],
+        first_stream: int,
+        overlap_rounds: bool = False,
+    ) -> None:
         self._problem, self._finalists, self._first_stream = problem, finalists, first_stream
+        self._overlap_rounds = overlap_rounds
         self._points = problem.space.encode([finalist.design for finalist in finalists])
         moments = np.array([[f.means, f.standard_errors, f.noises] for f in finalists])
         means, errors, noises = moments.transpose(1, 0, 2)
@@ -88,9 +102,13 @@ class Race:
         self._loss_spread = 0.0
         self._observations, self._streams = Observations(problem), list[int]()
 
+    def expect(self, requests: Sequence[Request]) -> None:
+        """Ignore the search's last replications until they are told."""
+
     def ask(self, limit: int) -> Sequence[Request]:
-        """Return the rest of this round. The next is planned once every result is in."""
-        if not self._queue and not self._pending and len(self._finalists) > 1:
+        """Return the rest of this round. Unless rounds overlap, the next waits for its results."""
+        may_plan = self._overlap_rounds or not self._pending
+        if not self._queue and may_plan and len(self._finalists) > 1:
             runners = self._contenders()
             # A long race looks at the results less and less often, to keep its cost linear.
             rounds = max(1, limit // len(runners), len(self._scores) // 8)

@@ -42,6 +42,7 @@ class PolicyLearner(ABC):
     """
 
     name: str
+    asynchronous = True
 
     def __init__(self, task: PolicyTask, plan: TrainingPlan, seed: int) -> None:
         self.task, self.domain = task, task.distribution.domain

@@ -102,7 +102,8 @@ class Strategy(ABC):
 
 
 class _PendingProposal(NamedTuple):
-    number: int
+    # The number is None if an earlier stage proposed the point.
+    number: int | None
     proposal: Floats
     point: Floats
 
@@ -110,6 +111,7 @@ class _PendingProposal(NamedTuple):
 class SearchOptimizer:
     """A strategy as the `Optimizer` of one real run. Results may arrive late and in any order."""
 
+    asynchronous = True
     # The settings of the model that `recommend` uses for results on common random numbers.
     _settings: StructuredSettings | None = None
 
@@ -120,6 +122,13 @@ class SearchOptimizer:
         self._proposed = 0
         self._pending: dict[bytes, list[_PendingProposal]] = {}
         self.fallbacks = self._search.fallbacks
+
+    def expect(self, requests: Sequence[Request]) -> None:
+        """Count the replications that an earlier stage has left in flight as pending."""
+        for request in requests:
+            point = self._search.space.encode([request.design])[0]
+            entry = _PendingProposal(None, point[None], point)
+            self._pending.setdefault(point_key(point), []).append(entry)
 
     def ask(self, limit: int) -> Sequence[Request]:
         """Return up to `limit` designs, for one replication each."""
@@ -145,7 +154,8 @@ class SearchOptimizer:
             key = point_key(observations.points[0, row])
             if key in self._pending:
                 entry = self._pending[key].pop(0)
-                self._strategy.observe(entry.number, entry.proposal, row)
+                if entry.number is not None:
+                    self._strategy.observe(entry.number, entry.proposal, row)
                 if not self._pending[key]:
                     del self._pending[key]
 

@@ -68,6 +68,12 @@ class StructuredOptimizer(SearchOptimizer):
             steered=earlier.steered + self._steered,
         )
 
+    def expect(self, requests: Sequence[Request]) -> None:
+        """Count an earlier stage's replications as pending, and their seeds as used."""
+        super().expect(requests)
+        for request in requests:
+            self._block.add(self._problem.space.encode([request.design])[0], request.stream)
+
     @one_blas_thread()
     def ask(self, limit: int) -> Sequence[Request]:
         """Return up to `limit` replications. No design gets the same seed twice."""
@@ -156,14 +162,19 @@ class CommonRandomNumbers:
     def observe(self, point: Floats, stream: int | None, *, ok: bool) -> None:
         """Take note of a result, which may come from an earlier stage of the search."""
         self._any_success |= ok
+        if self.add(point, stream):
+            # The seed may have caused the failure, and would then fail every design.
+            self._closed |= not ok
+
+    def add(self, point: Floats, stream: int | None) -> bool:
+        """Take note that a design has been given a seed. Return whether that is this block's."""
         if stream is None or not self.stream <= stream < RESERVED_STREAMS:
-            return
+            return False
         if stream >= self.stream + self.replications:
             self._reset(stream)
         if not self.contains(point):
             self.points.append(point)
-        # The seed may have caused the failure, and would then fail every design.
-        self._closed |= not ok
+        return True
 
     def contains(self, point: Floats) -> bool:
         """Return whether the design has been given this block's seeds."""

@@ -44,6 +44,8 @@ class FixedBudgetSelector:
     failures, some replications therefore go to the best rival that may prove more reliable.
     """
 
+    asynchronous = True
+
     def __init__(
         self,
         alternatives: Alternatives,
@@ -212,6 +214,8 @@ class IndifferenceZoneSelector:
     Stage r of every alternative runs on stream r, which gives common random numbers. A round is
     screened once all its results are in, so the pick does not depend on their order of arrival.
     """
+
+    asynchronous = True
 
     def __init__(
         self,

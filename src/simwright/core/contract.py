@@ -70,7 +70,12 @@ class Recommendation:
 
 
 class Optimizer(Protocol):
-    """A method that asks for replications and learns from them. It never holds the simulator."""
+    """A method that asks for replications and learns from them. It never holds the simulator.
+
+    It is told all that it asked for before it is asked again, unless it sets `asynchronous = True`
+    or the user tells the results. If it has `expect(requests)`, it may also start while an earlier
+    stage's replications are in flight, and is given those first.
+    """
 
     def ask(self, limit: int) -> Sequence[Request]:
         """Return requests for at most `limit` replications in all, or none when finished."""

@@ -56,8 +56,13 @@ class MethodCall:
 class FixedRequests:
     """An optimiser that asks for a given list of requests in order, and learns nothing."""
 
+    asynchronous = True
+
     def __init__(self, requests: Sequence[Request]) -> None:
         self._requests, self._asked = requests, 0
+
+    def expect(self, requests: Sequence[Request]) -> None:
+        """Ignore the replications that an earlier stage has left in flight."""
 
     def ask(self, limit: int) -> Sequence[Request]:
         """Return the next `limit` requests."""

@@ -3,23 +3,29 @@
 A graph's node passes a `MethodCall` to `Driver.advance`, which builds the optimiser and repeats
 three steps:
 
-1. `_ask` gets requests from the optimiser, checks their designs, gives each replication a position
-   and a seed, and looks that position up in the journal.
-2. `_evaluate` passes the replications to the `Evaluator`, and journals each one as it finishes.
-   For a simulator, that is the `SimulatorEvaluator` in `evaluators/simulator.py`.
-3. `_tell` gives the results to the optimiser.
+1. `_tell` gives the optimiser the results that have arrived.
+2. `_ask` gets requests from it, checks their designs, gives each replication a position and a seed,
+   and looks that position up in the journal.
+3. `_submit` passes the replications to the `Evaluator`, and `_collect` journals each as it
+   finishes. For a simulator, that is the `SimulatorEvaluator` in `evaluators/simulator.py`.
 
 Positions are absolute, so a node that runs again, as on a resume, pays for nothing twice.
+
+In batches, the optimiser is asked again once all of its results are in. With an asynchronous
+evaluator it is asked as soon as there is room, so what it proposes depends on the order of arrival.
+Each ask is then journalled first, with the positions that were told before it. A resume repeats
+that order, and submits again only what has no result. A replication is *in flight* from its ask
+until it is told, and no node sees its result before then, so that nodes repeat their steps too.
 """
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 
 from simwright.agents.models.tracing import user_tracing
-from simwright.core.contract import Optimizer, Request, Result
+from simwright.core.contract import Json, Optimizer, Request, Result
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.method import FixedRequests, Method, MethodCall
 from simwright.core.rounds import rounds_in
@@ -33,10 +39,8 @@ from simwright.runtime.progress import Progress
 from simwright.runtime.run import Run
 
 _FIXED_REQUESTS = Method(lambda requests, settings, seed: FixedRequests(requests))
-
-
-class ResultsPending(Exception):
-    """The run cannot go on until an asynchronous evaluator has results, or takes more work."""
+# The journal's name for the record of what had been told at an ask, or after a wait.
+_ASK = "ask"
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class _Assignment:
     until: int
     phase: str = "search"
     batch: int | None = None
+    wait: bool = True
 
 
 class Driver:
@@ -59,6 +64,7 @@ class Driver:
         rows: The run's replications by position: the same dict as `Run.evaluations`, which the
             driver thus keeps up to date. If the evaluator keeps state, it is an empty one instead.
         excluded_baseline: The baseline, if the study's space excludes it.
+        overlaps: Whether workers get new replications while others are still running.
     """
 
     def __init__(self, run: Run, evaluator: Evaluator, progress: Progress) -> None:
@@ -67,7 +73,9 @@ class Driver:
         self.optimizer: Optimizer | None = None
         self.rows = {} if evaluator.keeps_state else run.evaluations
         self.excluded_baseline = excluded_baseline(run)
-        self._optimizer_key = ""
+        self.overlaps = evaluator.asynchronous and not evaluator.is_external
+        # The optimiser's key, and the position at which it was built.
+        self._optimizer_key, self._optimizer_start = "", 0
         self._latest: _Assignment | None = None
         # The position that each finished call of `advance` reached, by its key and its `until`.
         self._reached: dict[tuple[str, int], int] = {}
@@ -75,11 +83,11 @@ class Driver:
         # Segments before the first success show a broken simulator, not bad designs. Ignore them.
         success = min((p for p, row in self.rows.items() if row.status == "ok"), default=math.inf)
         self._first_position = max(s.start for s in run.segments if s.start <= success)
-        # For an asynchronous evaluator: the replications that the optimiser has not been told of,
-        # the number of asks under each key, and whether the last ask returned nothing.
+        # The replications that the optimiser has not been told of, the number of asks under each
+        # key, whether the last ask returned nothing, and whether an error has stopped `_collect`.
         self._in_flight: dict[int, Replication] = {}
         self._ask_counts: Counter[str] = Counter()
-        self._last_ask_was_empty = False
+        self._last_ask_was_empty = self._was_stopped = False
         self._spent = run.spent
         progress.follow(run)
         progress.spent(self._spent, run.segment.budget)
@@ -94,13 +102,15 @@ class Driver:
         *,
         phase: str = "search",
         batch: int | None = None,
+        wait: bool = True,
     ) -> int:
         """Run a method up to position `until`. Return the position reached, which may be less.
 
         Consecutive calls with the same `key` share one optimiser, so a key must be unique within
-        the segment. `batch` replaces the study's batch size.
+        the segment. `batch` replaces the study's batch size. Without `wait`, a driver that
+        `overlaps` returns after the last ask, and what is in flight is told to the next optimiser.
         """
-        return self._advance(_Assignment(key, call, until, phase, batch))
+        return self._advance(_Assignment(key, call, until, phase, batch, wait))
 
     def evaluate(
         self,
@@ -110,13 +120,14 @@ class Driver:
         *,
         phase: str = "confirm",
         label: str = "",
+        wait: bool = True,
     ) -> int:
         """Run one replication of each request from position `start`. Return the position reached.
 
         `label` is journalled in place of a method's name.
         """
         call = MethodCall(label, _FIXED_REQUESTS, requests, len(requests))
-        return self.advance(key, call, start + len(requests), phase=phase)
+        return self.advance(key, call, start + len(requests), phase=phase, wait=wait)
 
     def step(self, key: str, call: MethodCall, start: int, end: int) -> int:
         """Ask a searching method once, with the positions from `start` up to `end` to spend.
@@ -125,6 +136,7 @@ class Driver:
         """
         self.position, assignment = start, _Assignment(key, call, end)
         self._step(assignment, self._optimizer_for(assignment))
+        self._tell_all()
         return self.position
 
     def run_batch(self, requests: Sequence[Request], start: int, phase: str) -> list[Result]:
@@ -138,8 +150,27 @@ class Driver:
             for request in requests
             for replication in self._assign(request, request.design, request.n, phase, "")
         ]
-        self._evaluate(Batch(replications))
+        self._submit(Batch(replications))
+        self._wait_until(lambda: all(map(self._has_result, replications)))
         return [r.result or self.rows[r.row.position].result for r in replications]
+
+    def wait_for_results(self, key: str, leave: int = 0) -> None:
+        """Wait until at most `leave` replications are in flight. `key` names the place."""
+        if len(self._in_flight) <= leave:
+            return
+        key = f"{self._run.segment.index}/wait for {key}"
+        if not (record := self._run.journal.get(_ASK, key)):
+            self._wait_until(lambda: len(self._in_flight) - len(self._arrived()) <= leave)
+            self._run.journal.put(_ASK, key, record := {"heard": self._arrived()})
+        self._tell(record["heard"])
+
+    def save_running(self) -> None:
+        """Let the running replications finish, so that a pause does not waste them.
+
+        They are journalled but stay in flight, so the run takes the same steps with or without it.
+        """
+        if self.overlaps and not self._was_stopped:
+            self._wait_until(lambda: len(self._arrived()) == len(self._in_flight))
 
     def resume(self) -> None:
         """Continue the call of `advance` that raised `ResultsPending`, without running its node."""
@@ -158,13 +189,19 @@ class Driver:
 
     # Reading results
 
+    @property
+    def in_flight(self) -> dict[int, Request]:
+        """The replications whose results are not known yet, by position."""
+        rows = (replication.row for replication in self._in_flight.values())
+        return {row.position: Request(row.design, stream=row.stream) for row in rows}
+
     def results_by_position(self, start: int = 0, end: int | None = None) -> dict[int, Result]:
         """Return the run's results from `start` up to `end`, or up to the current position."""
         positions = range(max(start, self._first_position), self.position if end is None else end)
         # A result never changes, and rebuilding them all for each node would slow a long run.
-        cache = self._result_cache
+        cache, unknown = self._result_cache, self._in_flight if self.overlaps else ()
         for position in positions:
-            row = None if position in cache else self.rows.get(position)
+            row = None if position in cache or position in unknown else self.rows.get(position)
             if row and self._is_usable(row):
                 cache[position] = self._run.problem.with_failure_value(row.result)
         return {position: cache[position] for position in positions if position in cache}
@@ -206,34 +243,69 @@ class Driver:
         goal = assignment.key, assignment.until
         if goal not in self._reached:
             self._latest, optimizer = assignment, self._optimizer_for(assignment)
-            step = self._step_asynchronously if self.evaluator.asynchronous else self._step
-            while self.position < assignment.until and step(assignment, optimizer):
+            while self.position < assignment.until and self._step(assignment, optimizer):
                 pass
-            self._tell_remaining(optimizer)
+            if assignment.wait or not self.overlaps:
+                self._tell_all()
+            self._last_ask_was_empty = False
             self._reached[goal] = self.position
             self._record_fallbacks(assignment.key, optimizer)
         return self._reached[goal]
 
     def _optimizer_for(self, assignment: _Assignment) -> Optimizer:
-        """Return the optimiser under the assignment's key. A new one is told all known results."""
+        """Return the optimiser under the assignment's key. A new one is told all known results.
+
+        It takes over what is in flight if it can `expect` that. Otherwise the driver waits.
+        """
         if self.optimizer is None or assignment.key != self._optimizer_key:
             call = assignment.call
-            self.optimizer = call.method.build(call.task, call.settings, call.seed)
-            self._optimizer_key = assignment.key
+            optimizer = call.method.build(call.task, call.settings, call.seed)
+            if not (expect := getattr(optimizer, "expect", None)):
+                self._tell_all()
+            self.optimizer = optimizer
+            self._optimizer_key, self._optimizer_start = assignment.key, self.position
             # A result that depends on a state cannot be rebuilt from its row.
             if not self.evaluator.keeps_state:
-                self.optimizer.tell(self.results())
+                optimizer.tell(self.results())
+            if expect and self._in_flight:
+                expect([r for r in self.in_flight.values() if r.design != self.excluded_baseline])
         return self.optimizer
 
     def _step(self, assignment: _Assignment, optimizer: Optimizer) -> bool:
-        """Ask for one batch, evaluate it and tell it. Return whether anything was asked for."""
-        limit = assignment.batch or self.evaluator.capacity()
-        if not (replications := self._ask(assignment, optimizer, limit)):
+        """Tell what has arrived, ask once, and submit that. Return whether to go on."""
+        evaluator, journal = self.evaluator, self._run.journal
+        key = f"{self._run.segment.index}/{assignment.key}/{self._ask_counts[assignment.key]}"
+        stored = journal.get(_ASK, key) if evaluator.asynchronous else None
+        if not stored and evaluator.is_external and self._has_tried_every_design(assignment):
             return False
-        is_last = self.position >= assignment.until
-        self._evaluate(Batch(replications, _reads_arrays(optimizer), is_last))
-        self._tell(optimizer, replications)
-        return True
+        record = stored or self._wait_for_room(assignment, optimizer)
+        self._tell(record["heard"])
+        replications = self._ask(assignment, optimizer, record["limit"])
+        if evaluator.asynchronous and not stored:
+            pending = {r.row.position: r.row for r in replications if evaluator.is_external}
+            with journal.transaction():
+                journal.put(_ASK, key, record)
+                for row in pending.values():
+                    journal.put_evaluation(row)
+            self.rows.update(pending)
+        if replications and not (stored and evaluator.is_external):
+            is_last = self.position >= assignment.until
+            self._submit(Batch(replications, _reads_arrays(optimizer), is_last))
+        self._ask_counts[assignment.key] += 1
+        self._in_flight |= {r.row.position: r for r in replications}
+        self._last_ask_was_empty = not replications
+        return bool(self._in_flight)
+
+    def _wait_for_room(self, assignment: _Assignment, optimizer: Optimizer) -> Json:
+        """Wait until the optimiser may be asked. Return what to tell it, and the ask's limit."""
+        evaluator = self.evaluator
+        if evaluator.is_external or (self.overlaps and getattr(optimizer, "asynchronous", False)):
+            # An optimiser that had nothing to ask for needs another result first.
+            self._wait_until(lambda: not self._last_ask_was_empty or bool(self._arrived()))
+            self._wait_until(lambda: evaluator.capacity() > 0)
+            return {"heard": self._arrived(), "limit": evaluator.capacity()}
+        self.save_running()
+        return {"heard": [*self._in_flight], "limit": assignment.batch or evaluator.capacity()}
 
     def _ask(self, assignment: _Assignment, optimizer: Optimizer, limit: int) -> list[Replication]:
         """Return the optimiser's next replications.
@@ -272,11 +344,27 @@ class Driver:
             self.position += steps
         return replications
 
+    def _submit(self, batch: Batch) -> None:
+        """Pass a batch to the evaluator. Unless that is asynchronous, wait for all of it."""
+        self._was_stopped = True
+        self.evaluator.submit(batch)
+        self._was_stopped = False
+        if not self.evaluator.asynchronous:
+            self._collect(wait=True)
+
+    def _wait_until(self, condition: Callable[[], bool]) -> None:
+        """Journal the results that are ready, and then more until the condition holds."""
+        if self.evaluator.asynchronous:
+            self._collect(wait=False)
+            while not condition():
+                self._collect(wait=True)
+
     @user_tracing()
-    def _evaluate(self, batch: Batch) -> None:
-        """Pass a batch to the evaluator, and journal each row that it yields."""
+    def _collect(self, *, wait: bool) -> None:
+        """Journal each row that the evaluator yields."""
         run, journal = self._run, self._run.journal
-        for entry in self.evaluator.run(batch):
+        self._was_stopped = True
+        for entry in self.evaluator.collect(wait=wait):
             row = entry.row
             if entry.records:
                 with journal.transaction():
@@ -289,11 +377,36 @@ class Driver:
                 self.rows[row.position] = row
             self._spent += 1
             self._progress.replicated(row, run.problem.space, self._spent, run.segment.budget)
+        self._was_stopped = False
 
-    def _tell(self, optimizer: Optimizer, replications: Sequence[Replication]) -> None:
-        """Tell the results in the order of the replications, whichever finished first."""
-        with_samples = _reads_arrays(optimizer)
-        optimizer.tell([r.result or self._stored_result(r, with_samples) for r in replications])
+    def _has_result(self, replication: Replication) -> bool:
+        return self.rows.get(replication.row.position, replication.row).status != "pending"
+
+    def _arrived(self) -> list[int]:
+        """Return the positions in flight whose results are in the journal."""
+        return [position for position, r in self._in_flight.items() if self._has_result(r)]
+
+    def _tell_all(self) -> None:
+        self._tell([*self._in_flight])
+
+    def _tell(self, positions: Sequence[int]) -> None:
+        """Wait for the results at these positions, and tell them in order of position."""
+        # With another machine's rounding, a resumed method may not ask for all that it once did.
+        replications = [self._in_flight[p] for p in positions if p in self._in_flight]
+        if not replications:
+            return
+        self._wait_until(lambda: all(map(self._has_result, replications)))
+        for replication in replications:
+            del self._in_flight[replication.row.position]
+        if self.overlaps:
+            start, excluded = self._optimizer_start, self.excluded_baseline
+            replications = [
+                r for r in replications if r.row.position >= start or r.row.design != excluded
+            ]
+        assert self.optimizer, "an optimiser asked for them"
+        with_samples = _reads_arrays(self.optimizer)
+        if results := [r.result or self._stored_result(r, with_samples) for r in replications]:
+            self.optimizer.tell(results)
 
     def _stored_result(self, replication: Replication, with_samples: bool) -> Result:
         row = self.rows[replication.row.position]
@@ -316,58 +429,14 @@ class Driver:
                 {"part": "Gaussian process", "reason": f"{reason}, in {counted(count, 'step')}"},
             )
 
-    # Asynchronous evaluation
-
-    def _step_asynchronously(self, assignment: _Assignment, optimizer: Optimizer) -> bool:
-        """Tell the results that have arrived, and ask again. Return whether to go on.
-
-        What an optimiser asks for depends on what it has been told. So each ask is journalled with
-        the positions that were told before it, and another process repeats exactly that order.
-        """
-        journal = self._run.journal
-        key = f"{self._run.segment.index}/{assignment.key}/{self._ask_counts[assignment.key]}"
-        stored = journal.get("ask", key)
-        if stored:
-            arrived, limit = stored["heard"], stored["limit"]
-        else:
-            arrived, limit = self._arrived(), self.evaluator.capacity()
-            if len(arrived) == len(self._in_flight) and self._has_tried_every_design(assignment):
-                return False
-            if limit <= 0 or (self._last_ask_was_empty and not arrived):
-                raise ResultsPending
-        if arrived:
-            self._tell(optimizer, [self._in_flight.pop(position) for position in arrived])
-        replications = self._ask(assignment, optimizer, limit)
-        if not stored:
-            with journal.transaction():
-                journal.put("ask", key, {"heard": arrived, "limit": limit})
-                for replication in replications:
-                    journal.put_evaluation(replication.row)
-            self.rows.update({r.row.position: r.row for r in replications})
-            self._evaluate(Batch(replications, _reads_arrays(optimizer)))
-        self._ask_counts[assignment.key] += 1
-        self._in_flight |= {r.row.position: r for r in replications}
-        self._last_ask_was_empty = not replications
-        return bool(self._in_flight)
-
-    def _tell_remaining(self, optimizer: Optimizer) -> None:
-        """Tell all that is in flight. Raise `ResultsPending` if some of it has no result yet."""
-        if len(self._arrived()) < len(self._in_flight):
-            raise ResultsPending
-        if replications := [*self._in_flight.values()]:
-            self._in_flight.clear()
-            self._tell(optimizer, replications)
-        self._last_ask_was_empty = False
-
-    def _arrived(self) -> list[int]:
-        return [position for position in self._in_flight if self.rows[position].status != "pending"]
-
     def _has_tried_every_design(self, assignment: _Assignment) -> bool:
         """Return whether a deterministic search has exhausted its grid, without asking it."""
         problem, space = self._run.problem, self._run.problem.space
         if assignment.phase != "search" or not problem.deterministic or space.grid is None:
             return False
         if self.position + len(self._run.history) < len(space.grid):
+            return False
+        if len(self._arrived()) < len(self._in_flight):
             return False
         designs = [result.request.design for result in self.results()]
         tried = compress(designs, space.allows(designs))

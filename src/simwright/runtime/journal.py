@@ -9,7 +9,7 @@ import json
 import sqlite3
 import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -199,13 +199,16 @@ class Journal:
         """Return the id of the newest record, for `remove_failures`."""
         return int(self._read("SELECT COALESCE(MAX(id), 0) FROM records")[0][0])
 
-    def remove_failures(self, position: int, record_id: int, kept_kinds: Sequence[str]) -> None:
-        """Remove the failed replications from `position` on, and the records after `record_id`."""
+    def remove_failures(
+        self, positions: Iterable[int], record_id: int, kept_kinds: Sequence[str]
+    ) -> None:
+        """Remove the failed replications at these positions, and the records after `record_id`."""
         marks = ", ".join("?" for _ in kept_kinds)
         with self.transaction():
-            self._write(
-                "DELETE FROM evaluations WHERE position >= ? AND status = 'failed'", (position,)
-            )
+            for position in positions:
+                self._write(
+                    "DELETE FROM evaluations WHERE position = ? AND status = 'failed'", (position,)
+                )
             self._write(
                 f"DELETE FROM records WHERE id > ? AND kind NOT IN ({marks})",
                 (record_id, *kept_kinds),

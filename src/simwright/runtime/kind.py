@@ -183,7 +183,7 @@ class Kind(ABC):
 
     def setup(self, study: StudyInput, spec: StudySpec, notes: Sequence[str] = ()) -> Setup:
         """Build the `Setup`, with its problem and its simulator. Most kinds end `read` with it."""
-        spec = spec.model_copy(update={"batch": spec.batch or spec.workers})
+        spec = spec.model_copy(update={"batch": spec.batch_to_store})
         problem = self.problem(spec)
         simulator = study.simulator or self.load_simulator(spec, problem, study.folder)
         assert not isinstance(simulator, World), "a kind with a world makes its own setup"
@@ -294,11 +294,11 @@ class Kind(ABC):
 
     def note_on_workers(self, spec: StudySpec) -> str | None:
         """Return what to tell a user who resumes with more workers than the run can use."""
-        if spec.workers <= (batch := spec.batch or 1):
+        if (batch := spec.batch) is None or spec.workers <= batch:
             return None
         return (
             f"The run keeps its batch of {batch}, so no more replications than that run at once. "
-            "To use more workers, set batch in a new run."
+            "To use more workers, start a new run with them."
         )
 
     def amended(self, spec: StudySpec) -> "Kind":

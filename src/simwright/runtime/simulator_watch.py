@@ -11,7 +11,7 @@ import contextlib
 import functools
 import os
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -327,28 +327,47 @@ def _is_empty(path: Path) -> bool:
         return True
 
 
-class WatchedRunner:
+class WatchedRunner(Runner):
     """A runner that withholds outcomes which an edited simulator may have produced."""
 
     def __init__(self, runner: Runner, watch: SimulatorWatch, run: Run) -> None:
         self._runner, self._watch, self._run = runner, watch, run
+        self._running = 0
+        self._released: deque[Outcome] = deque()
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
-        """Yield one outcome for each job. Raise `RunPaused` if a file was edited meanwhile."""
-        withheld: list[Outcome] = []
-        changed: dict[Path, None] = {}
+    def submit(self, jobs: Sequence[Job]) -> None:
+        """Pass the jobs on."""
         for job in jobs:
             self._watch.note_words(job)
-        for outcome in self._runner.run(jobs):
+        self._running += len(jobs)
+        self._runner.submit(jobs)
+
+    def collect(self, *, wait: bool) -> Outcome | None:
+        """Return an outcome. Raise `RunPaused` if a file was edited meanwhile.
+
+        While a file is in doubt, this waits for the running jobs, since they may explain it.
+        """
+        if self._released:
+            return self._released.popleft()
+        changed: dict[Path, None] = {}
+        while self._running and (outcome := self._runner.collect(wait=wait)):
+            self._running -= 1
             use = FileUse.from_json(outcome.files)
             self._watch.note(use)
             changed |= dict.fromkeys(self._watch.changed(use, worked=outcome.error is None))
             # The writer may be another worker, which says so only when its replication ends.
             changed = {path: None for path in changed if self._watch.still_watches(path)}
-            withheld.append(outcome)
+            self._released.append(outcome)
             if not changed and not self._watch.added:
-                yield from withheld
-                withheld.clear()
+                break
+            wait = True
+        if not self._released:
+            return None
+        self._accept_or_pause([*changed])
+        return self._released.popleft()
+
+    def _accept_or_pause(self, changed: list[Path]) -> None:
+        """Accept the files that have changed or appeared, unless they alter the results."""
         if self._watch.added:
             if not self._reproduces():
                 event = "appeared after the run began and the simulator's results changed"
@@ -356,10 +375,9 @@ class WatchedRunner:
             self._watch.accept_added()
         if changed:
             if any(map(self._watch.is_surely_edited, changed)) or not self._reproduces():
-                raise self._watch.pause([*changed])
+                raise self._watch.pause(changed)
             for path in changed:
                 self._watch.accept_change(path)
-        yield from withheld
 
     def _reproduces(self) -> bool:
         """Return whether earlier replications still give the outputs that the journal holds."""

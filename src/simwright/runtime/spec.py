@@ -128,7 +128,8 @@ class StudySpec(BaseModel):
     workers: Count = Field(default=1, ge=1, le=MAX_BATCH)
     """How many replications run at once."""
     batch: Count | None = Field(default=None, ge=1, le=MAX_BATCH)
-    """Replications proposed at once, by default `workers`. Results depend on it."""
+    """Propose this many replications at once, and wait for them all, which makes a run repeatable.
+    By default each free worker gets its next replication at once."""
     confirm: Count | None = Field(default=None, ge=0)
     """Fresh replications that estimate the pick: by default a tenth of the budget, and at least 5.
     A baseline gets as many again."""
@@ -188,6 +189,11 @@ class StudySpec(BaseModel):
     """For a calibration: a table with a row for each observation."""
     tree: Any = None
     """The `[tree]` table. It makes the study a tree search."""
+
+    @property
+    def batch_to_store(self) -> int | None:
+        """The batch of a new run. It has none if several workers are to be kept busy."""
+        return self.batch or (None if self.workers > 1 else 1)
 
     def check_confirm(self) -> None:
         """Raise `InputError` if `confirm` is too few replications for an interval."""

@@ -240,7 +240,7 @@ def resolve_variables(
     problem = build_problem(spec)
     resolved: Json = {
         "variables": {name: write_variable(v) for name, v in problem.space.variables.items()},
-        "batch": spec.batch or spec.workers,
+        "batch": spec.batch_to_store,
     }
     if spec.baseline is not None:
         resolved["baseline"] = read_baseline(spec.baseline, problem.space)

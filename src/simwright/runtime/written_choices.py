@@ -1,6 +1,6 @@
 """Replaces the labels of choices with the values that the user wrote, in designs and answers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,16 +14,19 @@ from simwright.runtime.execution.program import Program
 
 
 @dataclass(frozen=True)
-class _ChoiceValueRunner:
+class _ChoiceValueRunner(Runner):
     """A runner that passes each design on with the values of its choices."""
 
     runner: Runner
     space: Space
     as_json: bool
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
+    def submit(self, jobs: Sequence[Job]) -> None:
         convert = self.space.as_json if self.as_json else self.space.as_written
-        return self.runner.run([replace(job, design=convert(job.design)) for job in jobs])
+        self.runner.submit([replace(job, design=convert(job.design)) for job in jobs])
+
+    def collect(self, *, wait: bool) -> Outcome | None:
+        return self.runner.collect(wait=wait)
 
 
 def with_written_choices(runner: Runner, space: Space, simulator: object) -> Runner:

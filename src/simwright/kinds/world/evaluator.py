@@ -86,7 +86,7 @@ class WorldEvaluator:
     failed round, and `slope` to get the objective's direct gradient among the result's arrays.
     """
 
-    keeps_state, asynchronous = True, False
+    keeps_state, asynchronous, is_external = True, False, False
 
     def __init__(
         self, run: Run, engine: RoundEngine, player: RoundPlayer, models: "ModelPool | None"
@@ -98,14 +98,19 @@ class WorldEvaluator:
         self._paused_at = {record.get("position") for _, record in self._journal.each(_OUTAGE)}
         # For each failure since a replication last succeeded, the first position of its request.
         self._streak: list[int] = []
+        self._batch = Batch([])
 
     def capacity(self) -> int:
         """Return no limit, as a world's method decides how many rounds to play at once."""
         return sys.maxsize
 
-    def run(self, batch: Batch) -> Iterator[JournalEntry]:
+    def submit(self, batch: Batch) -> None:
+        """Keep the batch for `collect`."""
+        self._batch = batch
+
+    def collect(self, *, wait: bool) -> Iterator[JournalEntry]:
         """Play each replication and set its `result`. Yield an entry for each new round."""
-        replications = batch.replications
+        replications = self._batch.replications
         if not self._has_succeeded:
             # Alternate between the requests, which soon tells a broken world from a bad design.
             replications = sorted(replications, key=_offset_in_request)

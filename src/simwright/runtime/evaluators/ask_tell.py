@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from simwright.core.errors import InputError
-from simwright.runtime.evaluators.base import Batch, JournalEntry
+from simwright.runtime.evaluators.base import Batch, JournalEntry, ResultsPending
 from simwright.runtime.execution.failures import failure_text
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.run import Run
@@ -14,7 +14,7 @@ from simwright.runtime.run import Run
 class AskTellEvaluator:
     """Collects up to `count` new replications in `asked`, for the user to evaluate."""
 
-    keeps_state, asynchronous = False, True
+    keeps_state, asynchronous, is_external = False, True, True
 
     def __init__(self) -> None:
         self.count = 0
@@ -24,9 +24,14 @@ class AskTellEvaluator:
         """Return how many more replications the user wants."""
         return self.count - len(self.asked)
 
-    def run(self, batch: Batch) -> Iterator[JournalEntry]:
-        """Collect the batch and yield nothing. Its results arrive through `record_results`."""
+    def submit(self, batch: Batch) -> None:
+        """Keep the batch for the user."""
         self.asked += [replication.row for replication in batch.replications]
+
+    def collect(self, *, wait: bool) -> Iterator[JournalEntry]:
+        """Yield nothing, since results arrive between calls, through `record_results`."""
+        if wait:
+            raise ResultsPending
         return iter(())
 
 

@@ -13,6 +13,10 @@ from simwright.runtime.run import Run
 TRIAL_PHASE = "trial"
 
 
+class ResultsPending(Exception):
+    """The run cannot go on until the user has told more results, or asks for more trials."""
+
+
 @dataclass(slots=True)
 class Replication:
     """Replication number `index` of a request, with the position and the seed that it was given.
@@ -54,18 +58,25 @@ class Evaluator(Protocol):
     # Whether a replication takes `Request.steps` steps from `Request.start`, each with a position
     # of its own. A request then cannot be cut short, and a run may be too long to hold in memory.
     keeps_state: bool
-    # Whether `run` may return while replications are pending. Their results reach the journal
-    # later and in any order, so the driver also journals what the optimiser knew at each ask.
+    # Whether the optimiser may be asked while replications are in flight. Their results arrive in
+    # any order, so the driver also journals what the optimiser knew at each ask.
     asynchronous: bool
+    # Whether the replications run outside this process's control, as in ask and tell. They are
+    # then journalled as pending, and never submitted again.
+    is_external: bool
 
     def capacity(self) -> int:
         """Return how many replications to ask the optimiser for now."""
 
-    def run(self, batch: Batch) -> Iterator[JournalEntry]:
-        """Evaluate what the journal does not have yet, and yield each entry as it finishes.
+    def submit(self, batch: Batch) -> None:
+        """Take on a batch. Only what the journal does not have yet will be evaluated."""
 
-        The driver journals an entry before it takes the next. Raise `RunPaused` for an outage, and
-        `SimulatorError` if the failures show that the simulator is broken.
+    def collect(self, *, wait: bool) -> Iterator[JournalEntry]:
+        """Yield each entry as it finishes. The driver journals it before it takes the next.
+
+        An asynchronous evaluator yields what is ready, and with `wait` at least one entry. Any
+        other finishes its batch. Raise `RunPaused` for an outage, `SimulatorError` if the failures
+        show that the simulator is broken, and `ResultsPending` if there is no way to wait.
         """
 
 

@@ -10,12 +10,17 @@ A failure may have three causes:
 - A broken simulator. `FailureWatch` stops the run if its first replications all fail.
 - An outage, such as a full disk. `OutageCheck` pauses the run and charges nothing. It tests for one
   with controls: replications that once succeeded, run again outside the budget.
+
+Failures are often much quicker than successes. So they are judged in order of position, and not of
+arrival, and free workers get no more work while every result that arrives is a failure.
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, RunPaused, SimulatorError
@@ -53,8 +58,8 @@ _CONTROLS = 3
 
 _OUTAGE = "outage"
 # The records that stay when an outage's failures are removed. Model calls were paid for, and the
-# others do not depend on any result.
-_PERMANENT_RECORDS = (MODEL_CALL, LOST_REQUEST, _OUTAGE, SIMULATOR, SIMULATOR_FILE)
+# others do not depend on any failure.
+_PERMANENT_RECORDS = (MODEL_CALL, LOST_REQUEST, _OUTAGE, SIMULATOR, SIMULATOR_FILE, SAMPLES)
 
 _MEND = "Mend the simulator, then run `simwright resume DIR`."
 _CORRECT_OUTPUTS = (
@@ -73,17 +78,30 @@ _MEND_OR_NARROW = (
 
 
 class SimulatorEvaluator:
-    """Calls the simulator through a runner, a batch at a time."""
+    """Calls the simulator through a runner, as workers become free or else in batches."""
 
-    keeps_state = asynchronous = False
+    keeps_state = is_external = False
 
     def __init__(self, run: Run, runner: Runner, progress: Progress) -> None:
         self._run, self._runner = run, runner
+        self.asynchronous = run.spec.batch is None
         self._outages, self._failures = OutageCheck(run, runner), FailureWatch(run, progress)
+        # The rows that the runner has, by position, and the positions that are still to be judged.
+        self._running: dict[int, Evaluation] = {}
+        self._unjudged: deque[int] = deque()
+        self._is_trial = self._ends_run = False
+        # The number of failures that have arrived since the last success did.
+        self._failures_in_a_row = 0
 
     def capacity(self) -> int:
-        """Return the study's batch size."""
-        return self._run.spec.batch or 1
+        """Return the study's batch size, or else the number of free workers."""
+        if batch := self._run.spec.batch:
+            return batch
+        # Quick failures could use up the budget before an earlier, slow replication is judged.
+        suspect = _SUSPECT_GAPS if self._failures.has_succeeded else MAX_INITIAL_BUGS
+        if self._running and self._failures_in_a_row >= suspect:
+            return 0
+        return self._run.spec.workers - len(self._running)
 
     def continue_after(self, rows: Sequence[Evaluation]) -> None:
         """Judge failures as if this evaluator had run `rows`, which no driver will pass it again.
@@ -93,34 +111,67 @@ class SimulatorEvaluator:
         if any(row.status == "ok" for row in rows):
             self._failures.observe(rows, ends_run=False)
 
-    def run(self, batch: Batch) -> Iterator[JournalEntry]:
-        """Run the pending replications, then check the whole batch for too many failures."""
+    def submit(self, batch: Batch) -> None:
+        """Start the replications that have no result yet."""
         phase = batch.replications[0].row.phase
         pending = {r.row.position: r.row for r in batch.replications if r.row.status == "pending"}
         arrays = batch.needs_samples or (phase == "confirm" and self._report_needs_samples)
         jobs = [Job(position, row.design, row.seed, arrays) for position, row in pending.items()]
-        if phase == TRIAL_PHASE:
-            yield from self._run_trial(jobs, pending)
-            return
-        for outcome in self._outages.run(jobs):
-            yield _entry(self._run, pending[outcome.position], outcome)
-        # The driver has stored each entry in `evaluations` by now.
-        rows = [self._run.evaluations[r.row.position] for r in batch.replications]
-        streak = self._failures.observe(rows, ends_run=batch.is_last and phase == "confirm")
-        if pending:
-            self._outages.observe(rows)
-            if streak:
-                self._outages.check_streak(streak, rows[-1].error or "")
+        self._running |= pending
+        self._is_trial, self._ends_run = phase == TRIAL_PHASE, batch.is_last and phase == "confirm"
+        if self._is_trial:
+            self._runner.submit(jobs)
+        else:
+            self._unjudged += (replication.row.position for replication in batch.replications)
+            self._outages.submit(jobs)
 
-    def _run_trial(
-        self, jobs: Sequence[Job], pending: Mapping[int, Evaluation]
-    ) -> Iterator[JournalEntry]:
-        """Run a trial's jobs. It has no budget to protect, so it runs no controls."""
+    def collect(self, *, wait: bool) -> Iterator[JournalEntry]:
+        """Yield the finished replications, then check for too many failures."""
+        if self._is_trial:
+            yield from self._finish_trial()
+            return
+        yield from self._entries(int(wait) if self.asynchronous else len(self._running))
+        if not (rows := self._next_to_judge()):
+            return
+        streak = self._failures.observe(rows, ends_run=self._ends_run and not self._running)
+        if rows[-1].status == "ok" and not self._running:
+            self._outages.accept_failures()
+        if streak:
+            # The controls need the workers to themselves.
+            yield from self._entries(len(self._running))
+            self._outages.check_streak(streak, rows[-1].error or "")
+
+    def _entries(self, least: int) -> Iterator[JournalEntry]:
+        for outcome in self._outages.collect(least):
+            self._failures_in_a_row = 0 if outcome.error is None else self._failures_in_a_row + 1
+            yield _entry(self._run, self._running.pop(outcome.position), outcome)
+
+    def _next_to_judge(self) -> list[Evaluation]:
+        """Take the rows that have not been judged, up to the first that is still running.
+
+        Failures before the first success wait for all that is running, as they would in a batch.
+        """
+        # The driver has stored each entry in `evaluations` by now.
+        stored, rows = self._run.evaluations, list[Evaluation]()
+        for position in self._unjudged:
+            if position in self._running:
+                break
+            rows.append(stored[position])
+        has_succeeded = self._failures.has_succeeded or any(row.status == "ok" for row in rows)
+        # On a resume, what was running beside them may be in the journal already.
+        if rows and self.asynchronous and not has_succeeded:
+            rows = [] if self._running or max(stored) > rows[-1].position else rows
+        for _ in rows:
+            self._unjudged.popleft()
+        return rows
+
+    def _finish_trial(self) -> Iterator[JournalEntry]:
+        """Wait for a trial's jobs. It has no budget to protect, so it runs no controls."""
         rows = self._run.evaluations
-        for outcome in self._runner.run(jobs):
+        while self._running and (outcome := self._runner.collect(wait=True)):
             if outcome.outage:
                 raise RunPaused(f"The simulator met {outcome.outage}. The error:\n{outcome.error}")
-            yield (entry := _entry(self._run, pending[outcome.position], outcome))
+            yield (entry := _entry(self._run, self._running.pop(outcome.position), outcome))
             if len(rows) == MAX_INITIAL_FAILURES and all(row.error for row in rows.values()):
                 raise SimulatorError(
                     f"Its first {len(rows)} replications all failed:\n{entry.row.error}"
@@ -186,8 +237,13 @@ class FailureWatch:
         self._initial_causes: set[str] = set()
         self._first_error, self._has_warned = "", False
 
+    @property
+    def has_succeeded(self) -> bool:
+        """Whether any of the replications that it has taken in worked."""
+        return bool(self._successes)
+
     def observe(self, rows: Sequence[Evaluation], *, ends_run: bool) -> int:
-        """Take in a batch. Return the length of a streak that suggests an outage, or else 0.
+        """Take in more rows. Return the length of a streak that suggests an outage, or else 0.
 
         Raise `SimulatorError` if too many replications have failed before any has succeeded.
         """
@@ -256,54 +312,89 @@ class FailureWatch:
         return _MEND_OR_NARROW if self._searches_variables and not is_bug else _MEND
 
 
+class _RecentFailure(NamedTuple):
+    """A failure, with the last position submitted and the last record's id when it arrived."""
+
+    position: int
+    last_submitted: int
+    record_id: int
+
+
 class OutageCheck:
     """Runs jobs, and keeps the failures that an outage causes out of the journal."""
 
     def __init__(self, run: Run, runner: Runner) -> None:
         self._run, self._journal, self._runner = run, run.journal, runner
-        # The position and the last record's id at the start of the current streak of failures.
-        self._streak_start: tuple[int, int] | None = None
+        self._jobs: dict[int, Job] = {}
+        self._last_submitted = -1
+        # The failures that an outage may have caused: nothing that started after them has worked.
+        self._recent: deque[_RecentFailure] = deque()
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
-        """Yield one outcome for each job. Raise `RunPaused` for an error that shows an outage.
+    def submit(self, jobs: Sequence[Job]) -> None:
+        """Start jobs, which come in order of position."""
+        if jobs:
+            self._jobs |= {job.position: job for job in jobs}
+            self._last_submitted = jobs[-1].position
+            self._runner.submit(jobs)
+
+    def collect(self, least: int) -> Iterator[Outcome]:
+        """Yield the outcomes that are ready, and wait until there have been at `least` so many."""
+        for outcome in self._without_outages(least):
+            del self._jobs[outcome.position]
+            if outcome.error is not None:
+                record_id = self._journal.last_record_id()
+                self._recent += [_RecentFailure(outcome.position, self._last_submitted, record_id)]
+            else:
+                while self._recent and self._recent[0].last_submitted < outcome.position:
+                    self._recent.popleft()
+            yield outcome
+
+    def _without_outages(self, least: int) -> Iterator[Outcome]:
+        """Yield outcomes as `collect` does. Raise `RunPaused` for an error that shows an outage.
 
         The first such error pauses at once, as a disk may have room for a control but not for this
         design. The controls decide only if the error returns after the resume, or if the run has
         no folder and cannot be resumed.
         """
         suspects: dict[int, Outcome] = {}
-        for outcome in self._runner.run(jobs):
+        for count in range(len(self._jobs)):
+            # A suspect waits for all other jobs, since the controls need the workers to themselves.
+            if not (outcome := self._runner.collect(wait=count < least or bool(suspects))):
+                break
             if outcome.outage is None:
                 yield outcome
                 continue
             record = self._record(outcome.outage)
             has_returned = outcome.position <= record.get("position", -1)
             if self._journal.folder and not (has_returned or record.get("by_design")):
-                raise self._pause(outcome, jobs)
+                raise self._pause(outcome)
             suspects[outcome.position] = outcome
         if not suspects:
             return
         if not self._control_succeeds():
-            raise self._pause(next(iter(suspects.values())), jobs)
+            raise self._pause(next(iter(suspects.values())))
         # Run them once more, since the outage may have ended just before the control.
-        for outcome in self._runner.run([job for job in jobs if job.position in suspects]):
+        for outcome in self._runner.run([*self._jobs.values()]):
             if outcome.outage:
                 record = self._record(outcome.outage) | {"by_design": True}
                 self._journal.put(_OUTAGE, outcome.outage, record)
             yield replace(outcome, outage=None)
 
-    def observe(self, rows: Sequence[Evaluation]) -> None:
-        """Take in a batch that has just been run, to know where a streak of failures starts."""
-        if any(row.status == "ok" for row in rows):
-            self._streak_start = None
-        if rows[-1].status != "ok" and self._streak_start is None:
-            self._streak_start = rows[0].position, self._journal.last_record_id()
+    def accept_failures(self) -> None:
+        """Take the failures so far to be the designs' own, so that no outage removes them."""
+        self._recent.clear()
 
     def check_streak(self, count: int, error: str) -> None:
-        """If the controls fail too, remove the last `count` failures and raise `RunPaused`."""
-        start, self._streak_start = self._streak_start, None
-        if start is not None and not self._control_succeeds():
-            self._journal.remove_failures(*start, _PERMANENT_RECORDS)
+        """If the controls fail too, remove the last `count` failures and raise `RunPaused`.
+
+        The records since the first of them go too, as they may depend on it. No success does, since
+        whatever was asked for after it has failed.
+        """
+        recent = [*self._recent]
+        self.accept_failures()
+        if recent and not self._control_succeeds():
+            positions = [failure.position for failure in recent]
+            self._journal.remove_failures(positions, recent[0].record_id, _PERMANENT_RECORDS)
             raise RunPaused(
                 f"The last {count} replications all failed, and so do some that worked earlier. "
                 "The failures were not charged to the budget. When the cause is mended, run "
@@ -314,11 +405,11 @@ class OutageCheck:
         """Return how often and where an outage paused the run, and if designs cause its error."""
         return self._journal.get(_OUTAGE, outage) or {}
 
-    def _pause(self, outcome: Outcome, jobs: Sequence[Job]) -> RunPaused:
+    def _pause(self, outcome: Outcome) -> RunPaused:
         """Journal that an outage paused the run, and return the error to raise."""
         assert outcome.outage, "only an outage pauses the run"
         record = self._record(outcome.outage)
-        record |= {"position": jobs[-1].position, "pauses": record.get("pauses", 0) + 1}
+        record |= {"position": self._last_submitted, "pauses": record.get("pauses", 0) + 1}
         self._journal.put(_OUTAGE, outcome.outage, record)
         return RunPaused(
             f"The simulator met {outcome.outage}, so the run paused. That replication was not "

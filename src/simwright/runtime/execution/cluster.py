@@ -37,7 +37,7 @@ from simwright.core.contract import Simulator
 from simwright.core.errors import InputError, RunPaused, SimwrightError
 from simwright.core.redaction import named_variables, protect
 from simwright.runtime.execution.in_process import ATTEMPTS
-from simwright.runtime.execution.jobs import Job, Outcome, PickledJob
+from simwright.runtime.execution.jobs import Job, Outcome, PickledJob, Runner
 from simwright.runtime.execution.local import PoolClosed, WorkerPool
 from simwright.runtime.execution.payload import Payload
 from simwright.runtime.execution.payload_builder import pack, pickle_job
@@ -45,7 +45,7 @@ from simwright.runtime.execution.payload_builder import pack, pickle_job
 _POLL_SECONDS = 0.25
 
 
-class ClusterRunner:
+class ClusterRunner(Runner):
     """Submits each job as a Dask task. Dask runs it again elsewhere if its worker is lost."""
 
     def __init__(self, client: Any) -> None:
@@ -53,6 +53,7 @@ class ClusterRunner:
         self._address = client.scheduler.address
         self._name = f"simwright-{uuid.uuid4().hex}"
         self._pending: set[Future[Any]] = set()
+        self._done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
 
     def install(self, plugin: "PoolPlugin") -> None:
         """Send the simulator to the cluster, and check that a worker can load it."""
@@ -64,12 +65,13 @@ class ClusterRunner:
             return await self._await(self._submit([None])[0], None)
 
         try:
-            list(self._completed([register]))
+            self._start_all([register])
+            self._result(self._take())
         except RunPaused as error:
             raise InputError(str(error)) from None
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
-        """Yield one outcome for each job, as each completes."""
+    def submit(self, jobs: Sequence[Job]) -> None:
+        """Send the jobs to the scheduler."""
         tasks: list[Any] = []
 
         async def await_job(index: int) -> Any:
@@ -78,9 +80,15 @@ class ClusterRunner:
                 tasks.extend(self._submit(jobs))
             return await self._await(tasks[index], jobs[index])
 
-        for outcome in self._completed([functools.partial(await_job, i) for i in range(len(jobs))]):
-            _check_missing_files(outcome)
-            yield outcome
+        self._start_all([functools.partial(await_job, index) for index in range(len(jobs))])
+
+    def collect(self, *, wait: bool) -> Outcome | None:
+        """Return the outcome that finished first."""
+        if not wait and self._done.empty():
+            return None
+        outcome: Outcome = self._result(self._take())
+        _check_missing_files(outcome)
+        return outcome
 
     def uninstall(self) -> None:
         """Cancel what is left and end the run's processes, if the cluster is still there."""
@@ -122,22 +130,13 @@ class ClusterRunner:
 
         return asyncio.run_coroutine_threadsafe(call(), self._client.loop.asyncio_loop)
 
-    def _completed(self, calls: Sequence[Callable[[], Awaitable[Any]]]) -> Iterator[Any]:
+    def _start_all(self, calls: Sequence[Callable[[], Awaitable[Any]]]) -> None:
         self._check_connected()
-        done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        futures = [self._start(coroutine) for coroutine in calls]
-        self._pending.update(futures)
-        try:
-            for future in futures:
-                future.add_done_callback(done.put)
-            for _ in futures:
-                yield self._result(self._take(done))
-        finally:
-            for future in futures:
-                future.cancel()
-            self._pending.difference_update(futures)
+        for coroutine in calls:
+            self._pending.add(future := self._start(coroutine))
+            future.add_done_callback(self._done.put)
 
-    def _take(self, done: queue.SimpleQueue[Future[Any]]) -> Future[Any]:
+    def _take(self) -> Future[Any]:
         """Return the next finished future. Raise `RunPaused` if the cluster stays empty."""
         longest_wait = _seconds("simwright.worker-wait", 60)
         thread_count: Future[Any] | None = None
@@ -145,7 +144,8 @@ class ClusterRunner:
         without_workers = 0.0
         while True:
             with contextlib.suppress(queue.Empty):
-                return done.get(timeout=_POLL_SECONDS)
+                self._pending.remove(future := self._done.get(timeout=_POLL_SECONDS))
+                return future
             raise_if_cancelled()
             self._check_connected()
             without_workers += _POLL_SECONDS

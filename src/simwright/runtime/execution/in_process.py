@@ -4,7 +4,8 @@ import copy
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from types import FrameType
 from typing import Self, TypeVar
 
@@ -21,7 +22,7 @@ from simwright.runtime.execution.failures import (
     outage_in,
 )
 from simwright.runtime.execution.file_use import FileUse, observing
-from simwright.runtime.execution.jobs import Job, Outcome, PickledJob
+from simwright.runtime.execution.jobs import Job, Outcome, PickledJob, Runner
 from simwright.runtime.execution.outputs import pack_samples, read_outputs
 from simwright.runtime.execution.processes import let_children_terminate
 from simwright.runtime.output_streams import PrintsToStderr
@@ -82,7 +83,7 @@ def _interruption(error: BaseException) -> KeyboardInterrupt | None:
     return next((cause for cause in causes_of(error) if isinstance(cause, KeyboardInterrupt)), None)
 
 
-class InProcessRunner:
+class InProcessRunner(Runner):
     """Calls the simulator directly, one job after another.
 
     As a context manager it notices Ctrl-C even if the simulator swallows it with a bare `except`,
@@ -93,6 +94,7 @@ class InProcessRunner:
         self._simulator = simulator
         self._targets = tuple(targets)
         self._use = FileUse()
+        self._waiting: deque[Job] = deque()
         self._handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
         self._interrupted: KeyboardInterrupt | None = None
 
@@ -110,15 +112,20 @@ class InProcessRunner:
             if signal.getsignal(number) == self._handle_signal:
                 signal.signal(number, handler)
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
-        """Yield one outcome for each job, in order."""
-        for job in jobs:
-            self._interrupted = None
-            with PrintsToStderr():
-                outcome = with_retries(job, self._attempt)
-            if self._interrupted is not None:
-                raise self._interrupted
-            yield outcome
+    def submit(self, jobs: Sequence[Job]) -> None:
+        """Queue the jobs. Each runs when its outcome is waited for."""
+        self._waiting += jobs
+
+    def collect(self, *, wait: bool) -> Outcome | None:
+        """Run the next job, if the caller will wait for it."""
+        if not wait:
+            return None
+        self._interrupted = None
+        with PrintsToStderr():
+            outcome = with_retries(self._waiting.popleft(), self._attempt)
+        if self._interrupted is not None:
+            raise self._interrupted
+        return outcome
 
     def _attempt(self, job: Job) -> Outcome:
         return replicate(self._simulator, self._targets, job, self._use)

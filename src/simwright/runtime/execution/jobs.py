@@ -1,8 +1,8 @@
-"""The `Runner` protocol, with the jobs that a runner takes and the outcomes that it returns."""
+"""The `Runner` base class, with the jobs that a runner takes and the outcomes that it returns."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from simwright.core.contract import Json
 from simwright.core.variables import Design
@@ -51,8 +51,24 @@ class Outcome:
     scratch: Json | None = field(default=None, compare=False, repr=False)
 
 
-class Runner(Protocol):
-    """Runs replications of one simulator."""
+class Runner(ABC):
+    """Runs replications of one simulator. More may be submitted while others are running."""
+
+    @abstractmethod
+    def submit(self, jobs: Sequence[Job]) -> None:
+        """Take jobs, and start them in order as workers become free."""
+
+    @abstractmethod
+    def collect(self, *, wait: bool) -> Outcome | None:
+        """Return the outcome of a job that has finished. Each job has exactly one.
+
+        If none has finished, return None, or `wait` for one. Only wait if a job is outstanding.
+        """
 
     def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
-        """Yield exactly one outcome for each job, as each completes."""
+        """Yield one outcome for each job, as each completes. No other job may be outstanding."""
+        self.submit(jobs)
+        for _ in jobs:
+            outcome = self.collect(wait=True)
+            assert outcome, "the runner was told to wait"
+            yield outcome

@@ -5,7 +5,6 @@ workers to threads, which may be a Dask worker's. A `LocalRunner` supplies threa
 """
 
 import contextlib
-import itertools
 import json
 import os
 import pickle
@@ -17,6 +16,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -33,7 +33,7 @@ from simwright.runtime.execution.failures import (
     user_frames,
 )
 from simwright.runtime.execution.in_process import ATTEMPTS, with_retries
-from simwright.runtime.execution.jobs import Job, Outcome, PickledJob
+from simwright.runtime.execution.jobs import Job, Outcome, PickledJob, Runner
 from simwright.runtime.execution.payload import Payload
 from simwright.runtime.execution.payload_builder import pack, pickle_job
 from simwright.runtime.execution.processes import descendants, kill_all, session_members
@@ -288,31 +288,39 @@ class WorkerPool:
 T = TypeVar("T")
 
 
-class LocalRunner:
-    """Keeps `workers` replications running, with a thread waiting on each."""
+class LocalRunner(Runner):
+    """Keeps `workers` replications running, with a thread waiting on each.
+
+    A worker counts as free only once the caller has taken its outcome and come back. So a kill
+    wastes no more than one replication for each worker.
+    """
 
     def __init__(self, pool: WorkerPool, threads: ThreadPoolExecutor, workers: int) -> None:
         self._pool = pool
         self._threads = threads
-        self._workers = workers
+        self._free = workers
+        self._waiting: deque[Job] = deque()
+        self._done: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
-        """Yield one outcome for each job, as each completes.
+    def submit(self, jobs: Sequence[Job]) -> None:
+        """Start as many jobs as there are free workers, and queue the rest."""
+        self._waiting += jobs
+        self._start_waiting()
 
-        A job starts only when an earlier outcome has been taken, so a kill wastes no more than one
-        replication for each worker.
-        """
-        waiting = iter(jobs)
-        done: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+    def collect(self, *, wait: bool) -> Outcome | None:
+        """Return the outcome that finished first."""
+        self._start_waiting()
+        if not wait and self._done.empty():
+            return None
+        future = _take(self._done)
+        self._free += 1
+        return future.result()
 
-        def start(count: int) -> None:
-            for job in itertools.islice(waiting, count):
-                self._threads.submit(self._pool.replicate, job).add_done_callback(done.put)
-
-        start(self._workers)
-        for _ in jobs:
-            yield _take(done).result()
-            start(1)
+    def _start_waiting(self) -> None:
+        while self._free and self._waiting:
+            self._free -= 1
+            future = self._threads.submit(self._pool.replicate, self._waiting.popleft())
+            future.add_done_callback(self._done.put)
 
 
 def _take(done: queue.SimpleQueue[T]) -> T:
