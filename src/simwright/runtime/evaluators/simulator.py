@@ -12,7 +12,7 @@ A failure may have three causes:
   with controls: replications that once succeeded, run again outside the budget.
 
 Failures are often much quicker than successes. So they are judged in order of position, and not of
-arrival, and free workers get no more work while every result that arrives is a failure.
+arrival, and free workers get no more work while the newest replications keep failing.
 """
 
 import contextlib
@@ -90,16 +90,18 @@ class SimulatorEvaluator:
         self._running: dict[int, Evaluation] = {}
         self._unjudged: deque[int] = deque()
         self._is_trial = self._ends_run = False
-        # The number of failures that have arrived since the last success did.
-        self._failures_in_a_row = 0
+        # The last position that has succeeded, and the later ones that have failed.
+        self._last_success, self._later_failures = -1, list[int]()
 
     def capacity(self) -> int:
         """Return the study's batch size, or else the number of free workers."""
         if batch := self._run.spec.batch:
             return batch
         # Quick failures could use up the budget before an earlier, slow replication is judged.
-        suspect = _SUSPECT_GAPS if self._failures.has_succeeded else MAX_INITIAL_BUGS
-        if self._running and self._failures_in_a_row >= suspect:
+        suspect = self._failures.usual_gap * (_SUSPECT_GAPS + len(self._running))
+        if self._last_success < 0 and not self._failures.has_succeeded:
+            suspect = MAX_INITIAL_BUGS
+        if self._running and len(self._later_failures) >= suspect:
             return 0
         return self._run.spec.workers - len(self._running)
 
@@ -143,8 +145,13 @@ class SimulatorEvaluator:
 
     def _entries(self, least: int) -> Iterator[JournalEntry]:
         for outcome in self._outages.collect(least):
-            self._failures_in_a_row = 0 if outcome.error is None else self._failures_in_a_row + 1
-            yield _entry(self._run, self._running.pop(outcome.position), outcome)
+            if (position := outcome.position) > self._last_success:
+                if outcome.error is None:
+                    self._last_success = position
+                    self._later_failures = [p for p in self._later_failures if p > position]
+                else:
+                    self._later_failures.append(position)
+            yield _entry(self._run, self._running.pop(position), outcome)
 
     def _next_to_judge(self) -> list[Evaluation]:
         """Take the rows that have not been judged, up to the first that is still running.
@@ -241,6 +248,11 @@ class FailureWatch:
     def has_succeeded(self) -> bool:
         """Whether any of the replications that it has taken in worked."""
         return bool(self._successes)
+
+    @property
+    def usual_gap(self) -> float:
+        """The number of replications for each success, before the current streak of failures."""
+        return (self._count - self._streak) / self._successes if self._successes else 1.0
 
     def observe(self, rows: Sequence[Evaluation], *, ends_run: bool) -> int:
         """Take in more rows. Return the length of a streak that suggests an outage, or else 0.
