@@ -7,10 +7,12 @@ import sys
 
 import numpy as np
 from described.systems import SYSTEMS, load
-from scipy.optimize import minimize
+from scipy.optimize import differential_evolution, minimize
 
 # The share of each range by which the first simplex reaches, for each restart.
 REACHES = (0.2, 0.08, 0.03)
+# The price of a unit over a limit. It is several times what that unit saves.
+PENALTY = 3000
 
 
 def best_design(task):
@@ -23,6 +25,17 @@ def best_design(task):
     def loss(point):
         return task.problem.sign * task.score(design_at(point))
 
+    def penalised(point):
+        excesses = task.excesses(task.outputs(design_at(point)))
+        return task.problem.sign * task.truth(design_at(point)) + PENALTY * max(0, *excesses)
+
+    if task.problem.limits:
+        # A simplex gets stuck against a limit, where the score jumps.
+        bounds = [(0, 1)] * space.dimension
+        found = differential_evolution(
+            penalised, bounds, popsize=6, maxiter=50, tol=0, rng=1, polish=False
+        )
+        return design_at(found.x)
     starts = {}
     for point in sorted(space.sample(np.random.default_rng(0), 100), key=loss):
         starts.setdefault(tuple(v for v in design_at(point).values() if isinstance(v, str)), point)
