@@ -16,6 +16,7 @@ from simwright.runtime.evaluators.base import ResultsPending
 from simwright.runtime.folder import locked_journal, new_journal, read_journal, shell_quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.kind import Setup
+from simwright.runtime.predicates import predicates_of, with_predicates
 from simwright.runtime.progress import Progress
 from simwright.runtime.resuming import reopen
 from simwright.runtime.run import Run
@@ -41,6 +42,7 @@ class AskTellStudy:
         self._active: ActiveRun | None = None
         self._first_pending = 0
         self.approximation = setup.passed_approximation if setup else None
+        self.predicates: object = predicates_of(setup.spec) if setup else None
         self.chat_models = ChatModels()
         if setup and setup.spec.model:
             self.chat_models.update(setup.spec.model.chat_models)
@@ -66,6 +68,8 @@ class AskTellStudy:
             if run is None or (run.study, run.segment) != (fresh.study, fresh.segment):
                 self._run = run = fresh
                 self._active = None
+                if self.predicates and run.kind.searches_variables:
+                    run.problem = run.kind.problem(with_predicates(run.spec, self.predicates))
             else:
                 # A finished row never changes, so reread only from the first pending one.
                 run.journal = journal
@@ -157,7 +161,7 @@ class AskTellStudy:
         setup, study, messages = reopen(
             run,
             self.folder or Path(),
-            {**changes, "approximation": self.approximation},
+            {**changes, "approximation": self.approximation, "constraints": self.predicates},
             chat_models=self.chat_models,
         )
         for message in messages:

@@ -15,6 +15,7 @@ from simwright.graphs.stepwise import Opening, Steps, build_stepwise
 from simwright.graphs.studies import StudyOutput, StudySteps, resume_steps, start_steps
 from simwright.graphs.study_source import StudyChanges, StudySource
 from simwright.runtime.kind import Setup
+from simwright.runtime.predicates import predicates_of
 from simwright.runtime.progress import CombinedProgress, ProgressOption, show_progress
 
 
@@ -68,7 +69,11 @@ class StudyGraph:
                 setup = self.source.setup
                 return resume_steps(
                     folder,
-                    {**self.resupplied, "approximation": setup.passed_approximation},
+                    {
+                        **self.resupplied,
+                        "approximation": setup.passed_approximation,
+                        "constraints": predicates_of(setup.spec),
+                    },
                     progress,
                     simulator=self.simulator,
                     scheduler=self.scheduler,

@@ -15,6 +15,7 @@ from pydantic import BaseModel, Field
 from simwright.agents.models.client import ModelClient
 from simwright.agents.models.structured_output import extract
 from simwright.core.arrays import Floats
+from simwright.core.conditions import quantity_names
 from simwright.core.contract import CallContext
 from simwright.core.errors import InputError
 from simwright.core.expressions.operations import FUNCTIONS
@@ -22,8 +23,7 @@ from simwright.core.formulas.mechanisms import Mechanisms
 from simwright.core.formulas.proposal import SHAPES, Dropped, Proposal, Scale
 from simwright.core.formulas.records import MechanismsFit, Recording
 from simwright.core.problem import Problem
-from simwright.core.space import table_columns
-from simwright.core.variables import Choice, Integer, Shares, Variable
+from simwright.core.variables import Choice, Integer, Permutation, Shares, Subset, Variable
 from simwright.prompts.loader import PromptSet
 
 FORMULA_WRITER_ROLE = "formula writer"
@@ -118,7 +118,7 @@ def formula_view(
         goal="maximise" if problem.maximize else "minimise",
         objective=problem.objective,
         variables=[_variable_view(name, variable) for name, variable in space.variables.items()],
-        constraints=list(dict.fromkeys(constraint.text for constraint in space.constraints)),
+        constraints=list(dict.fromkeys(c.text for c in (*space.constraints, *space.nonlinear))),
         outputs={name: problem.outputs.get(name, "") for name in names},
         limits=list(dict.fromkeys(limit.text for limit in problem.limits)),
         causes={effect: list(causes) for effect, causes in (problem.causes or {}).items()},
@@ -137,7 +137,15 @@ def _rounded(value: Any) -> Any:
 
 
 def _variable_view(name: str, variable: Variable) -> VariableView:
-    columns, description = table_columns({name: variable}), variable.description
+    columns, description = quantity_names(name, variable), variable.description
+    if variable.when:
+        description = f"{description} (0 unless {variable.when})".strip()
+    if isinstance(variable, Permutation):
+        kind = f"positions in the order {name}"
+        return VariableView(columns, kind, 1, len(columns), [], "", description)
+    if isinstance(variable, Subset):
+        kind = f"1 if the item is in the subset {name}, else 0"
+        return VariableView(columns[:-1], kind, None, None, [], "", description)
     if isinstance(variable, Choice):
         return VariableView(columns, "a choice", None, None, [*variable.values], "", description)
     if isinstance(variable, Shares):

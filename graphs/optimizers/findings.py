@@ -34,7 +34,7 @@ def study(ledger: Ledger) -> Json:
         name: {
             key: value
             for key, value in write_variable(variable).items()
-            if key in ("type", "low", "high", "values", "parts")
+            if key in ("type", "low", "high", "step", "values", "parts", "items", "when")
         }
         for name, variable in problem.space.variables.items()
     }

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from simwright.core.contract import Json
 from simwright.core.space import Space
-from simwright.core.variables import Choice, Integer, Real, Shares, Variable
+from simwright.core.variables import Choice, Integer, Permutation, Shares, Subset, Variable
 
 _BOUNDS = {
     "minimum": "at least {}",
@@ -29,7 +29,11 @@ _MAX_DEPTH = 8
 
 def design_schema(space: Space) -> Json:
     """Return the schema of a design, with each variable's range and description."""
-    return _object({name: _variable_schema(v) for name, v in space.variables.items()})
+    schemas = {name: _variable_schema(v) for name, v in space.variables.items()}
+    for name, when in space.presence.items():
+        description = _joined(schemas[name].pop("description"), f"null unless {when.text}")
+        schemas[name] = {"anyOf": [schemas[name], {"type": "null"}], "description": description}
+    return _object(schemas)
 
 
 def _variable_schema(variable: Variable) -> Json:
@@ -39,10 +43,17 @@ def _variable_schema(variable: Variable) -> Json:
     elif isinstance(variable, Shares):
         schema = _object({part: {"type": "number"} for part in variable.parts})
         schema["description"] = "shares that sum to 1"
+    elif isinstance(variable, Permutation | Subset):
+        schema = {"type": "array", "items": _enumeration(list(variable.items))}
+        if isinstance(variable, Subset):
+            schema["description"] = f"from {variable.low} to {variable.high} different items"
+        else:
+            schema["description"] = "every item once, in order"
     else:
-        assert isinstance(variable, Real | Integer), "there is no other type of variable"
         name = "integer" if isinstance(variable, Integer) else "number"
         schema = {"type": name, "minimum": variable.low, "maximum": variable.high}
+        if variable.step:
+            schema["description"] = f"in steps of {variable.step} from {variable.low}"
     return schema | {"description": _joined(variable.description, schema.get("description"))}
 
 

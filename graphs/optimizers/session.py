@@ -26,6 +26,7 @@ from simwright.graphs.studies import check_simulator, open_study_runner, publish
 from simwright.runtime.folder import JOURNAL, locked_journal, new_journal, shell_quoted
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import Setup
+from simwright.runtime.predicates import predicates_of
 from simwright.runtime.progress import Progress
 from simwright.runtime.resuming import reopen
 from simwright.runtime.run import Run
@@ -90,7 +91,7 @@ class Session:
         setup, study, messages = reopen(
             run,
             folder,
-            overrides | {"timeout": spec.simulator.timeout},
+            overrides | {"timeout": spec.simulator.timeout, "constraints": predicates_of(spec)},
             simulator,
             accept_changes=self._accept_changes,
         )

@@ -12,16 +12,16 @@ it meanwhile, but a comparison may.
 import contextlib
 import dataclasses
 import itertools
-import math
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from simwright.core.constraints import parse_constraint
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, error_prefix
 from simwright.core.space import Space
-from simwright.core.variables import Choice, Design, Integer, Real, Variable
+from simwright.core.variables import Choice, Design, checked_value
 from simwright.graphs.studies import publish
 from simwright.graphs.toolbox.python_source import returned_keys
 from simwright.graphs.toolbox.runs import JOURNAL_WAIT_SECONDS, request_pause, upcoming_segment
@@ -234,17 +234,23 @@ def check_ignoring_bounds(space: Space, design: Design, what: str, *, any_choice
 
     With `any_choice`, a choice may also have a value that its variable does not offer.
     """
-    variables: dict[str, Variable] = dict(space.variables)
+    variables = dict(space.variables)
     for name, variable in space.variables.items():
         value = design.get(name)
-        if isinstance(variable, Choice) and any_choice and isinstance(value, str | int | float):
-            variables[name] = Choice([value])
-        elif isinstance(variable, Integer | Real) and type(value) in (int, float):
-            number = float(design[name])
-            if abs(number) < 1e12:
-                variables[name] = type(variable)(math.floor(number), math.ceil(number))
+        is_plain = isinstance(value, str | int | float)
+        if (
+            isinstance(variable, Choice)
+            and any_choice
+            and is_plain
+            and value not in variable.values
+        ):
+            variables[name] = replace(variable, values=[*variable.values, value])
     with error_prefix(f"{what}: "):
-        return Space(variables).checked(design)
+        design = Space(variables).well_formed(design)
+        for name, variable in variables.items():
+            if isinstance(variable, Choice) and name in design:
+                checked_value(name, variable, design[name])
+    return design
 
 
 def _without_baseline(keys: Json) -> Json:

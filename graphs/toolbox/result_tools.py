@@ -86,7 +86,8 @@ def _active_constraints(run: Run, answer: Answer) -> list[str]:
     at_bounds = {
         name: design[name]
         for name, variable in space.variables.items()
-        if design[name] in (getattr(variable, "low", None), getattr(variable, "high", None))
+        if name in design
+        and design[name] in (getattr(variable, "low", None), getattr(variable, "high", None))
     }
     lines = [f"It is right at the constraint {', '.join(active)}."] if active else []
     if at_bounds:

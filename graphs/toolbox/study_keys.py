@@ -183,6 +183,8 @@ def _complete_table(table: Json, old: Json) -> Json:
     if isinstance(table.get("type"), str):
         table["type"] = _TYPE_SYNONYMS.get(table["type"], table["type"])
     by_keys = "choice" if "values" in table else "shares" if "parts" in table else None
+    if "items" in table and old.get("type") not in ("permutation", "subset"):
+        by_keys = "subset" if table.keys() & {"low", "high"} else "permutation"
     by_bounds = "integer" if all(type(table.get(b)) is int for b in ("low", "high")) else "real"
     new_type = table.get("type") or by_keys or old.get("type") or by_bounds
     # When the type changes, None removes each of the old type's keys.
@@ -214,6 +216,8 @@ def updated_constraints(before: Any, added: list[str], removed: list[str]) -> li
 
 def _split_comparisons(text: str) -> list[str]:
     """Split a list such as `a <= 5, b <= 5 and c <= 5` into its comparisons."""
+    if re.search(r"""(?i)[(\['"]|\b(?:or|not|if)\b""", re.sub(r"`[^`]*`", "", text)):
+        return [text]  # Its commas and its `and` may belong to a larger condition.
     parts = re.split(r"\s*(?:[,;]\s*(?:and\s)?|\sand\s)\s*", text) if len(text) < 10_000 else []
     return parts if parts and all(re.search("[<>=\u2264\u2265]", p) for p in parts) else [text]
 

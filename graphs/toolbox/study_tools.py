@@ -116,9 +116,10 @@ class DraftStudy(_StudyEdit):
     variables: dict[str, Any] = Field(
         {},
         description='such as {"nurses": {"type": "integer", "low": 1, "high": 8}}; the types are '
-        "real, integer, choice (with values) and shares (with parts)",
+        "real, integer, choice (values), shares (parts), permutation and subset (items); "
+        "optional keys are step, ordered and when",
     )
-    constraints: list[str] = Field([], description='linear, such as ["wait <= 20"]')
+    constraints: list[str] = Field([], description='such as ["wait <= 20", "a * b <= 9"]')
     budget: _Budget = None
     baseline: dict[str, Any] = Field({}, description=_BASELINE)
     method: _Method = ""

@@ -7,7 +7,7 @@ from simwright.core.advice import reword_advice
 from simwright.core.answer import Answer
 from simwright.core.contract import Json
 from simwright.core.skeleton import Skeleton
-from simwright.core.variables import Choice, Design, Integer, Shares, Variable
+from simwright.core.variables import Choice, Design, Integer, Permutation, Shares, Subset, Variable
 from simwright.core.wording import Range
 from simwright.graphs.plan_sentences import describe_goal
 from simwright.graphs.studies import describe_plan
@@ -47,16 +47,24 @@ def describe_study(workspace: Workspace, setup: Setup, *, plan: bool = True) -> 
 
 def describe_variables(variables: Mapping[str, Variable]) -> list[str]:
     """Return each variable with its range, such as `nurses from 1 to 8, whole`."""
-    return [f"{name} {_describe_range(variable)}" for name, variable in variables.items()]
+    return [
+        f"{name} {_describe_range(v)}" + (f", only when {v.when}" if v.when else "")
+        for name, v in variables.items()
+    ]
 
 
 def _describe_range(variable: Variable) -> str:
     if isinstance(variable, Choice):
-        return f"one of {abridged([*map(str, variable.values)])}"
+        return f"one of {abridged([*map(str, variable.values)])}" + ", in order" * variable.ordered
+    if isinstance(variable, Permutation):
+        return f"an order of {abridged([*map(str, variable.items)])}"
+    if isinstance(variable, Subset):
+        return f"{variable.low} to {variable.high} of {abridged([*map(str, variable.items)])}"
     if isinstance(variable, Shares):
         return f"shares of {abridged([*variable.parts])}"
     whole = ", whole" if isinstance(variable, Integer) else ""
-    return f"from {setting(variable.low)} to {setting(variable.high)}{whole}"
+    steps = f", in steps of {setting(variable.step)}" if variable.step else whole
+    return f"from {setting(variable.low)} to {setting(variable.high)}{steps}"
 
 
 def describe_design(design: Design, fine_ranges: Mapping[str, Range] | None = None) -> str:

@@ -12,7 +12,7 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from simwright.core.answer import Estimate
 from simwright.core.contract import Json, Result
-from simwright.core.errors import InputError
+from simwright.core.errors import InputError, error_prefix
 from simwright.core.problem import Problem
 from simwright.core.variables import Design
 from simwright.core.wording import counted, fine_ranges
@@ -136,7 +136,7 @@ class _TrialAction(ToolAction):
         plan |= {"warnings": warnings, "labels": labels, "unit": f"{setup.kind.unit}s"}
 
         unnamed = [name for name in setup.problem.space.variables if name not in named]
-        if named and unnamed and base and all(designs[0][n] == base.get(n) for n in unnamed):
+        if named and unnamed and base and all(designs[0].get(n) == base.get(n) for n in unnamed):
             source = f"the answer of {run_id}" if base is answer else "today's design"
             warnings.append(
                 f"Values that were not named are those of {source}: {abridged(unnamed)}."
@@ -147,6 +147,8 @@ class _TrialAction(ToolAction):
                 f"Its agents make up to {calls} model calls, and the trial stops at {cap}."
             )
         for label, design in zip(labels, designs, strict=True):
+            with error_prefix(f"{label} cannot be simulated, since "):
+                setup.problem.space.check_nonlinear(design)
             try:
                 setup.problem.space.checked(design)
             except InputError as error:

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from simwright.core.registry import register
     from simwright.core.sampled import Sampled
     from simwright.core.scene import Scene, View
-    from simwright.core.variables import Choice, Integer, Real, Shares
+    from simwright.core.variables import Choice, Integer, Permutation, Real, Shares, Subset
     from simwright.core.world import AgentRole, Text, World
     from simwright.kinds.contexts.decision import Decision
     from simwright.tools.tree.search import TreeSearch
@@ -53,6 +53,7 @@ __all__ = [
     "Method",
     "MethodSettings",
     "Optimizer",
+    "Permutation",
     "Policy",
     "Problem",
     "Real",
@@ -66,6 +67,7 @@ __all__ = [
     "SimulatorError",
     "SimwrightError",
     "Study",
+    "Subset",
     "Text",
     "TreeSearch",
     "Trial",
@@ -113,7 +115,7 @@ _MODULES = {
     "core.registry": "register",
     "core.sampled": "Sampled",
     "core.scene": "Scene View",
-    "core.variables": "Choice Integer Real Shares",
+    "core.variables": "Choice Integer Permutation Real Shares Subset",
     "core.world": "AgentRole Text World",
     "kinds.contexts.decision": "Decision",
     "tools.tree.search": "TreeSearch",

@@ -78,7 +78,7 @@ KEYS = [
     ("format = 2", "needs a newer Simwright"),
     ("tolerance = 1", "tolerance is for a study with alternatives"),
     ('constraints = ["x + n >= 4", "n <= 4", "n <= 2"]', "'x + n >= 4' and 'n <= 2'"),
-    ('constraints = ["x * n <= 2"]', "not linear"),
+    ('constraints = ["x * wait <= 2"]', "must be one linear comparison"),
     ('constraints = ["load == 2"]', "Give it a range"),
     ('constraints = ["costs <= 2"]', "Did you mean 'cost'?"),
     ('constraints = ["load <= 1", "load >= 2"]', "'load <= 1' and 'load >= 2'"),

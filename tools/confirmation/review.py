@@ -5,9 +5,11 @@ predict designs far from any result. A Gaussian process cannot, so its curves co
 that the results inform.
 """
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from itertools import islice, product
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +17,17 @@ from simwright.core.arrays import Flags, Floats, Indices
 from simwright.core.contract import Result
 from simwright.core.problem import Problem
 from simwright.core.search_records import Effect, ModelReview
-from simwright.core.variables import Choice, Design, Integer, Option, Shares, Variable
+from simwright.core.variables import (
+    Choice,
+    Design,
+    Integer,
+    Option,
+    Permutation,
+    Shares,
+    Subset,
+    Variable,
+    value_at,
+)
 from simwright.tools.confirmation.estimates import meets_limits_on_average
 from simwright.tools.confirmation.finalists import fit_structured
 from simwright.tools.confirmation.race import WINNER_FEASIBILITY
@@ -29,6 +41,8 @@ if TYPE_CHECKING:
 
 # Enough values of a variable for a smooth curve.
 SWEEP_STEPS = 25
+# More items of a permutation, and changes to a subset, than a report has room for.
+MAX_ITEMS_SHOWN, MAX_SUBSET_CHANGES = 40, 400
 # A longer run is thinned to about this many results, which is more than a chart can show.
 MAX_PROGRESS_POINTS = 4000
 # A curve is drawn this share of a variable's range beyond the values that were tried.
@@ -83,9 +97,10 @@ def review(
     error = replicas.fit.relative_error(problem.objective) if replicas else 1.0
     effects = []
     for name, variable in problem.space.variables.items():
-        for column, values, levels in _sweeps(name, variable, winner):
-            designs = [winner | {name: level} for level in levels]
-            points, ordered = problem.space.encode(designs), not isinstance(variable, Choice)
+        for column, values, levels in _sweeps(name, variable, winner) if name in winner else ():
+            designs = [problem.space.completed(winner | {name: level}) for level in levels]
+            points = problem.space.encode(designs)
+            ordered = not isinstance(variable, Choice | Subset)
             shown = np.arange(len(designs))
             if replicas and error < GOOD_FIT:
                 band = _replica_band(replicas, problem.space.encode([winner]), points, error)
@@ -139,12 +154,38 @@ def _sweeps(
                 {p: (1 - s) * o / rest for p, o in others.items()} | {part: s} for s in shares
             ]
             yield f"{name}.{part}", [*shares], settings
+    elif isinstance(variable, Permutation):
+        for item in variable.items[:MAX_ITEMS_SHOWN]:
+            others = [other for other in winner[name] if other != item]
+            places = range(len(others) + 1)
+            orders = [[*others[:place], item, *others[place:]] for place in places]
+            yield f"{name}.{item}", [place + 1 for place in places], orders
+    elif isinstance(variable, Subset):
+        changes = dict(islice(_subset_changes(variable, winner[name]), MAX_SUBSET_CHANGES))
+        yield name, [*changes], [[i for i in variable.items if i in s] for s in changes.values()]
+    elif variable.step:
+        last = round((variable.high - variable.low) / variable.step)
+        steps = np.linspace(0, last, SWEEP_STEPS).round().astype(int).tolist()
+        values = sorted({*(value_at(variable, count) for count in steps), winner[name]})
+        yield name, values, values
     else:
         spaced = np.geomspace if variable.log else np.linspace
         sweep = spaced(variable.low, variable.high, SWEEP_STEPS)
         sweep = sweep.round().astype(int) if isinstance(variable, Integer) else sweep
         values = sorted({*sweep.tolist(), winner[name]})
         yield name, values, values
+
+
+def _subset_changes(variable: Subset, chosen: list[Any]) -> Iterator[tuple[Option, set[Any]]]:
+    """Yield the subset as a table writes it, and then each that is one move away, in words."""
+    others = [item for item in variable.items if item not in chosen]
+    yield json.dumps(chosen, ensure_ascii=False), {*chosen}
+    if len(chosen) - 1 in variable.sizes:
+        yield from ((f"without {item}", {*chosen} - {item}) for item in chosen)
+    if len(chosen) + 1 in variable.sizes:
+        yield from ((f"with {item} too", {*chosen, item}) for item in others)
+    for new, old in product(others, chosen):
+        yield f"{new} in place of {old}", {*chosen, new} - {old}
 
 
 def _progress(

@@ -7,7 +7,7 @@ from simwright.core.contract import Optimizer
 from simwright.core.errors import InputError
 from simwright.core.method import Method
 from simwright.core.problem import Problem
-from simwright.core.variables import Choice, Integer
+from simwright.core.variables import Choice, Integer, special_feature
 from simwright.tools.descent import settings
 
 _MAX_NAMES_SHOWN = 3
@@ -33,6 +33,11 @@ def obstacle(problem: Problem) -> str | None:
         more = f", and {hidden} more are too" if hidden > 0 else ""
         shown = ", ".join(discrete[:_MAX_NAMES_SHOWN])
         return f"{shown}{more}, and a gradient needs real variables"
+    for name, variable in problem.space.variables.items():
+        if feature := special_feature(variable):
+            return f"{name} has {feature}, and a gradient needs plain real variables"
+    if problem.space.nonlinear:
+        return f"{problem.space.nonlinear[0].text!r} is not linear, which a descent cannot enforce"
     if problem.limits:
         return f"{problem.limits[0].text!r} limits an output, which a descent cannot enforce"
     return None
@@ -41,7 +46,7 @@ def obstacle(problem: Problem) -> str | None:
 def check_problem(problem: Problem) -> None:
     """Raise `InputError` unless the problem can be descended."""
     if reason := obstacle(problem):
-        advice = "Add a penalty to the loss" if "limits an output" in reason else "Make them real"
+        advice = "Add a penalty to the loss" if "cannot enforce" in reason else "Make them real"
         raise InputError(f'method: {reason}. {advice}, or use method = "auto".')
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from simwright.core.arrays import Floats, Indices
 from simwright.core.space import Space
 from simwright.core.steering import ReplicaScore
-from simwright.core.variables import Choice, Integer, Real
+from simwright.core.variables import Choice, Integer, Permutation, Real, Subset
 from simwright.tools.mechanisms.fit import Fit, Sample, finite, finite_slopes, fit_mechanism
 from simwright.tools.mechanisms.shapes import (
     LEADING_PARAMETERS,
@@ -210,7 +210,7 @@ def like_variables(space: Space, columns: Indices) -> tuple[dict[str, Indices], 
     """Return the sets of like numeric coordinates by their variables' names, and the choices.
 
     Variables are alike if their names differ only in digits, or else if they have one type and
-    range. The parts of shares are alike too.
+    range. The parts of shares are alike too. Permutations and subsets count as choices.
     """
     stems = Counter(re.sub(r"\d+", "", name) for name in space.variables)
     sets: dict[object, list[str]] = {}
@@ -219,7 +219,7 @@ def like_variables(space: Space, columns: Indices) -> tuple[dict[str, Indices], 
         if space.slices[name].start not in columns:
             continue
         stem = re.sub(r"\d+", "", name)
-        if isinstance(variable, Choice):
+        if isinstance(variable, Choice | Permutation | Subset):
             choices.append(np.r_[space.slices[name]])
         elif stems[stem] == 1 and isinstance(variable, Real | Integer):
             sets.setdefault((type(variable), variable.low, variable.high, variable.log), []).append(

@@ -8,7 +8,6 @@ import numpy as np
 from simwright.core.arrays import Floats, Indices
 from simwright.core.contract import Result, seeds_of
 from simwright.core.problem import Problem
-from simwright.core.variables import Choice
 from simwright.tools.replicas.mechanisms import Packed
 from simwright.tools.replicas.nodes import OutputScale, States
 from simwright.tools.surrogate.observations import clip_to_model_range
@@ -63,7 +62,7 @@ class ReplicaData:
         rows = rng.permutation(rows)[:MAX_ROWS]
         points, space = points[rows], problem.space
         gain = np.full(space.dimension, np.sqrt(12))
-        for columns in space.slices_of(Choice):
+        for columns in space.one_hots:
             gain[columns] = CHOICE_GAIN
         spans = {name: (columns.start, columns.stop) for name, columns in space.slices.items()}
         inputs = InputEncoder(spans, clip_to_model_range(points).mean(axis=0), gain)

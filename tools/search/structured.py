@@ -15,7 +15,7 @@ from simwright.core.contract import Request, Result
 from simwright.core.problem import Problem
 from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.steering import Steering, SteeringRecord
-from simwright.core.variables import Choice, Integer, Real, Shares
+from simwright.core.variables import Integer, Real, Shares
 from simwright.tools.mechanisms.surrogate import SteeredSurrogate, surrogate_for
 from simwright.tools.search.engine import Search, SearchOptimizer, Strategy
 from simwright.tools.search.sampling import SobolSearch
@@ -102,7 +102,7 @@ class StructuredOptimizer(SearchOptimizer):
         surrogate = self._acquisition.surrogate
         costly = isinstance(surrogate, SteeredSurrogate) and surrogate.uses_formulas
         ahead = 1 + len(observations) // (FORMULA_ROWS_AHEAD if costly else ROWS_PER_DESIGN_AHEAD)
-        ahead += len(self._problem.space.variables) // VARIABLES_PER_DESIGN_AHEAD
+        ahead += self._problem.space.size // VARIABLES_PER_DESIGN_AHEAD
         ahead = min(ahead, MAX_DESIGNS_AHEAD)
         if self._problem.deterministic:
             # Only a simulated design can be the answer, so every second one is the best guess.
@@ -155,7 +155,7 @@ class CommonRandomNumbers:
     def __init__(self, problem: Problem, *, enabled: bool) -> None:
         self.stream, self.replications = 0, 1
         self.points: list[Floats] = []
-        self._variables = len(problem.space.variables)
+        self._variables = problem.space.size
         self._enabled, self._constrained = enabled, bool(problem.limits)
         self._any_success = self._closed = False
 
@@ -264,9 +264,8 @@ class StructuredStrategy(Strategy):
             centre[columns] = 1 / (columns.stop - columns.start)
         if (steering := self.search.problem.steering) and steering.centre:
             centre = self.space.encode([steering.centre])[0]
-            # Every value of a choice keeps its chance.
-            for columns in self.space.slices_of(Choice):
-                centre[columns] = 0.5
+            # Every value of a choice keeps its chance, and so does every order and subset.
+            centre[self.space.is_combinatorial] = 0.5
         factor = np.sqrt(np.log(self._initial) / len(self.space.variables))
         shrunk = centre + min(1.0, factor) * (points - centre)
         if first:

@@ -163,7 +163,7 @@ class AcquisitionOptimizer:
         They start once the search has twice as many rows as a quadratic has terms. A history's
         rows do not count, so that they cannot cut the local search short.
         """
-        size, observations = len(self._space.variables), self.observations
+        size, observations = self._space.size, self.observations
         enabled = self._settings.scouts and not posterior.constraints
         rows = observations.seeded_rows or len(observations)
         if not enabled or room < 1 or rows < (size + 1) * (size + 2):
@@ -175,7 +175,7 @@ class AcquisitionOptimizer:
 
     def _candidates(self, posterior: Posterior, rng: np.random.Generator) -> Candidates:
         """Return the trust region's candidates, or the whole space's if they are far better."""
-        may_stretch = len(self.observations) > STRETCH_ROWS * len(self._space.variables)
+        may_stretch = len(self.observations) > STRETCH_ROWS * self._space.size
         stretch = MAX_STRETCH ** rng.random() if may_stretch else 1.0
         regions = []
         if self._settings.trust_region:

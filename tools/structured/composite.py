@@ -199,7 +199,7 @@ def similar_variables(space: Space, columns: Indices) -> list[Indices]:
     sets: dict[tuple[object, ...], list[int]] = {}
     for name, variable in space.variables.items():
         if isinstance(variable, Real | Integer):
-            definition = type(variable), variable.low, variable.high, variable.log
+            definition = type(variable), variable.low, variable.high, variable.log, variable.when
             indices = np.flatnonzero(columns == space.slices[name].start).tolist()
             sets.setdefault(definition, []).extend(indices)
     return [np.array(indices) for indices in sets.values() if len(indices) >= MIN_SIMILAR]

@@ -16,6 +16,7 @@ from simwright.core.contract import Result
 from simwright.core.problem import MAX_OUTPUT, Problem
 from simwright.tools.structured import composite
 from simwright.tools.structured.composite import CompositeObjective, Decomposition
+from simwright.tools.structured.pairs import item_sets
 from simwright.tools.structured.process import (
     NO_STREAM,
     KernelSpec,
@@ -484,6 +485,7 @@ class StructuredSurrogate:
         return KernelSpec(
             columns,
             similar=composite.similar_variables(self.problem.space, columns),
+            item_sets=item_sets(self.problem.space, columns),
             main_effects=self.settings.main_effects,
             warped=self.settings.warp,
             local=self.settings.trust_region,

@@ -3,6 +3,7 @@
     warp(y(x, seed)) = constant + main effects(x) + Σ_groups matern(x) + seed effect(x) + noise
 
 - Main effects are additive splines, centred on the incumbent.
+- A permutation or a subset also has effects of pairs of its items.
 - The first Matérn group holds every variable and one learned ridge direction, across which the
   output may change fast, as it does across a valley. Further groups come from the skeleton.
 - A seed's effect is an offset, a slope, and a weaker copy of each part of the signal (Pearce,
@@ -35,6 +36,7 @@ from simwright.tools.structured.effects import (
     SPACING_POWER,
     MainEffects,
 )
+from simwright.tools.structured.pairs import PAIR_KINDS, EffectsWithPairs, ItemSet
 from simwright.tools.surrogate.kernels import matern_between
 from simwright.tools.surrogate.warp import Warp
 
@@ -114,6 +116,8 @@ class KernelSpec:
     # Both index into `columns`: sets that may interact, and sets of one type and range.
     groups: Sequence[Indices] = ()
     similar: Sequence[Indices] = ()
+    # The permutations and subsets among them.
+    item_sets: Sequence[ItemSet] = ()
     main_effects: bool = True
     # Whether the warp may bend, and the noise may be heteroscedastic.
     warped: bool = True
@@ -166,7 +170,10 @@ class StructuredProcess:
         self._spread = math.sqrt(np.square(offsets).mean()) + 1e-9
         self._offsets = offsets / self._spread
         self._saturated = _saturate(self._offsets)
-        self._effects = MainEffects(self._offsets, self._centre / self._spread, spec.similar)
+        layout = self._offsets, self._centre / self._spread, spec.similar
+        self._effects = (
+            EffectsWithPairs(*layout, spec.item_sets) if spec.item_sets else MainEffects(*layout)
+        )
         self._features = self._effects(self._offsets)
         # Most pairs of rows share no seed, so seed effects are computed only for those that do.
         # `_pairs` indexes a flattened [n, n] matrix.
@@ -502,7 +509,9 @@ class HyperparameterLayout:
         self._has_trend = has_trend
         self._spec, self._straight_width, self._steepest = spec, straight_width, steepest
         size = len(spec.columns)
-        self.effects = slice(COMMON_PARAMETERS, COMMON_PARAMETERS + EFFECT_PARAMETERS + size)
+        self._pair_kinds = PAIR_KINDS if spec.item_sets else 0
+        effects = EFFECT_PARAMETERS + size + self._pair_kinds
+        self.effects = slice(COMMON_PARAMETERS, COMMON_PARAMETERS + effects)
         self.lengthscales = slice(self.effects.stop, self.effects.stop + size)
         self.noise_slopes = slice(self.lengthscales.stop, self.lengthscales.stop + size)
         self.ridge = slice(self.noise_slopes.stop, self.noise_slopes.stop + size)
@@ -550,6 +559,7 @@ class HyperparameterLayout:
                 *(feature_kinds if spec.main_effects else [_OFF] * SPACING_POWER),
                 (0.5, 0.7, -1.0, 2.0),  # the power of the knot spacing
                 *[(0.0, 1.0, -10.0, 6.0)] * size,  # each variable's main effect
+                *[(-2.0, 2.0, -14.0, 5.0) if spec.main_effects else _OFF] * self._pair_kinds,
                 *[(0.0, 1.0, -4.0, 4.0)] * size,  # each variable's relative lengthscale
                 *[noise_slope] * size,
                 *ridge,

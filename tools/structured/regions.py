@@ -33,6 +33,12 @@ MIN_INTEGER_STEPS = 1.2
 SHARE_TO_BOUND, AT_BOUND = 0.5, 0.005
 # The direct search scores this many points for each variable in a cycle, within these bounds.
 POINTS_PER_VARIABLE, POINTS_PER_CYCLE = 3, (48, 300)
+# Each move of a permutation or a subset is one of many, and several seldom combine. So these get
+# more points for each item, and more cycles.
+POINTS_PER_ITEM, CYCLES_FOR_ITEMS = 8, 2
+# Small moves may never leave one island of a nonlinear constraint, so it also tries valid points
+# near this many random ones.
+FAR_POINTS = 4
 # Its steps shrink by this factor in each cycle.
 STEP_DECAY = 0.85
 
@@ -57,7 +63,7 @@ class TrustRegion:
         radius = 2 * np.sqrt((squares + squares.mean()) / 2)
         radius = stretch * radius.clip(*RADIUS_BOUNDS)
         radius = np.maximum(radius, _min_step(space))
-        radius[space.is_choice] = 1.0
+        radius[space.is_combinatorial | space.absent(ranked[0])] = 1.0
         return cls(space, ranked[0].clip(0, 1), radius)
 
     @classmethod
@@ -100,6 +106,9 @@ class TrustRegion:
         """
         space = self.space
         count = int(np.clip(POINTS_PER_VARIABLE * len(space.variables), *POINTS_PER_CYCLE))
+        if items := space.size - len(space.variables):
+            count = min(count + POINTS_PER_ITEM * items, POINTS_PER_CYCLE[1])
+            cycles += CYCLES_FOR_ITEMS
         if space.grid is not None and len(space.grid) <= 2 * count * cycles:
             return _best_first(space.grid, function(space.grid))
         low, high = self._bounds
@@ -107,6 +116,8 @@ class TrustRegion:
         points = np.vstack(
             [self.project(starts), self.project(uniform), space.snap(starts[:1], quick=True)]
         )
+        if space.nonlinear:
+            points = np.vstack([points, space.snap(uniform[:FAR_POINTS])])
         values = function(points)
         for cycle in range(cycles):
             first, second = _best_two(points, values)
@@ -144,7 +155,7 @@ class TrustRegion:
         if self.whole:
             return np.zeros_like(self.centre), np.ones_like(self.centre)
         room = np.stack([self.centre, 1 - self.centre])
-        min_step = _min_step(self.space)
+        min_step = _min_step(self.space) + self.space.absent(self.centre)
         steps = np.where(room < AT_BOUND, room, np.maximum(SHARE_TO_BOUND * room, min_step))
         down, up = np.minimum(steps, self.radius)
         return (self.centre - down).clip(min=0), (self.centre + up).clip(max=1)
@@ -152,8 +163,8 @@ class TrustRegion:
 
 def _min_step(space: Space) -> Floats:
     """Return how far [d] each coordinate may always move, so that a discrete one can change."""
-    integer_steps = space.is_integer * MIN_INTEGER_STEPS / (space.region.span + 1)
-    return np.asarray(integer_steps + space.is_choice)
+    integer_steps = space.is_integer * MIN_INTEGER_STEPS / space.region.levels
+    return np.asarray(integer_steps + space.is_combinatorial)
 
 
 def _best_two(points: Floats, values: Floats) -> tuple[int, int]:

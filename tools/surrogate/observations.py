@@ -172,7 +172,7 @@ def clip_to_model_range(points: Floats) -> Floats:
 
 def default_initial(problem: Problem) -> int:
     """Return how many results a model-based search waits for, unless its settings say."""
-    return min(MAX_INITIAL, max(MIN_INITIAL, len(problem.space.variables) + 2))
+    return min(MAX_INITIAL, max(MIN_INITIAL, problem.space.size + 2))
 
 
 def continuity_correction(problem: Problem, scores: Floats) -> Floats:

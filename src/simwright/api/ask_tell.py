@@ -91,6 +91,7 @@ class Study:
         *,
         model: Any = None,
         approximation: Any = None,
+        constraints: Any = None,
         progress: ProgressOption = False,
         config: Any = None,
     ) -> "Study":
@@ -100,12 +101,13 @@ class Study:
             folder: The run's folder.
             model: The LangChain chat model, if the study was started with one.
             approximation: The approximate function, if the study was started with one from Python.
+            constraints: The functions among the study's constraints, if it has any, in their order.
             progress: `True` shows progress on standard error. A function is called with each event.
             config: A LangChain config, whose callbacks, tags and metadata reach every model call.
         """
         study = cls.__new__(cls)
         study._attach(as_path(folder, "folder").absolute(), progress, config, None)
-        study._study.approximation = approximation
+        study._study.approximation, study._study.predicates = approximation, constraints
         if model is not None:
             if not is_chat_model(model):
                 raise InputError(

@@ -4,7 +4,7 @@ Each function that starts a run turns its arguments into the keys of a study, ha
 them, and hands the result to `run_setup`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from simwright.agents.roles.replaced import UserRoles
@@ -43,7 +43,8 @@ def optimize(
     Args:
         simulate: A function `simulate(design, seed)` that returns a number, or a mapping of outputs
             by name. It may also be a `World`, which brings its own variables and objective.
-        variables: Each variable by name, as a `Real`, an `Integer`, a `Choice` or `Shares`.
+        variables: Each variable by name, as a `Real`, an `Integer`, a `Choice`, `Shares`, a
+            `Permutation` or a `Subset`.
         out: A folder for the journal, the result and the report. Without it nothing is written, and
             the run cannot be resumed.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
@@ -194,6 +195,7 @@ def resume(
     models: Mapping[str, Any] | None = None,
     endpoints: list[Mapping[str, str]] | None = None,
     approximation: Callable[[Design], Any] | None = None,
+    constraints: Sequence[Callable[[Design], bool] | str] | None = None,
     scheduler: Any = None,
     accept_changes: bool = False,
     progress: ProgressOption = False,
@@ -214,6 +216,7 @@ def resume(
         models: Any other chat models that personas or roles were given, by their names in the run.
         endpoints: The endpoints that personas may use, as in a study file.
         approximation: The approximate function, if the run was started from Python with one.
+        constraints: The functions among the run's constraints, if it has any, in their order.
         scheduler: The address or the client of a Dask scheduler. Give it again on each resume.
         accept_changes: Whether to continue although the simulator has changed.
         progress: `True` shows progress on standard error. A function is called with each event.
@@ -231,7 +234,7 @@ def resume(
         raise InputError(f"accept_changes is {accept_changes!r:.60}. Give True or False.")
     overrides: dict[str, Any] = {"budget": budget, "confirm": confirm, "workers": workers}
     overrides |= {"model": model, "models": models, "endpoints": endpoints}
-    overrides["approximation"] = approximation
+    overrides |= {"approximation": approximation, "constraints": constraints}
     with show_progress(progress) as display:
         answer = resume_study(
             as_path(folder, "folder").absolute(),

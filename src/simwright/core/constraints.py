@@ -1,5 +1,7 @@
 """Parses linear constraints from text, and checks the names in them. Nothing is run as code.
 
+A constraint that is not linear is left to `conditions.py`.
+
 A name that is not a variable is taken for an output. So the second half of this module recognises a
 variable's name whatever characters it has, and refuses any misspelling of one. Otherwise a typo
 would silently turn a constraint on designs into an outcome constraint.
@@ -19,30 +21,14 @@ from simwright.core.variables import Choice, Shares, Variable
 
 _MAX_NESTING = 50
 CHOICE_ADVICE = (
-    "To rule out a value of a choice, take it out of the values. To rule out a combination, "
-    'replace the choices by one that lists the allowed combinations, such as ["a/d", "c/b", '
-    '"c/d"], or give the allowed designs as alternatives.'
+    "Compare a choice with a value in quotes, as in "
+    "\"not (solver == 'direct' and mesh == 'fine')\"."
 )
-
-_NONLINEAR_ADVICE = (
-    "Constraints must be linear. Multiply a ratio out, as in a <= 2 * b, and write a distance as "
-    "a chain, as in -2 <= a - b <= 2. Otherwise give the allowed designs as alternatives, or have "
-    "the simulator return the quantity and limit that output, which lets the search try designs "
-    "that break the limit."
-)
-_LOGIC_ADVICE = (
-    "A constraint cannot hold logic. Where several comparisons must all hold, give each as a "
-    f"constraint of its own. {CHOICE_ADVICE}"
-)
-_SYNTAX_ADVICE = 'Write a linear comparison, such as "2 * nurses + doctors <= 12".'
+_SYNTAX_ADVICE = 'Write a comparison, such as "2 * nurses + doctors <= 12".'
 
 _NUMBER = r"(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NAME = r"[^\W\d]\w*(?:\.\w+)*"
 _QUOTED = re.compile(r"(`[^`]+`)")
-_LOGIC = re.compile(
-    r"""(?i)\b(?:and|or|not|xor|if|then|implies|in)\b|!=|<>|=>|->|['"&|\u2260]|\w\["""
-)
-_NONLINEAR = re.compile(r"\*\*|[\^\u00b2\u00b3]|//|%\s*\w|[^\W\d]\w*\s*\(")
 _TOKEN = re.compile(
     rf"""\s*(?:
         (?P<number>{_NUMBER})
@@ -112,13 +98,8 @@ class _Parser:
         self.cuts.append((at, at))
         self.tokens.reverse()
 
-    def refuse(self, cause: str, advice: str = _SYNTAX_ADVICE) -> NoReturn:
-        unquoted = _QUOTED.sub("0", self.text)
-        if _LOGIC.search(unquoted):
-            advice = _LOGIC_ADVICE
-        elif _NONLINEAR.search(unquoted):
-            advice = _NONLINEAR_ADVICE
-        raise InputError(f"constraint {self.text[:200]!r}: {cause}. {advice}")
+    def refuse(self, cause: str) -> NoReturn:
+        raise InputError(f"constraint {self.text[:200]!r}: {cause}. {_SYNTAX_ADVICE}")
 
     def take(self, *signs: str) -> str | None:
         if self.tokens and self.tokens[-1][0] == "sign" and self.tokens[-1][1] in signs:
@@ -165,7 +146,7 @@ class _Parser:
             if sign == "*" and set(form) == {""}:
                 form, other = other, form
             if set(other) != {""}:
-                self.refuse("multiplying or dividing by a name is not linear", _NONLINEAR_ADVICE)
+                self.refuse("multiplying or dividing by a name is not linear")
             if sign == "/" and other[""] == 0:
                 self.refuse("it divides by zero")
             form = _add({}, form, other[""] if sign == "*" else 1 / other[""])
@@ -376,7 +357,7 @@ def check_reference(constraint: Constraint, name: str, variables: Mapping[str, V
             is_attribute or _names_value(constraint, name, rest, variable, variables)
         ):
             cause = f"refers to a value of the choice {variable_name!r}"
-            advice = f"A constraint cannot do that. {CHOICE_ADVICE}"
+            advice = CHOICE_ADVICE
         elif isinstance(variable, Shares) and is_attribute:
             cause = f"is not a part of {variable_name!r}"
             advice = f"Its parts are {', '.join(variable.parts[:30])}."

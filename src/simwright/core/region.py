@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from simwright.core.arrays import Flags, Floats
+from simwright.core.arrays import Flags, Floats, Indices
 
 # Caps on the iterations of the fast repair. The solver handles the points that it cannot repair.
 _MAX_PROJECTIONS = 30
@@ -26,8 +26,10 @@ _MARGIN = 1e-11
 class Region:
     """The set `low <= x <= high` and `rows @ x <= bounds`, with equality where `equal` is set.
 
-    `whole` and `log` flag the integer and the log-scaled coordinates. `simplices` are the columns
-    of shares, and `one_hots` those of choices. Each such group sums to one.
+    `whole` flags the coordinates that lie a whole number of `step`s above `low`, and `log` the
+    log-scaled ones. `simplices` are the columns of shares, and `one_hots` those of unordered
+    choices. Each such group sums to one. `orders` are the columns of permutations, and `subsets`
+    those of subsets, each with the sizes that it may have. No row has a term in these last two.
     """
 
     low: Floats
@@ -39,6 +41,9 @@ class Region:
     rows: Floats
     bounds: Floats
     equal: Flags
+    step: Floats
+    orders: Sequence[slice] = ()
+    subsets: Sequence[tuple[slice, range]] = ()
 
     @cached_property
     def span(self) -> Floats:
@@ -46,9 +51,31 @@ class Region:
         return np.where(self.high > self.low, self.high - self.low, 1.0)
 
     @cached_property
+    def levels(self) -> Floats:
+        """How many values each `whole` coordinate has."""
+        return self.span / self.step + 1
+
+    @cached_property
+    def _integral(self) -> Flags:
+        return np.asarray(self.whole & (self.step % 1 == 0) & (self.low % 1 == 0))
+
+    @cached_property
+    def _step_origin(self) -> Floats | None:
+        """The value from which steps are counted, or None if they all are plain integers."""
+        is_plain = (self._integral & (self.step == 1)) | ~self.whole
+        return None if is_plain.all() else np.where(is_plain, 0.0, self.low)
+
+    def rounded(self, values: Floats) -> Floats:
+        """Return points [..., d] with each `whole` coordinate at its nearest value."""
+        if (origin := self._step_origin) is None:
+            return np.where(self.whole, np.rint(values), values)
+        stepped = origin + self.step * np.rint((values - origin) / self.step)
+        return np.where(self.whole, np.minimum(stepped, self.high), values)
+
+    @cached_property
     def exact(self) -> Flags:
         """Flags for the rows that have only integer terms, and so no rounding error."""
-        return np.asarray(((self.rows == 0) | (self.whole & (self.rows % 1 == 0))).all(axis=1))
+        return np.asarray(((self.rows == 0) | (self._integral & (self.rows % 1 == 0))).all(axis=1))
 
     def _row_scale(self, values: Floats) -> Floats:
         """Return the size of each row's terms [n, rows], which sets its rounding error."""
@@ -57,7 +84,7 @@ class Region:
     @cached_property
     def _rounding_floor(self) -> Floats:
         # A value on a linear scale also carries the rounding error of its whole range.
-        reach = np.maximum(np.abs(self.low), np.abs(self.high)) * ~(self.log | self.whole)
+        reach = np.maximum(np.abs(self.low), np.abs(self.high)) * ~(self.log | self._integral)
         return np.asarray(reach / 100)
 
     def _tolerances(self, values: Floats) -> Floats:
@@ -101,12 +128,12 @@ class Region:
     def repair(self, values: Floats) -> tuple[Floats, Flags]:
         """Move points [n, d] to nearby feasible ones. Return them, and flags for success."""
         relaxed = self._normalise(values.clip(self.low, self.high))
-        values = np.where(self.whole, np.rint(relaxed), relaxed)
+        values = self.rounded(relaxed)
         met = self.contains(values)
         if met.all():
             return values, met
         relaxed = self._project(relaxed[~met], self._movable)
-        moved = np.where(self.whole, np.round(relaxed), relaxed)
+        moved = self.rounded(relaxed)
         if self.whole.any():
             moved = self._project(moved, self._movable & ~self.whole)
             moved = self._project(self._step_integers(moved, relaxed), self._movable & ~self.whole)
@@ -122,7 +149,7 @@ class Region:
 
         rows, bounds, equal = self.system
         # Reals are solved for on a unit scale, where the solver's absolute tolerances make sense.
-        unit = np.where(self.whole, 1.0, self.span)
+        unit = np.where(self.whole, self.step, self.span)
         scale = np.maximum(np.abs(rows * unit).max(axis=1, initial=0.0), 1e-300)
         upper = (bounds - rows @ self.low) / scale
         target, eye = (value - self.low) / unit, np.eye(len(value))
@@ -147,9 +174,9 @@ class Region:
             return None
         solved = np.clip(self.low + solution.x[: len(value)] * unit, self.low, self.high)
         # The solver's tolerances are far looser than ours, and may hide a whole step.
-        rounded = np.where(self.whole, np.round(solved), solved)
+        rounded = self.rounded(solved)
         polished = self._project(rounded[None], self._movable & ~self.whole)[0]
-        upward = np.where(self.whole, np.ceil(solved - 1e-12), solved)
+        upward = np.where(rounded < solved - 1e-12 * self.step, rounded + self.step, rounded)
         repaired, met = self.repair(np.stack([polished, rounded, upward]))
         return np.asarray(repaired[met][0]) if met.any() else None
 
@@ -162,6 +189,12 @@ class Region:
         for columns in self.one_hots:
             block = values[:, columns]
             block[:] = np.arange(block.shape[1]) == block.argmax(axis=1)[:, None]
+        for columns in self.orders:
+            values[:, columns] = _ranks(values[:, columns]) + 1
+        for columns, sizes in self.subsets:
+            block = values[:, columns]
+            size = (block > 0.5).sum(axis=1, keepdims=True).clip(sizes[0], sizes[-1])
+            block[:] = _ranks(-block) < size
         return values
 
     def _project(self, values: Floats, movable: Flags) -> Floats:
@@ -201,6 +234,7 @@ class Region:
         if not len(columns):
             return values
         columns, signs = np.tile(columns, 2), np.repeat([1.0, -1.0], len(columns))
+        signs *= self.step[columns]
         effects = self.rows[:, columns].T * signs[:, None]
         weights = 1 / np.maximum(np.abs(self.rows).max(axis=1), 1e-300)
         values, todo = values.copy(), np.flatnonzero(~self.contains(values))
@@ -211,10 +245,20 @@ class Region:
             allowed = self._tolerances(values[todo])
             after = self._violation(excess[:, None] + effects, allowed[:, None]) @ weights
             stepped = values[todo][:, columns] + signs
-            after[(stepped < self.low[columns]) | (stepped > self.high[columns])] = np.inf
-            best = (after + 1e-6 * np.abs(stepped - relaxed[todo][:, columns])).argmin(axis=1)
+            slack = self.step[columns] / 2
+            after[
+                (stepped < self.low[columns] - slack) | (stepped > self.high[columns] + slack)
+            ] = np.inf
+            best = (after + 1e-6 * np.abs((stepped - relaxed[todo][:, columns]) / signs)).argmin(
+                axis=1
+            )
             left = after[np.arange(len(todo)), best]
             helps = left < self._violation(excess, allowed) @ weights
             values[todo[helps], columns[best[helps]]] += signs[best[helps]]
             todo = todo[helps & (left > 0)]
         return values
+
+
+def _ranks(block: Floats) -> Indices:
+    """Return each entry's rank in its row, from 0. Ties go to the earlier entry."""
+    return block.argsort(axis=1, kind="stable").argsort(axis=1)

@@ -1,68 +1,119 @@
 """The designs that may be simulated, and the unit cube in which methods search for them.
 
-A *point* is a design encoded as a vector in [0, 1]. A real or an integer has one coordinate, shares
-have one per part, and a choice has one per value (one-hot). The values of an integer divide [0, 1]
-into equal cells. A point is *valid* if it encodes a design that meets the constraints.
+A *point* is a design encoded as a vector in [0, 1], so that near points are similar designs.
+
+- A real or an integer has one coordinate, and so has an ordered choice, for its value's rank. The
+  values of a discrete one divide [0, 1] into equal cells.
+- Shares have one coordinate per part, and an unordered choice has one per value (one-hot).
+- A permutation has one per item, for its position. The distance of two orders is then Spearman's.
+- A subset has one per item, which is 1 if it is chosen. Their distance is then Hamming's.
+- An absent variable's coordinates are fixed at their middle, so they never tell designs apart.
+
+A point is *valid* if it encodes a design that meets the constraints.
 """
 
 import dataclasses
 import itertools
+import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from decimal import Decimal
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from simwright.core.arrays import Flags, Floats, Indices
+from simwright.core.conditions import (
+    Condition,
+    NonlinearConstraint,
+    Predicate,
+    Quantities,
+    Verdicts,
+    owners_of,
+    quantity_names,
+    read_presence,
+)
 from simwright.core.constraints import CHOICE_ADVICE, Constraint
 from simwright.core.errors import InputError, suggest
+from simwright.core.expressions.operations import Array
+from simwright.core.nonlinear_region import POPULATION, NonlinearRegion, conflicting
 from simwright.core.region import Region
 from simwright.core.variables import (
+    STEP_TOLERANCE,
     Choice,
     Design,
     Integer,
     LabelledChoice,
+    Permutation,
     Real,
     Shares,
+    Subset,
     Variable,
     checked_value,
     typed_value,
+    value_at,
 )
 
 # A discrete space with at most this many designs is enumerated.
 MAX_LISTED_DESIGNS = 20_000
+# A random point that breaks a nonlinear constraint is drawn again this often, and then repaired.
+_REDRAWS = 10
+# A double holds this many digits exactly.
+_MAX_DIGITS = 15
 
 
 class Space:
-    """Variables, and the linear constraints that hold for every simulated design."""
+    """Variables, and the constraints that hold for every simulated design.
+
+    Attributes:
+        constraints: The linear constraints.
+        nonlinear: All the others.
+        presence: The `when` of each conditional variable, after those of the variables it names.
+    """
+
+    nonlinear: Sequence[NonlinearConstraint] = ()
+    presence: Mapping[str, Condition] = MappingProxyType({})
 
     def __init__(
-        self, variables: Mapping[str, Variable], constraints: Sequence[Constraint] = ()
+        self,
+        variables: Mapping[str, Variable],
+        constraints: Sequence[Constraint] = (),
+        nonlinear: Sequence[NonlinearConstraint] = (),
     ) -> None:
         self.variables = dict(variables)
         self.constraints = tuple(constraints)
+        self.nonlinear = tuple(
+            part for c in nonlinear for part in (c.parts() if isinstance(c, Condition) else [c])
+        )
+        self.presence = read_presence(self.variables)
         self.slices: dict[str, slice] = {}
         self._slices_by_type: dict[tuple[type, ...], list[slice]] = {}
-        axes: list[tuple[float, float, bool, bool]] = []
+        axes: list[tuple[float, float, float, bool]] = []
         for name, variable in self.variables.items():
             start = len(axes)
             axes += _axes(variable)
             self.slices[name] = slice(start, len(axes))
         self.dimension = len(axes)
-        low, high, whole, self._log = (np.array(column) for column in zip(*axes, strict=True))
+        low, high, step, self._log = (np.array(column) for column in zip(*axes, strict=True))
         self._any_log = bool(self._log.any())
-        # Flags [d] for the coordinates of integer variables, and for those of choices.
-        self.is_integer, self.is_choice = (
-            np.repeat([isinstance(v, kind) for v in self.variables.values()], self.widths)
-            for kind in (Integer, Choice)
+        self.one_hots = [self.slices[n] for n, v in self.variables.items() if _is_one_hot(v)]
+        # Flags [d] for the coordinates of unordered choices, permutations and subsets, along which
+        # there is no small move, and for the other discrete coordinates.
+        self.is_combinatorial = np.repeat(
+            [_is_one_hot(v) or isinstance(v, Permutation | Subset) for v in variables.values()],
+            self.widths,
         )
-        cell = self.is_integer / 2
+        self.is_integer = (step > 0) & ~self.is_combinatorial
+        cell = self.is_integer * step / 2
         self._origin = self._warp(low - cell)
         self._width = np.where(high + cell > low, self._warp(high + cell) - self._origin, 1.0)
-        self.region = self._region(low, high, whole)
+        self.region = self._region(low, high, step)
         if self.constraints and not len(self._feasible_points):
             raise InputError(self._infeasibility_message())
+        if self.nonlinear:
+            self._known_points = self._find_valid_points()
 
     def slices_of(self, *types: type) -> Sequence[slice]:
         """Return the coordinates of each variable of the given types."""
@@ -81,12 +132,27 @@ class Space:
         """A design's columns in a table. Shares have one per part, such as `rooms.adult`."""
         return table_columns(self.variables)
 
+    @cached_property
+    def sizes(self) -> Indices:
+        """The number of decisions in each variable: one, or one for each of its items."""
+        has_items = [isinstance(v, Permutation | Subset) for v in self.variables.values()]
+        return np.where(has_items, self.widths, 1)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of decisions in a design."""
+        return int(self.sizes.sum())
+
     def flatten(self, design: Design) -> dict[str, Any]:
-        """Return a design's values by table column."""
+        """Return a design's values by table column. A list is JSON, and what is absent is None."""
         flat: dict[str, Any] = {}
         for name, variable in self.variables.items():
-            if isinstance(variable, Shares):
+            if name in self.presence and name not in design:
+                flat |= dict.fromkeys(table_columns({name: variable}))
+            elif isinstance(variable, Shares):
                 flat |= {f"{name}.{part}": design[name][part] for part in variable.parts}
+            elif isinstance(variable, Permutation | Subset):
+                flat[name] = json.dumps(design[name], ensure_ascii=False)
             else:
                 flat[name] = design[name]
         return flat
@@ -97,17 +163,25 @@ class Space:
 
     def decode(self, point: Floats) -> Design:
         """Return the design at a valid point [d]."""
-        values = np.clip(self.to_values(point), self.region.low, self.region.high)
-        design: Design = {}
-        for name, variable in self.variables.items():
-            block = values[self.slices[name]]
-            if isinstance(variable, Choice):
-                design[name] = variable.values[int(block.argmax())]
-            elif isinstance(variable, Shares):
-                design[name] = dict(zip(variable.parts, block.tolist(), strict=True))
-            else:
-                design[name] = round(block[0]) if isinstance(variable, Integer) else float(block[0])
-        return design
+        return self._designs(self._exact_values(point[None]))[0]
+
+    def quantities(self, points: Floats) -> dict[str, Array]:
+        """Return the value [...] of each quantity at points [..., d]. An absent one is 0."""
+        values = self._quantities(self.to_values(points))
+        if self.presence:
+            rows = self._exact_values(points.reshape(-1, self.dimension))
+            for name, absent in self._with_absences(rows).absent.items():
+                values[name] = np.where(absent.reshape(points.shape[:-1]), 0.0, values[name])
+        return values
+
+    def absent(self, points: Floats) -> Flags:
+        """Return flags [..., d] for the coordinates of the variables that are absent at points."""
+        flags = np.zeros(points.shape, dtype=bool)
+        if self.presence:
+            rows = self._exact_values(points.reshape(-1, self.dimension))
+            for name, absent in self._absent_variables(rows).items():
+                flags.reshape(rows.shape)[absent, self.slices[name]] = True
+        return flags
 
     def to_values(self, points: Floats) -> Floats:
         """Convert points [..., d] to the variables' units."""
@@ -122,9 +196,9 @@ class Space:
 
     def repair(self, points: Floats) -> tuple[Floats, Flags]:
         """Move points [..., d] to nearby valid ones, quickly. Also return flags for success."""
-        flat = points.clip(0, 1).reshape(-1, self.dimension)
-        values, met = self.region.repair(self.to_values(flat))
-        return self.to_points(values).reshape(points.shape), met.reshape(points.shape[:-1])
+        repair = self._nonlinear_region.repair if self.nonlinear else self._settle
+        repaired, met = repair(points.reshape(-1, self.dimension))
+        return repaired.reshape(points.shape), met.reshape(points.shape[:-1])
 
     def snap(self, points: Floats, *, quick: bool = False) -> Floats:
         """Return valid points near `points` [..., d]. Unlike `repair`, this always succeeds.
@@ -133,6 +207,10 @@ class Space:
         points.
         """
         repaired, met = self.repair(points)
+        if self.nonlinear:
+            lost = points[~met].clip(0, 1)
+            repaired[~met] = self._nonlinear_region.towards(self._known_points, lost)
+            return repaired
         for index in map(tuple, np.argwhere(~met)):
             point = np.clip(points[index], 0, 1)
             solved = None if quick else self.region.nearest(self.to_values(point))
@@ -143,7 +221,7 @@ class Space:
                     np.square(self._feasible_points - point).sum(1).argmin()
                 ]
             else:
-                repaired[index] = self.to_points(solved)
+                repaired[index] = self._without_absent(self.to_points(solved))
         return repaired
 
     def nearest(self, design: Design) -> Design:
@@ -154,22 +232,50 @@ class Space:
         """Return an allowed design near the middle of every range."""
         return self.decode(self.snap(np.full((1, self.dimension), 0.5))[0])
 
+    def completed(self, design: Design) -> Design:
+        """Return a changed design, in which each variable that now applies has some value."""
+        if not self.presence:
+            return design
+        middle = self.region.repair(self._placeholders[None])[0]
+        return self.well_formed(self._design(self._tidied(middle)[0]) | design)
+
     def spread(self, uniform: Floats, rng: np.random.Generator) -> Floats:
         """Spread uniform draws [..., d] over the feasible region. The result still needs repair.
 
-        Shares become flat Dirichlet draws. Repair alone would leave every infeasible draw on the
-        boundary, so those are pulled towards the centre, to a depth that is uniform over a cone.
+        Repair alone would leave every infeasible draw on the boundary. So one that breaks a
+        nonlinear constraint is drawn again, and one that breaks a linear one is pulled inwards.
+        """
+        points = self._spread(uniform, rng)
+        if self.nonlinear:
+            rows = points.reshape(-1, self.dimension)
+            todo = np.arange(len(rows))
+            for _ in range(_REDRAWS):
+                todo = todo[~self._judge(self._settle(rows[todo])[0]).met.all(axis=1)]
+                if not len(todo):
+                    break
+                rows[todo] = self._spread(rng.random((len(todo), self.dimension)), rng)
+        return points
+
+    def _spread(self, uniform: Floats, rng: np.random.Generator) -> Floats:
+        """Make shares flat Dirichlet draws, and give each size of a subset the same chance.
+
+        A draw that breaks a linear constraint moves to a depth that is uniform over a cone.
         """
         points = uniform.copy()
+        for columns, sizes in self.region.subsets:
+            block = points[..., columns]
+            size = rng.integers(sizes[0], sizes[-1] + 1, (*block.shape[:-1], 1))
+            chosen = (-block).argsort(axis=-1).argsort(axis=-1) < size
+            block[:] = (block + chosen) / 2
         for columns in self.slices_of(Shares):
             gaps = -np.log(np.clip(points[..., columns], 1e-12, 1 - 1e-12))
             points[..., columns] = gaps / gaps.sum(axis=-1, keepdims=True)
         if not self.constraints:
             return points
         outside = ~self.region.contains(self.to_values(points))
-        edge = self.to_values(self.repair(points[outside])[0])
+        edge = self.to_values(self._settle(points[outside])[0])
         pulled = np.asarray(self.region.rows.any(axis=0))
-        for columns in self.slices_of(Choice):
+        for columns in self.one_hots:
             pulled[columns] = False
         depth = rng.random((len(edge), 1)) ** (1 / max(1, pulled.sum()))
         centre = self.to_values(self._feasible_points).mean(axis=0)
@@ -184,8 +290,22 @@ class Space:
         """Return which well-formed designs are within the bounds and meet the constraints."""
         values = self._values(designs)
         inside = ((values >= self.region.low) & (values <= self.region.high)).all(axis=1)
-        for columns in self.slices_of(Choice):
+        for columns in self.one_hots:
             inside &= values[:, columns].any(axis=1)
+        absences = self._absent_variables(values)
+        for name, absent in absences.items():
+            inside &= absent != np.array([name in design for design in designs], dtype=bool)
+        for name, variable in self.variables.items():
+            block = values[:, self.slices[name]]
+            if isinstance(variable, Subset):
+                inside &= np.isin(block.sum(axis=1), variable.sizes) | absences.get(name, False)
+            elif isinstance(variable, Real | Integer) and variable.step:
+                steps = (block[:, 0] - variable.low) / variable.step
+                tolerance = STEP_TOLERANCE if isinstance(variable, Real) else 0.0
+                inside &= (np.abs(steps - steps.round()) <= tolerance) | absences.get(name, False)
+        if self.nonlinear:
+            kept = [design for design, keep in zip(designs, inside, strict=True) if keep]
+            inside[inside] = self._verdicts(values[inside], lambda: kept).met.all(axis=1)
         return np.asarray(inside & self.region.contains(values))
 
     def can_place(self, design: Design) -> bool:
@@ -193,19 +313,24 @@ class Space:
         return all(
             design[name] in variable.values if isinstance(variable, Choice) else design[name] > 0
             for name, variable in self.variables.items()
-            if isinstance(variable, Choice) or getattr(variable, "log", False)
+            if name in design and (isinstance(variable, Choice) or getattr(variable, "log", False))
         )
 
     def checked(self, design: Mapping[str, Any]) -> Design:
         """Return a design with its values converted. Raise `InputError` if it is not allowed."""
-        self._check_names(design)
-        converted = {
-            name: checked_value(name, v, design[name]) for name, v in self.variables.items()
-        }
+        converted = self._converted(design, checked_value)
         broken = self.region.violations(self._values([converted]))[0]
         if broken.any():
             raise InputError(f"it breaks {self.constraints[int(broken.argmax())].text!r}.")
+        self.check_nonlinear(converted)
         return converted
+
+    def check_nonlinear(self, design: Design) -> None:
+        """Raise `InputError` if a well-formed design breaks a nonlinear constraint."""
+        if self.nonlinear:
+            met = self._verdicts(self._values([design]), lambda: [design]).met[0]
+            if not met.all():
+                raise InputError(f"it breaks {self.nonlinear[int(met.argmin())].text!r}.")
 
     def well_formed(self, design: Mapping[str, Any]) -> Design:
         """Return a design with its values converted, ignoring the bounds and the constraints.
@@ -213,15 +338,35 @@ class Space:
         A choice may have a value that has a label but is not offered. Raise `InputError` if a name
         or a type is wrong.
         """
-        self._check_names(design)
-        return {name: typed_value(name, v, design[name]) for name, v in self.variables.items()}
+        return self._converted(design, typed_value)
 
-    def _check_names(self, design: Mapping[str, Any]) -> None:
+    def applicable(self, value_of: Callable[[str], Any]) -> Design:
+        """Return the design whose values `value_of` gives. It is not asked for absent ones."""
+        design = {name: value_of(name) for name in self.variables if name not in self.presence}
+        if not self.presence:
+            return design
+        for name in self.presence:
+            if not self._absent_variables(self._values([design]), until=name)[name][0]:
+                design[name] = value_of(name)
+        return {name: design[name] for name in self.variables if name in design}
+
+    def _converted(
+        self, design: Mapping[str, Any], convert: Callable[[str, Variable, Any], Any]
+    ) -> Design:
+        """Convert the value of each variable that applies, and leave out any other."""
         for name in design:
             if name not in self.variables:
                 raise InputError(f"{name!r} is not a variable. {suggest(name, self.variables)}")
-        if missing := [name for name in self.variables if name not in design]:
+        if missing := [n for n in self.variables if n not in design and n not in self.presence]:
             raise InputError(f"it has no value for {', '.join(missing)}. Give every variable.")
+
+        def value_of(name: str) -> Any:
+            if name not in design:
+                when = self.presence[name].text
+                raise InputError(f"it has no value for {name}, which applies when {when}.")
+            return convert(name, self.variables[name], design[name])
+
+        return self.applicable(value_of)
 
     @cached_property
     def labelled(self) -> dict[str, LabelledChoice]:
@@ -246,19 +391,15 @@ class Space:
     @cached_property
     def grid(self) -> Floats | None:
         """Every valid point, if the variables are all discrete and few enough to list."""
-        levels: list[Sequence[Any]] = []
+        count = 1
         for variable in self.variables.values():
-            if isinstance(variable, Choice):
-                levels.append(variable.values)
-            elif isinstance(variable, Integer):
-                levels.append(range(variable.low, variable.high + 1))
-            elif isinstance(variable, Real) and variable.low == variable.high:
-                levels.append([variable.low])
-            else:
+            count *= _count_values(variable)
+            if not 0 < count <= MAX_LISTED_DESIGNS:
                 return None
-        if math.prod(map(len, levels)) > MAX_LISTED_DESIGNS:
-            return None
-        designs = [dict(zip(self.variables, v, strict=True)) for v in itertools.product(*levels)]
+        combinations = itertools.product(*map(_all_values, self.variables.values()))
+        designs = [dict(zip(self.variables, values, strict=True)) for values in combinations]
+        if self.presence:
+            designs = list({str(d): d for d in self._designs(self._values(designs))}.values())
         return self.encode(designs)[self.allows(designs)]
 
     def coefficients(self, terms: Mapping[str, float]) -> Floats:
@@ -285,11 +426,120 @@ class Space:
         # Repaired draws may all lie on one face, so half start at a row's slackest corner.
         slack = np.resize(self.region.rows, draws[::2].shape)
         draws[::2] = np.where(slack == 0, draws[::2], slack < 0)
-        points, met = self.repair(draws)
+        points, met = self._settle(draws)
         if met.any():
             return np.asarray(points[met])
         solved = self.region.nearest((self.region.low + self.region.high) / 2, exhaustive=True)
-        return points[:0] if solved is None else self.to_points(solved[None])
+        return points[:0] if solved is None else self._without_absent(self.to_points(solved[None]))
+
+    def _settle(self, points: Floats) -> tuple[Floats, Flags]:
+        """Do all of `repair` for points [n, d], apart from the nonlinear constraints."""
+        values, met = self.region.repair(self.to_values(points.clip(0, 1)))
+        return self._without_absent(self.to_points(values)), met
+
+    # Conditions and nonlinear constraints. `values` are [n, d], in the variables' units.
+
+    @cached_property
+    def _placeholders(self) -> Floats:
+        """The values [d] that stand for absent variables."""
+        middle = np.full(self.dimension, 0.5)
+        for columns in (*self.one_hots, *self.slices_of(Shares)):
+            middle[columns] = 1 / (columns.stop - columns.start)
+        return self.to_values(middle).clip(self.region.low, self.region.high)
+
+    def _without_absent(self, points: Floats) -> Floats:
+        if not self.presence:
+            return points
+        return np.where(self.absent(points), self.to_points(self._placeholders), points)
+
+    def _quantities(self, values: Floats) -> dict[str, Array]:
+        by_column, found = np.moveaxis(values, -1, 0), dict[str, Array]()
+        for name, variable in self.variables.items():
+            block = by_column[self.slices[name]]
+            if isinstance(variable, Choice):
+                has_text = any(isinstance(value, str) for value in variable.values)
+                # The last entry stands for a baseline's value that is not offered.
+                options = np.array([*variable.values, math.nan], object if has_text else float)
+                if variable.ordered:
+                    index = np.rint(block[0]).astype(int).clip(-1, len(variable.values) - 1)
+                else:
+                    index = np.where(block.any(axis=0), block.argmax(axis=0), -1)
+                found[name] = options[index]
+            else:
+                total = [block.sum(axis=0)] if isinstance(variable, Subset) else []
+                found.update(zip(quantity_names(name, variable), [*block, *total], strict=True))
+        return found
+
+    def _with_absences(self, values: Floats, until: str | None = None) -> Quantities:
+        absent: dict[str, Flags] = {}
+        quantities = Quantities(len(values), self._quantities(values), absent)
+        for name, when in self.presence.items():
+            missing = ~when.judge(quantities, undecided=False).met
+            absent |= dict.fromkeys(quantity_names(name, self.variables[name]), missing)
+            if name == until:
+                break
+        return quantities
+
+    def _absent_variables(self, values: Floats, until: str | None = None) -> dict[str, Flags]:
+        """Return flags [n] for each conditional variable, or for those up to `until`."""
+        absent = self._with_absences(values, until).absent if self.presence else {}
+        return {self._owners[quantity]: flags for quantity, flags in absent.items()}
+
+    @cached_property
+    def _owners(self) -> dict[str, str]:
+        return owners_of(self.variables)
+
+    def _judge(self, points: Floats) -> Verdicts:
+        values = self._exact_values(points)
+        return self._verdicts(values, lambda: self._designs(values))
+
+    def _verdicts(self, values: Floats, designs: Callable[[], Sequence[Design]]) -> Verdicts:
+        """Return the verdicts [n, k] of the nonlinear constraints."""
+        shape, quantities = (len(values), len(self.nonlinear)), self._with_absences(values)
+        met, residuals = np.ones(shape, dtype=bool), np.ones(shape)
+        listed = designs() if any(isinstance(c, Predicate) for c in self.nonlinear) else []
+        for index, constraint in enumerate(self.nonlinear):
+            if isinstance(constraint, Predicate):
+                met[:, index] = [constraint.allows(self.for_user(design)) for design in listed]
+            else:
+                met[:, index], residuals[:, index] = constraint.judge(quantities)
+        return Verdicts(met, residuals)
+
+    def for_user(self, design: Design) -> Design:
+        """Return a copy of `as_written` that the user's code may change."""
+        copied = {n: v.copy() if isinstance(v, list | dict) else v for n, v in design.items()}
+        return self.as_written(copied) if self.converts_designs else copied
+
+    @cached_property
+    def _nonlinear_region(self) -> NonlinearRegion:
+        named = np.zeros(self.dimension, dtype=bool)
+        for constraint in self.nonlinear:
+            for quantity in constraint.names if isinstance(constraint, Condition) else ():
+                named[self.slices[self._owners[quantity]]] = True
+        continuous = named & ~self.region.whole & (self.region.high > self.region.low)
+        return NonlinearRegion(self._judge, self._settle, np.flatnonzero(continuous))
+
+    def _find_valid_points(self) -> Floats:
+        """Return some valid points. Raise `InputError` if there are none, or a predicate fails."""
+        rng = np.random.default_rng(0)
+        draws = self._settle(self._spread(rng.random((POPULATION, self.dimension)), rng))[0]
+        if self.constraints:
+            draws = np.vstack([draws, self._feasible_points])
+        for constraint in self.nonlinear:
+            if isinstance(constraint, Predicate):
+                for design in self._designs(self._exact_values(draws)):
+                    constraint.check(self.for_user(design))
+        points, met = self._nonlinear_region.search(draws)
+        if not len(points) and self.grid is not None:
+            points = self.grid[:POPULATION]
+        if len(points):
+            return points
+        blamed = [self.nonlinear[index] for index in conflicting(met)]
+        texts = [constraint.text for constraint in blamed]
+        if self.constraints and _can_be_met(self.variables, blamed):
+            texts += [constraint.text for constraint in self.constraints]
+        verb = "meets" if self.grid is not None else "could be found that meets"
+        raise InputError(_no_design_message(verb, texts))
 
     def _warp(self, values: Floats) -> Floats:
         if not self._any_log:
@@ -298,8 +548,10 @@ class Space:
         warped[..., self._log] = np.log(np.maximum(warped[..., self._log], 1e-300))
         return warped
 
+    # Between designs and values [n, d]
+
     def _values(self, designs: Sequence[Design]) -> Floats:
-        if self.slices_of(Choice, Shares):
+        if self.presence or self.slices_of(Choice, Shares, Permutation, Subset):
             rows = [list(self._coordinates(design)) for design in designs]
         else:
             rows = [[design[name] for name in self.variables] for design in designs]
@@ -307,20 +559,103 @@ class Space:
 
     def _coordinates(self, design: Design) -> Iterator[float]:
         for name, variable in self.variables.items():
-            if isinstance(variable, Choice):
+            if name in self.presence and name not in design:
+                yield from self._placeholders[self.slices[name]]
+            elif isinstance(variable, Choice) and variable.ordered:
+                yield variable.values.index(design[name]) if design[name] in variable.values else -1
+            elif isinstance(variable, Choice):
                 yield from (value == design[name] for value in variable.values)
             elif isinstance(variable, Shares):
                 yield from (design[name][part] for part in variable.parts)
+            elif isinstance(variable, Permutation):
+                positions = {item: position for position, item in enumerate(design[name], 1)}
+                yield from (positions[item] for item in variable.items)
+            elif isinstance(variable, Subset):
+                yield from map(set(design[name]).__contains__, variable.items)
             else:
                 yield design[name]
 
-    def _region(self, low: Floats, high: Floats, whole: Flags) -> Region:
+    def _exact_values(self, points: Floats) -> Floats:
+        """Return the values that the designs at these valid points have, to the last digit."""
+        region = self.region
+        values = self.to_values(points).clip(region.low, region.high)
+        rounded = region.rounded(values)
+        for columns in self.one_hots:
+            rounded[:, columns] = values[:, columns]
+        return self._tidied(rounded)
+
+    def _tidied(self, values: Floats) -> Floats:
+        """Round each real that has a step to the step's decimals, in place."""
+        for column, decimals in self._decimals.items():
+            values[:, column] = values[:, column].round(decimals) + 0.0
+        return values
+
+    @cached_property
+    def _decimals(self) -> dict[int, int]:
+        found = {}
+        for name, variable in self.variables.items():
+            if isinstance(variable, Real) and variable.step:
+                exponents = (
+                    Decimal(repr(x)).as_tuple().exponent for x in (variable.low, variable.step)
+                )
+                decimals = -min(map(int, exponents))
+                if (
+                    decimals + math.log10(max(-variable.low, variable.high, variable.step))
+                    < _MAX_DIGITS
+                ):
+                    found[self.slices[name].start] = decimals
+        return found
+
+    def _designs(self, values: Floats) -> list[Design]:
+        designs = [self._design(row) for row in values]
+        for name, absent in self._absent_variables(values).items():
+            for index in np.flatnonzero(absent):
+                del designs[index][name]
+        return designs
+
+    def _design(self, row: Floats) -> Design:
+        """Return the value of every variable, whether or not it applies."""
+        design: Design = {}
+        for name, variable in self.variables.items():
+            block = row[self.slices[name]]
+            if isinstance(variable, Choice):
+                design[name] = variable.values[
+                    int(block[0] if variable.ordered else block.argmax())
+                ]
+            elif isinstance(variable, Shares):
+                design[name] = dict(zip(variable.parts, block.tolist(), strict=True))
+            elif isinstance(variable, Permutation):
+                design[name] = [variable.items[i] for i in block.argsort(kind="stable").tolist()]
+            elif isinstance(variable, Subset):
+                design[name] = list(itertools.compress(variable.items, block > 0.5))
+            else:
+                design[name] = round(block[0]) if isinstance(variable, Integer) else float(block[0])
+        return design
+
+    def _region(self, low: Floats, high: Floats, step: Floats) -> Region:
         rows = np.array([self.coefficients(c.terms) for c in self.constraints])
         rows = rows.reshape(len(self.constraints), self.dimension)
         bounds = np.array([c.bound for c in self.constraints], dtype=float)
         equal = np.array([c.sense == "==" for c in self.constraints], dtype=bool)
-        shares, choices = self.slices_of(Shares), self.slices_of(Choice)
-        region = Region(low, high, whole, self._log, shares, choices, rows, bounds, equal)
+        whole, shares = step > 0, self.slices_of(Shares)
+        region = Region(
+            low,
+            high,
+            whole,
+            self._log,
+            shares,
+            self.one_hots,
+            rows,
+            bounds,
+            equal,
+            step=np.where(whole, step, 1.0),
+            orders=self.slices_of(Permutation),
+            subsets=[
+                (self.slices[n], v.sizes)
+                for n, v in self.variables.items()
+                if isinstance(v, Subset)
+            ],
+        )
         # Replace each strict bound by a non-strict one just inside it.
         strict = np.array([c.sense == "<" for c in self.constraints], dtype=bool)
         steps = np.abs(rows * np.where(whole | self._log, np.abs(low) + whole, high - low))
@@ -338,11 +673,25 @@ class Space:
             )
             if rest and relaxed.nearest(region.low, exhaustive=True) is None:
                 needed = rest
-        texts = " and ".join(dict.fromkeys(repr(self.constraints[index].text) for index in needed))
-        return (
-            f"constraints: no design within the variables' bounds meets {texts}. "
-            "Loosen a constraint or widen a bound."
-        )
+        return _no_design_message("meets", [self.constraints[index].text for index in needed])
+
+
+def _no_design_message(verb: str, texts: Sequence[str]) -> str:
+    listed = " and ".join(dict.fromkeys(map(repr, texts)))
+    return (
+        f"constraints: no design within the variables' bounds {verb} {listed}. "
+        "Loosen a constraint or widen a bound."
+    )
+
+
+def _can_be_met(
+    variables: Mapping[str, Variable], nonlinear: Sequence[NonlinearConstraint]
+) -> bool:
+    try:
+        Space(variables, nonlinear=nonlinear)
+    except InputError:
+        return False
+    return True
 
 
 def table_columns(variables: Mapping[str, Variable]) -> list[str]:
@@ -354,11 +703,49 @@ def table_columns(variables: Mapping[str, Variable]) -> list[str]:
     ]
 
 
-def _axes(variable: Variable) -> list[tuple[float, float, bool, bool]]:
-    """Return (low, high, is integer, is log-scaled) for each of a variable's coordinates."""
+def _is_one_hot(variable: Variable) -> bool:
+    return isinstance(variable, Choice) and not variable.ordered
+
+
+def _axes(variable: Variable) -> list[tuple[float, float, float, bool]]:
+    """Return (low, high, step or 0, is log-scaled) for each of a variable's coordinates."""
+    if isinstance(variable, Choice) and variable.ordered:
+        return [(0.0, len(variable.values) - 1.0, 1.0, False)]
     if isinstance(variable, Choice):
-        return [(0.0, 1.0, True, False)] * len(variable.values)
+        return [(0.0, 1.0, 1.0, False)] * len(variable.values)
     if isinstance(variable, Shares):
-        return [(0.0, 1.0, False, False)] * len(variable.parts)
-    whole = isinstance(variable, Integer)
-    return [(float(variable.low), float(variable.high), whole, variable.log)]
+        return [(0.0, 1.0, 0.0, False)] * len(variable.parts)
+    if isinstance(variable, Permutation):
+        return [(1.0, float(len(variable.items)), 1.0, False)] * len(variable.items)
+    if isinstance(variable, Subset):
+        return [(0.0, 1.0, 1.0, False)] * len(variable.items)
+    step = float(variable.step or isinstance(variable, Integer))
+    return [(float(variable.low), float(variable.high), step, variable.log)]
+
+
+def _count_values(variable: Variable) -> int:
+    """Return how many values a variable has, or 0 if it is continuous."""
+    if isinstance(variable, Choice):
+        return len(variable.values)
+    if isinstance(variable, Permutation):
+        return math.factorial(len(variable.items))
+    if isinstance(variable, Subset):
+        return sum(math.comb(len(variable.items), size) for size in variable.sizes)
+    if isinstance(variable, Shares):
+        return 0
+    if isinstance(variable, Real) and not variable.step:
+        return int(variable.low == variable.high)
+    return round((variable.high - variable.low) / (variable.step or 1)) + 1
+
+
+def _all_values(variable: Variable) -> Sequence[Any]:
+    if isinstance(variable, Choice):
+        return variable.values
+    if isinstance(variable, Permutation):
+        return [*map(list, itertools.permutations(variable.items))]
+    if isinstance(variable, Subset):
+        return [
+            [*c] for size in variable.sizes for c in itertools.combinations(variable.items, size)
+        ]
+    assert not isinstance(variable, Shares), "shares are continuous"
+    return [value_at(variable, steps) for steps in range(_count_values(variable))]

@@ -1,4 +1,4 @@
-"""The four types of variable, the checks of their values, and the stored form of a choice.
+"""The types of variable, the checks of their values, and the stored form of a choice.
 
 JSON has no tuples or enums, so the *stored form* of such a value is a table that names its type.
 Restoring one never imports anything: an enum or a named tuple is looked up among the classes that
@@ -9,11 +9,12 @@ import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from decimal import Decimal
 from enum import Enum
 from typing import Any
 
-from simwright.core.checks import is_real
-from simwright.core.errors import InputError, error_prefix
+from simwright.core.checks import check_count, is_real
+from simwright.core.errors import InputError, error_prefix, suggest
 
 Option = str | int | float | bool
 Design = dict[str, Any]
@@ -24,6 +25,8 @@ MAX_INTEGER = 10**12
 _SHARE_ROUNDING = 0.005 + 1e-9
 # Deeper than any real value of a choice. It also stops a list that contains itself.
 _MAX_NESTING = 20
+# A value within this share of a step counts as on it, and a double resolves that for so many steps.
+STEP_TOLERANCE, _MAX_STEPS = 1e-6, 10**8
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Real:
         low: The lowest value.
         high: The highest value.
         log: Whether to search on a logarithmic scale, which needs `low` above 0.
+        step: If given, the values are `low`, `low + step` and so on, up to `high`.
+        when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
+            variable is absent from the design.
         description: What the variable means.
         unit: Its unit, such as "minutes", which helps a language model to write formulas.
     """
@@ -42,6 +48,8 @@ class Real:
     high: float
     _: KW_ONLY
     log: bool = False
+    step: float | None = None
+    when: str | None = None
     description: str = ""
     unit: str = ""
 
@@ -49,6 +57,16 @@ class Real:
         _check_range(self.low, self.high, self.log)
         object.__setattr__(self, "low", float(self.low))
         object.__setattr__(self, "high", float(self.high))
+        _check_when(self.when)
+        if self.step is not None:
+            _check_step(self)
+            object.__setattr__(self, "step", float(self.step))
+            if (steps := (self.high - self.low) / self.step) > _MAX_STEPS:
+                raise InputError(
+                    f"step is {self.step}, which gives more than {_MAX_STEPS:,} values. Raise it, "
+                    "or drop it."
+                )
+            object.__setattr__(self, "high", value_at(self, math.floor(steps + STEP_TOLERANCE)))
 
 
 @dataclass(frozen=True)
@@ -59,6 +77,9 @@ class Integer:
         low: The lowest value, which is included.
         high: The highest value, which is included.
         log: Whether to search on a logarithmic scale, which needs `low` above 0.
+        step: If given, the values are `low`, `low + step` and so on, up to `high`.
+        when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
+            variable is absent from the design.
         description: What the variable means.
         unit: Its unit, such as "minutes", which helps a language model to write formulas.
     """
@@ -67,6 +88,8 @@ class Integer:
     high: int
     _: KW_ONLY
     log: bool = False
+    step: int | None = None
+    when: str | None = None
     description: str = ""
     unit: str = ""
 
@@ -80,20 +103,38 @@ class Integer:
                     f"{MAX_INTEGER:.0e} of zero. Round it, or make the variable real."
                 )
             object.__setattr__(self, key, int(bound))
+        _check_when(self.when)
+        if self.step is not None:
+            if is_real(self.step) and self.step == 1:
+                object.__setattr__(self, "step", None)
+                return
+            _check_step(self)
+            if self.step != int(self.step):
+                raise InputError(
+                    f"step is {self.step}, but an integer variable needs a whole step. Round it, "
+                    "or make the variable real."
+                )
+            object.__setattr__(self, "step", int(self.step))
+            object.__setattr__(self, "high", self.high - (self.high - self.low) % self.step)
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A categorical variable, which takes one of a list of unordered values.
+    """A categorical variable, which takes one of a list of values.
 
     Args:
         values: Texts, numbers, booleans, None, members of an enum, or tuples, lists and dicts of
             these. NumPy values are converted to plain ones.
+        ordered: Whether the values are listed in a natural order, so that neighbours are alike.
+        when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
+            variable is absent from the design.
         description: What the variable means.
     """
 
     values: Sequence[Any]
     _: KW_ONLY
+    ordered: bool = False
+    when: str | None = None
     description: str = ""
 
     def __post_init__(self) -> None:
@@ -106,6 +147,9 @@ class Choice:
                 raise InputError(f"values lists {value!r} twice. Remove one.")
             seen.add(key)
         object.__setattr__(self, "values", values)
+        _check_when(self.when)
+        if not isinstance(self.ordered, bool):
+            raise InputError(f"ordered is {self.ordered!r:.60}. Use true or false.")
 
     @property
     def is_plain(self) -> bool:
@@ -138,7 +182,10 @@ class Choice:
         forms |= {label: forms.get(label, label) for label in labels[len(offered) :]}
         if not forms:
             return self
-        return LabelledChoice(offered, description=self.description, forms=forms)
+        return LabelledChoice(offered, forms=forms, **self._keywords())
+
+    def _keywords(self) -> dict[str, Any]:
+        return {"ordered": self.ordered, "when": self.when, "description": self.description}
 
 
 @dataclass(frozen=True)
@@ -176,7 +223,7 @@ class LabelledChoice(Choice):
         """Return the choice with labels for further values, which are not offered."""
         if not also:
             return self
-        written = Choice([*map(self.written, self.values)], description=self.description)
+        written = Choice([*map(self.written, self.values)], **self._keywords())
         return written.labelled(also)
 
     def spelled(self, text: str) -> Option | None:
@@ -206,11 +253,14 @@ class Shares:
 
     Args:
         parts: Two or more names. In constraints and tables, a part is written as `rooms.adult`.
+        when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
+            variable is absent from the design.
         description: What the variable means.
     """
 
     parts: Sequence[str]
     _: KW_ONLY
+    when: str | None = None
     description: str = ""
 
     def __post_init__(self) -> None:
@@ -221,9 +271,117 @@ class Shares:
             if part in parts[:index]:
                 raise InputError(f"parts lists {part!r} twice. Remove one.")
         object.__setattr__(self, "parts", parts)
+        _check_when(self.when)
 
 
-Variable = Real | Integer | Choice | Shares
+@dataclass(frozen=True)
+class Permutation:
+    """An order of some items. The simulator receives it as a list that has each item once.
+
+    Args:
+        items: Two or more texts or numbers. In constraints, `order.a` is the position of the item
+            `a`, counted from 1.
+        when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
+            variable is absent from the design.
+        description: What the variable means.
+    """
+
+    items: Sequence[str | int | float]
+    _: KW_ONLY
+    when: str | None = None
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "items", _checked_items(self.items, minimum=2))
+        _check_when(self.when)
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Some of a list of items. The simulator receives them as a list, in the order of `items`.
+
+    Args:
+        items: Texts or numbers. In constraints, `depots.north` is 1 if the item `north` is chosen,
+            and otherwise 0.
+        low: The fewest items to choose.
+        high: The most items to choose. By default that is all of them.
+        when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
+            variable is absent from the design.
+        description: What the variable means.
+    """
+
+    items: Sequence[str | int | float]
+    low: int = 0
+    high: int | None = None
+    _: KW_ONLY
+    when: str | None = None
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "items", _checked_items(self.items, minimum=1))
+        high = len(self.items) if self.high is None else self.high
+        for key, size in (("low", self.low), ("high", high)):
+            check_count(key, size, 0, len(self.items))
+            object.__setattr__(self, key, int(size))
+        _check_range(self.low, high, False)
+        _check_when(self.when)
+
+    @property
+    def sizes(self) -> range:
+        """The numbers of items that may be chosen."""
+        return range(self.low, (self.high or 0) + 1)
+
+
+Variable = Real | Integer | Choice | Shares | Permutation | Subset
+
+
+def value_at(variable: Real | Integer, steps: int) -> Any:
+    """Return the value so many steps above `low`, in decimals: 0.3 and not 0.30000000000000004."""
+    if isinstance(variable, Integer):
+        return variable.low + steps * (variable.step or 1)
+    return float(Decimal(repr(variable.low)) + steps * Decimal(repr(variable.step or 1.0)))
+
+
+def special_feature(variable: object) -> str | None:
+    """Return what a variable has beyond a plain range, choice or shares, such as "a step"."""
+    if isinstance(variable, Permutation | Subset):
+        return f"the type {type(variable).__name__.lower()}"
+    features = {"when": "a condition", "step": "a step", "ordered": "an order"}
+    return next((words for key, words in features.items() if getattr(variable, key, None)), None)
+
+
+def _check_when(when: Any) -> None:
+    if when is not None and not (isinstance(when, str) and when.strip()):
+        raise InputError(
+            f"when is {when!r:.60}. Give a condition in text, as in \"pay == 'piece'\"."
+        )
+
+
+def _check_step(variable: Real | Integer) -> None:
+    step: Any = variable.step
+    if not (is_real(step) and 0 < step < math.inf):
+        raise InputError(f"step is {step!r:.60}. Give a number above 0.")
+    if variable.log:
+        raise InputError("step and log do not go together. Drop one, or use an ordered choice.")
+    if 0 < variable.high - variable.low < step * (1 - STEP_TOLERANCE):
+        raise InputError(
+            f"step is {step}, which is more than the range from low to high. Lower it."
+        )
+
+
+def _checked_items(given: Any, minimum: int) -> tuple[Any, ...]:
+    items, seen = _listed("items", given, minimum), set[object]()
+    for item in items:
+        is_text = isinstance(item, str) and item.strip() and item.isprintable()
+        if isinstance(item, Enum) or not (is_text or (is_real(item) and math.isfinite(item))):
+            raise InputError(
+                f'items holds {item!r:.60}. Name each by a text or a number, as in "a".'
+            )
+        # Tables and constraints could not tell 1 from "1".
+        if not seen.isdisjoint(spellings := (item, str(item))):
+            raise InputError(f"items lists {item!r} twice. Remove one.")
+        seen.update(spellings)
+    return items
 
 
 def _check_range(low: Any, high: Any, log: Any) -> None:
@@ -371,6 +529,8 @@ def typed_value(name: str, variable: Variable, value: Any) -> Any:
     """Return a value converted to the variable's type, even if out of bounds or not offered."""
     if isinstance(variable, Choice) and (entry := variable.find(value)) is not None:
         return entry
+    if isinstance(variable, Subset):
+        return _chosen_items(name, variable, value)
     if isinstance(variable, Shares) and isinstance(value, Mapping):
         total = sum(share if is_real(share) else math.nan for share in value.values())
         if total > 0 and 1e-12 < abs(total - 1) <= _SHARE_ROUNDING * len(value):
@@ -400,11 +560,47 @@ def checked_value(name: str, variable: Variable, value: Any) -> Any:
         if abs(total - 1) > 1e-6:
             raise InputError(f"the shares of {name} sum to {total:g}. They must sum to 1.")
         return shares if abs(total - 1) < 1e-12 else {p: s / total for p, s in shares.items()}
+    if isinstance(variable, Permutation | Subset):
+        items = _chosen_items(name, variable, value)
+        if isinstance(variable, Subset) and len(items) not in variable.sizes:
+            sizes = " to ".join(map(str, dict.fromkeys([variable.low, variable.high])))
+            raise InputError(f"{name} has {len(items)} of its items, and must have {sizes}.")
+        return items
     if not is_real(value):
         raise InputError(f"{name} is {value!r}. Give a number.")
     number = float(value)
+    if variable.step and abs(steps := (number - variable.low) / variable.step) < math.inf:
+        if abs(steps - round(steps)) <= (STEP_TOLERANCE if isinstance(variable, Real) else 0):
+            number = float(value_at(variable, round(steps)))
+        elif variable.low <= number <= variable.high:
+            below, above = (value_at(variable, math.floor(steps) + more) for more in (0, 1))
+            raise InputError(f"{name} is {value}, between its steps {below} and {above}.")
     if not variable.low <= number <= variable.high:
         raise InputError(f"{name} is {value}, outside {variable.low} to {variable.high}.")
     if isinstance(variable, Integer) and not number.is_integer():
         raise InputError(f"{name} is {value}. Give a whole number.")
     return int(number) if isinstance(variable, Integer) else number
+
+
+def _chosen_items(name: str, variable: Permutation | Subset, value: Any) -> list[Any]:
+    """Return a whole permutation as a list, or a subset of any size in the order of its items."""
+    listed = value.tolist() if _is_numpy(value) else value
+    is_subset = isinstance(variable, Subset)
+    if not isinstance(listed, list | tuple | range) and not (
+        is_subset and isinstance(listed, set | frozenset)
+    ):
+        example = list(variable.items[: 2 if is_subset else None])
+        raise InputError(f"{name} is {value!r:.60}. Give a list, such as {example!r:.200}.")
+    indices = {key: index for index, item in enumerate(variable.items) for key in (item, str(item))}
+    chosen: dict[int, None] = {}
+    for item in listed:
+        if not (isinstance(item, str) or is_real(item)) or item not in indices:
+            hint = suggest(str(item)[:60], map(str, variable.items))
+            raise InputError(f"{name} holds {item!r:.60}, which is not one of its items. {hint}")
+        if indices[item] in chosen:
+            raise InputError(f"{name} holds {item!r} twice. List each item once.")
+        chosen[indices[item]] = None
+    if not is_subset and len(chosen) < len(variable.items):
+        missing = next(item for index, item in enumerate(variable.items) if index not in chosen)
+        raise InputError(f"{name} lacks {missing!r}. List each item once.")
+    return [variable.items[index] for index in (sorted(chosen) if is_subset else chosen)]

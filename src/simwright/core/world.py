@@ -263,6 +263,10 @@ def _check_values(
         if not isinstance(variable, Action if key == "actions" else Attribute):
             allowed = "Real, Integer, Choice" + (" or Text" if key == "actions" else "")
             raise InputError(f"{key}.{name} is {variable!r}. Give one of simwright's {allowed}.")
+        if getattr(variable, "step", None) or getattr(variable, "when", None):
+            raise InputError(
+                f"{key}.{name} has a step or a condition, which only a study's variables take."
+            )
         if isinstance(variable, Choice) and not variable.is_plain:
             raise InputError(
                 f"{key}.{name} has the values {list(variable.values)!r:.200}. An agent's choices "

@@ -104,7 +104,11 @@ def _count(count: int, noun: str = "") -> str:
 
 
 def _differences(design: Design, other: Design | None) -> list[str]:
-    return [name for name, value in design.items() if other is None or other.get(name) != value]
+    """Return the names at which the designs differ, including any that only one of them has."""
+    if other is None:
+        return list(design)
+    differing = [name for name, value in design.items() if other.get(name) != value]
+    return [*differing, *(name for name in other if name not in design)]
 
 
 def _duration(seconds: float) -> str:

@@ -192,10 +192,10 @@ def effect_caveat(problem: Problem, winner: Design, column: str, value: Option) 
     if value == problem.space.flatten(winner)[column]:
         return ""
     risk = "likely to miss a limit or fail" if problem.limits else "likely to fail"
-    if column not in winner:
-        # The column is one part of some shares, whose other parts the effect does not record.
+    if column not in winner or isinstance(winner[column], list):
+        # The effect does not record the other parts of some shares, or the whole of a subset.
         return f"ruled out by a constraint, or {risk}"
-    allowed = problem.space.allows([winner | {column: value}])[0]
+    allowed = problem.space.allows([problem.space.completed(winner | {column: value})])[0]
     return risk if allowed else "ruled out by a constraint"
 
 

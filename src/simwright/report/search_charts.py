@@ -6,7 +6,7 @@ import numpy as np
 
 from simwright.core.problem import Problem
 from simwright.core.search_records import Effect, ModelReview, ProgressCheck
-from simwright.core.variables import Design, Integer, Option, Real
+from simwright.core.variables import Design, Integer, Option, Permutation, Real
 from simwright.report.chart import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, SKY, Chart, Key
 from simwright.report.pick import effect_caveat, within_limits
 from simwright.report.scale import Scale
@@ -204,6 +204,7 @@ class EffectPanels:
     scale: Scale
     left_out: int
     forbidden: bool
+    has_positions: bool
 
 
 def effects(problem: Problem, review: ModelReview, winner: Design) -> EffectPanels | None:
@@ -219,6 +220,9 @@ def effects(problem: Problem, review: ModelReview, winner: Design) -> EffectPane
     ends = [end for sweep in levels for level in sweep for end in (level.low, level.high)]
     y = Scale.over(np.clip(ends, means.low - margin, means.high + margin))
     picks, panels = problem.space.flatten(winner), []
+    for name, variable in problem.space.variables.items():
+        if isinstance(variable, Permutation):
+            picks |= {f"{name}.{item}": at for at, item in enumerate(winner.get(name, ()), 1)}
     for effect, sweep in zip(shown, levels, strict=True):
         picked, chart, best = picks[effect.column], None, []
         if effect.ordered:
@@ -233,7 +237,8 @@ def effects(problem: Problem, review: ModelReview, winner: Design) -> EffectPane
         span = _span(effect)
         panels.append(EffectPanel(effect.column, picked, span, chart, listed, caveats, left_out))
     forbidden = not all(all(effect.allowed) for effect in shown)
-    return EffectPanels(panels, y, len(review.effects) - len(shown), forbidden)
+    has_positions = bool(problem.space.slices_of(Permutation))
+    return EffectPanels(panels, y, len(review.effects) - len(shown), forbidden, has_positions)
 
 
 def _span(effect: Effect) -> float:
@@ -251,7 +256,9 @@ def _effect_chart(
     variable = problem.space.variables.get(effect.column)
     values = np.array(effect.values, dtype=float)
     x = Scale.over(values, log=isinstance(variable, Real | Integer) and variable.log)
-    chart = Chart(x.ticks(3, whole=isinstance(variable, Integer)), y.ticks(4))
+    chart = Chart(
+        x.ticks(3, whole=all(isinstance(value, int) for value in effect.values)), y.ticks(4)
+    )
     across, means, allowed = x.place(values), y.place(effect.means), np.array(effect.allowed)
     edges = np.concatenate([[0], (across[1:] + across[:-1]) / 2, [1]])
     changes = np.flatnonzero(np.diff(np.concatenate([[0], ~allowed, [0]])))

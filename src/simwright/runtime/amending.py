@@ -15,6 +15,7 @@ from simwright.core.problem import Problem
 from simwright.core.variables import Choice, Shares
 from simwright.core.wording import format_real
 from simwright.runtime.kind import TABLE_KEYS
+from simwright.runtime.problem_spec import read_baseline
 from simwright.runtime.run import SEGMENT, Run
 from simwright.runtime.spec import StudySpec, validated, write_variable
 
@@ -80,6 +81,8 @@ def difference(run: Run, spec: StudySpec, keys: Collection[str]) -> Json:
     problem = run.kind_under(amended).problem(amended)
     if kind.searches_variables:
         _check_variables(run, problem)
+        if amended.baseline is not None and problem.space.nonlinear:
+            read_baseline(amended.baseline, problem.space)
     _check_outputs_recorded(run, problem)
     return changes
 
@@ -152,8 +155,11 @@ def _without_waiting_note(notes: Sequence[str]) -> list[str]:
 
 def _describe_range(variable: Json) -> str:
     if "low" in variable and "high" in variable:
-        return f"from {format_real(variable['low'])} to {format_real(variable['high'])}"
-    return "among " + ", ".join(map(str, variable.get("values") or variable["parts"]))
+        ends = f"from {format_real(variable['low'])} to {format_real(variable['high'])}"
+        steps = f" in steps of {format_real(variable['step'])}" if "step" in variable else ""
+        return ends + steps + " items" * ("items" in variable)
+    listed = variable.get("values") or variable.get("items") or variable["parts"]
+    return "among " + ", ".join(map(str, listed))
 
 
 def _first_constraints(run: Run) -> Sequence[str]:
@@ -177,6 +183,13 @@ def _check_variables(run: Run, problem: Problem) -> None:
         new_parts = isinstance(before, Shares) and before.parts != getattr(after, "parts", None)
         if new_parts or write_variable(before)["type"] != write_variable(after)["type"]:
             raise InputError(f"A run cannot change the type or the parts of {name}.")
+        if before.when != after.when or {*getattr(before, "items", ())} != {
+            *getattr(after, "items", ())
+        }:
+            raise InputError(
+                f"A run cannot change the condition or the items of {name}, since its results "
+                "would no longer be designs. Add a constraint, or start a new run."
+            )
         if isinstance(before, Choice) and isinstance(after, Choice):
             _check_labels(name, before, after)
 

@@ -440,7 +440,7 @@ class Driver:
             return False
         designs = [result.request.design for result in self.results()]
         tried = compress(designs, space.allows(designs))
-        distinct = {tuple(design[name] for name in space.variables) for design in tried}
+        distinct = {tuple(space.flatten(design).values()) for design in tried}
         return len(distinct) >= len(space.grid)
 
 

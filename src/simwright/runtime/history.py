@@ -10,6 +10,7 @@ from typing import Any
 from simwright.core.contract import Request, Result
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
+from simwright.core.space import table_columns
 from simwright.core.variables import Design
 from simwright.runtime.stated_settings import check_sheet_row
 from simwright.runtime.tables.cells import is_missing
@@ -44,11 +45,25 @@ def read_history(
     space, objective = problem.space, problem.objective
     is_file = isinstance(source, str | os.PathLike)
     match = partial(match_exported_headers, str(source) if is_file else "history", objective)
-    required = [*space.columns, objective]
-    schema = TableSchema(required, known_outputs(problem), text_choices(space.variables), match)
-    table = keep_last_steps(load_table(source, "history", schema), space.columns, problem.targets)
-    reader, status = DesignReader(table, space.variables), StatusColumns(table)
-    summaries = summary_rows(table, [objective], space.variables)
+    # A conditional variable needs no column if it applies in none of the rows.
+    optional = table_columns({name: space.variables[name] for name in space.presence})
+    required = [*(column for column in space.columns if column not in optional), objective]
+    optional += known_outputs(problem)
+    schema = TableSchema(required, optional, text_choices(space.variables), match)
+    table = load_table(source, "history", schema)
+    variables = {
+        name: variable
+        for name, variable in space.variables.items()
+        if all(column in table.columns for column in table_columns({name: variable}))
+    }
+    table = keep_last_steps(table, table_columns(variables), problem.targets)
+    reader, status = DesignReader(table, variables), StatusColumns(table)
+    summaries = summary_rows(table, [objective], variables)
+
+    def read_value(index: int, name: str) -> Any:
+        if name not in variables:
+            raise UnusableRow(f"{name} applies, but has no column")
+        return reader.value(index, name)
 
     def read_design(index: int) -> Design:
         if index in summaries:
@@ -58,7 +73,7 @@ def read_history(
         status.check_completed(index, [objective])
         if table.number(index, objective) is None:
             raise UnusableRow(f"{objective} has no value")
-        return reader.design(index)
+        return space.applicable(partial(read_value, index))
 
     if not len(table):
         if not is_file:

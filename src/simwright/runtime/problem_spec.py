@@ -2,8 +2,15 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
+from simwright.core.conditions import (
+    NonlinearConstraint,
+    Predicate,
+    owners_of,
+    quantity_names,
+    read_condition,
+)
 from simwright.core.constraints import (
     Constraint,
     check_reference,
@@ -19,7 +26,15 @@ from simwright.core.problem import Builtin, Problem
 from simwright.core.rounds import CAST
 from simwright.core.skeleton import check_causes
 from simwright.core.space import Space, table_columns
-from simwright.core.variables import Choice, Design, Shares, Variable
+from simwright.core.variables import (
+    Choice,
+    Design,
+    Permutation,
+    Shares,
+    Subset,
+    Variable,
+    special_feature,
+)
 from simwright.core.world import World
 from simwright.runtime.journal import Journal
 from simwright.runtime.spec import MAX_CONSTRAINT_CHARS, MAX_COORDINATES, StudySpec, read_variable
@@ -29,6 +44,9 @@ _DESIGN_PREFIX = re.compile(r"^(?:design|params|parameters|variables|vars|config
 # How similar an unknown name must be to a known one to be refused as a typo. The bar is lowest if
 # all outputs are known, and lower beside other variables, where a variable is more likely meant.
 _TYPO_CUTOFF, _TYPO_CUTOFF_BESIDE_VARIABLES, _TYPO_CUTOFF_ALL_KNOWN = 0.88, 0.8, 0.6
+_TRUTH_VALUES = frozenset(["true", "false", "True", "False"])
+# What only a constraint that is not linear would hold.
+_BEYOND_LINEAR = re.compile(r"""(?i)\b(?:and|or|not|if|in)\b|!=|\*\*|[\^'"&|\[]|\w\(""")
 
 
 def build_problem(spec: StudySpec) -> Problem:
@@ -41,8 +59,10 @@ def build_problem(spec: StudySpec) -> Problem:
             f"the objective {objective!r} is a variable. Have the simulator return it under "
             "another name, and use that."
         )
-    on_variables, on_outputs = split_constraints(spec.constraints, columns)
-    space = Space(variables, on_variables)
+    on_variables, on_outputs, others = split_constraints(
+        spec.constraints, columns, _without_linear_terms(variables)
+    )
+    space = Space(variables, on_variables, read_nonlinear(others, variables))
     for constraint in on_outputs:
         _check_outcome_constraint(constraint, space)
     check_consistent(on_outputs)
@@ -99,12 +119,22 @@ def with_names_quoted(
     _check_lengths(spec.constraints)
     if columns is None:
         variables = {name: read_variable(name, table) for name, table in spec.variables.items()}
-        columns = [*variables, *table_columns(variables), *also]
+        columns = [*variables, *owners_of(variables), *also]
     outputs = [*spec.outputs, *(spec.causes or ()), spec.minimize or spec.maximize or ""]
     names = {*columns, *filter(None, outputs)}
-    texts = [quote_names(text, names) for text in spec.constraints]
-    for text in texts:
-        check_spelling(text, columns, outputs)
+    texts = []
+    for text in spec.constraints:
+        if Predicate.is_label(text) and not isinstance(text, Predicate):
+            raise InputError(f"constraints: {text!r} is only a label. Give the function itself.")
+        quoted = text if isinstance(text, Predicate) else quote_names(text, names)
+        if not _linear_parts(quoted) and (
+            isinstance(text, Predicate) or _BEYOND_LINEAR.search(text)
+        ):
+            # The parser of conditions recognises names by itself, and knows texts from names.
+            texts.append(text)
+        else:
+            check_spelling(quoted, columns, outputs)
+            texts.append(quoted)
     return spec.model_copy(update={"constraints": texts})
 
 
@@ -145,13 +175,101 @@ def _check_lengths(texts: Sequence[str]) -> None:
 
 
 def split_constraints(
-    texts: Sequence[str], columns: Collection[str]
-) -> tuple[list[Constraint], list[Constraint]]:
-    """Parse constraints. Return those on the design's columns alone, and those on outputs."""
+    texts: Sequence[str], columns: Collection[str], special: Collection[str] = ()
+) -> tuple[list[Constraint], list[Constraint], list[str]]:
+    """Return the linear constraints on the columns alone, those on outputs, and the other texts.
+
+    The `special` names belong to the design, but cannot be terms of a linear constraint.
+    """
     _check_lengths(texts)
-    parsed, known = [c for text in texts for c in parse_constraint(text)], set(columns)
-    on_columns = [c for c in parsed if known.issuperset(c.terms)]
-    return on_columns, [c for c in parsed if not known.issuperset(c.terms)]
+    linear, others, known = list[Constraint](), [], set(columns)
+    beyond = {*special, *(_TRUTH_VALUES - known)}
+    in_design = known | beyond
+    for text in texts:
+        parts = _linear_parts(text)
+        names = {name for part in parts for name in part.terms}
+        if not parts or (names & beyond and names <= in_design):
+            others.append(text)
+        else:
+            linear += parts
+    plain = known - beyond
+    on_columns = [c for c in linear if plain.issuperset(c.terms)]
+    return on_columns, [c for c in linear if not plain.issuperset(c.terms)], others
+
+
+def _linear_parts(text: str) -> list[Constraint]:
+    """Return the linear constraints that a text states, or none if it is not linear."""
+    try:
+        return parse_constraint(text)
+    except InputError:
+        return []
+
+
+def _without_linear_terms(variables: Mapping[str, Variable]) -> set[str]:
+    """Return the quantities whose values are not linear in a point, or may be absent."""
+    return {
+        quantity
+        for name, variable in variables.items()
+        if variable.when
+        or isinstance(variable, Permutation | Subset)
+        or (isinstance(variable, Choice) and (variable.ordered or _has_text(variable)))
+        for quantity in [name, *quantity_names(name, variable)]
+    }
+
+
+def _has_text(choice: Choice) -> bool:
+    return any(isinstance(value, str) for value in choice.values)
+
+
+def read_nonlinear(
+    texts: Sequence[str], variables: Mapping[str, Variable]
+) -> list[NonlinearConstraint]:
+    """Read constraints on variables alone. A stored label whose function is not here is skipped."""
+    found: list[NonlinearConstraint] = []
+    for text in texts:
+        if isinstance(text, Predicate):
+            found.append(text)
+        elif not Predicate.is_label(text):
+            try:
+                found.append(read_condition(text, variables))
+            except InputError as error:
+                raise InputError(
+                    f"constraint {text[:200]!r}: {error} {_advice_on(error)}"
+                ) from None
+    return found
+
+
+def _advice_on(error: InputError) -> str:
+    if "is an unknown name" not in str(error):
+        return 'A constraint reads like "2 * nurses + doctors <= 12" or "lot * crew <= 300".'
+    return (
+        "Put a choice's value in quotes. A limit on outputs must be one linear comparison: for any "
+        "other, have the simulator return the quantity, and limit that."
+    )
+
+
+def refuse_special(
+    variables: Mapping[str, Variable],
+    what: str,
+    key: str = "variables",
+    allowed: Collection[str] = (),
+) -> None:
+    """Raise `InputError` for a variable with a feature that `what`, such as "a world", lacks."""
+    for name, variable in variables.items():
+        if (feature := special_feature(variable)) and feature not in allowed:
+            raise InputError(
+                f"{key}.{name} has {feature}, which {what} cannot take. Use a plain real, integer "
+                "or choice, and have the simulator work out the value from that."
+            )
+
+
+def refuse_nonlinear(space: Space, what: str) -> None:
+    """Raise `InputError` if the space has a constraint that is not linear."""
+    if space.nonlinear:
+        raise InputError(
+            f"constraint {space.nonlinear[0].text!r}: {what} takes only linear constraints. "
+            "Rewrite it, or narrow the variables' bounds."
+        )
 
 
 def check_inequality(constraint: Constraint, columns: Collection[str], noun: str) -> None:
@@ -233,20 +351,33 @@ def _checked_columns(variables: dict[str, Variable]) -> set[str]:
     columns = table_columns(variables)
     choices = [variable for variable in variables.values() if isinstance(variable, Choice)]
     size = len(columns) + sum(len(choice.values) - 1 for choice in choices)
+    size += sum(len(v.items) - 1 for v in variables.values() if isinstance(v, Permutation | Subset))
     if size > MAX_COORDINATES:
         raise InputError(
-            f"variables: there are {size:,}, counting each share and each choice's values. "
+            f"variables: there are {size:,}, counting each share, item and value of a choice. "
             f"The limit is {MAX_COORDINATES:,}."
         )
-    if len(set(columns)) < len(columns):
-        duplicate = next(column for column in columns if columns.count(column) > 1)
-        raise InputError(f"variables: {duplicate!r} names a variable and a share. Rename one.")
+    names = [quantity for name, v in variables.items() for quantity in quantity_names(name, v)]
+    if len(set(names)) < len(names):
+        duplicate = next(name for name in names if names.count(name) > 1)
+        raise InputError(
+            f"variables: {duplicate!r} names a variable and a share or an item. Rename one."
+        )
     return set(columns)
 
 
 def _check_outcome_constraint(constraint: Constraint, space: Space) -> None:
-    space.coefficients(constraint.terms)  # This refuses a choice whose values are not numbers.
+    special = _without_linear_terms(space.variables)
     for name in constraint.terms:
+        choice = space.variables.get(name)
+        if isinstance(choice, Choice) and _has_text(choice):
+            space.coefficients({name: 1.0})  # This refuses it, and says how to compare a choice.
+        if name in special:
+            raise InputError(
+                f"constraint {constraint.text!r}: {name!r} cannot be in a limit on outputs, since "
+                "it may be absent or is not a plain number. Have the simulator return the whole "
+                "quantity, and limit that. If it has no output, check the spelling of its names."
+            )
         if isinstance(variable := space.variables.get(name), Shares):
             raise InputError(
                 f"constraint {constraint.text!r}: {name!r} is a set of shares. Name one of its "
@@ -289,7 +420,9 @@ def baseline_notes(spec: StudySpec, space: Space) -> list[str]:
         not_offered = (
             f"{name} = {spec.baseline[name]} is not offered"
             for name, variable in space.variables.items()
-            if isinstance(variable, Choice) and spec.baseline[name] not in variable.values
+            if isinstance(variable, Choice)
+            and name in spec.baseline
+            and spec.baseline[name] not in variable.values
         )
         cause = next(not_offered, str(error).removesuffix("."))
         return [f"The baseline is measured but never picked, since {cause}."]
@@ -297,9 +430,16 @@ def baseline_notes(spec: StudySpec, space: Space) -> list[str]:
 
 
 def read_baseline(table: Json, space: Space) -> Design:
-    """Return the baseline with its values converted. Raise `InputError` if it is malformed."""
+    """Return the baseline with its values converted. Raise `InputError` if it cannot be run."""
     with error_prefix("baseline: "):
-        return space.well_formed(table)
+        baseline = space.well_formed(table)
+        try:
+            space.check_nonlinear(baseline)
+        except InputError as error:
+            raise InputError(
+                f"{error} No design that breaks it is simulated, so change one of the two."
+            ) from None
+    return baseline
 
 
 def nearest_allowed(space: Space, design: Design) -> Design:

@@ -19,6 +19,7 @@ from simwright.runtime.execution.python_file import PythonFunction
 from simwright.runtime.folder import resolve_stored_paths
 from simwright.runtime.given_formulas import reload_approximation
 from simwright.runtime.kind import Setup
+from simwright.runtime.predicates import check_predicates_unchanged, predicates_of, with_predicates
 from simwright.runtime.run import Run
 from simwright.runtime.setup import merged
 from simwright.runtime.simulator_record import SimulatorRecord, differences
@@ -58,13 +59,14 @@ def reopen(
     `simulator` is the object that was passed from Python, if any. `changes` holds the amendments
     that wait to be applied. An `offline` run calls no model, so it needs no keys. `overrides`
     may hold chat models under `model` and `models`, which join any that are in `chat_models`,
-    and the run's function under `approximation`.
+    and the run's functions under `approximation` and `constraints`.
     """
     study, keys = dict(run.study), run.spec.model_dump() | (changes or {})
     overrides, chat_models = dict(overrides), chat_models or ChatModels()
     if (named := overrides.pop("models", None)) is not None:
         chat_models.add_named(named)
     approximation = overrides.pop("approximation", None)
+    predicates = overrides.pop("constraints", None)
     overrides = chat_models.labelled_keys(overrides)
     path = study_path(run, folder)
     messages, applied, ignored = _apply_file_edits(path, study, keys) if path else ([], [], [])
@@ -73,12 +75,17 @@ def reopen(
     if spec.model:
         spec.model.chat_models.update(chat_models)
     kind, problem, history = run.kind, run.problem, run.history
+    if kind.searches_variables:
+        spec = with_predicates(spec, predicates)
     if changes:
         kind, new_values = run.kind_under(spec), spec.model_dump(mode="json", include={*changes})
         study["notes"] = amending.notes_after(run, study["notes"], new_values)
         messages.append(study["notes"][-1])
     if changes or run.segment.revision:
         problem, history = amended_problem(run, spec)
+    if kind.searches_variables and predicates_of(spec):
+        problem = kind.problem(spec)
+        check_predicates_unchanged(run, problem)
     if simulator is not None and isinstance(simulator, World) == kind.calls_simulator:
         wanted = "a function, and not a world" if kind.calls_simulator else "its simwright.World"
         raise InputError(f"{folder} needs {wanted}.")

@@ -2,17 +2,28 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sized
+from collections.abc import Callable, Mapping, Sized
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
 
+from simwright.core.checks import check_function
+from simwright.core.conditions import Predicate
 from simwright.core.errors import InputError, closest, error_prefix, suggest
 from simwright.core.formulas.proposal import Proposal
 from simwright.core.formulas.records import Recording
 from simwright.core.model_settings import EndpointSettings, ModelSettings
 from simwright.core.search_records import MetricWeights
-from simwright.core.variables import Choice, Integer, LabelledChoice, Real, Shares, Variable
+from simwright.core.variables import (
+    Choice,
+    Integer,
+    LabelledChoice,
+    Permutation,
+    Real,
+    Shares,
+    Subset,
+    Variable,
+)
 
 STUDY_FORMAT = 1
 # Size limits, each well above real use. docs/reference/limits.md lists them.
@@ -31,6 +42,8 @@ VARIABLE_TYPES: dict[str, type[Variable]] = {
     "integer": Integer,
     "choice": Choice,
     "shares": Shares,
+    "permutation": Permutation,
+    "subset": Subset,
 }
 # Keys that people know from other tools, or put in the wrong place, and what to use instead.
 _REPLACEMENT_KEYS = {
@@ -62,6 +75,21 @@ def _refuse_boolean(value: object) -> object:
 
 def _as_list(value: object) -> object:
     return [value] if isinstance(value, str) else value
+
+
+def _with_predicates(value: Any, validate: Callable[[Any], list[str]]) -> list[str]:
+    """Validate constraints. A function among them becomes a label that still holds the function."""
+    entries = [value] if callable(value) or isinstance(value, str) else value
+    if not isinstance(entries, list | tuple):
+        return validate(entries)
+    entries = list(entries)
+    for index, entry in enumerate(entries):
+        if callable(entry):
+            label = Predicate.label_for(entry, index + 1)
+            check_function(label, entry, ["design"])
+            entries[index] = Predicate.of(entry, label)
+    pairs = zip(entries, validate(entries), strict=True)
+    return [entry if isinstance(entry, Predicate) else text for entry, text in pairs]
 
 
 Count = Annotated[int, BeforeValidator(_refuse_boolean)]
@@ -110,8 +138,11 @@ class StudySpec(BaseModel):
     """The output whose expected value should be highest."""
     budget: Count = Field(le=MAX_BUDGET)
     """The replications, rounds or episodes to spend in all, failed ones included."""
-    constraints: Texts = Field(default=[], max_length=MAX_CONSTRAINTS)
-    """Linear comparisons of variables or of outputs, such as `"wait <= 20"`."""
+    constraints: Annotated[
+        list[str], Field(max_length=MAX_CONSTRAINTS), WrapValidator(_with_predicates)
+    ] = []
+    """Conditions on variables, such as `"lot * crew <= 300"`, and linear limits on outputs, such as
+    `"wait <= 20"`. In Python, also functions that say whether a design is allowed."""
     history: str | None = None
     """A table of past results. They cost no budget."""
     encoding: str | None = None
@@ -284,7 +315,11 @@ def _parse_variable(name: str, table: Any) -> Variable:
             raise InputError(f"unknown key 'variables.{name}.{key}'. {suggest(str(key), fields)}")
         if key in ("description", "unit") and not isinstance(value, str):
             raise InputError(f"variables.{name}.{key} is {value!r}. Give text.")
-        if key != "description" and isinstance(value, Sized) and len(value) > MAX_COORDINATES:
+        if (
+            key not in ("description", "when")
+            and isinstance(value, Sized)
+            and len(value) > MAX_COORDINATES
+        ):
             raise InputError(
                 f"variables.{name}.{key} is too long. The limit is {MAX_COORDINATES:,}."
             )
@@ -299,8 +334,9 @@ def write_variable(variable: Variable) -> dict[str, Any]:
     """Return the table that `read_variable` reads."""
     type_name = next(name for name, cls in VARIABLE_TYPES.items() if isinstance(variable, cls))
     table = {"type": type_name, **dataclasses.asdict(variable)}
-    if not table.get("unit"):
-        table.pop("unit", None)
+    for key in ("unit", "step", "ordered", "when"):
+        if not table.get(key):
+            table.pop(key, None)
     if "forms" in table:
         # Store pairs, since JSON would turn a key that is a number into text.
         table[_FORMS_KEY] = [[label, form] for label, form in table.pop("forms").items()]

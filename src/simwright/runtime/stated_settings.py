@@ -13,7 +13,18 @@ from typing import Any
 from simwright.core.checks import is_real
 from simwright.core.errors import InputError
 from simwright.core.space import Space
-from simwright.core.variables import Choice, Design, Real, Shares, Variable, plain_form, stored_form
+from simwright.core.variables import (
+    Choice,
+    Design,
+    Permutation,
+    Real,
+    Shares,
+    Subset,
+    Variable,
+    plain_form,
+    stored_form,
+    typed_value,
+)
 from simwright.runtime.tables.cells import parse_number
 from simwright.runtime.tables.designs import DesignReader
 from simwright.runtime.tables.listed_space import ListedSpace
@@ -77,6 +88,14 @@ def _variable(space: Space, name: str) -> Variable | None:
 def _agrees(space: Space, name: str, value: Any, expected: Any) -> bool:
     variable = _variable(space, name)
     value = value.tolist() if hasattr(value, "tolist") else value
+    if expected is None and variable is not None:
+        # The variable is absent from the design, so no value of it can have had an effect.
+        return True
+    if isinstance(variable, Permutation | Subset):
+        try:
+            return bool(typed_value(name, variable, value) == expected)
+        except InputError:
+            return value == json.dumps(expected, ensure_ascii=False)
     if isinstance(variable, Shares):
         return (
             isinstance(value, Mapping)

@@ -286,6 +286,8 @@ FUNCTIONS: dict[str, Operation] = {
 # Other spellings that people and models bring from Python, R and spreadsheets.
 ALIASES = {
     "ln": "log",
+    "count": "sum",
+    "len": "sum",
     "prod": "product",
     "average": "mean",
     "var": "variance",

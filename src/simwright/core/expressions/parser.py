@@ -246,14 +246,24 @@ class _Parser:
         if self.comes("in") or (self.comes("not") and self.comes("in", 1)):
             negated = self.take("not")
             self.expect("in")
-            options = [Constant(v if isinstance(v, str) else float(v)) for v in self.listed()]
-            member = Apply("or", tuple(Apply("==", (sides[0], option)) for option in options))
+            member = self.membership(sides[0])
             return Apply("not", (member,)) if negated else member
         while sign := self.take(*_COMPARISONS):
             signs.append("==" if sign == "=" else sign)
             sides.append(self.sum())
         tests: list[Tree] = [Apply(s, pair) for s, pair in zip(signs, pairwise(sides), strict=True)]
         return _joined("and", tests) if tests else sides[0]
+
+    def membership(self, item: Tree) -> Tree:
+        """Read what follows `in`: a list of values, or the name of a subset."""
+        if self.next.kind == "name" and isinstance(item, Constant | Name):
+            if isinstance(item, Name):
+                written = f"{{{item.name}}}"
+            else:
+                written = item.value if isinstance(item.value, str) else f"{item.value:.15g}"
+            return Apply("!=", (Name(f"{self.pop().text}.{written}"), Constant(0.0)))
+        options = [Constant(v if isinstance(v, str) else float(v)) for v in self.listed()]
+        return Apply("or", tuple(Apply("==", (item, option)) for option in options))
 
     def sum(self) -> Tree:
         terms = [self.product()]

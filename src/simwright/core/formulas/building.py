@@ -14,6 +14,7 @@ import numpy as np
 
 from simwright.core.arrays import Floats
 from simwright.core.checks import is_real
+from simwright.core.conditions import owners_of
 from simwright.core.errors import InputError, suggest
 from simwright.core.expressions.parser import Apply, Constant, Name, Tree, parse, with_braces
 from simwright.core.expressions.trees import (
@@ -30,7 +31,6 @@ from simwright.core.formulas.mechanisms import (
     Parameter,
     solve,
     solving_order,
-    variable_values,
 )
 from simwright.core.formulas.proposal import (
     Dropped,
@@ -42,7 +42,7 @@ from simwright.core.formulas.proposal import (
 )
 from simwright.core.problem import Problem
 from simwright.core.space import Space
-from simwright.core.variables import Choice, Design, Shares
+from simwright.core.variables import Choice, Design, Permutation, Shares, Subset, typed_value
 
 # Enough for a few of each for every variable of the largest study. A fit's time grows with the cube
 # of the number of parameters.
@@ -121,7 +121,8 @@ class _Builder:
         for index, written in proposal.indices.items():
             with self.dropping(f"indices.{index}", written):
                 self.indices[index] = read_index(written)
-        self.given = Scope([*self.space.columns, *self.outputs], self.choices, self.indices)
+        self.quantities = list(owners_of(self.space.variables))
+        self.given = Scope([*self.quantities, *self.outputs], self.choices, self.indices)
         self.parameters: dict[str, Parameter] = {}
         self.shapes: dict[str, tuple[str, dict[str, str]]] = {}
 
@@ -129,7 +130,7 @@ class _Builder:
         written = self.expand("formulas", self.proposal.formulas, MAX_NODES)
         shaped = self.expand("shapes", self.proposal.shapes, MAX_NODES)
         self.read_parameters({*written, *shaped})
-        names = [*self.space.columns, *written, *shaped, *self.parameters, *self.outputs]
+        names = [*self.quantities, *written, *shaped, *self.parameters, *self.outputs]
         scope = Scope(dict.fromkeys(names), self.choices, self.indices)
         formulas = self.read_formulas(written, scope)
         self.read_shapes(shaped, scope)
@@ -175,7 +176,7 @@ class _Builder:
             with self.dropping(f"{table}.{key}", entries[key]):
                 for bound in self.bindings(key, {}, limit - len(found)):
                     name = fill_indices(self.template(key), bound)
-                    if name in self.space.columns or name in self.space.variables:
+                    if name in self.quantities or name in self.space.variables:
                         raise InputError(f"{name!r} is a variable, which the search sets.")
                     if table != "parameters" and (known := self.given.find(name)) in self.outputs:
                         name = known or name
@@ -235,7 +236,7 @@ class _Builder:
     def try_out(self, formulas: Mapping[str, Mechanism], written: set[str]) -> list[Mechanism]:
         """Evaluate the nodes in order, and return those that work and lead to an output."""
         points = self.space.sample(np.random.default_rng(0), TRIAL_DESIGNS)
-        values = variable_values(self.space, points)
+        values = self.space.quantities(points)
         values |= {name: p.prior.median for name, p in self.parameters.items()}
         uses: dict[str, Sequence[str]] = {n: list(causes) for n, (_, causes) in self.shapes.items()}
         uses |= {name: node.uses for name, node in formulas.items()}
@@ -394,6 +395,9 @@ def _nearest(space: Space, written: Design) -> Design:
             if (value := variable.find(value)) is None:
                 raise InputError(f"{written[key]!r:.60} is not a value of {name!r}.")
             design[name] = value
+            continue
+        if isinstance(variable, Permutation | Subset):
+            design[name] = typed_value(name, variable, value)
             continue
         is_table = isinstance(variable, Shares) and isinstance(value, Mapping)
         numbers = list(value.values()) if is_table else [value]

@@ -20,7 +20,7 @@ from simwright.core.expressions.parser import Tree
 from simwright.core.expressions.trees import Evaluator, evaluator, names_in, once_for_equal_rows
 from simwright.core.formulas.proposal import Dropped, Prior
 from simwright.core.space import Space
-from simwright.core.variables import Choice, Design, Shares
+from simwright.core.variables import Design
 
 # Enough for a loop that feeds nine tenths of its flow back.
 MAX_SUBSTITUTIONS = 200
@@ -119,7 +119,7 @@ class Mechanisms:
         integer may lie between its values. What cannot be worked out is NaN or infinite. The arrays
         are read-only.
         """
-        values = variable_values(self.space, points) | self.known
+        values = self.space.quantities(points) | self.known
         columns = np.moveaxis(self.parameter_values(coordinates), -1, 0)
         values.update(zip((p.name for p in self.parameters), columns, strict=True))
         for group in self._groups:
@@ -153,23 +153,6 @@ def _loadings(parameters: Sequence[Parameter]) -> Floats:
             own[members] *= np.sqrt(1 - shared)
             common.append(np.sqrt(shared) * deviations * members)
     return np.vstack([own, *common])
-
-
-def variable_values(space: Space, points: Floats) -> dict[str, Array]:
-    """Return the value [...] of each of the space's columns at points [..., d]."""
-    values = np.moveaxis(space.to_values(points), -1, 0)
-    columns: dict[str, Array] = {}
-    for name, variable in space.variables.items():
-        block = values[space.slices[name]]
-        if isinstance(variable, Choice):
-            has_text = any(isinstance(value, str) for value in variable.values)
-            options = np.array(variable.values, dtype=object if has_text else float)
-            columns[name] = options[block.argmax(axis=0)]
-        elif isinstance(variable, Shares):
-            columns.update(zip((f"{name}.{part}" for part in variable.parts), block, strict=True))
-        else:
-            columns[name] = block[0]
-    return columns
 
 
 def solving_order(uses: Mapping[str, Sequence[str]]) -> list[list[str]]:

@@ -21,7 +21,13 @@ from simwright.runtime.folder import read_journal
 from simwright.runtime.history import read_history
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import KINDS, Kind, Setup, StudyInput, stored_data
-from simwright.runtime.problem_spec import build_problem, check_names, with_names_quoted
+from simwright.runtime.problem_spec import (
+    build_problem,
+    check_names,
+    refuse_nonlinear,
+    refuse_special,
+    with_names_quoted,
+)
 from simwright.runtime.run import Run
 from simwright.runtime.simulator_record import SimulatorRecord
 from simwright.runtime.simulators import fingerprints, load_builtin
@@ -131,6 +137,8 @@ class CalibrationKind(Kind):
         if not has_objective:
             update["minimize"] = _NO_OBJECTIVE
         plain = build_problem(spec.model_copy(update=update))
+        refuse_special(plain.space.variables, "a calibration", allowed=("a step", "an order"))
+        refuse_nonlinear(plain.space, "a calibration")
         for constraint in (*plain.space.constraints, *plain.limits):
             if named := [name for name in constraint.terms if name in spec.parameters]:
                 raise InputError(
@@ -235,6 +243,7 @@ def _read_parameters(tables: Any, variables: Json) -> Json:
                 f"parameters.{name} is of type {write_variable(parameter)['type']}. An unknown "
                 "must be real. For a whole number, round it in the simulator."
             )
+        refuse_special({str(name): parameter}, "an unknown parameter", "parameters")
         if parameter.low == parameter.high:
             raise InputError(
                 f"parameters.{name} has low equal to high, so nothing about it is unknown. Give "

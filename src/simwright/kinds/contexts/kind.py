@@ -18,7 +18,7 @@ from simwright.core.variables import Choice, Design, LabelledChoice, Shares, Var
 from simwright.core.wording import counted
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import KINDS, Kind, Setup, StudyInput, stored_data
-from simwright.runtime.problem_spec import read_objective
+from simwright.runtime.problem_spec import read_objective, refuse_special
 from simwright.runtime.spec import StudySpec, read_variable, validated, write_variable
 from simwright.runtime.tables.alternatives import ListedRows, read_rows
 from simwright.runtime.tables.cells import normalize_name
@@ -312,6 +312,7 @@ def _read_variables(contexts: Mapping[Any, Any]) -> Json:
             variable = read_variable(str(name), value)
         except InputError as error:
             raise InputError(str(error).replace("variables", "contexts", 1)) from None
+        refuse_special({str(name): variable}, "a context", "contexts")
         if isinstance(variable, Choice) and {math.inf, -math.inf} & {*variable.values}:
             raise InputError(f"contexts.{name} has an infinite value. Use a number or text.")
         if isinstance(variable, LabelledChoice) and any(

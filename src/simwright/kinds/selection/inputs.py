@@ -2,17 +2,22 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from simwright.core.arrays import Flags
 from simwright.core.checks import is_real
+from simwright.core.conditions import Predicate, Quantities
 from simwright.core.constraints import Constraint
 from simwright.core.errors import InputError, error_prefix, suggest
-from simwright.core.variables import Design, checked_value
+from simwright.core.variables import Choice, Design, Real, Variable, checked_value
 from simwright.runtime.problem_spec import (
     check_inequality,
+    read_nonlinear,
     split_constraints,
     with_builtin_defaults,
 )
@@ -20,6 +25,7 @@ from simwright.runtime.simulators import load_builtin
 from simwright.runtime.spec import StudySpec
 from simwright.runtime.tables.alternatives import ListedRows, is_list, read_rows
 from simwright.runtime.tables.designs import rows_met_by_rounding
+from simwright.runtime.tables.listed_space import ListedSpace
 
 # More than this is almost certainly a table that was given the wrong way round.
 MAX_PREDICTORS = 50
@@ -115,7 +121,7 @@ def with_builtin(spec: StudySpec, rows: ListedRows) -> StudySpec:
 def within_constraints(rows: ListedRows, constraints: Sequence[str]) -> ListedRows:
     """Return the rows that meet every constraint on columns."""
     columns = rows.columns
-    on_columns, on_outputs = split_constraints(constraints, columns)
+    on_columns, on_outputs, others = split_constraints(constraints, columns)
     for constraint in on_outputs:
         check_inequality(constraint, columns, "column")
     for constraint in (*on_columns, *on_outputs):
@@ -135,7 +141,54 @@ def within_constraints(rows: ListedRows, constraints: Sequence[str]) -> ListedRo
                 f"constraints: {constraint.text!r} leaves none of the alternatives. Loosen it."
             )
         rows = rows.without(broken, f"it breaks {constraint.text}")
+    kept, broken_by = np.ones(len(rows), dtype=bool), []
+    for text, met in _nonlinear_verdicts(others, rows.designs, rows.tuples):
+        broken_by.append((text, np.flatnonzero(~met[kept]).tolist()))
+        if not (kept := kept & met).any():
+            raise InputError(f"constraints: {text!r} leaves none of the alternatives. Loosen it.")
+    for text, broken in broken_by:
+        rows = rows.without(broken, f"it breaks {text}")
     return rows
+
+
+def check_baseline_allowed(
+    constraints: Sequence[str], baseline: Design, listed: Sequence[Design], tuples: Sequence[Any]
+) -> None:
+    """Raise `InputError` if the baseline breaks a constraint that is not linear."""
+    others = split_constraints(constraints, baseline)[2]
+    for text, met in _nonlinear_verdicts(others, [baseline, *listed], tuples):
+        if not met[0]:
+            raise InputError(
+                f"baseline: it breaks {text!r}. No design that breaks it is simulated, so change "
+                "one of the two."
+            )
+
+
+def _nonlinear_verdicts(
+    texts: Sequence[str], designs: Sequence[Design], tuples: Sequence[Any]
+) -> Iterator[tuple[str, Flags]]:
+    """Yield each constraint with flags for the designs that meet it. An empty cell is absent."""
+    if not texts:
+        return
+    space, variables = ListedSpace(designs, tuples=tuples), dict[str, Variable]()
+    values, absent = dict[str, Any](), dict[str, Flags]()
+    for name in space.names:
+        cells = [design.get(name) for design in designs]
+        absent[name] = np.array([cell is None for cell in cells])
+        if all(cell is None or isinstance(cell, int | float) for cell in cells):
+            values[name] = np.array(cells, dtype=float)
+            is_flag = all(cell is None or isinstance(cell, bool) for cell in cells)
+            variables[name] = Choice([False, True]) if is_flag else Real(0, 1)
+        else:
+            labels = [cell if isinstance(cell, str | int | float) else str(cell) for cell in cells]
+            values[name] = np.array(labels, dtype=object)
+            variables[name] = Choice(list(dict.fromkeys(labels)))
+    for constraint in read_nonlinear(texts, variables):
+        if isinstance(constraint, Predicate):
+            met = np.array([constraint.check(space.for_user(design)) for design in designs])
+        else:
+            met = constraint.judge(Quantities(len(designs), values, absent)).met
+        yield constraint.text, met
 
 
 def _meets(design: Design, constraint: Constraint) -> bool:

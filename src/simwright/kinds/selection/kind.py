@@ -9,7 +9,7 @@ import numpy as np
 
 from simwright.core.budget import MIN_CONFIRM, Budget, default_confirm
 from simwright.core.checks import check_format
-from simwright.core.constraints import Constraint, parse_constraint
+from simwright.core.constraints import Constraint
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
@@ -54,7 +54,7 @@ class SelectionKind(Kind):
     """Ranking and selection among listed `designs`.
 
     `numbers` are their rows in the user's table, and `predictions` has a list for each predictor.
-    `tuples` is as `ListedSpace` takes it.
+    `tuples` is as `ListedSpace` takes it. `applied` are the nonlinear constraints that they meet.
     """
 
     name = "selection"
@@ -73,6 +73,7 @@ class SelectionKind(Kind):
     predictions: dict[str, list[float]]
     baseline: Design | None = None
     tuples: Sequence[Sequence[Any]] = ()
+    applied: Sequence[str] = ()
 
     @classmethod
     def read(cls, study: StudyInput) -> Setup:
@@ -90,8 +91,10 @@ class SelectionKind(Kind):
             stated = inputs.baseline_row(spec, ignored=predicted)
             baseline = inputs.find_baseline(spec, stated.designs[0], rows, listed)
             tuples = [*stated.tuples, *tuples]
+            inputs.check_baseline_allowed(spec.constraints, baseline, listed.designs, tuples)
         predictions = inputs.checked_predictions(predictors, rows)
         kind = cls(rows.designs, rows.numbers, predictions, baseline, tuples)
+        kind = replace(kind, applied=split_constraints(spec.constraints, listed.columns)[2])
         spec = spec.model_copy(update={"baseline": baseline, **inputs.read_guarantee(keys)})
         problem = kind.problem(spec)
         check_consistent(problem.limits)
@@ -252,7 +255,8 @@ class SelectionKind(Kind):
     def stored(self) -> Json:
         """Return the rows, their predictions and the baseline."""
         stored = {"format": FORMAT, **{name: getattr(self, name) for name in _STORED_FIELDS}}
-        return stored | {"tuples": self.tuples} if self.tuples else stored
+        optional = {"tuples": self.tuples, "applied": self.applied}
+        return stored | {key: value for key, value in optional.items() if value}
 
     @classmethod
     def restore(cls, journal: Journal, spec: StudySpec) -> Self:
@@ -260,13 +264,15 @@ class SelectionKind(Kind):
         stored = stored_data(journal)
         check_format("The run's selection", stored["format"], FORMAT)
         fields = {name: stored[name] for name in _STORED_FIELDS}
-        return cls(**fields, tuples=stored.get("tuples", ()))
+        return cls(**fields, tuples=stored.get("tuples", ()), applied=stored.get("applied", ()))
 
     def amended(self, spec: StudySpec) -> Self:
         """Keep the rows that meet the amended constraints, and take the amended baseline."""
         # These rows are numbered by index, and messages name them by the user's row numbers.
         rows = ListedRows("alternatives", self.designs, [*range(len(self.designs))], self.numbers)
-        rows = inputs.within_constraints(rows, spec.constraints)
+        # A logical constraint that has been applied may name a value that no row has any more.
+        added = [text for text in spec.constraints if text not in self.applied]
+        rows = inputs.within_constraints(rows, added)
         return replace(
             self,
             designs=rows.designs,
@@ -280,15 +286,14 @@ class SelectionKind(Kind):
 
     def check_new_constraints(self, first: Sequence[str], new: Sequence[str]) -> None:
         """Refuse to loosen a constraint on columns, since the rows that broke it were not kept."""
-        constraints = [constraint for text in new for constraint in parse_constraint(text)]
-        for text in first:
-            for old in parse_constraint(text):
-                on_columns = {*self.space.columns} >= {*old.terms}
-                if on_columns and not any(_implies(other, old) for other in constraints):
-                    raise InputError(
-                        f"A selection run cannot loosen {text!r}, since it began without the rows "
-                        "that break it."
-                    )
+        constraints = split_constraints(new, self.space.columns)[0]
+        linear, _, others = split_constraints(first, self.space.columns)
+        loosened = [old.text for old in linear if not any(_implies(c, old) for c in constraints)]
+        if loosened := [*loosened, *(text for text in others if text not in new)]:
+            raise InputError(
+                f"A selection run cannot loosen {loosened[0]!r}, since it began without the rows "
+                "that break it."
+            )
 
 
 def _implies(new: Constraint, old: Constraint) -> bool:

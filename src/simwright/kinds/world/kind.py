@@ -31,6 +31,8 @@ from simwright.runtime.problem_spec import (
     build_problem,
     check_names,
     nearest_allowed,
+    refuse_nonlinear,
+    refuse_special,
 )
 from simwright.runtime.simulators import refuse_unknown
 from simwright.runtime.spec import SimulatorSpec, StudySpec, validated, write_variable
@@ -127,7 +129,7 @@ class WorldKind(Kind):
         source = _find_world(spec, study.simulator, folder)
         world = source.world
         spec, problem = resolve_variables(validated(StudySpec, _storable(keys, world)), world)
-        check_known_to_world(world, problem.space)
+        check_known_to_world(world, _only_plain(problem).space)
         # Before the cast is read, since a misspelt role may be left with no one to play it.
         study.roles.check_names(replaceable_names(world) if study.roles else [])
         start, agents = _start_design(spec, problem, world), keys.get("agents")
@@ -152,7 +154,7 @@ class WorldKind(Kind):
 
     def problem(self, spec: StudySpec) -> Problem:
         """Return the problem that the world's variables and objective state."""
-        return build_problem(spec)
+        return _only_plain(build_problem(spec))
 
     def budget(self, setup: Setup, total: int) -> Budget:
         """Share the rounds among the search, the confirmation and the lab's designs."""
@@ -332,6 +334,13 @@ def _storable(keys: Json, world: World) -> Json:
         "personas": [*map(os.fspath, sources)] if are_paths else None,
         "agents": None,
     }
+
+
+def _only_plain(problem: Problem) -> Problem:
+    """Return the problem, unless a world's methods, which follow slopes, could not search it."""
+    refuse_special(problem.space.variables, "a world")
+    refuse_nonlinear(problem.space, "a world")
+    return problem
 
 
 def _start_design(spec: StudySpec, problem: Problem, world: World) -> Design:

@@ -4,9 +4,12 @@ A number is assumed to be rounded at its last decimal. A row such as 0.33, 0.33,
 equality `a + b + c == 1` because that rounding explains the whole residual, and it is small.
 """
 
+import contextlib
+import json
 import math
+import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from simwright.core.constraints import Constraint
@@ -18,9 +21,13 @@ from simwright.core.variables import (
     Integer,
     LabelledChoice,
     Option,
+    Permutation,
     Real,
     Shares,
+    Subset,
     Variable,
+    checked_value,
+    typed_value,
 )
 from simwright.runtime.tables.cells import (
     BOOLEAN_WORDS,
@@ -42,6 +49,8 @@ _BOOLEANS = (
     | dict.fromkeys(["t", "yes", "y", "on"], True)
     | dict.fromkeys(["f", "no", "n", "off"], False)
 )
+# The ways in which people separate the items of a list in one cell.
+_ITEM_SEPARATORS = (",", ";", r"\|", r"->|>|\u2192", r"\s", "-", "/", r"\+")
 
 
 class DesignReader:
@@ -63,18 +72,36 @@ class DesignReader:
         Raise `InputError` for a wrong value. Raise `UnusableRow`, with a message that starts with
         the column's name, for a value that is missing or cannot be used.
         """
-        design: dict[str, Any] = {}
-        for name, variable in self.variables.items():
-            if isinstance(variable, Choice):
-                key = (name, self.table.columns[name][index])
-                if key not in self._options:
-                    self._options[key] = self._option(index, name, variable)
-                design[name] = self._options[key]
-            elif isinstance(variable, Shares):
-                design[name] = self._shares(index, name, variable)
-            else:
-                design[name] = self._number(index, name, variable)
-        return design
+        return {name: self.value(index, name) for name in self.variables}
+
+    def value(self, index: int, name: str) -> Any:
+        """Return one variable's value in a row, or raise as `design` does."""
+        variable = self.variables[name]
+        if isinstance(variable, Choice):
+            key = (name, self.table.columns[name][index])
+            if key not in self._options:
+                self._options[key] = self._option(index, name, variable)
+            return self._options[key]
+        if isinstance(variable, Shares):
+            return self._shares(index, name, variable)
+        if isinstance(variable, Permutation | Subset):
+            return self._items(index, name, variable)
+        return self._number(index, name, variable)
+
+    def _items(self, index: int, name: str, variable: Permutation | Subset) -> list[Any]:
+        text = self.table.text(index, name)
+        if not text and isinstance(variable, Subset) and not variable.low:
+            return []
+        known = {str(item): item for item in variable.items}
+        if text not in known and is_missing(text):
+            raise UnusableRow(f"{name} has no value")
+        words = [text] if text in known else _split_items(text, known)
+        # A spreadsheet may write the item 3 as 3.0.
+        items = [known[w] if w in known else _number_or_text(w) for w in words]
+        try:
+            return list(typed_value(name, variable, items))
+        except InputError as error:
+            raise self.table.error(index, name, str(error)) from None
 
     def _number(self, index: int, name: str, variable: Real | Integer) -> float:
         value = self.table.number(index, name)
@@ -90,6 +117,9 @@ class DesignReader:
             bound = min(max(value, variable.low), variable.high)
             scale = abs(bound) if variable.log else max(abs(bound), variable.high - variable.low)
             value = bound if abs(value - bound) <= _TOLERANCE * scale else value
+        if isinstance(variable, Real) and variable.step:
+            with contextlib.suppress(InputError):
+                value = checked_value(name, variable, value)
         if variable.log and value <= 0:
             raise UnusableRow(f"{name} is zero or less, which its logarithmic scale does not allow")
         return value
@@ -164,12 +194,35 @@ class DesignReader:
 
 
 def text_choices(variables: Mapping[str, Variable]) -> list[str]:
-    """Return the choice variables that have text values, for use as a table's `text_columns`."""
+    """Return the variables whose cells hold text, for use as a table's `text_columns`."""
     return [
         name
         for name, variable in variables.items()
-        if isinstance(variable, Choice) and any(isinstance(v, str) for v in variable.values)
+        if isinstance(variable, Permutation | Subset)
+        or (isinstance(variable, Choice) and any(isinstance(v, str) for v in variable.values))
     ]
+
+
+def _split_items(text: str, known: Collection[str]) -> list[str]:
+    """Split a list as JSON, Python or NumPy writes it, or as in `a, b`, `a > b` or `a b`."""
+    with contextlib.suppress(ValueError, RecursionError):
+        if isinstance(listed := json.loads(text), list):
+            return [str(item) for item in listed]
+    text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text)
+    bracketed = re.fullmatch(r"(?:frozenset|set)\(\{?(.*?)\}?\)|[\[({](.*)[\])}]", text, re.DOTALL)
+    inner = text if bracketed is None else bracketed[1] or bracketed[2] or ""
+    if bracketed and re.search("['\"]", inner):
+        return ["".join(parts) for parts in re.findall(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""", inner)]
+    options = [
+        [word.strip() for word in re.split(separator, inner) if word.strip()]
+        for separator in _ITEM_SEPARATORS
+    ]
+    return max(options, key=lambda words: sum(word in known for word in words))
+
+
+def _number_or_text(word: str) -> float | str:
+    number = parse_number(word)[0]
+    return word if number is None else number
 
 
 def _times_100(value: float) -> float:

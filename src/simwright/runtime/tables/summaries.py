@@ -124,7 +124,7 @@ def summary_rows(
     candidates = SummaryCandidates(table, variables)
     ranges = {name: v for name, v in variables.items() if isinstance(v, Real | Integer)}
     candidates.reclassify_data_rows([*outputs, *ranges])
-    inputs = [name for name in variables if name in table.columns]
+    inputs = [name for name, v in variables.items() if name in table.columns and not v.when]
     indices = set()
     for index, (column, label) in candidates.labelled.items():
         functions = label_statistics(label)

@@ -1,0 +1,187 @@
+"""Studies with every type of variable and constraint, through the public names."""
+
+import csv
+import json
+import random
+
+import pytest
+
+import simwright as sw
+from simwright.runtime.export import write_evaluations
+from simwright.runtime.run import Run
+from support.commands import simwright
+
+VARIABLES = {
+    "lot": sw.Integer(10, 200, step=10),
+    "crew": sw.Integer(1, 6),
+    "mesh": sw.Choice(["coarse", "medium", "fine"], ordered=True),
+    "pay": sw.Choice(["hourly", "piece"]),
+    "bonus": sw.Real(0, 3, when="pay == 'piece'"),
+    "order": sw.Permutation(["a", "b", "c", "d"]),
+    "depots": sw.Subset(["north", "east", "west"], 1, 2),
+}
+TODAY = {"lot": 50, "crew": 2, "mesh": "fine", "pay": "hourly"}
+TODAY |= {"order": ["d", "c", "b", "a"], "depots": ["west"]}
+
+
+def a_is_not_first(design):
+    return design["order"][0] != "a"
+
+
+CONSTRAINTS = ["lot * crew <= 300", a_is_not_first]
+
+
+def check(design):
+    assert design["lot"] % 10 == 0
+    assert design["lot"] * design["crew"] <= 300
+    assert ("bonus" in design) == (design["pay"] == "piece")
+    assert sorted(design["order"]) == list("abcd")
+    assert a_is_not_first(design)
+    assert isinstance(design["depots"], list)
+    assert len(design["depots"]) in (1, 2)
+
+
+def cost(design, seed):
+    pay = (design["bonus"] - 2) ** 2 if "bonus" in design else 5
+    places = design["order"].index("a") + 3 * ("east" not in design["depots"])
+    return pay + places - design["lot"] * design["crew"] / 100 + random.Random(seed).gauss(0, 0.1)
+
+
+def test_a_search_reports_exports_and_resumes(tmp_path):
+    seen, out = [], tmp_path / "run"
+    study = {"minimize": "cost", "constraints": CONSTRAINTS, "baseline": TODAY}
+    answer = sw.optimize(
+        cost,
+        VARIABLES,
+        budget=50,
+        planning="off",
+        out=out,
+        progress=lambda event: event["type"] == "replication" and seen.append(event["design"]),
+        **study,
+    )
+    assert len(seen) == 50
+    assert answer.gain.low > 0
+    report = (out / "report.html").read_text()
+    assert "order.a" in report
+    assert "in place of" in report
+    assert json.loads((out / "result.json").read_text())["design"] == answer.design
+
+    with pytest.raises(sw.InputError, match="began with 1 function"):
+        sw.resume(out, cost, budget=70)
+    with pytest.raises(sw.InputError, match="not the function that the run began with"):
+        sw.resume(out, cost, budget=70, constraints=[lambda design: design["crew"] > 2])
+    assert sw.resume(out, cost, budget=70, constraints=CONSTRAINTS).evaluations == 70
+
+    with Run.open(out) as run, (tmp_path / "past.csv").open("w") as file:
+        write_evaluations(run.problem, run.evaluations.values(), file)
+        designs = [row.design for row in run.evaluations.values()]
+    for design in designs:
+        check(design)
+    sw.Study(VARIABLES, budget=30, history=tmp_path / "past.csv", out=tmp_path / "next", **study)
+    with Run.open(tmp_path / "next") as run:
+        assert [result.request.design for result in run.history] == designs
+
+
+@pytest.mark.parametrize("method", ["ga", "pso", "cma-es", "sobol", "bo-ei"])
+def test_every_method_asks_only_for_valid_designs(method):
+    study = sw.Study(VARIABLES, minimize="cost", budget=90, method=method, constraints=CONSTRAINTS)
+    for count in (24, 3):
+        for trial in study.ask(count):
+            check(trial.design)
+            study.tell(trial, cost(trial.design, trial.seed))
+
+
+def test_a_stored_study_needs_its_function_and_checks_what_it_is_told(tmp_path):
+    sw.Study(VARIABLES, minimize="cost", budget=40, constraints=CONSTRAINTS, out=tmp_path / "run")
+    with pytest.raises(sw.InputError, match=r"constraints=\[...\]"):
+        sw.Study.open(tmp_path / "run").ask()
+    study = sw.Study.open(tmp_path / "run", constraints=[a_is_not_first])
+    first, second = study.ask(2)
+    study.tell(first, {"cost": 1.0, **first.design})
+    second.design["order"].reverse()
+    with pytest.raises(sw.InputError, match="but this trial asked for"):
+        study.tell(second, 1.0)
+
+
+def test_a_sheet_of_trials_is_read_back(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study.toml").write_text(
+        """
+        minimize = "cost"
+        budget = 40
+        constraints = ["not ('east' in depots and order.a == 1)"]
+        [variables]
+        pay = { type = "choice", values = ["hourly", "piece"] }
+        bonus = { type = "real", low = 0, high = 3, step = 0.1, when = "pay == 'piece'" }
+        order = { type = "permutation", items = ["a", "b", "c"] }
+        depots = { type = "subset", items = ["north", "east", "west"], high = 2 }
+        """
+    )
+    rows = simwright("ask", "study.toml", "-n", 8, "--out", "lab").rows
+    assert {(row["pay"], row["bonus"] == "") for row in rows} == {
+        ("hourly", True),
+        ("piece", False),
+    }
+
+    def tell(rows):
+        with (tmp_path / "trials.csv").open("w", newline="") as file:
+            writer = csv.DictWriter(file, [*rows[0]])
+            writer.writeheader()
+            writer.writerows(row | {"cost": 1} for row in rows)
+        return simwright("tell", "lab", "trials.csv")
+
+    reversed_order = ", ".join(reversed(json.loads(rows[0]["order"])))
+    assert "but this trial asked for" in tell([rows[0] | {"order": reversed_order}]).err
+    tell(rows)
+    assert not sw.Study.open("lab").pending()
+
+
+def test_a_deterministic_search_ends_when_it_has_tried_every_order():
+    variables = {"order": sw.Permutation([1, 2, 3])}
+    answer = sw.optimize(
+        lambda design, seed: int("".join(map(str, design["order"]))),
+        variables,
+        maximize="number",
+        budget=20,
+        deterministic=True,
+        constraints=["order.3 != 1"],
+    )
+    assert (answer.design, answer.evaluations) == ({"order": [2, 3, 1]}, 4)
+
+
+def test_a_selection_keeps_the_rows_that_meet_logic_and_functions():
+    rows = [{"n": n, "kind": kind} for n in (1, 2, 3) for kind in ("a", "b")]
+    constraints = ["kind == 'a' or n * n < 5", lambda design: design != {"n": 3, "kind": "a"}]
+    answer = sw.select(
+        lambda design, seed: design["n"] + (design["kind"] == "b") / 2,
+        rows,
+        maximize="y",
+        budget=40,
+        constraints=constraints,
+    )
+    assert answer.design == {"n": 2, "kind": "b"}
+
+
+def test_the_optimiser_tools_take_orders_and_refuse_a_design_that_breaks_a_constraint():
+    tools = sw.optimizer_tools(cost, VARIABLES, minimize="cost", budget=60, constraints=CONSTRAINTS)
+    evaluate = next(tool for tool in tools if tool.name == "evaluate_design")
+    assert "error" not in str(evaluate.invoke({"design": TODAY | {"bonus": None}}))
+    assert "it breaks 'lot * crew" in str(evaluate.invoke({"design": TODAY | {"lot": 200}}))
+
+
+def test_what_cannot_take_a_feature_says_so_before_anything_is_spent():
+    def never(design, seed):
+        raise AssertionError
+
+    study = {"minimize": "cost", "budget": 60}
+    with pytest.raises(sw.InputError, match=r"baseline: it breaks 'lot \* crew <= 50'"):
+        sw.optimize(never, VARIABLES, baseline=TODAY, constraints=["lot * crew <= 50"], **study)
+    with pytest.raises(sw.InputError, match="x has a step, and a gradient"):
+        sw.optimize(never, {"x": sw.Real(0, 1, step=0.1)}, method="lgso", **study)
+    with pytest.raises(sw.InputError, match=r"contexts\.x has a step, which a context cannot"):
+        sw.Study(
+            alternatives=[{"a": 1}, {"a": 2}], contexts={"x": sw.Real(0, 1, step=0.5)}, **study
+        )
+    world = {"simulator": {"world": "supply-chain"}, "constraints": ["tax * subsidy <= 1"]}
+    with pytest.raises(sw.InputError, match="a world takes only linear constraints"):
+        sw.Study(budget=60, **world)
