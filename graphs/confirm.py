@@ -37,7 +37,8 @@ def replicate(
     """Run groups of requests from position `start`, and return the end position and the results.
 
     A group has one request for each design that is compared, all on one stream. Equal designs in a
-    group share one replication. The results are indexed [design][group].
+    group share one replication. The results are indexed [design][group]. A time limit may
+    leave out the last groups.
     """
     requests: list[Request] = []
     offsets: list[list[int]] = []
@@ -49,6 +50,7 @@ def replicate(
         offsets.append([requests.index(request, first) for request in group])
     end = run.driver.evaluate(key, requests, start)
     results = list(run.driver.results_by_position(start, end).values())
+    offsets = [group for group in offsets if start + max(group) < end]
     return end, [[results[offset] for offset in column] for column in zip(*offsets, strict=True)]
 
 
@@ -60,6 +62,7 @@ def replicate_with_baseline(
     Return the end position, the design's results and the baseline's.
     """
     designs = [design, baseline] if baseline else [design]
+    count = run.stopping.longest_confirmation(start, count)
     streams = range(RESERVED_STREAMS + start, RESERVED_STREAMS + start + count)
     groups = [[Request(compared, stream=stream) for compared in designs] for stream in streams]
     end, columns = replicate(run, start, groups)

@@ -77,7 +77,7 @@ def race_finalists(
     if len(entrants) == 1:
         run.note("no race", "There was only one finalist, so the race was not needed.")
     task = RaceTask(problem, entrants, RESERVED_STREAMS + start, driver.overlaps)
-    call = MethodCall("", RACE, task, run.budget.race)
+    call = MethodCall("", RACE, task, run.stopping.longest_race(start, run.budget.race))
     end = driver.advance("race", call, start + call.evaluations, phase="race")
 
     def winner() -> Design:
@@ -93,6 +93,9 @@ def confirm_winner(run: ActiveRun, start: int, winner: Design, extra: int = 0) -
     The winner gets `extra` replications beyond those that the budget planned.
     """
     run.progress.phase("Estimating the winner")
+    if run.stopping.fills_time:
+        # The confirmation can then run up to the limit, with no fit of unknown length after it.
+        run.once("review", "", ModelReview, lambda: _review(run, winner))
     if run.problem.deterministic:
         end, results, baseline_results = _deterministic_results(run, start, winner)
         require_results(run, results, least=1)
@@ -106,6 +109,7 @@ def confirm_winner(run: ActiveRun, start: int, winner: Design, extra: int = 0) -
     run_results = list(run.driver.results_by_position().values())
     answer = paired_answer(run, design, results, baseline_results, run_results)
     run.once("review", "", ModelReview, lambda: _review(run, design))
+    run.note_time_limit()
     run.keep("answer", "", answer)
     return end
 

@@ -7,6 +7,7 @@ from simwright.core.problem import Problem
 from simwright.core.usage import format_cost
 from simwright.core.wording import counted
 from simwright.runtime.kind import Setup
+from simwright.runtime.spec import BUDGET_WITH_TIME_LIMIT, StudySpec
 
 
 def describe_goal(problem: Problem, over: str = "") -> str:
@@ -21,6 +22,17 @@ def describe_budget(total: int, shares: Mapping[str, int], unit: str = "replicat
     """State the budget, and each use that has a share of it."""
     uses = ", ".join(f"{count:,} {use}" for use, count in shares.items() if count)
     return f"Budget {counted(total, unit)}: {uses}."
+
+
+def describe_limits(spec: StudySpec, shares: Mapping[str, int]) -> list[str]:
+    """State the budget, unless time alone bounds the run, and the rules that may end it sooner."""
+    has_budget = not (spec.time_limit and spec.budget == BUDGET_WITH_TIME_LIMIT)
+    lines = [describe_budget(spec.budget, shares)] if has_budget else []
+    if spec.time_limit:
+        lines.append(f"Time limit {spec.time_limit:g} s, which includes the confirmation.")
+    if spec.min_gain:
+        lines.append(f"The search ends once it is unlikely to gain {spec.min_gain:g} more.")
+    return lines
 
 
 def describe_spending(
@@ -56,7 +68,7 @@ def describe_search_budget(setup: Setup) -> list[str]:
         "to estimate the winner": budget.confirm,
         "for the baseline": budget.baseline,
     }
-    lines = [describe_goal(setup.problem), describe_budget(setup.spec.budget, shares)]
+    lines = [describe_goal(setup.problem), *describe_limits(setup.spec, shares)]
     if setup.history:
         lines.append(f"History: {counted(len(setup.history), 'row')}.")
     return lines

@@ -22,6 +22,7 @@ from simwright.runtime.kind import Setup
 from simwright.runtime.progress import Progress
 from simwright.runtime.run import Run
 from simwright.runtime.segments import budget_of
+from simwright.runtime.stopping import Stopping
 from simwright.runtime.variable_search import DEFAULT_METHOD
 from simwright.tools.structured.settings import StructuredSettings
 from simwright.tools.typed import method_tool
@@ -46,6 +47,7 @@ class ActiveRun:
     Attributes:
         record: The read-only view of the whole run.
         search_end: The position at which the segment's search must end.
+        stopping: The rules that may end the search before `search_end`.
         informed: The problem, with the skeleton that the run has found if the study gives none.
         roles: The roles that the user has replaced.
         reviewer: Who can be asked about a value. See `graphs/reviews.py`.
@@ -58,6 +60,8 @@ class ActiveRun:
         self.budget = budget_of(self.segment, setup)
         self.search_end = self.segment.start + self.budget.search
         self.informed = self.problem
+        settings = self.structured if "min_gain" in setup.kind.stopping_keys else None
+        self.stopping = Stopping(setup, driver, self.budget, settings)
         self.roles, self.reviewer = setup.roles, Reviewer()
 
     def context(self, *path: str | int) -> CallContext:
@@ -143,7 +147,27 @@ class ActiveRun:
         """
         seed = self.context("search").seed
         call = self.method_call(method, find_method(method), self.informed, until - start, seed)
-        return self.driver.advance(key, call, until, phase=phase, wait=False)
+        position = self.driver.advance(key, call, until, phase=phase, wait=False)
+        self.stopping.after_search(key, until)
+        return position
+
+    def restore_budget(self) -> None:
+        """Undo any early stop's changes. Ask and tell takes one object through the steps again."""
+        self.budget, self.stopping.search_stop = budget_of(self.segment, self.setup), None
+        self.search_end = self.segment.start + self.budget.search
+
+    def end_search(self) -> None:
+        """If the search was stopped early, shrink the rest of the run to suit, and say why."""
+        if self.stopping.search_stop:
+            self.budget = self.stopping.shares()
+            self.note("stopped", self.stopping.explanation())
+
+    def note_time_limit(self) -> None:
+        """After the confirmation, say whether the time limit cut it short, or was passed."""
+        notes = {"stopped": self.stopping.explanation(), "late": self.stopping.overrun()}
+        for key, text in notes.items():
+            if text:
+                self.note(key, text)
 
 
 def graph_of(setup: Setup) -> ModuleType:

@@ -43,7 +43,7 @@ from simwright.runtime.folder import (
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import Setup
 from simwright.runtime.progress import CombinedProgress, Progress
-from simwright.runtime.resuming import reopen
+from simwright.runtime.resuming import extending_keys, reopen
 from simwright.runtime.run import Run
 from simwright.runtime.segments import begin_run, continue_run, plan_resume
 from simwright.runtime.simulator_watch import watch_simulator
@@ -160,7 +160,8 @@ def resume_steps(
                 f"{folder} is driven by ask and tell. Run `simwright ask {shell_quoted(folder)}`."
             )
         changes = amending.waiting(run)
-        unchanged = overrides.get("budget") in (None, run.segment.budget) and not changes
+        changed = [*changes, *extending_keys(run, overrides)]
+        unchanged = overrides.get("budget") in (None, run.segment.budget) and not changed
         if run.status == "finished" and unchanged and overrides.get("confirm") is None:
             check_late_reply(run, reviewer)
             yield NextStep(None, {})
@@ -176,7 +177,7 @@ def resume_steps(
         )
         require_user_code(setup, folder, "resume")
         setup = replace(setup, roles=run.roles.continued_by(roles or UserRoles()))
-        setup, segment = plan_resume(run, setup, changes)
+        setup, segment = plan_resume(run, setup, changed)
         for message in messages:
             progress.say(message)
         with open_study_runner(setup, scheduler) as runner:

@@ -39,6 +39,8 @@ class StudyChanges(TypedDict, total=False):
     """The study keys that a graph's input may replace. A table is given as a list of rows."""
 
     budget: int
+    time_limit: float
+    min_gain: float
     seed: int
     description: str
     minimize: str

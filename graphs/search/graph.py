@@ -51,6 +51,7 @@ from simwright.graphs.search.plan_lines import describe_method
 from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.kinds.search.kind import is_planned
 from simwright.runtime.kind import Setup
+from simwright.runtime.stopping import MIN_RESULTS_TO_JUDGE_TAIL
 from simwright.runtime.variable_search import DEFAULT_METHOD, default_method
 
 # With fewer replications left than this, a new plan could not pay for itself.
@@ -59,8 +60,6 @@ MIN_TO_ADAPT = 12
 # that is sure to rehearse first spreads this many rows over the space. So does one with
 # outcome constraints, since the feasible designs may lie far from the middle.
 SPACE_FILLING_ROWS = 16
-# Fewer results seldom show a heavy tail, and the check would interrupt a batch for nothing.
-MIN_RESULTS_TO_JUDGE_TAIL = 50
 
 
 class SearchState(TypedDict, total=False):
@@ -88,6 +87,7 @@ class SearchState(TypedDict, total=False):
 
 def begin(run: ActiveRun, state: SearchState) -> SearchState:
     """Try the baseline, so that the search must beat it, and set the default schedule."""
+    run.restore_budget()
     position = run.segment.start
     if baseline := untried_baseline(run):
         position = _try_designs(run, "baseline", [baseline], position, wait=False)
@@ -162,6 +162,12 @@ def weigh_rehearsal(run: ActiveRun, state: SearchState) -> SearchState:
         run.progress.phase(f"Searching with {DEFAULT_METHOD}")
         position = _gather(run, f"turn {state['stage']}", "search", DEFAULT_METHOD, position, until)
         moved = _advanced(run, state, position)
+    if run.stopping.search_stop:
+        return moved | {"rehearse": False}
+    if run.spec.time_limit:
+        # Plan for the replications that there is time for. `search` goes on if more will fit.
+        run.search_end = run.once("affordable end", "", int, run.stopping.affordable_end)
+        moved = _advanced(run, state, position)
     if reason := rehearsal_steps.reason_to_skip(run, position):
         run.note(
             "rehearsal skipped",
@@ -213,6 +219,8 @@ def open_(run: ActiveRun, state: SearchState) -> SearchState:
 def search(run: ActiveRun, state: SearchState) -> SearchState:
     """Run the current stage to its end, or to the next check of its progress or its noise."""
     start, schedule = state["position"], _stages(state)
+    if run.stopping.search_stop:
+        return {"schedule": []}
     if not state.get("reviewed") and (changes := _review_before_search(run, state)):
         return changes
     if not schedule:
@@ -225,10 +233,16 @@ def search(run: ActiveRun, state: SearchState) -> SearchState:
         added = _extra_confirmation(run, start)
         return {"extra_confirmation": added, "schedule": [] if added else state["schedule"]}
     run.progress.phase(f"Searching with {schedule[0].method}")
+    run.stopping.stage_share = schedule[0].evaluations / sum(s.evaluations for s in schedule)
     position = run.search(f"turn {state['stage']}", "search", schedule[0].method, start, until)
     steering.record_replicas(run, position)
     stage_ended = position < until or position == start + schedule[0].evaluations
     left = schedule[1:] if stage_ended else remaining_stages(schedule, position - start)
+    if run.stopping.search_stop:
+        left = []
+    elif not left and position == until and run.search_end < _last_position(run):
+        run.search_end, stage_ended = _last_position(run), False
+        left = [Stage(method=schedule[0].method, evaluations=run.search_end - position)]
     stage = state["stage"] + stage_ended
     return {"position": position, "schedule": _as_json(left), "stage": stage, "reviewed": True}
 
@@ -256,6 +270,7 @@ def adapt(run: ActiveRun, state: SearchState) -> SearchState:
 def race(run: ActiveRun, state: SearchState) -> SearchState:
     """Choose the winner among the finalists."""
     start = state["position"]
+    run.end_search()
     steering.record_fits(run, start)
     nominate = (
         partial(rehearsal_steps.final_optimum, run, start) if "forecast_at" in state else None
@@ -290,6 +305,8 @@ def after_propose(run: ActiveRun, state: SearchState) -> Literal["explore", "sea
 def after_explore(run: ActiveRun, state: SearchState) -> Literal["discover", "search"]:
     """Go on to plan, unless failures have left too few rows to learn from."""
     position = state["position"]
+    if run.stopping.search_stop:
+        return "search"
     if can_plan(run.setup, _usable_rows(run, position), run.search_end - position):
         return "discover"
     method = default_method(run.spec)
@@ -355,6 +372,8 @@ def _gather(run: ActiveRun, key: str, phase: str, method: str, start: int, until
     position = run.search(key, phase, method, start, until)
     last = until + spare_while_waiting(run.setup, run.search_end - until)
     while run.driver.in_flight and position < (end := min(until + len(run.driver.in_flight), last)):
+        if run.stopping.search_stop:
+            break
         position = run.search(key, phase, method, position, end)
     run.driver.wait_for_results(f"{phase} {until}", leave=max(0, position - until))
     return position
@@ -385,12 +404,17 @@ def _advanced(run: ActiveRun, state: SearchState, position: int) -> SearchState:
     return {"position": position, "schedule": _as_json(schedule)}
 
 
+def _last_position(run: ActiveRun) -> int:
+    """Return where the budget ends the search. Under a time limit, plans may end sooner."""
+    return run.segment.start + run.budget.search
+
+
 def _tail_check_position(run: ActiveRun) -> int:
     """Return where the search may end early to lengthen the confirmation, or else its end."""
     adjustable = run.spec.confirm is None and not run.problem.deterministic
-    position = run.search_end - run.budget.spare_for_heavy_tail
+    position = _last_position(run) - run.budget.spare_for_heavy_tail
     enough = position + len(run.setup.history) >= MIN_RESULTS_TO_JUDGE_TAIL
-    return position if adjustable and enough else run.search_end
+    return position if adjustable and enough else _last_position(run)
 
 
 def _extra_confirmation(run: ActiveRun, position: int) -> int:
@@ -401,7 +425,7 @@ def _extra_confirmation(run: ActiveRun, position: int) -> int:
     from simwright.tools.confirmation.estimates import has_heavy_tail
 
     results = run.known_results(position)
-    added = (run.search_end - position) // (2 if run.budget.baseline else 1)
+    added = (_last_position(run) - position) // (2 if run.budget.baseline else 1)
     if not added or not run.once("tail", "", bool, lambda: has_heavy_tail(run.problem, results)):
         return 0
     run.note(

@@ -86,6 +86,8 @@ def reason_to_skip(run: ActiveRun, position: int) -> str:
         if run.setup.simulator is None:
             return "the run cannot tell whether your simulator is slow enough to repay its time"
         seconds = _median_seconds(run, position)
+        if run.spec.time_limit and run.spec.time_limit < MIN_SIMULATION_SECONDS:
+            return "it would take too much of the time limit"
         ahead = seconds * (run.search_end - position)
         if seconds >= MIN_REPLICATION_SECONDS and ahead >= MIN_SIMULATION_SECONDS:
             return ""

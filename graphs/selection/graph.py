@@ -19,7 +19,7 @@ from simwright.graphs.confirm import (
     replicate_with_baseline,
     require_results,
 )
-from simwright.graphs.plan_sentences import describe_budget, describe_goal
+from simwright.graphs.plan_sentences import describe_budget, describe_goal, describe_limits
 from simwright.graphs.run import ActiveRun
 from simwright.graphs.selection.answer import pick_winner
 from simwright.graphs.workflow import GraphStart, Workflow
@@ -59,6 +59,7 @@ def pick(run: ActiveRun, state: SelectionState) -> SelectionState:
 def confirm(run: ActiveRun, state: SelectionState) -> SelectionState:
     """Estimate the winner and any baseline on fresh seeds, and journal the answer."""
     end, answer = _confirm_alternative(run, state["position"], state["winner"])
+    run.note_time_limit()
     run.keep("answer", "", answer | {"selection": state["selection"]})
     return {"position": end}
 
@@ -97,7 +98,7 @@ def describe(setup: Setup) -> list[str]:
     initial = counted(kind.initial_replications(spec, budget.search), "replication")
     lines = [
         goal,
-        describe_budget(spec.budget, shares),
+        *describe_limits(spec, shares),
         f"Method: {kind.method(spec)}. It starts with {initial} of each alternative.",
     ]
     if spec.confidence:
@@ -125,7 +126,10 @@ def _compare(run: ActiveRun, guarantee: IndifferenceZone | None = None) -> int:
     alternatives, name = kind.alternatives(run.problem), kind.method(run.spec)
     task = SelectionTask(alternatives, initial["replications"], run.segment.index, guarantee)
     call = run.method_call(name, METHODS[name], task, run.budget.search, run.spec.seed)
-    return run.driver.advance("select", call, run.search_end)
+    run.stopping.least_search = len(kind.designs) * min(initial["replications"], 2)
+    position = run.driver.advance("select", call, run.search_end)
+    run.end_search()
+    return position
 
 
 def _confirm_alternative(run: ActiveRun, start: int, index: int) -> tuple[int, Json]:

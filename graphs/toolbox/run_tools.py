@@ -181,7 +181,10 @@ class ExtendRun(_Continuation):
             )
         confirm = {"confirm": self.confirm} if self.confirm else {}
         if self.more:
-            return {"budget": _latest_budget(run) + self.more, **confirm}
+            # What an early stop left of the budget is not what the user asks to add to.
+            ended_early = run.status == "finished" and run.stopped_by
+            budget = run.spent if ended_early else _latest_budget(run)
+            return {"budget": budget + self.more, **confirm}
         if amending.waiting(run).keys() - amending.DESCRIPTIVE_KEYS:
             raise InputError("The study has changed, so the run must search again. Give more.")
         return confirm

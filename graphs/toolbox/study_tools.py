@@ -32,7 +32,8 @@ _KEY_ARGUMENTS = (
 )
 _BASELINE = "today's design: a value for each variable"
 _MORE = (
-    "any other keys of a study file, such as seed, history, planning, confirm, workers, "
+    "any other keys of a study file, such as time_limit (seconds), min_gain, "
+    "seed, history, planning, confirm, workers, "
     "alternatives, predictions, confidence, tolerance, personas, start, options under simulator, "
     "or use_model: true to have the user's model plan the search or play the agents"
 )
@@ -156,7 +157,7 @@ class DraftStudy(_StudyEdit):
         keys = study_keys.apply_changes(keys, changes)
         if not keys.keys() & {"simulator", *simulator_tables()}:
             raise InputError(f"Give a simulator, or see list_problems.\n{workspace.describe()}")
-        if "budget" not in keys:
+        if not keys.keys() & {"budget", "time_limit"}:
             keys["budget"] = kind_of_study(StudyInput(keys, path.parent)).default_budget
         return path, keys
 

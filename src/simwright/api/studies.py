@@ -189,6 +189,8 @@ def resume(
     simulate: Callable[[Design, int], Any] | World | None = None,
     *,
     budget: int | None = None,
+    time_limit: float | None = None,
+    min_gain: float | None = None,
     confirm: int | None = None,
     workers: int | None = None,
     model: Any = None,
@@ -208,6 +210,9 @@ def resume(
         folder: The run's folder.
         simulate: The simulator or the world, if the run was started from Python with one.
         budget: A new budget in all. A higher one extends even a finished run.
+        time_limit: The seconds for which a finished run searches and confirms again, within its
+            budget. For an unfinished run, this replaces its limit.
+        min_gain: A new least gain that is worth searching for. A finished run then searches on.
         confirm: Alone, this keeps the pick and estimates it from this many new replications. With
             `budget`, it is how many of the added replications estimate the new pick.
         workers: How many replications to run at once.
@@ -235,6 +240,7 @@ def resume(
     overrides: dict[str, Any] = {"budget": budget, "confirm": confirm, "workers": workers}
     overrides |= {"model": model, "models": models, "endpoints": endpoints}
     overrides |= {"approximation": approximation, "constraints": constraints}
+    overrides |= {"time_limit": time_limit, "min_gain": min_gain}
     with show_progress(progress) as display:
         answer = resume_study(
             as_path(folder, "folder").absolute(),

@@ -21,7 +21,7 @@ from simwright.runtime.spec import validated
 _RUN_ONLY_KEYS = (
     *("budget", "method", "planning", "metric_weights", "confirm", "batch", "history"),
     *("failure_value", "causes", "model", "prompts", "timeout", "deterministic"),
-    *("mechanisms", "approximation", "recorded_replies"),
+    *("time_limit", "min_gain", "mechanisms", "approximation", "recorded_replies"),
 )
 _HARMLESS_VALUES = [
     ("method", POLICY_METHOD),

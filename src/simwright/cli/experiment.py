@@ -47,8 +47,9 @@ def resume_experiment_folder(
 
     for key, value in overrides.items():
         if value is not None and key != "model":
+            flag = key.replace("_", "-")
             raise InputError(
-                f"{folder} holds an experiment, which takes no --{key}. Its file's replications "
+                f"{folder} holds an experiment, which takes no --{flag}. Its file's replications "
                 "and model.concurrency say how much is done, and how much at once."
             )
     work = partial(resume_experiment, folder, overrides["model"], accept_changes=accept_changes)

@@ -23,6 +23,20 @@ Budget = Annotated[
         "that are already spent.",
     ),
 ]
+TimeLimit = Annotated[
+    float | None,
+    Option(
+        metavar="SECONDS",
+        help="End with a confirmed answer within this time. A finished run gets this much more.",
+    ),
+]
+MinGain = Annotated[
+    float | None,
+    Option(
+        metavar="X",
+        help="Stop searching once the objective is unlikely to improve by X. 0 never stops.",
+    ),
+]
 Method = Annotated[
     str | None,
     Option(

@@ -16,6 +16,8 @@ from simwright.runtime.progress import show_progress
 def resume(
     folder: options.RunFolder,
     budget: options.Budget = None,
+    time_limit: options.TimeLimit = None,
+    min_gain: options.MinGain = None,
     confirm: Annotated[
         int | None,
         Option(
@@ -46,6 +48,8 @@ def resume(
     )
     overrides: dict[str, Any] = {
         "budget": budget,
+        "time_limit": time_limit,
+        "min_gain": min_gain,
         "confirm": confirm,
         "workers": workers,
         "model": model_keys,

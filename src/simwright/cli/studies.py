@@ -65,6 +65,8 @@ def run(
     out: options.Out = None,
     seed: options.Seed = None,
     budget: options.Budget = None,
+    time_limit: options.TimeLimit = None,
+    min_gain: options.MinGain = None,
     method: options.Method = None,
     planning: options.Planning = None,
     workers: options.Workers = None,
@@ -81,6 +83,7 @@ def run(
     `simwright resume` continues it.
     """
     overrides = {"seed": seed, "budget": budget, "method": method, "planning": planning}
+    overrides |= {"time_limit": time_limit, "min_gain": min_gain}
     model_keys = options.model_keys(name=model, base_url=base_url, max_calls=max_calls)
     with interruptible():
         from simwright.graphs.studies import start_study

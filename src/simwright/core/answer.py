@@ -330,6 +330,8 @@ class Answer(BaseModel, frozen=True):
     """The additional results of a calibration."""
     tree: TreeAnswer | None = None
     """The additional results of a tree search."""
+    stopped_by: Literal["time_limit", "min_gain"] | None = None
+    """The study key that ended the run before its budget was spent, if one did."""
     message: str = ""
     """Why the run is paused or has failed."""
     notes: list[str] = []

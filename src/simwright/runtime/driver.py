@@ -19,6 +19,7 @@ until it is told, and no node sees its result before then, so that nodes repeat 
 """
 
 import math
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -65,11 +66,17 @@ class Driver:
             driver thus keeps up to date. If the evaluator keeps state, it is an empty one instead.
         excluded_baseline: The baseline, if the study's space excludes it.
         overlaps: Whether workers get new replications while others are still running.
+        should_stop: If set, it may end a call of `advance` before any ask. It is given the call's
+            key, `until` and phase, and whether the journal shows that this ask was once made.
+        spent: How much of the budget has been spent.
+        seconds_waited: The time that this process has spent waiting for results.
     """
 
     def __init__(self, run: Run, evaluator: Evaluator, progress: Progress) -> None:
         self.evaluator, self._run, self._progress = evaluator, run, progress
         self.position = run.segment.start
+        self.should_stop: Callable[[str, int, str, bool], bool] | None = None
+        self.seconds_waited = 0.0
         self.optimizer: Optimizer | None = None
         self.rows = {} if evaluator.keeps_state else run.evaluations
         self.excluded_baseline = excluded_baseline(run)
@@ -88,9 +95,9 @@ class Driver:
         self._in_flight: dict[int, Replication] = {}
         self._ask_counts: Counter[str] = Counter()
         self._last_ask_was_empty = self._was_stopped = False
-        self._spent = run.spent
+        self.spent = run.spent
         progress.follow(run)
-        progress.spent(self._spent, run.segment.budget)
+        progress.spent(self.spent, run.segment.budget)
 
     # Spending the budget
 
@@ -190,6 +197,11 @@ class Driver:
     # Reading results
 
     @property
+    def run(self) -> Run:
+        """The run whose budget is being spent."""
+        return self._run
+
+    @property
     def in_flight(self) -> dict[int, Request]:
         """The replications whose results are not known yet, by position."""
         rows = (replication.row for replication in self._in_flight.values())
@@ -279,6 +291,9 @@ class Driver:
         if not stored and evaluator.is_external and self._has_tried_every_design(assignment):
             return False
         record = stored or self._wait_for_room(assignment, optimizer)
+        place = assignment.key, assignment.until, assignment.phase
+        if self.should_stop and self.should_stop(*place, bool(stored)):
+            return False
         self._tell(record["heard"])
         replications = self._ask(assignment, optimizer, record["limit"])
         if evaluator.asynchronous and not stored:
@@ -363,7 +378,7 @@ class Driver:
     def _collect(self, *, wait: bool) -> None:
         """Journal each row that the evaluator yields."""
         run, journal = self._run, self._run.journal
-        self._was_stopped = True
+        self._was_stopped, started = True, time.monotonic()
         for entry in self.evaluator.collect(wait=wait):
             row = entry.row
             if entry.records:
@@ -375,9 +390,10 @@ class Driver:
                 journal.put_evaluation(row)
             if not self.evaluator.keeps_state:
                 self.rows[row.position] = row
-            self._spent += 1
-            self._progress.replicated(row, run.problem.space, self._spent, run.segment.budget)
+            self.spent += 1
+            self._progress.replicated(row, run.problem.space, self.spent, run.segment.budget)
         self._was_stopped = False
+        self.seconds_waited += time.monotonic() - started
 
     def _has_result(self, replication: Replication) -> bool:
         return self.rows.get(replication.row.position, replication.row).status != "pending"

@@ -12,6 +12,7 @@ Everything else is shared: the journal, the driver, workers, resuming, the comma
 """
 
 import contextlib
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -91,6 +92,8 @@ class Setup:
     prompts: PromptSet = SHIPPED
     roles: UserRoles = field(default_factory=UserRoles)
     approximation: Approximation | None = None
+    # When this process began to read the study, by `time.monotonic`. A time limit counts from then.
+    started: float = field(default_factory=time.monotonic, compare=False)
 
     @property
     def folder(self) -> Path | None:
@@ -155,6 +158,8 @@ class Kind(ABC):
     simulator_noun: ClassVar[str] = "simulator"
     # The study keys that may change while a run is under way.
     amendable_keys: ClassVar[tuple[str, ...]] = ("budget", "confirm", "description")
+    # Those of the keys for ending a run early that the kind's workflow obeys.
+    stopping_keys: ClassVar[tuple[str, ...]] = ()
     supports_ask_and_tell: ClassVar[bool] = False
     accepts_failure_value: ClassVar[bool] = False
     # Whether a replication is a call of `Setup.simulator`.
@@ -200,6 +205,16 @@ class Kind(ABC):
     @abstractmethod
     def check_methods(self, setup: Setup) -> None:
         """Raise `InputError` for a method or a setting that is unknown or does not suit."""
+
+    def check_stopping(self, spec: StudySpec) -> None:
+        """Raise `InputError` if the study has a rule for ending early that the kind cannot obey."""
+        takers = {"time_limit": "a search or a selection", "min_gain": "a search"}
+        for key, taker in takers.items():
+            if getattr(spec, key) and key not in self.stopping_keys:
+                raise InputError(
+                    f"{key} does not go with a study of the kind {self.name}, only with {taker}. "
+                    "Remove it, and bound the run by its budget."
+                )
 
     def check_endpoints(self, setup: Setup, stored_study: Json | None = None) -> None:
         """Raise `InputError` unless the study may call its models, and has their keys."""

@@ -24,7 +24,7 @@ from simwright.runtime.run import Run
 from simwright.runtime.setup import merged
 from simwright.runtime.simulator_record import SimulatorRecord, differences
 from simwright.runtime.simulators import fingerprints, load_user_simulator
-from simwright.runtime.spec import StudySpec, validated
+from simwright.runtime.spec import STOPPING_KEYS, StudySpec, validated
 from simwright.runtime.study_file import read_study_file
 
 # These keys say how results are obtained and not what they mean, so they may change in mid-run.
@@ -119,11 +119,18 @@ def reopen(
             messages.append("The prompts have changed. The run keeps those that it began with.")
     if overrides.get("workers") and (note := setup.kind.note_on_workers(spec)):
         messages.append(note)
+    setup.kind.check_stopping(spec)
     setup.kind.check_methods(setup)
     if not offline:
         setup.kind.check_endpoints(setup, study)
     study["spec"] = spec.model_dump(mode="json")
     return Reopened(replace(setup, notes=[]), study, messages)
+
+
+def extending_keys(run: Run, overrides: Mapping[str, Any]) -> list[str]:
+    """Return the stopping rules that a finished run is given anew, so that it searches on."""
+    given = [key for key in STOPPING_KEYS if overrides.get(key) is not None]
+    return given if run.status == "finished" else []
 
 
 def study_path(run: Run, folder: Path) -> Path | None:
@@ -163,7 +170,8 @@ def _limit_confirm_to_its_segment(
     The study's own value is set aside in `study`, and returns to `keys` with the next search.
     """
     new_budget = overrides.get("budget") not in (None, run.segment.budget)
-    searches = new_budget or bool({*changes} - amending.DESCRIPTIVE_KEYS)
+    changed = {*changes, *extending_keys(run, overrides)}
+    searches = new_budget or bool(changed - amending.DESCRIPTIVE_KEYS)
     if searches and "study_confirm" in study:
         original = study.pop("study_confirm")
         keys["confirm"] = changes.get("confirm", original)

@@ -34,6 +34,8 @@ from simwright.runtime.spec import StudySpec
 
 # The journal's name for the record of a segment.
 SEGMENT = "leg"
+# The records of a segment's running time and of its early stops, and the key of its search's stop.
+CLOCK, STOP, SEARCH_STOP = "clock", "stop", "search"
 _RESUME = "simwright resume DIR"
 # A segment that only confirms writes these records anew, and the notes whose keys start like this.
 _CONFIRMATION_RECORDS = ("answer", "confirmation")
@@ -200,6 +202,14 @@ class Run:
         """`finished`, `failed` or `paused`. A run that left no answer counts as paused."""
         return str(self._stored_answer().get("status", "paused"))
 
+    @property
+    def stopped_by(self) -> str | None:
+        """The key that ended the latest search or its confirmation early, if any did."""
+        stops = self.records(STOP)
+        return next(
+            (stop["reason"] for stop in (stops.get(SEARCH_STOP), *stops.values()) if stop), None
+        )
+
     def answer(self, folder: Path | None = None) -> Answer:
         """Return the answer so far. Any advice on resuming names `folder`."""
         spec, usage = self.spec, model_usage(self.journal)
@@ -209,6 +219,7 @@ class Run:
         finished = fields["status"] == "finished"
         if finished:
             fields = fields | {"fine_ranges": fine_ranges(self.problem.space.variables)}
+            fields["stopped_by"] = self.stopped_by
         statuses, schedule = self._count_replications()
         details = self.kind.answer_details(self.journal, spec, finished)
         notes = [*self.study["notes"], *(note["text"] for note in self.records("note").values())]

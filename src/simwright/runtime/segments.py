@@ -246,6 +246,8 @@ def _confirmation_size(run: Run, setup: Setup) -> int:
     planned = budget_of(run.segment, replace(setup, spec=run.spec)).confirm
     # A heavy tail may have made the confirmation longer than was planned.
     estimate = run.answer().estimate
+    if estimate and run.stopped_by:
+        return estimate.replications
     return max(planned, estimate.replications if estimate else 0)
 
 

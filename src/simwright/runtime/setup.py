@@ -1,6 +1,7 @@
 """Turns a study file or Python arguments into a checked `Setup`, before anything is spent."""
 
 import os
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -61,6 +62,7 @@ def prepare(
     `notes` what reading it had to say. `roles` is the user's argument of that name. By
     default the keys decide the `kind`.
     """
+    started = time.monotonic()
     keys = (chat_models := ChatModels()).labelled_keys(keys)
     with stated_encoding(keys.get("encoding")) as encoding_notes:
         check_format("the study", keys.get("format"), STUDY_FORMAT)
@@ -89,7 +91,7 @@ def prepare(
             notes=[*(notes or []), *prompt_notes, *setup.notes],
         )
         setup = _check_shared(setup, study)
-    return replace(setup, notes=[*setup.notes, *encoding_notes])
+    return replace(setup, notes=[*setup.notes, *encoding_notes], started=started)
 
 
 def _with_formulas(setup: Setup, folder: Path, given: object) -> Setup:
@@ -103,6 +105,7 @@ def _with_formulas(setup: Setup, folder: Path, given: object) -> Setup:
 
 def _check_shared(setup: Setup, study: StudyInput) -> Setup:
     """Make the checks that every kind shares, and add their notes."""
+    setup.kind.check_stopping(setup.spec)
     setup.budget(setup.spec.budget)
     setup.kind.check_methods(setup)
     setup.kind.check_endpoints(setup)

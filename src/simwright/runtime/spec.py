@@ -5,7 +5,15 @@ import re
 from collections.abc import Callable, Mapping, Sized
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
 from simwright.core.checks import check_function
 from simwright.core.conditions import Predicate
@@ -33,6 +41,9 @@ MAX_CONSTRAINTS = 1_000
 MAX_CONSTRAINT_CHARS = 50_000
 MAX_BUDGET = 10_000_000
 MAX_BATCH = 10_000
+# The keys that may end a run early, and the budget of a study that gives only a time limit.
+STOPPING_KEYS = ("time_limit", "min_gain")
+BUDGET_WITH_TIME_LIMIT = 1_000_000
 # The keys of `[simulator]` that each name a simulator.
 SOURCES = ("python", "command", "builtin", "simopt", "world")
 # The top-level keys of a world's study.
@@ -50,12 +61,16 @@ _REPLACEMENT_KEYS = {
     "direction": 'minimize = "OUTPUT" or maximize = "OUTPUT"',
     "objective": 'minimize = "OUTPUT" or maximize = "OUTPUT"',
     "n_trials": "budget",
+    **dict.fromkeys(("max_time", "deadline"), "time_limit, in seconds"),
+    **dict.fromkeys(("early_stopping", "patience"), "min_gain, in the objective's units"),
     "n_jobs": "workers",
     "sampler": "method",
     "policy": 'method = "lgso-policy", and name the policy in [settings.lgso-policy]',
     **dict.fromkeys(("preset", "fit", "radius"), "it in a table such as [settings.lgso-auto]"),
 }
 _TYPE_ADVICE = {
+    "time_limit": "Give a number of seconds above 0, such as 7200 for two hours",
+    "min_gain": "Give an amount in the objective's own units, 0 or more",
     "minimize": "Name one output. Bound any others in constraints",
     "maximize": "Name one output. Bound any others in constraints",
     "simulator.command": 'Give a list of arguments, such as ["./model", "--seed", "{seed}"]',
@@ -137,7 +152,13 @@ class StudySpec(BaseModel):
     maximize: str | None = Field(default=None, min_length=1)
     """The output whose expected value should be highest."""
     budget: Count = Field(le=MAX_BUDGET)
-    """The replications, rounds or episodes to spend in all, failed ones included."""
+    """The replications, rounds or episodes to spend in all, failed ones included. With a
+    `time_limit` it may be left out, and is then 1,000,000."""
+    time_limit: Number | None = Field(default=None, gt=0)
+    """For a search or a selection: the seconds that the run may take, confirmation included."""
+    min_gain: Number | None = Field(default=None, ge=0)
+    """For a search: stop once more replications are unlikely to improve the objective by this
+    much, in its own units. 0 never stops."""
     constraints: Annotated[
         list[str], Field(max_length=MAX_CONSTRAINTS), WrapValidator(_with_predicates)
     ] = []
@@ -225,6 +246,12 @@ class StudySpec(BaseModel):
     def batch_to_store(self) -> int | None:
         """The batch of a new run. It has none if several workers are to be kept busy."""
         return self.batch or (None if self.workers > 1 else 1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_budget(cls, keys: Any) -> Any:
+        has_limit = isinstance(keys, Mapping) and keys.get("time_limit") is not None
+        return {"budget": BUDGET_WITH_TIME_LIMIT, **keys} if has_limit else keys
 
     def check_confirm(self) -> None:
         """Raise `InputError` if `confirm` is too few replications for an interval."""

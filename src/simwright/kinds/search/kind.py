@@ -11,7 +11,7 @@ from simwright.core.search_records import PLANNING_CHANGES, MetricWeights
 from simwright.core.usage import MODEL_CALL
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import AnswerDetails, Setup
-from simwright.runtime.spec import StudySpec
+from simwright.runtime.spec import STOPPING_KEYS, StudySpec
 from simwright.runtime.unused_keys import UnusedKey, unused_settings, unused_workers
 from simwright.runtime.variable_search import (
     DEFAULT_METHOD,
@@ -33,6 +33,8 @@ class SearchKind(VariableSearch):
     graph = "simwright.graphs.search.graph"
     presenter = "simwright.kinds.search.report:SearchPresenter"
     version = 4
+    stopping_keys = STOPPING_KEYS
+    amendable_keys = (*VariableSearch.amendable_keys, *STOPPING_KEYS)
     paired_methods = ("auto", DEFAULT_METHOD)
 
     def notes_on_method(self, setup: Setup) -> list[str]:

@@ -61,8 +61,10 @@ class SelectionKind(Kind):
     graph = "simwright.graphs.selection.graph"
     presenter = "simwright.kinds.selection.report:SelectionPresenter"
     version = 3
+    stopping_keys = ("time_limit",)
     amendable_keys = (
         *Kind.amendable_keys,
+        *stopping_keys,
         *("method", "settings", "constraints", "baseline", "outputs", "failure_value"),
     )
     supports_ask_and_tell = True

@@ -36,7 +36,7 @@ from simwright.runtime.execution.outputs import SAMPLES
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.kind import Setup
 from simwright.runtime.progress import Progress
-from simwright.runtime.run import Run
+from simwright.runtime.run import CLOCK, Run
 from simwright.runtime.simulator_record import SIMULATOR, SIMULATOR_FILE
 from simwright.runtime.simulators import load_builtin
 from simwright.runtime.tables.listed_space import ListedSpace
@@ -59,7 +59,7 @@ _CONTROLS = 3
 _OUTAGE = "outage"
 # The records that stay when an outage's failures are removed. Model calls were paid for, and the
 # others do not depend on any failure.
-_PERMANENT_RECORDS = (MODEL_CALL, LOST_REQUEST, _OUTAGE, SIMULATOR, SIMULATOR_FILE, SAMPLES)
+_PERMANENT_RECORDS = (CLOCK, MODEL_CALL, LOST_REQUEST, _OUTAGE, SIMULATOR, SIMULATOR_FILE, SAMPLES)
 
 _MEND = "Mend the simulator, then run `simwright resume DIR`."
 _CORRECT_OUTPUTS = (

@@ -1,0 +1,171 @@
+"""Ending a run early, by `time_limit` or `min_gain`. Time passes only when a simulator says so."""
+
+import itertools
+import random
+import sqlite3
+import time
+from collections import Counter
+from contextlib import closing
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import simwright as sw
+from simwright.core.contract import Request, Result
+from simwright.core.problem import Problem
+from simwright.core.space import Space
+from simwright.runtime import clock, driver, stopping
+from simwright.runtime.execution import in_process
+from simwright.tools.confirmation.remaining_gain import plausible_gain
+
+VARIABLES = {"x": sw.Real(0, 1)}
+QUICK = {"minimize": "cost", "method": "random"}
+
+
+def bowl(design, seed):
+    return 10 * (design["x"] - 0.3) ** 2 + random.Random(seed).gauss(0, 0.1)
+
+
+@pytest.fixture
+def world(monkeypatch):
+    """A clock that stands still, and a simulator that takes about a minute by it."""
+    state = SimpleNamespace(seconds=0.0, calls=0, interrupt_at=set())
+    # A `Setup` notes its start by the real clock, which is a negligible moment later than this.
+    origin = time.monotonic()
+
+    def now():
+        return origin + state.seconds
+
+    def simulate(design, seed):
+        if state.calls in state.interrupt_at:
+            state.interrupt_at.remove(state.calls)
+            state.seconds = 0.0
+            raise KeyboardInterrupt
+        state.calls += 1
+        state.seconds += 60 * random.Random(seed + 1).uniform(0.5, 1.5)
+        return bowl(design, seed)
+
+    for module in (clock, driver, stopping, in_process):
+        monkeypatch.setattr(
+            module, "time", SimpleNamespace(monotonic=now, time=now, perf_counter=now)
+        )
+    state.simulate = simulate
+    return state
+
+
+def rows(folder):
+    with closing(sqlite3.connect(folder / "journal.sqlite")) as journal:
+        return journal.execute("select phase, method, design, seed from evaluations").fetchall()
+
+
+def test_a_run_ends_confirmed_near_its_limit_and_can_be_extended(world, tmp_path):
+    keys = {"minimize": "cost", "method": "random:1,ga:1", "baseline": {"x": 0.9}}
+    answer = sw.optimize(world.simulate, VARIABLES, time_limit=5000, out=tmp_path, **keys)
+    assert 4500 < world.seconds < 5100
+    assert (answer.status, answer.stopped_by) == ("finished", "time_limit")
+    assert answer.gain.replications >= 5
+    assert "time limit of 5000 s" in sw.summarize(answer)
+    counts = Counter(method for _, method, _, _ in rows(tmp_path))
+    assert 0.5 < counts["random"] / counts["ga"] < 2
+
+    again = {"simulate": world.simulate, "accept_changes": True}
+    assert sw.resume(tmp_path, **again).evaluations == answer.evaluations
+    world.seconds = 0.0
+    longer = sw.resume(tmp_path, time_limit=2500, **again)
+    assert 2200 < world.seconds < 2600
+    assert longer.evaluations > answer.evaluations + 30
+    assert sw.resume(tmp_path, confirm=30, **again).estimate.replications == 30
+
+
+def test_a_resume_counts_the_time_so_far_and_repeats_the_stop(world, tmp_path):
+    keys = QUICK | {"time_limit": 3000, "confirm": 6}
+    whole = sw.optimize(world.simulate, VARIABLES, out=tmp_path / "whole", **keys)
+    assert whole.estimate.replications == 6
+    world.seconds, world.calls, world.interrupt_at = 0.0, 0, {20, whole.evaluations - 3}
+    with pytest.raises(KeyboardInterrupt):
+        sw.optimize(world.simulate, VARIABLES, out=tmp_path / "cut", **keys)
+    with pytest.raises(KeyboardInterrupt):
+        sw.resume(tmp_path / "cut", world.simulate, accept_changes=True)
+    before = rows(tmp_path / "cut")
+    # Even with much more time, the search and the race have ended where the journal says.
+    answer = sw.resume(tmp_path / "cut", world.simulate, accept_changes=True, time_limit=9000)
+    assert rows(tmp_path / "cut")[: len(before)] == before
+    assert world.calls == answer.evaluations == pytest.approx(whole.evaluations, abs=2)
+
+
+def test_an_ample_limit_changes_nothing_and_a_short_one_is_reported(world):
+    plain = sw.optimize(bowl, VARIABLES, budget=20, **QUICK)
+    assert sw.optimize(world.simulate, VARIABLES, budget=20, time_limit=1e6, **QUICK) == plain
+    world.seconds = 0.0
+    answer = sw.optimize(world.simulate, VARIABLES, time_limit=30, **QUICK)
+    assert answer.evaluations == 7
+    assert any("over its time limit" in note for note in answer.notes)
+
+
+@pytest.mark.parametrize("keys", [{}, {"confidence": 0.95, "tolerance": 1e-4}])
+def test_a_selection_obeys_the_limit(world, keys):
+    listed = [{"x": x} for x in (0.1, 0.3, 0.9)]
+    answer = sw.select(world.simulate, listed, minimize="cost", time_limit=3000, **keys)
+    assert 2700 < world.seconds < 3100
+    assert (answer.design, answer.stopped_by) == ({"x": 0.3}, "time_limit")
+
+
+def test_ask_and_tell_counts_the_time_between_calls(world):
+    study = sw.Study(VARIABLES, minimize="cost", time_limit=3000)
+    while trials := study.ask(2):
+        for trial in trials:
+            study.tell(trial, world.simulate(trial.design, trial.seed))
+    assert 2700 < world.seconds < 3200
+    assert study.result().stopped_by == "time_limit"
+
+
+def test_a_small_gain_ends_the_search_in_the_same_place_after_a_resume(world, tmp_path):
+    keys = QUICK | {"budget": 500, "min_gain": 5}
+    whole = sw.optimize(bowl, VARIABLES, **keys)
+    assert whole.stopped_by == "min_gain"
+    assert whole.evaluations < 150
+    assert whole.design["x"] == pytest.approx(0.3, abs=0.2)
+    world.interrupt_at = {22}
+    with pytest.raises(KeyboardInterrupt):
+        sw.optimize(world.simulate, VARIABLES, out=tmp_path, **keys)
+    again = {"simulate": world.simulate, "accept_changes": True}
+    resumed = sw.resume(tmp_path, **again)
+    assert (resumed.estimate, world.calls) == (whole.estimate, whole.evaluations)
+    longer = sw.resume(tmp_path, budget=whole.evaluations + 40, min_gain=1e-9, **again)
+    assert (longer.evaluations, longer.stopped_by) == (whole.evaluations + 40, None)
+
+
+def test_the_gain_that_is_left_is_large_until_the_optimum_has_been_tried():
+    problem = Problem(Space(VARIABLES), "cost")
+
+    def gain(low):
+        designs = [{"x": float(x)} for x in np.linspace(low, 1, 40)]
+        results = [
+            Result(Request(design), values={"cost": bowl(design, seed)})
+            for design, seed in zip(designs, itertools.count())
+        ]
+        return plausible_gain(problem, results)
+
+    assert gain(low=0.7) > 1.6 > gain(low=0.0)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"time_limit": 0}, "seconds above 0"),
+        ({"time_limit": "2h"}, "seconds above 0"),
+        ({"budget": 50, "min_gain": -1}, "0 or more"),
+        ({"min_gain": 1}, "budget is missing"),
+    ],
+)
+def test_a_wrong_rule_is_refused(keys, message):
+    with pytest.raises(sw.InputError, match=message):
+        sw.optimize(bowl, VARIABLES, minimize="cost", **keys)
+
+
+def test_a_kind_that_cannot_stop_early_says_so():
+    with pytest.raises(sw.InputError, match="min_gain does not go with"):
+        sw.select(bowl, [{"x": 0}, {"x": 1}], minimize="cost", budget=50, min_gain=1)
+    with pytest.raises(sw.InputError, match="time_limit does not go with"):
+        sw.optimizer_tools(bowl, VARIABLES, minimize="cost", budget=50, time_limit=60)
