@@ -233,7 +233,6 @@ def search(run: ActiveRun, state: SearchState) -> SearchState:
         added = _extra_confirmation(run, start)
         return {"extra_confirmation": added, "schedule": [] if added else state["schedule"]}
     run.progress.phase(f"Searching with {schedule[0].method}")
-    run.stopping.stage_share = schedule[0].evaluations / sum(s.evaluations for s in schedule)
     position = run.search(f"turn {state['stage']}", "search", schedule[0].method, start, until)
     steering.record_replicas(run, position)
     stage_ended = position < until or position == start + schedule[0].evaluations

@@ -4,7 +4,6 @@ import itertools
 import random
 import sqlite3
 import time
-from collections import Counter
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -18,6 +17,7 @@ from simwright.core.space import Space
 from simwright.runtime import clock, driver, stopping
 from simwright.runtime.execution import in_process
 from simwright.tools.confirmation.remaining_gain import plausible_gain
+from support.simulated_clock import SimulatedWorkers
 
 VARIABLES = {"x": sw.Real(0, 1)}
 QUICK = {"minimize": "cost", "method": "random"}
@@ -60,14 +60,13 @@ def rows(folder):
 
 
 def test_a_run_ends_confirmed_near_its_limit_and_can_be_extended(world, tmp_path):
-    keys = {"minimize": "cost", "method": "random:1,ga:1", "baseline": {"x": 0.9}}
+    keys = {"minimize": "cost", "method": "random:20,ga", "baseline": {"x": 0.9}}
     answer = sw.optimize(world.simulate, VARIABLES, time_limit=5000, out=tmp_path, **keys)
     assert 4500 < world.seconds < 5100
     assert (answer.status, answer.stopped_by) == ("finished", "time_limit")
     assert answer.gain.replications >= 5
     assert "time limit of 5000 s" in sw.summarize(answer)
-    counts = Counter(method for _, method, _, _ in rows(tmp_path))
-    assert 0.5 < counts["random"] / counts["ga"] < 2
+    assert answer.schedule.startswith("random:20,ga:")
 
     again = {"simulate": world.simulate, "accept_changes": True}
     assert sw.resume(tmp_path, **again).evaluations == answer.evaluations
@@ -92,6 +91,22 @@ def test_a_resume_counts_the_time_so_far_and_repeats_the_stop(world, tmp_path):
     answer = sw.resume(tmp_path / "cut", world.simulate, accept_changes=True, time_limit=9000)
     assert rows(tmp_path / "cut")[: len(before)] == before
     assert world.calls == answer.evaluations == pytest.approx(whole.evaluations, abs=2)
+
+
+def test_busy_workers_end_near_the_limit_and_lose_nothing_in_an_interruption(tmp_path):
+    keys = {"minimize": "cost", "workers": 4, "time_limit": 9000, "out": tmp_path}
+
+    def minutes(job, outcome):
+        return 300 * random.Random(job.seed).uniform(0.5, 1.5)
+
+    first, second = SimulatedWorkers(minutes, stop_after=45), SimulatedWorkers(minutes)
+    with first.installed(), first.keeping_time(), pytest.raises(KeyboardInterrupt):
+        sw.optimize(bowl, VARIABLES, **keys)
+    with second.installed(), second.keeping_time():
+        answer = sw.resume(tmp_path, bowl)
+    assert 8100 < first.now + second.now < 9900
+    assert answer.stopped_by == "time_limit"
+    assert sorted(first.finished + second.finished) == [*range(answer.evaluations)]
 
 
 def test_an_ample_limit_changes_nothing_and_a_short_one_is_reported(world):

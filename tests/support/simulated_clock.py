@@ -4,8 +4,10 @@ import contextlib
 import heapq
 import math
 import random
+import time
 from collections import deque
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest import mock
 
 from simwright.runtime.execution.in_process import replicate
@@ -41,6 +43,16 @@ class SimulatedWorkers(Runner):
 
         with mock.patch("simwright.graphs.studies.open_runner", open_runner):
             yield self
+
+    @contextlib.contextmanager
+    def keeping_time(self):
+        """Let a time limit go by these workers' clock, which starts now."""
+        origin = time.monotonic()
+        clock = SimpleNamespace(monotonic=lambda: origin + self.now)
+        with contextlib.ExitStack() as stack:
+            for module in ("clock", "driver", "stopping"):
+                stack.enter_context(mock.patch(f"simwright.runtime.{module}.time", clock))
+            yield
 
     @property
     def busy(self):

@@ -86,9 +86,9 @@ class Clock:
         # Those still running are the slow ones, so leaving them out would flatter the pace.
         ages = [self._age(position) for position in self._running()]
         mean = statistics.fmean(seconds) + sum(ages) / len(seconds)
-        # The expected longest of `width` times is about this quantile.
+        # The expected longest of n times is about the mean of the slowest n-th of them.
         times = sorted([*seconds, *ages])
-        drain = max(mean, times[len(times) * self._workers // (self._workers + 1)])
+        drain = max(mean, statistics.fmean(times[-math.ceil(len(times) / self._workers) :]))
         # The time spent waiting also shows a cluster's delays, and a batch's idle workers.
         waited = None
         if self._asks and (count := driver.spent - self._asks[0][3]):

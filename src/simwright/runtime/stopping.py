@@ -46,7 +46,6 @@ class Stopping:
 
     Attributes:
         least_search: The replications that the search needs, however short the time is.
-        stage_share: The share of the search's remaining time that its current stage may use.
     """
 
     def __init__(
@@ -56,7 +55,7 @@ class Stopping:
         segment, spec = driver.run.segment, setup.spec
         self._start, self._end = segment.start, segment.start + segment.size
         self._limit, self._min_gain = spec.time_limit, spec.min_gain
-        self.least_search, self.stage_share = MIN_SEARCH, 1.0
+        self.least_search = MIN_SEARCH
         # The record of the search's early end, once the workflow has come that far.
         self.search_stop: Json | None = None
         # A segment that only confirms was given its number of replications.
@@ -67,9 +66,8 @@ class Stopping:
         self._clock = Clock(setup, driver)
         self._journalled_end = driver.run.journal.tally().end
         self._stops, self._checks = driver.run.records(STOP), driver.run.records(_GAIN_CHECK)
-        # The time at which each call of `advance` first asked, and where the last one did.
-        self._call_times: dict[str, float] = {}
-        self._call_start = self._start
+        # The latest call of `advance`, and the position at which it began.
+        self._call, self._call_start = "", self._start
         self._planned_total = 0
         self._fit_seconds: float | None = None
         self._has_heavy_tail = False
@@ -145,8 +143,8 @@ class Stopping:
 
     def _should_stop(self, key: str, until: int, phase: str, is_repeat: bool) -> bool:
         call, position = _call_name(key, until), self._driver.position
-        if call not in self._call_times:
-            self._call_times[call], self._call_start = self._clock.elapsed(), position
+        if call != self._call:
+            self._call, self._call_start = call, position
         if self.search_stop and phase in _SEARCH_PHASES:
             return True
         if stop := next((s for s in self._stops.values() if s["call"] == call), None):
@@ -162,7 +160,7 @@ class Stopping:
             self._record(SEARCH_STOP, call, reason, amount=amount, shares=shares)
             self.after_search(key, until)
             return True
-        if self._is_out_of_time(call, phase):
+        if self._is_out_of_time(phase):
             self._record(call, call, "time_limit")
             return True
         if self._limit:
@@ -193,15 +191,11 @@ class Stopping:
                 self._judge_tail()
         return "time_limit" if self._search_seconds_left(pace) < 0 else None
 
-    def _is_out_of_time(self, call: str, phase: str) -> bool:
-        """Return whether a stage, the race or the confirmation has used its part of the time."""
+    def _is_out_of_time(self, phase: str) -> bool:
+        """Return whether the race or the confirmation has used its part of the time."""
         done = self._driver.position - self._call_start
         if not (self._limit and done) or (pace := self._clock.pace()) is None:
             return False
-        if phase == "search":
-            used = self._clock.elapsed() - self._call_times[call]
-            whole = used + self._search_seconds_left(pace)
-            return self.stage_share < 1 and used > self.stage_share * whole
         if phase == "race":
             shares = self.shares() if self.search_stop else self._planned_shares(self._call_start)
             needed = pace.seconds(shares.confirm + shares.baseline) + (self._fit_seconds or 0)
