@@ -30,10 +30,23 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 VARIABLES = {"x": sw.Real(0, 1), "y": sw.Real(0, 1)}
 LIMIT, WALL_LIMIT = 7200, 30
 # Each setting's workers, batch, mean seconds of a replication, and their lognormal sigma.
-SIMULATED = [(1, None, 240, 0), (1, None, 90, 1), (8, None, 120, 1), (8, None, 300, 1), (8, 8, 150, 1)]
+SIMULATED = [
+    (1, None, 240, 0),
+    (1, None, 90, 1),
+    (8, None, 120, 1),
+    (8, None, 300, 1),
+    (8, 8, 150, 1),
+]
 WALL = [(1, None, 0.3, 1), (4, None, 0.8, 1)]
 # For each problem, an amount of the order of what the first few dozen replications gain.
-SCALES = {"controller": 1, "decoy": 0.6, "landscape": 1, "maintenance": 5, "ridge": 10, "stock": 300}
+SCALES = {
+    "controller": 1,
+    "decoy": 0.6,
+    "landscape": 1,
+    "maintenance": 5,
+    "ridge": 10,
+    "stock": 300,
+}
 FACTORS, SEARCH = (0.125, 0.25, 0.5, 1, 2, 4), 200
 
 
@@ -110,7 +123,9 @@ def checks(problem, seed):
         count += remaining_gain.results_until_next_check(count)
     stops = []
     for amount in (factor * SCALES[problem] for factor in FACTORS):
-        settled = (n for i, n in enumerate(counts) if remaining_gain.has_settled(gains[: i + 1], amount))
+        settled = (
+            n for i, n in enumerate(counts) if remaining_gain.has_settled(gains[: i + 1], amount)
+        )
         stops.append(next(settled, None))
     losses = {count: loss(count) for count in {*filter(None, stops), SEARCH // 2, SEARCH}}
     missed = [stop and losses[stop] - losses[SEARCH] for stop in stops]
