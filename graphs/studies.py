@@ -30,6 +30,7 @@ from simwright.graphs.reviews import check_late_reply
 from simwright.graphs.run import ActiveRun, Reviewer, graph_of, open_driver
 from simwright.graphs.workflow import NextStep
 from simwright.runtime import amending
+from simwright.runtime.activity import ActivityRecorder
 from simwright.runtime.execution.factory import open_runner
 from simwright.runtime.execution.jobs import Runner
 from simwright.runtime.folder import (
@@ -248,6 +249,8 @@ def _segment_steps(
     """Take the journal's last segment through the kind's workflow, and publish how it ended."""
     run, graph = Run(journal), graph_of(setup)
     run.problem, run.history, run.kind = setup.problem, setup.history, setup.kind
+    activity = ActivityRecorder(folder)
+    progress = CombinedProgress(progress, activity)
     try:
         with (
             watch_simulator(setup, run, runner) as watched,
@@ -256,7 +259,7 @@ def _segment_steps(
             active = ActiveRun(setup, run, driver, progress)
             active.reviewer = reviewer or active.reviewer
             with graph.open_graph(active) as start:
-                state = yield from graph.WORKFLOW.steps(start)
+                state = yield from graph.WORKFLOW.steps(start, activity.enter)
             driver.sort_rows()
         yield NextStep(None, state)
         progress.phase("Writing the report" if folder else "Done")

@@ -75,8 +75,13 @@ class Workflow:
                 graph.add_conditional_edges(source or START, _with_context(step), targets)
         return graph.compile(checkpointer=False)
 
-    def steps(self, start: GraphStart) -> Generator[NextStep, None, Json]:
-        """Stop before each node, and return the last state. See `graphs/stepwise.py`."""
+    def steps(
+        self, start: GraphStart, on_node: Callable[[str], None] = lambda name: None
+    ) -> Generator[NextStep, None, Json]:
+        """Stop before each node, and return the last state. See `graphs/stepwise.py`.
+
+        `on_node` is given the name of each node as it begins.
+        """
         context, state, max_steps = start.context, dict(start.state), start.max_steps
         nodes = {name: node for node, name in self.names.items()}
         step, taken = self._steps_after[None], 0
@@ -85,6 +90,7 @@ class Workflow:
             taken += 1
             assert not max_steps or taken <= max_steps, f"the workflow is stuck in {name}"
             yield NextStep(name, state)
+            on_node(name)
             state = state | (nodes[name](context, state) or {})
             step = self._steps_after[name]
         return state

@@ -13,6 +13,7 @@ from simwright.core.model_settings import EndpointSettings, ModelSettings
 from simwright.core.wording import counted
 from simwright.graphs.experiments.task import ExperimentTask, UsageForecast, load_task
 from simwright.graphs.plan_sentences import describe_spending
+from simwright.runtime.activity import ActivityRecorder
 from simwright.runtime.experiments import stored_plan
 from simwright.runtime.experiments.loader import read_plan
 from simwright.runtime.experiments.plan import ENDING, ExperimentPlan
@@ -28,7 +29,7 @@ from simwright.runtime.folder import (
 from simwright.runtime.journal import Journal
 from simwright.runtime.output_streams import PrintsToStderr
 from simwright.runtime.personas.models import endpoints_in, named_endpoints, refuse_unnamed
-from simwright.runtime.progress import Progress
+from simwright.runtime.progress import CombinedProgress, Progress
 from simwright.runtime.spec import validated
 from simwright.tools.experiments import count_trials
 
@@ -227,6 +228,7 @@ def _run_task(
     from simwright.graphs.experiments.graph import ExperimentNodes, run_graph
 
     plan, models = task.plan, None
+    progress = CombinedProgress(progress, ActivityRecorder(folder))
     try:
         with contextlib.ExitStack() as stack:
             if plan.spec.model and (used := _models_used(plan)):

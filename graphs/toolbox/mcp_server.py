@@ -29,10 +29,11 @@ from simwright.graphs.toolbox.background import BackgroundJob, JobPool, in_backg
 from simwright.graphs.toolbox.catalogue import ShowPlan, build_tools
 from simwright.graphs.toolbox.guards import Approval
 from simwright.graphs.toolbox.run_tools import PauseRun, RunStatus
-from simwright.graphs.toolbox.runs import PAUSE_FLAG, POLL_SECONDS
+from simwright.graphs.toolbox.runs import POLL_SECONDS
 from simwright.graphs.toolbox.tool import StudyTool, ToolAction, ToolOutput
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.prompts.loader import SHIPPED
+from simwright.runtime.folder import PAUSE_FLAG
 from simwright.runtime.progress import Progress, printable
 
 # The key in a result's `_meta` of its ids and figures, which clients do not show to their model.

@@ -20,6 +20,7 @@ from simwright.graphs.toolbox.summaries import answer_output
 from simwright.graphs.toolbox.tool import Invocation, RunId, StudyId, ToolAction, ToolOutput
 from simwright.graphs.toolbox.workspace import RUNS, Workspace, refuse_unapproved
 from simwright.runtime import amending
+from simwright.runtime.activity import PAUSED_ON_REQUEST
 from simwright.runtime.folder import JOURNAL, locked_journal, numbered_folder
 from simwright.runtime.kind import Setup
 from simwright.runtime.progress import CombinedProgress, Progress
@@ -203,7 +204,7 @@ class PauseRun(ToolAction):
         if not runs.request_pause(workspace, folder := workspace.find_run(self.run)):
             raise InputError(
                 f"{workspace.id_of(folder)} has not paused yet. It will after its current "
-                "replication. If it was started in a terminal, press Ctrl-C there instead."
+                "replication."
             )
         return runs.run_status(workspace, folder)
 
@@ -236,14 +237,11 @@ def _drive_run(workspace: Workspace, call: Invocation, plan: Json) -> ToolOutput
     folder = workspace.find_run(plan["run"])
     with Run.open(folder) as run:
         refuse_unapproved(workspace.approval_to_resume(run, folder))
-    (folder / runs.PAUSE_FLAG).unlink(missing_ok=True)
     try:
         answer = resume_study(
             folder,
             plan["changes"],
-            CombinedProgress(
-                call.progress, _PausingProgress(call, plan["run"], folder, plan["until"])
-            ),
+            CombinedProgress(call.progress, _PausingProgress(call, plan["run"], plan["until"])),
             accept_changes=plan.get("accept", False),
             wait=runs.JOURNAL_WAIT_SECONDS,
         )
@@ -255,26 +253,20 @@ def _drive_run(workspace: Workspace, call: Invocation, plan: Json) -> ToolOutput
                 answer = run.answer(folder)
         output = answer_output(workspace, folder, answer)
         return ToolOutput(output.text, output.data | {"interrupted": True})
-    finally:
-        (folder / runs.PAUSE_FLAG).unlink(missing_ok=True)
     return answer_output(workspace, folder, answer)
 
 
 class _PausingProgress(Progress):
-    """Announces that a run has begun, and pauses it at `until` replications or on request."""
+    """Announces that a run has begun, and pauses it at `until` replications."""
 
-    def __init__(self, call: Invocation, run_id: str, folder: Path, until: int | None) -> None:
-        self._flag, self._until = folder / runs.PAUSE_FLAG, until
+    def __init__(self, call: Invocation, run_id: str, until: int | None) -> None:
+        self._until = until
         self._announce = functools.cache(lambda: call.on_start({"run": run_id}))
-        self._next_poll = 0.0
 
     def spent(self, done: int, budget: int) -> None:
         self._announce()
-        pause = self._until is not None and self._until <= done < budget
-        if not pause and time.monotonic() > self._next_poll:
-            self._next_poll, pause = time.monotonic() + runs.POLL_SECONDS, self._flag.exists()
-        if pause:
-            raise RunPaused("It was asked to pause. To go on, run `simwright resume DIR`.")
+        if self._until is not None and self._until <= done < budget:
+            raise RunPaused(PAUSED_ON_REQUEST)
 
 
 def _record_changes(workspace: Workspace, call: Invocation, folder: Path, changes: Json) -> None:

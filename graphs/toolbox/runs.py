@@ -13,16 +13,14 @@ from simwright.graphs.toolbox.summaries import MAX_MESSAGE_CHARS, answer_output
 from simwright.graphs.toolbox.tool import ToolOutput
 from simwright.graphs.toolbox.workspace import Workspace, refuse_unapproved
 from simwright.runtime import amending
-from simwright.runtime.folder import JOURNAL, in_use, locked_journal, new_journal
+from simwright.runtime.folder import JOURNAL, PAUSE_FLAG, in_use, locked_journal, new_journal
 from simwright.runtime.kind import Setup
 from simwright.runtime.progress import Progress
 from simwright.runtime.resuming import reopen
 from simwright.runtime.run import Run, Segment
 from simwright.runtime.segments import TooLittleBudget, begin_run, next_segment
 
-# While this file is in a run's folder, the tool that drives the run pauses it.
-PAUSE_FLAG = ".pause"
-# How often a run looks for that file, and a waiting tool looks at a run.
+# How often a waiting tool looks at a run.
 POLL_SECONDS = 0.1
 # How long a run that has just paused is given to release its journal.
 JOURNAL_WAIT_SECONDS = 2

@@ -2,15 +2,18 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 
 from pydantic import BaseModel
 
-from simwright.core.contract import Records
+from simwright.core.contract import Json, Records
 
 # Kinds of journal record.
 MODEL_CALL = "model_call"
 # A failed request for which the endpoint still billed tokens.
 LOST_REQUEST = "lost_request"
+# The fields of those records that `total_usage` reads.
+BILLED_FIELDS = ("role", "model", "input_tokens", "output_tokens", "cost")
 
 
 class Usage(BaseModel, frozen=True):
@@ -33,11 +36,17 @@ class Usage(BaseModel, frozen=True):
 
 def model_usage(records: Records) -> Usage:
     """Add up the journalled model calls."""
+    calls = (call for _, call in records.each(MODEL_CALL))
+    return total_usage(calls, (failure for _, failure in records.each(LOST_REQUEST)))
+
+
+def total_usage(calls: Iterable[Json], lost_requests: Iterable[Json]) -> Usage:
+    """Add up some records of model calls, and of failed requests that were billed."""
     counts: Counter[str] = Counter()
     roles: Counter[str] = Counter()
     models: Counter[str] = Counter()
     cost = None
-    for _, call in records.each(MODEL_CALL):
+    for call in calls:
         counts["calls"] += 1
         counts["input_tokens"] += call["input_tokens"] or 0
         counts["output_tokens"] += call["output_tokens"] or 0
@@ -47,7 +56,7 @@ def model_usage(records: Records) -> Usage:
         if call.get("cost") is not None:
             counts["priced_calls"] += 1
             cost = (cost or 0.0) + call["cost"]
-    for _, failure in records.each(LOST_REQUEST):
+    for failure in lost_requests:
         counts.update({name: failure[name] for name in ("input_tokens", "output_tokens")})
         if failure["cost"] is not None:
             cost = (cost or 0.0) + failure["cost"]

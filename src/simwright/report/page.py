@@ -11,6 +11,7 @@ import inspect
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from jinja2 import (
     ChoiceLoader,
@@ -33,6 +34,16 @@ from simwright.runtime.run import Run
 
 def write_report(run: Run, folder: Path) -> None:
     """Write `report.html` in the folder, whatever state the run is in."""
+    write_atomically(folder / REPORT, render_report(run, folder))
+
+
+def render_report(run: Run, folder: Path) -> str:
+    """Return the text of the report on the run in a folder."""
+    return templates_of(run).get_template("page.jinja").render(report_values(run, folder))
+
+
+def report_values(run: Run, folder: Path) -> dict[str, Any]:
+    """Return the values that the templates of the page and of its sections are rendered with."""
     answer, presenter = run.answer(folder), presenter_of(run)
     page, failures = presenter.page(answer), spending.failures(run)
     sections = [
@@ -57,9 +68,12 @@ def write_report(run: Run, folder: Path) -> None:
         "failures": failures,
         "spending": spending.spending(run, page.phases),
     }
-    environment = templates(fine_ranges(run.problem.space.variables), run.kind)
-    text = environment.get_template("page.jinja").render(shared | page.values)
-    write_atomically(folder / REPORT, text)
+    return shared | page.values
+
+
+def templates_of(run: Run) -> Environment:
+    """Return the templates for a run's kind and variables."""
+    return templates(fine_ranges(run.problem.space.variables), run.kind)
 
 
 def templates(ranges: Mapping[str, Range] | None = None, kind: Kind | None = None) -> Environment:

@@ -15,6 +15,8 @@ from simwright.core.errors import InputError, RunPaused
 from simwright.runtime.journal import Journal
 
 JOURNAL, RESULT, REPORT = "journal.sqlite", "result.json", "report.html"
+# While this file is in a run's folder, the process that drives the run pauses it.
+PAUSE_FLAG = ".pause"
 _LOCK, _DRAFT = ".lock", ".draft"
 # In seconds. A lock is also held briefly by a process that only tests it, and by a killed process
 # until its last thread ends. Only a holder that keeps it this long is taken to be working.
@@ -120,10 +122,13 @@ def locked_journal(folder: Path, wait: float = 0) -> Iterator[Journal]:
         yield journal
 
 
-def in_use(folder: Path) -> bool:
-    """Return whether a coordinator holds the run's lock."""
+def in_use(folder: Path, *, at_once: bool = False) -> bool:
+    """Return whether a coordinator holds the run's lock.
+
+    An answer that is given `at_once` may take a process that only tests the lock for a coordinator.
+    """
     try:
-        with acquire_lock(folder / _LOCK):
+        with _acquire(folder / _LOCK, 0 if at_once else MIN_LOCK_WAIT):
             return False
     except TimeoutError:
         return True
@@ -134,6 +139,11 @@ def in_use(folder: Path) -> bool:
 def read_journal(folder: Path) -> Journal:
     """Return a snapshot of the journal. This works while the run is in progress."""
     return Journal(_journal_path(folder), write=False)
+
+
+def peek_at_journal(folder: Path) -> Journal:
+    """Return the same view as `read_journal` without copying it. Close it within a moment."""
+    return Journal(_journal_path(folder), write=False, copy=False)
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -180,8 +190,19 @@ def _locked(folder: Path, wait: float = 0) -> Iterator[None]:
         ) from None
     except OSError as error:
         raise InputError(f"{folder} cannot be written to: {error.strerror}.") from None
+    flag = folder.absolute() / PAUSE_FLAG
     with lock:
-        yield
+        # A request to pause is meant for one holder of the lock, even if that one is killed.
+        _remove(flag)
+        try:
+            yield
+        finally:
+            _remove(flag)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 def acquire_lock(path: Path, wait: float = 0) -> AbstractContextManager[object]:
@@ -189,5 +210,8 @@ def acquire_lock(path: Path, wait: float = 0) -> AbstractContextManager[object]:
 
     Raise `TimeoutError` if it is not free within `wait` seconds, or `MIN_LOCK_WAIT` if longer.
     """
-    lock = FileLock(os.fspath(path.absolute()))
-    return lock.acquire(timeout=max(wait, MIN_LOCK_WAIT), poll_interval=0.01)
+    return _acquire(path, max(wait, MIN_LOCK_WAIT))
+
+
+def _acquire(path: Path, wait: float) -> AbstractContextManager[object]:
+    return FileLock(os.fspath(path.absolute())).acquire(timeout=wait, poll_interval=0.01)

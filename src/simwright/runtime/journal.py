@@ -8,6 +8,7 @@ import contextlib
 import json
 import sqlite3
 import threading
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,8 @@ JOURNAL_FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"Simw")
 # The rows read at a time, so that a long run is never held in memory whole.
 _PAGE = 500
+# How long a coordinator that has finished waits for readers to leave, and how often it looks.
+_READERS_WAIT_SECONDS, _READERS_POLL_SECONDS = 2, 0.01
 
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
@@ -86,9 +89,20 @@ class Tally:
 
 
 class Journal:
-    """A journal in a file or, with no path, in memory. Only the coordinator's threads write."""
+    """A journal in a file or, with no path, in memory. Only the coordinator's threads write.
 
-    def __init__(self, path: Path | None = None, *, create: bool = False, write: bool = True):
+    A reader sees the journal as it was when it was opened. One that takes no `copy` opens sooner,
+    but a coordinator that starts or ends meanwhile has to wait for it.
+    """
+
+    def __init__(
+        self,
+        path: Path | None = None,
+        *,
+        create: bool = False,
+        write: bool = True,
+        copy: bool = True,
+    ):
         self._path, self._writing, self._lock = path, write, threading.RLock()
         mode = "rwc" if create else "rw" if write else "ro"
         address = f"{path.absolute().as_uri()}?mode={mode}" if path else "file::memory:"
@@ -97,14 +111,16 @@ class Journal:
                 self._db = closing.enter_context(contextlib.closing(_connect(address)))
                 if create or not path:
                     self._db.executescript(_SCHEMA)
+                if not (write or copy):
+                    self._db.execute("BEGIN")
                 self._check_format()
-                if not write:
+                if copy and not write:
                     # A copy, so that a slow reader never keeps a coordinator waiting. With no
                     # name, SQLite holds a small one in memory and spills a large one to a file.
                     source, self._db = self._db, _connect("")
                     source.backup(self._db)
                     return
-                if not create:
+                if write and not create:
                     # Write-ahead logging lets `report` and `export` read while the run goes on.
                     self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
                 closing.pop_all()
@@ -122,10 +138,22 @@ class Journal:
     def __exit__(self, *_: object) -> None:
         with self._lock:
             if self._writing:
-                # Back to one file, which copies whole and opens on a read-only disk.
-                with contextlib.suppress(sqlite3.Error):
-                    self._db.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = DELETE;")
+                self._return_to_one_file()
             self._db.close()
+
+    def _return_to_one_file(self) -> None:
+        """End write-ahead logging, so that the file copies whole and opens on a read-only disk."""
+        deadline = time.monotonic() + _READERS_WAIT_SECONDS
+        while True:
+            try:
+                self._db.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = DELETE;")
+                return
+            except sqlite3.Error as error:
+                # SQLite itself does not wait for readers here.
+                is_busy = getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY"
+                if not is_busy or time.monotonic() > deadline:
+                    return
+            time.sleep(_READERS_POLL_SECONDS)
 
     def get(self, kind: str, key: str) -> Json | None:
         """Return a record, or None if there is none."""
@@ -144,10 +172,13 @@ class Journal:
         """Return every record of a kind by its key, oldest first."""
         return dict(self.each(kind))
 
-    def each(self, kind: str) -> Iterator[tuple[str, Json]]:
-        """Yield the same as `all`, but read a page at a time, for kinds that grow with the run."""
-        ids = "SELECT MIN(id), MAX(id) FROM records WHERE kind = ?"
-        first, last = self._read(ids, kind)[0]
+    def each(self, kind: str, after: int = 0) -> Iterator[tuple[str, Json]]:
+        """Yield the same as `all`, but read a page at a time, for kinds that grow with the run.
+
+        With the `last_record_id` of an earlier time as `after`, it yields only what is newer.
+        """
+        ids = "SELECT MIN(id), MAX(id) FROM records WHERE kind = ? AND id > ?"
+        first, last = self._read(ids, kind, after)[0]
         # The plus keeps SQLite on the rows' own order, where it would sort the kind for each page.
         query = "SELECT id, key, value FROM records WHERE +kind = ? AND id BETWEEN ? AND ?"
         while first is not None and (
@@ -168,13 +199,29 @@ class Journal:
         """Yield the same as `evaluations`, but read a page at a time."""
         query = f"SELECT * FROM evaluations WHERE position >= ? ORDER BY position LIMIT {_PAGE}"
         while rows := self._read(query, start):
-            yield from map(_evaluation, rows)
+            yield from _evaluations(rows)
             start = rows[-1][0] + 1
 
     def evaluation(self, position: int) -> Evaluation | None:
         """Return the replication at a position, or None if there is none."""
         rows = self._read("SELECT * FROM evaluations WHERE position = ?", position)
-        return next(map(_evaluation, rows), None)
+        return next(_evaluations(rows), None)
+
+    def page_summaries(self) -> dict[range, tuple[float, ...]]:
+        """Return some totals for each page of positions, which change whenever its rows do."""
+        query = (
+            "SELECT COUNT(*), TOTAL(position), TOTAL(status = 'ok'), TOTAL(status = 'failed'), "
+            "TOTAL(seconds), TOTAL(seed % 1000003) FROM evaluations WHERE position BETWEEN ? AND ?"
+        )
+        end = self._read("SELECT COALESCE(MAX(position), -1) + 1 FROM evaluations")[0][0]
+        pages = (range(start, start + _PAGE) for start in range(0, end, _PAGE))
+        return {page: self._read(query, page[0], page[-1])[0] for page in pages}
+
+    def evaluations_at(self, positions: range) -> dict[int, Evaluation]:
+        """Return the replications within a range of positions, in order."""
+        query = "SELECT * FROM evaluations WHERE position >= ? AND position < ? ORDER BY position"
+        rows = self._read(query, positions.start, positions.stop)
+        return {row.position: row for row in _evaluations(rows)}
 
     def tally(self, start: int = 0) -> Tally:
         """Count the replications from position `start` on, without reading them in."""
@@ -258,12 +305,14 @@ class Journal:
             raise InputError(f"{self._path} is damaged: {error}.") from None
 
 
-def _evaluation(columns: Sequence[Any]) -> Evaluation:
-    position, phase, method, design, seed, stream, status, outputs, error, seconds = columns
-    design, outputs = json.loads(design), json.loads(outputs)
-    return Evaluation(
-        position, phase, method, design, seed, stream, status, outputs, error, seconds
-    )
+def _evaluations(rows: Sequence[Sequence[Any]]) -> Iterator[Evaluation]:
+    # One call of the parser for all of the rows is quicker, and lets them share their keys.
+    parsed = json.loads(f"[{','.join([f'[{row[3]},{row[7]}]' for row in rows])}]")
+    for row, (design, outputs) in zip(rows, parsed, strict=True):
+        position, phase, method, _, seed, stream, status, _, error, seconds = row
+        yield Evaluation(
+            position, phase, method, design, seed, stream, status, outputs, error, seconds
+        )
 
 
 def _connect(address: str) -> sqlite3.Connection:
