@@ -43,8 +43,8 @@ class StudyChanges(TypedDict, total=False):
     min_gain: float
     seed: int
     description: str
-    minimize: str
-    maximize: str
+    minimize: str | list[str]
+    maximize: str | list[str]
     constraints: list[str]
     variables: dict[str, Any]
     outputs: dict[str, str] | list[str]

@@ -20,7 +20,7 @@ EDITS = [
     ('"cost"', '"x"', "the objective 'x' is a variable"),
     ("budget = 40", "", "budget is missing"),
     ('"cost"', '"cost + 10 * load"', "looks like a formula"),
-    ('"cost"', '["cost", "load"]', "Name one output"),
+    ('"cost"', '["cost", 3]', "Name an output, or several"),
     ("minimize", "direction", 'Use minimize = "OUTPUT"'),
     ("seed = 1", 'history = ["a.csv", "b.csv"]', "history takes one file"),
     (PYTHON, 'command = ["sh", "absent.sh", "{x}"]', "absent.sh"),
@@ -68,7 +68,7 @@ EDITS = [
 KEYS = [
     ('"budget (max)" = 3', "unknown key 'budget (max)'"),
     ("timeout = 5", "belongs in the [simulator] table"),
-    ('maximize = "load"', "give one of minimize and maximize"),
+    ('maximize = "cost"', "minimize and maximize name"),
     ('planning = "fast"', "'off', 'quick' or 'thorough'"),
     ("workers = 0", "workers is 0"),
     ("workers = 600", "from 1 to 512"),

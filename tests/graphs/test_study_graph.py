@@ -281,7 +281,7 @@ def test_draining_a_parent_stops_its_study_within_the_search():
 def test_the_input_may_turn_the_goal_round():
     graph = sw.study_graph(Bowl().simulate, SPACE, **STUDY)
     assert graph.invoke({"maximize": "cost"})["answer"] == expected(minimize=None, maximize="cost")
-    with pytest.raises(sw.InputError, match="give one of"):
+    with pytest.raises(sw.InputError, match="minimize and maximize name"):
         graph.invoke({"minimize": "cost", "maximize": "cost"})
 
 

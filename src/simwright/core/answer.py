@@ -247,6 +247,49 @@ class Verdict(BaseModel, frozen=True):
     """The quantity's expected value."""
 
 
+class FrontPoint(BaseModel, frozen=True):
+    """A design on the front of a study with several objectives."""
+
+    design: Design
+    """The design."""
+    estimates: dict[str, Estimate]
+    """Its value of each objective. The intervals of all confirmed points hold at the same time."""
+    confirmed: bool = True
+    """True if the estimates come from fresh replications of this design. Otherwise they are a
+    model's predictions, and their `replications` is 0."""
+    feasible: bool | None = True
+    """Whether the design meets the constraints on outputs, or None if that is undecided."""
+    constraints: list[Verdict] = []
+    """For a confirmed point, a verdict for each constraint on outputs."""
+    row: int | None = None
+    """In a selection, its row in the list of alternatives, counted from 1."""
+
+
+class FrontStep(BaseModel, frozen=True):
+    """What changes from one confirmed point of the front to another."""
+
+    start: int
+    """The index in `front` of the point that the step leaves."""
+    end: int
+    """The index of the point that it reaches."""
+    gains: dict[str, Estimate]
+    """The gain in each objective, paired by seed. Above zero is better, and below zero a cost."""
+
+
+class TradeOffAnswer(BaseModel, frozen=True):
+    """The `trade_off` part of an answer, which a study with several objectives has."""
+
+    objectives: dict[str, Literal["minimize", "maximize"]]
+    """The direction of each objective."""
+    steps: list[FrontStep] = []
+    """The steps between neighbouring confirmed points or, with more than two objectives, from the
+    balanced point to each other confirmed point."""
+    baseline: dict[str, Estimate] = {}
+    """The baseline's value of each objective."""
+    gains: dict[str, Estimate] = {}
+    """The balanced point's paired gain over the baseline in each objective."""
+
+
 class AgentCounts(BaseModel, frozen=True):
     """Counts of the actions that a world's agents took."""
 
@@ -283,7 +326,10 @@ class Answer(BaseModel, frozen=True):
     status: Literal["finished", "paused", "failed"]
     """Whether the run is finished, can be resumed, or has failed."""
     design: Design | None = None
-    """The design to use, in full precision. Only a finished run has one."""
+    """The design to use, in full precision. Only a finished run has one. With several objectives it
+    is the balanced point of the `front`."""
+    front: list[FrontPoint] = []
+    """With several objectives, the designs that trade them off, from best to worst in the first."""
     feasible: bool | None = None
     """Whether the design meets the constraints on outputs, or None if that is undecided."""
     estimate: Estimate | None = None
@@ -305,7 +351,8 @@ class Answer(BaseModel, frozen=True):
     model_calls: int = 0
     """The number of calls to language models."""
     objective: str = ""
-    """The name of the output that was optimised."""
+    """The name of the output that was optimised. If there are several, this field, `direction`,
+    `estimate`, `baseline` and `gain` are about the first."""
     direction: Literal["minimize", "maximize"] = "minimize"
     """Whether the objective was minimised or maximised."""
     constraints: list[Verdict] = []
@@ -320,6 +367,8 @@ class Answer(BaseModel, frozen=True):
     """The number of steps at which a rule was used because a model's reply was unusable."""
     cost: float | None = None
     """The cost of the model calls, if the study gives prices."""
+    trade_off: TradeOffAnswer | None = None
+    """The additional results of a study with several objectives."""
     agents: AgentCounts | None = None
     """The additional results of a world."""
     selection: SelectionAnswer | None = None

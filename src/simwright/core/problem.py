@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,18 @@ from simwright.core.variables import Design, Variable
 # Outputs are clipped to this. Some simulators mark an infeasible design with the largest float,
 # whose square would overflow in a model.
 MAX_OUTPUT = 1e70
+
+
+class Objective(NamedTuple):
+    """One of a study's objectives, by the name that the study gives it."""
+
+    name: str
+    maximize: bool = False
+
+    @property
+    def sign(self) -> float:
+        """The factor that turns the objective into a loss to minimise."""
+        return -1.0 if self.maximize else 1.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,7 @@ class Problem:
         failure_value: The objective that a failed replication counts as. With outcome constraints,
             it maps each needed output to such a value.
         steering: What `auto` gives the default search, so that replicas may steer it.
+        other_objectives: The objectives after the first, if the study has several.
     """
 
     space: Space
@@ -51,6 +65,7 @@ class Problem:
     descent: DescentInputs = field(default_factory=DescentInputs)
     failure_value: float | Mapping[str, float] | None = None
     steering: Steering | None = None
+    other_objectives: Sequence[Objective] = ()
 
     def __post_init__(self) -> None:
         if self.failure_value is None:
@@ -68,6 +83,21 @@ class Problem:
                 f"{missing[0]!r}. The objective and each output that a constraint limits need a "
                 f"value. {advice}"
             )
+
+    @property
+    def objectives(self) -> tuple[Objective, ...]:
+        """All of the objectives. Most studies have one."""
+        return (Objective(self.objective, self.maximize), *self.other_objectives)
+
+    def with_objective(self, objective: Objective) -> "Problem":
+        """Return the problem of optimising one of the objectives alone, under the same limits."""
+        name, maximize = objective
+        alone = replace(
+            self, objective=name, maximize=maximize, other_objectives=(), failure_value=None
+        )
+        if not (values := self.failure_outputs):
+            return alone
+        return replace(alone, failure_value={name: values[name] for name in alone.targets})
 
     @property
     def failure_outputs(self) -> dict[str, float]:
@@ -89,10 +119,10 @@ class Problem:
 
     @cached_property
     def targets(self) -> tuple[str, ...]:
-        """The outputs that every replication must give: the objective, then constrained ones."""
+        """The outputs that every replication must give: the objectives, then constrained ones."""
         names = (name for constraint in self.limits for name in constraint.terms)
         constrained = (name for name in names if name not in self.space.columns)
-        return tuple(dict.fromkeys([self.objective, *constrained]))
+        return tuple(dict.fromkeys([*(each.name for each in self.objectives), *constrained]))
 
     def scores(self, points: Floats, targets: Floats) -> Floats:
         """Return the loss, then each outcome constraint's excess over its bound.

@@ -77,6 +77,7 @@ def difference(run: Run, spec: StudySpec, keys: Collection[str]) -> Json:
         raise InputError("A run that is driven by ask and tell cannot be changed.")
     if "constraints" in changes:
         kind.check_new_constraints(_first_constraints(run), changes["constraints"])
+    kind.check_objectives(now | changes)
     amended = validated(StudySpec, now | changes)
     problem = run.kind_under(amended).problem(amended)
     if kind.searches_variables:

@@ -37,7 +37,7 @@ from simwright.runtime.execution.jobs import Runner
 from simwright.runtime.given_formulas import FROM_PYTHON, Approximation
 from simwright.runtime.journal import Journal
 from simwright.runtime.simulators import load_builtin, load_user_simulator
-from simwright.runtime.spec import SimulatorSpec, StudySpec, validated
+from simwright.runtime.spec import SimulatorSpec, StudySpec, stated_objectives, validated
 from simwright.runtime.text_files import stated_encoding
 from simwright.runtime.unused_keys import notes_on_unused, unused_workers
 
@@ -162,6 +162,7 @@ class Kind(ABC):
     stopping_keys: ClassVar[tuple[str, ...]] = ()
     supports_ask_and_tell: ClassVar[bool] = False
     accepts_failure_value: ClassVar[bool] = False
+    accepts_several_objectives: ClassVar[bool] = False
     # Whether a replication is a call of `Setup.simulator`.
     calls_simulator: ClassVar[bool] = True
     # Whether designs are free points of the space that `[variables]` and `constraints` state.
@@ -180,6 +181,17 @@ class Kind(ABC):
         return kind
 
     # Reading a new study
+
+    @classmethod
+    def check_objectives(cls, keys: Json) -> None:
+        """Raise `InputError` if the keys name several objectives, and the kind takes only one."""
+        objectives = stated_objectives(keys)
+        if len(objectives) > 1 and not cls.accepts_several_objectives:
+            raise InputError(
+                f"minimize and maximize name {len(objectives):,} objectives, and a study of the "
+                f"kind {cls.name} takes one. Keep one, and bound the others in constraints or "
+                "return a weighted sum of them."
+            )
 
     @classmethod
     @abstractmethod

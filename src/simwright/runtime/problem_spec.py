@@ -22,7 +22,7 @@ from simwright.core.constraints import (
 )
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, closest, error_prefix, suggest
-from simwright.core.problem import Builtin, Problem
+from simwright.core.problem import Builtin, Objective, Problem
 from simwright.core.rounds import CAST
 from simwright.core.skeleton import check_causes
 from simwright.core.space import Space, table_columns
@@ -37,7 +37,13 @@ from simwright.core.variables import (
 )
 from simwright.core.world import World
 from simwright.runtime.journal import Journal
-from simwright.runtime.spec import MAX_CONSTRAINT_CHARS, MAX_COORDINATES, StudySpec, read_variable
+from simwright.runtime.spec import (
+    MAX_CONSTRAINT_CHARS,
+    MAX_COORDINATES,
+    MAX_OBJECTIVES,
+    StudySpec,
+    read_variable,
+)
 
 # Prefixes that people put before a variable's name, out of habit from their code or another tool.
 _DESIGN_PREFIX = re.compile(r"^(?:design|params|parameters|variables|vars|config)[._]")
@@ -51,14 +57,15 @@ _BEYOND_LINEAR = re.compile(r"""(?i)\b(?:and|or|not|if|in)\b|!=|\*\*|[\^'"&|\[]|
 
 def build_problem(spec: StudySpec) -> Problem:
     """Return the study's problem. A constraint that names a non-variable bounds an output."""
-    objective = read_objective(spec)
+    first, *other_objectives = read_objectives(spec)
     variables = {name: read_variable(name, table) for name, table in spec.variables.items()}
     columns = _checked_columns(variables)
-    if objective in columns or objective in variables:
-        raise InputError(
-            f"the objective {objective!r} is a variable. Have the simulator return it under "
-            "another name, and use that."
-        )
+    for objective, _ in spec.objectives:
+        if objective in columns or objective in variables:
+            raise InputError(
+                f"the objective {objective!r} is a variable. Have the simulator return it under "
+                "another name, and use that."
+            )
     on_variables, on_outputs, others = split_constraints(
         spec.constraints, columns, _without_linear_terms(variables)
     )
@@ -68,8 +75,9 @@ def build_problem(spec: StudySpec) -> Problem:
     check_consistent(on_outputs)
     return Problem(
         space,
-        objective,
-        maximize=spec.maximize is not None,
+        first.name,
+        maximize=first.maximize,
+        other_objectives=other_objectives,
         limits=on_outputs,
         description=spec.description,
         outputs=spec.outputs,
@@ -79,23 +87,32 @@ def build_problem(spec: StudySpec) -> Problem:
     )
 
 
-def read_objective(spec: StudySpec) -> str:
-    """Return the name of the output that the study minimises or maximises."""
-    objective = spec.minimize or spec.maximize
-    if objective is None or (spec.minimize and spec.maximize):
+def read_objectives(spec: StudySpec) -> list[Objective]:
+    """Return what the study minimises and maximises: at least one objective, and none twice."""
+    names = [objective.name for objective in spec.objectives]
+    if not names:
         raise InputError('give one of minimize and maximize, as in minimize = "cost".')
-    return objective
+    if len(names) > MAX_OBJECTIVES:
+        raise InputError(
+            f"minimize and maximize name {len(names):,} objectives, and the limit is "
+            f'{MAX_OBJECTIVES}. Bound the others in constraints, as in "{names[-1][:60]} <= 10".'
+        )
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"minimize and maximize name {repeated[0]!r} twice. Name it once.")
+    return spec.objectives
 
 
 def with_builtin_defaults(builtin: Builtin | World, spec: StudySpec) -> StudySpec:
     """Return the study with the objective, constraints and outputs of a problem or a world."""
     if not isinstance(builtin.maximize, bool):
         raise InputError(f"the problem's maximize is {builtin.maximize!r:.60}. Give True or False.")
-    objective, outputs = spec.minimize or spec.maximize, [builtin.objective, *builtin.outputs]
-    # A world may give more outputs than it describes.
-    if objective and objective not in outputs and not isinstance(builtin, World):
-        raise InputError(f"the problem has no output {objective!r}. {suggest(objective, outputs)}")
-    goal = {} if objective else {"maximize" if builtin.maximize else "minimize": builtin.objective}
+    outputs = [builtin.objective, *builtin.outputs]
+    for name, _ in spec.objectives:
+        # A world may give more outputs than it describes.
+        if name not in outputs and not isinstance(builtin, World):
+            raise InputError(f"the problem has no output {name!r}. {suggest(name, outputs)}")
+    direction = "maximize" if builtin.maximize else "minimize"
+    goal = {} if spec.objectives else {direction: builtin.objective}
     return spec.model_copy(
         update={
             "description": spec.description or builtin.description,
@@ -120,7 +137,7 @@ def with_names_quoted(
     if columns is None:
         variables = {name: read_variable(name, table) for name, table in spec.variables.items()}
         columns = [*variables, *owners_of(variables), *also]
-    outputs = [*spec.outputs, *(spec.causes or ()), spec.minimize or spec.maximize or ""]
+    outputs = [*spec.outputs, *(spec.causes or ()), *(name for name, _ in spec.objectives)]
     names = {*columns, *filter(None, outputs)}
     texts = []
     for text in spec.constraints:
@@ -305,14 +322,16 @@ def check_names(problem: Problem, recorded: Collection[str], *, complete: bool) 
     A simulator's outputs are unknown until it runs, unless they are `complete`, as a built-in
     problem's are. Otherwise an unknown name is refused only if it is close to a known one.
     """
-    outputs = [*problem.outputs, *recorded, *(problem.causes or ()), problem.objective]
+    objectives = [objective.name for objective in problem.objectives]
+    outputs = [*problem.outputs, *recorded, *(problem.causes or ()), *objectives]
     columns = problem.space.columns
-    if re.search(r" [-+*/] ", problem.objective) and outputs.count(problem.objective) == 1:
-        raise InputError(
-            f"the objective {problem.objective!r} looks like a formula, but it must name one "
-            "output. Have the simulator work it out and return it. If that is its name, list it "
-            "in outputs."
-        )
+    for objective in objectives:
+        if re.search(r" [-+*/] ", objective) and outputs.count(objective) == 1:
+            raise InputError(
+                f"the objective {objective!r} looks like a formula, but it must name one output. "
+                "Have the simulator work it out and return it. If that is its name, list it in "
+                "outputs."
+            )
     for constraint in problem.limits:
         for name in constraint.terms:
             if name in columns or name in outputs:

@@ -76,6 +76,7 @@ def prepare(
         file_keys = (keys if source is None else source) if path else {}
         study = StudyInput(keys, folder, simulator, prompts, file_keys, UserRoles.given(roles))
         kind = kind or kind_of_study(study)
+        kind.check_objectives(keys)
         if not kind.searches_variables or not kind.calls_simulator:
             advice = dict.fromkeys(FORMULA_KEYS, "Only a search over variables uses it. Remove it.")
             refuse_unused(keys, advice, f"a study of the kind {kind.name}")

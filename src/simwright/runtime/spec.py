@@ -21,6 +21,7 @@ from simwright.core.errors import InputError, closest, error_prefix, suggest
 from simwright.core.formulas.proposal import Proposal
 from simwright.core.formulas.records import Recording
 from simwright.core.model_settings import EndpointSettings, ModelSettings
+from simwright.core.problem import Objective
 from simwright.core.search_records import MetricWeights
 from simwright.core.variables import (
     Choice,
@@ -41,6 +42,7 @@ MAX_CONSTRAINTS = 1_000
 MAX_CONSTRAINT_CHARS = 50_000
 MAX_BUDGET = 10_000_000
 MAX_BATCH = 10_000
+MAX_OBJECTIVES = 4
 # The keys that may end a run early, and the budget of a study that gives only a time limit.
 STOPPING_KEYS = ("time_limit", "min_gain")
 BUDGET_WITH_TIME_LIMIT = 1_000_000
@@ -71,8 +73,6 @@ _REPLACEMENT_KEYS = {
 _TYPE_ADVICE = {
     "time_limit": "Give a number of seconds above 0, such as 7200 for two hours",
     "min_gain": "Give an amount in the objective's own units, 0 or more",
-    "minimize": "Name one output. Bound any others in constraints",
-    "maximize": "Name one output. Bound any others in constraints",
     "simulator.command": 'Give a list of arguments, such as ["./model", "--seed", "{seed}"]',
 }
 # The key under which the journal keeps the values that a choice's labels stand for.
@@ -92,6 +92,14 @@ def _as_list(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
+def _as_objectives(value: object) -> object:
+    """Validate the name of an objective, or a list of them. A list of one becomes that name."""
+    names = list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+    if not all(isinstance(name, str) and name for name in names):
+        raise ValueError(f'it is {value!r:.60}. Name an output, or several as in ["cost", "wait"].')
+    return names if len(names) > 1 else names[0] if names else None
+
+
 def _with_predicates(value: Any, validate: Callable[[Any], list[str]]) -> list[str]:
     """Validate constraints. A function among them becomes a label that still holds the function."""
     entries = [value] if callable(value) or isinstance(value, str) else value
@@ -109,6 +117,7 @@ def _with_predicates(value: Any, validate: Callable[[Any], list[str]]) -> list[s
 
 Count = Annotated[int, BeforeValidator(_refuse_boolean)]
 Number = Annotated[float, BeforeValidator(_refuse_boolean), Field(allow_inf_nan=False)]
+Objectives = Annotated[str | list[str] | None, BeforeValidator(_as_objectives)]
 Texts = Annotated[list[str], BeforeValidator(_as_list)]
 
 
@@ -147,10 +156,11 @@ class StudySpec(BaseModel):
     """The version of the file format. A newer one is refused."""
     description: str = Field(default="", max_length=MAX_DESCRIPTION_CHARS)
     """The system in a few sentences, for the report and for a language model."""
-    minimize: str | None = Field(default=None, min_length=1)
-    """The output whose expected value should be lowest. Give this or `maximize`."""
-    maximize: str | None = Field(default=None, min_length=1)
-    """The output whose expected value should be highest."""
+    minimize: Objectives = None
+    """The output whose expected value should be lowest, or a list of them. With `maximize`, a study
+    has up to four objectives."""
+    maximize: Objectives = None
+    """The output whose expected value should be highest, or a list of them."""
     budget: Count = Field(le=MAX_BUDGET)
     """The replications, rounds or episodes to spend in all, failed ones included. With a
     `time_limit` it may be left out, and is then 1,000,000."""
@@ -243,6 +253,16 @@ class StudySpec(BaseModel):
     """The `[tree]` table. It makes the study a tree search."""
 
     @property
+    def objectives(self) -> list[Objective]:
+        """The objectives to minimise, followed by those to maximise."""
+        return stated_objectives({"minimize": self.minimize, "maximize": self.maximize})
+
+    @property
+    def objective(self) -> str:
+        """The name of the first objective, or nothing if the study has none."""
+        return next((objective.name for objective in self.objectives), "")
+
+    @property
     def batch_to_store(self) -> int | None:
         """The batch of a new run. It has none if several workers are to be kept busy."""
         return self.batch or (None if self.workers > 1 else 1)
@@ -257,6 +277,16 @@ class StudySpec(BaseModel):
         """Raise `InputError` if `confirm` is too few replications for an interval."""
         if self.confirm in (0, 1):
             raise InputError(f"confirm is {self.confirm}. An interval needs 2 or more.")
+
+
+def stated_objectives(keys: Mapping[str, Any]) -> list[Objective]:
+    """Return the objectives that a study's keys name. The keys need not have been validated."""
+    return [
+        Objective(name, maximize=key == "maximize")
+        for key in ("minimize", "maximize")
+        for name in (keys[key] if isinstance(keys.get(key), list | tuple) else [keys.get(key)])
+        if name and isinstance(name, str)
+    ]
 
 
 def validated(model: type[Model], keys: Mapping[str, Any], at: str = "") -> Model:

@@ -18,7 +18,7 @@ from simwright.core.variables import Choice, Design, LabelledChoice, Shares, Var
 from simwright.core.wording import counted
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import KINDS, Kind, Setup, StudyInput, stored_data
-from simwright.runtime.problem_spec import read_objective, refuse_special
+from simwright.runtime.problem_spec import read_objectives, refuse_special
 from simwright.runtime.spec import StudySpec, read_variable, validated, write_variable
 from simwright.runtime.tables.alternatives import ListedRows, read_rows
 from simwright.runtime.tables.cells import normalize_name
@@ -136,7 +136,7 @@ class ContextsKind(Kind):
 
     def problem(self, spec: StudySpec) -> Problem:
         """Return the objective over alternatives and contexts."""
-        objective = read_objective(spec)
+        objective = read_objectives(spec)[0].name
         if objective in self.space.columns or objective in self.space.others:
             raise InputError(
                 f"the objective {objective!r} is a column of the alternatives or the contexts. "

@@ -22,7 +22,7 @@ from simwright.runtime.kind import KINDS, Kind, Setup, StudyInput, stored_data
 from simwright.runtime.problem_spec import (
     check_consistent,
     check_names,
-    read_objective,
+    read_objectives,
     split_constraints,
     with_names_quoted,
 )
@@ -143,16 +143,18 @@ class SelectionKind(Kind):
 
     def problem(self, spec: StudySpec) -> Problem:
         """Return the objective and the outcome constraints, over the listed rows."""
-        objective = read_objective(spec)
-        if objective in self.space.columns:
-            raise InputError(
-                f"the objective {objective!r} is a column of the alternatives. If that column "
-                f'predicts it, add predictions = "{objective}". Otherwise rename one of them.'
-            )
+        first, *other_objectives = read_objectives(spec)
+        for objective, _ in spec.objectives:
+            if objective in self.space.columns:
+                raise InputError(
+                    f"the objective {objective!r} is a column of the alternatives. If that column "
+                    f'predicts it, add predictions = "{objective}". Otherwise rename one of them.'
+                )
         return Problem(
             self.space,
-            objective,
-            maximize=spec.maximize is not None,
+            first.name,
+            maximize=first.maximize,
+            other_objectives=other_objectives,
             limits=split_constraints(spec.constraints, self.space.columns)[1],
             description=spec.description,
             outputs=spec.outputs,

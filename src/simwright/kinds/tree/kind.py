@@ -101,8 +101,7 @@ class TreeKind(Kind):
         space = Space(
             {"player": Choice([PLANNER, RIVAL]), "action": Choice([*self.labels, RIVALS_CHOICE])}
         )
-        objective = spec.minimize or spec.maximize or ""
-        return Problem(space, objective, bool(spec.maximize), description=spec.description)
+        return Problem(space, spec.objective, bool(spec.maximize), description=spec.description)
 
     def budget(self, setup: Setup, total: int) -> Budget:
         """With one player, give the rival half of the episodes, on the planner's seeds."""
