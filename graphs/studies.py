@@ -44,7 +44,7 @@ from simwright.runtime.folder import (
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import Setup
 from simwright.runtime.progress import CombinedProgress, Progress
-from simwright.runtime.resuming import extending_keys, reopen
+from simwright.runtime.resuming import extending_keys, relabel, reopen
 from simwright.runtime.run import Run
 from simwright.runtime.segments import begin_run, continue_run, plan_resume
 from simwright.runtime.simulator_watch import watch_simulator
@@ -165,6 +165,8 @@ def resume_steps(
         unchanged = overrides.get("budget") in (None, run.segment.budget) and not changed
         if run.status == "finished" and unchanged and overrides.get("confirm") is None:
             check_late_reply(run, reviewer)
+            if relabel(run, folder, overrides.get("labels")):
+                journal.put("study", "", run.study)
             yield NextStep(None, {})
             return publish(run, folder)
         setup, study, messages = reopen(

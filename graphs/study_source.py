@@ -15,6 +15,7 @@ from typing_extensions import TypedDict
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.core.labels import without_labels
 from simwright.graphs.reviews import ReviewNeeded
 from simwright.graphs.stepwise import Opening
 from simwright.graphs.workflow import NextStep
@@ -147,7 +148,8 @@ class StudySource:
 def _owner(setup: Setup, thread: str | None) -> str:
     """Return what a run and a call must share if the call is to continue it. A cap may differ."""
     spec, model = setup.spec, setup.spec.model
-    keys = spec.model_dump(mode="json", exclude={"model", "endpoints"})
+    keys = spec.model_dump(mode="json", exclude={"model", "endpoints", "labels"})
+    keys["variables"] = {name: without_labels(table) for name, table in keys["variables"].items()}
     history = [(row.request.design, row.values) for row in setup.history]
     cast = [(p["name"], p.get("text")) for p in setup.kind.model_settings().get("personas", [])]
     given = setup.kind.stored(), setup.prompts.stored(), dict(setup.roles.labels), cast

@@ -32,7 +32,7 @@ from simwright.graphs.toolbox.workspace import Workspace, abridged
 from simwright.runtime import amending
 from simwright.runtime.folder import locked_journal, write_atomically
 from simwright.runtime.kind import Setup, marked_kind
-from simwright.runtime.resuming import amended_keys, amended_problem, source_after
+from simwright.runtime.resuming import amended_keys, amended_problem, relabel, source_after
 from simwright.runtime.run import Run
 from simwright.runtime.segments import TooLittleBudget
 from simwright.runtime.simulators import file_and_name, fingerprints
@@ -115,6 +115,7 @@ def _apply(workspace: Workspace, call: Invocation, plan: Json, *, brief: bool) -
         workspace.shelve_baseline(path, plan["today"])
         backup = _write_study(workspace, path, keys, plan["today"])
         if run:
+            relabel(run, folder)
             amending.amend(run, call.key, changes, source_after(run, keys, plan["touched"]))
             publish(run, folder)
             advice, figures = _next_steps(run, setup, run_id)

@@ -25,7 +25,7 @@ from simwright.runtime.text_files import MAX_NESTING
 
 _ENDPOINT_KEYS = ("base_url", "api_key", "api_key_env")
 # A change to one of these tables is merged into it. Any other key's value is replaced.
-_MERGED_TABLES = ("simulator", "variables", "settings", "parameters", "outputs")
+_MERGED_TABLES = ("simulator", "variables", "settings", "parameters", "outputs", "labels")
 # Other names that models use for a variable's keys and types.
 _KEY_SYNONYMS = {
     "min": "low",

@@ -198,6 +198,7 @@ def resume(
     endpoints: list[Mapping[str, str]] | None = None,
     approximation: Callable[[Design], Any] | None = None,
     constraints: Sequence[Callable[[Design], bool] | str] | None = None,
+    labels: Mapping[str, Any] | None = None,
     scheduler: Any = None,
     accept_changes: bool = False,
     progress: ProgressOption = False,
@@ -222,6 +223,7 @@ def resume(
         endpoints: The endpoints that personas may use, as in a study file.
         approximation: The approximate function, if the run was started from Python with one.
         constraints: The functions among the run's constraints, if it has any, in their order.
+        labels: New labels and units, as under the study's key `labels`.
         scheduler: The address or the client of a Dask scheduler. Give it again on each resume.
         accept_changes: Whether to continue although the simulator has changed.
         progress: `True` shows progress on standard error. A function is called with each event.
@@ -239,8 +241,8 @@ def resume(
         raise InputError(f"accept_changes is {accept_changes!r:.60}. Give True or False.")
     overrides: dict[str, Any] = {"budget": budget, "confirm": confirm, "workers": workers}
     overrides |= {"model": model, "models": models, "endpoints": endpoints}
-    overrides |= {"approximation": approximation, "constraints": constraints}
     overrides |= {"time_limit": time_limit, "min_gain": min_gain}
+    overrides |= {"approximation": approximation, "constraints": constraints, "labels": labels}
     with show_progress(progress) as display:
         answer = resume_study(
             as_path(folder, "folder").absolute(),

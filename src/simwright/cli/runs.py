@@ -74,12 +74,14 @@ def report(folder: options.RunFolder) -> None:
     """Write a run's or an experiment's report again, even while it is running."""
     from simwright.report.page import write_report
     from simwright.runtime.folder import REPORT, read_journal
+    from simwright.runtime.resuming import relabel
     from simwright.runtime.run import NotARun, Run
 
     with read_journal(folder) as journal:
         try:
             try:
-                write_report(Run(journal), folder)
+                relabel(run := Run(journal), folder)
+                write_report(run, folder)
             except NotARun:
                 from simwright.report.experiments import page
                 from simwright.runtime.experiments.results import read_result

@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field, ModelWrapValidatorHandler, model_validator
 
+from simwright.core.labels import Labels
 from simwright.core.variables import Design
 from simwright.core.wording import Range
 
@@ -314,6 +315,7 @@ class SummaryFacts:
     confirm: int | None = field(default=None, compare=False)
     # Whether the search took its default method, and so left the `planner` nothing to plan.
     unplanned: bool = field(default=False, compare=False)
+    labels: Labels = field(default_factory=Labels, compare=False)
 
 
 class Answer(BaseModel, frozen=True):

@@ -160,7 +160,8 @@ class Builtin:
         maximize: Whether that output is maximised.
         constraints: Linear constraints, to which the study's are added.
         description: The system in a few sentences.
-        outputs: A description of each other output, by name.
+        outputs: For each output by name, a description, or a dict with its `label`, `unit` and
+            `description`.
         start: For a descent, the design to start from.
         radius: For a descent, the half-width of the sampled region, in the variables' units.
         points: For a descent, the number of designs that each call simulates.
@@ -175,7 +176,7 @@ class Builtin:
     maximize: bool = False
     constraints: Sequence[str] = ()
     description: str = ""
-    outputs: Mapping[str, str] = field(default_factory=dict)
+    outputs: Mapping[str, str | Mapping[str, str]] = field(default_factory=dict)
     start: Design | None = None
     radius: float | None = None
     points: int | None = None

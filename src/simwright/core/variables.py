@@ -41,7 +41,8 @@ class Real:
         when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
             variable is absent from the design.
         description: What the variable means.
-        unit: Its unit, such as "minutes", which helps a language model to write formulas.
+        label: What the report and the summary call it, in place of its name.
+        unit: The unit of its values, such as "minutes".
     """
 
     low: float
@@ -51,6 +52,7 @@ class Real:
     step: float | None = None
     when: str | None = None
     description: str = ""
+    label: str = ""
     unit: str = ""
 
     def __post_init__(self) -> None:
@@ -81,7 +83,8 @@ class Integer:
         when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
             variable is absent from the design.
         description: What the variable means.
-        unit: Its unit, such as "minutes", which helps a language model to write formulas.
+        label: What the report and the summary call it, in place of its name.
+        unit: The unit of its values, such as "minutes".
     """
 
     low: int
@@ -91,6 +94,7 @@ class Integer:
     step: int | None = None
     when: str | None = None
     description: str = ""
+    label: str = ""
     unit: str = ""
 
     def __post_init__(self) -> None:
@@ -129,6 +133,8 @@ class Choice:
         when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
             variable is absent from the design.
         description: What the variable means.
+        label: What the report and the summary call it, in place of its name.
+        unit: The unit of its values, such as "minutes".
     """
 
     values: Sequence[Any]
@@ -136,6 +142,8 @@ class Choice:
     ordered: bool = False
     when: str | None = None
     description: str = ""
+    label: str = ""
+    unit: str = ""
 
     def __post_init__(self) -> None:
         values, seen = _listed("values", self.values, minimum=1), set()
@@ -185,7 +193,8 @@ class Choice:
         return LabelledChoice(offered, forms=forms, **self._keywords())
 
     def _keywords(self) -> dict[str, Any]:
-        return {"ordered": self.ordered, "when": self.when, "description": self.description}
+        keys = ("ordered", "when", "description", "label", "unit")
+        return {key: getattr(self, key) for key in keys}
 
 
 @dataclass(frozen=True)
@@ -256,12 +265,16 @@ class Shares:
         when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
             variable is absent from the design.
         description: What the variable means.
+        label: What the report and the summary call it, in place of its name.
+        unit: The unit of its values, such as "minutes".
     """
 
     parts: Sequence[str]
     _: KW_ONLY
     when: str | None = None
     description: str = ""
+    label: str = ""
+    unit: str = ""
 
     def __post_init__(self) -> None:
         parts = _listed("parts", self.parts, minimum=2)
@@ -284,12 +297,16 @@ class Permutation:
         when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
             variable is absent from the design.
         description: What the variable means.
+        label: What the report and the summary call it, in place of its name.
+        unit: The unit of its values, such as "minutes".
     """
 
     items: Sequence[str | int | float]
     _: KW_ONLY
     when: str | None = None
     description: str = ""
+    label: str = ""
+    unit: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "items", _checked_items(self.items, minimum=2))
@@ -308,6 +325,8 @@ class Subset:
         when: A condition on other variables, such as `"pay == 'piece'"`. Where it is false, this
             variable is absent from the design.
         description: What the variable means.
+        label: What the report and the summary call it, in place of its name.
+        unit: The unit of its values, such as "minutes".
     """
 
     items: Sequence[str | int | float]
@@ -316,6 +335,8 @@ class Subset:
     _: KW_ONLY
     when: str | None = None
     description: str = ""
+    label: str = ""
+    unit: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "items", _checked_items(self.items, minimum=1))

@@ -139,7 +139,8 @@ class World:
         objective: The output to optimise.
         maximize: Whether that output is maximised.
         description: The world in a few sentences.
-        outputs: A description of each other output, by name.
+        outputs: For each output by name, a description, or a dict with its `label`, `unit` and
+            `description`.
         constraints: Linear constraints, as in a study file.
         environment: The environment's initial values: numbers, text, lists and dicts.
         begin: `begin(scene, rng)` returns changes to the environment before anyone moves.
@@ -155,7 +156,7 @@ class World:
     objective: str
     maximize: bool = False
     description: str = ""
-    outputs: Mapping[str, str] = field(default_factory=dict)
+    outputs: Mapping[str, str | Mapping[str, str]] = field(default_factory=dict)
     constraints: Sequence[str] = ()
     environment: Values = field(default_factory=dict)
     begin: Change | None = None

@@ -11,6 +11,7 @@ from collections.abc import Collection, Sequence
 from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
+from simwright.core.labels import without_labels
 from simwright.core.problem import Problem
 from simwright.core.variables import Choice, Shares
 from simwright.core.wording import format_real
@@ -31,7 +32,7 @@ DESCRIPTIVE_KEYS = {"description", "outputs"}
 # The journal holds these tables outside the spec, so a change to one may not show as a difference.
 _STORED_TABLES = ("history", "predictions", *TABLE_KEYS)
 _TOO_LONG_TO_QUOTE = (
-    *("description", "outputs", "causes", "mechanisms"),
+    *("description", "outputs", "labels", "causes", "mechanisms"),
     *("model", "alternatives", "personas"),
 )
 _WAITING_NOTE = "A change waits for the run to go on"
@@ -55,6 +56,10 @@ def difference(run: Run, spec: StudySpec, keys: Collection[str]) -> Json:
     """
     now, new = run.spec.model_dump(mode="json") | waiting(run), spec.model_dump(mode="json")
     changes = {key: new[key] for key in new if key in keys and new[key] != now[key]}
+    # Labels and units change nothing that the run does, and `relabel` reads them from the file.
+    changes.pop("labels", None)
+    if _unlabelled(new["variables"]) == _unlabelled(now["variables"]):
+        changes.pop("variables", None)
     kind = run.kind
     if "baseline" in changes and "variables" not in changes and kind.searches_variables:
         # A baseline's choice that is not offered may have a label, which its variable keeps.
@@ -148,6 +153,10 @@ def describe(before: Json, changes: Json) -> str:
         else:
             parts.append(f"{key} is {new}" if old is None else f"{key} is {new}, not {old}")
     return "; ".join(parts) or "the constraints are in another order"
+
+
+def _unlabelled(variables: Json) -> Json:
+    return {name: without_labels(table) for name, table in variables.items()}
 
 
 def _without_waiting_note(notes: Sequence[str]) -> list[str]:

@@ -22,6 +22,7 @@ from simwright.core.constraints import (
 )
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, closest, error_prefix, suggest
+from simwright.core.labels import merged_labels, stated_labels
 from simwright.core.problem import Builtin, Objective, Problem
 from simwright.core.rounds import CAST
 from simwright.core.skeleton import check_causes
@@ -42,6 +43,7 @@ from simwright.runtime.spec import (
     MAX_COORDINATES,
     MAX_OBJECTIVES,
     StudySpec,
+    output_descriptions,
     read_variable,
 )
 
@@ -113,11 +115,15 @@ def with_builtin_defaults(builtin: Builtin | World, spec: StudySpec) -> StudySpe
             raise InputError(f"the problem has no output {name!r}. {suggest(name, outputs)}")
     direction = "maximize" if builtin.maximize else "minimize"
     goal = {} if spec.objectives else {direction: builtin.objective}
+    descriptions = output_descriptions(builtin.outputs)
+    labels = stated_labels({"variables": builtin.variables, "outputs": builtin.outputs})
     return spec.model_copy(
         update={
             "description": spec.description or builtin.description,
             "constraints": [*builtin.constraints, *spec.constraints],
-            "outputs": {builtin.objective: "", **builtin.outputs, **spec.outputs},
+            "outputs": {builtin.objective: "", **descriptions}
+            | {name: text or descriptions.get(name, "") for name, text in spec.outputs.items()},
+            "labels": merged_labels(labels, spec.labels),
             **goal,
         }
     )

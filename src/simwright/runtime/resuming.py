@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from simwright.core.chat_models import ChatModels
 from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError
+from simwright.core.labels import LABELLED_TABLES, merged_labels, stated_labels, without_labels
 from simwright.core.model_settings import ModelSettings
 from simwright.core.problem import Problem
 from simwright.core.world import World
@@ -61,8 +62,9 @@ def reopen(
     may hold chat models under `model` and `models`, which join any that are in `chat_models`,
     and the run's functions under `approximation` and `constraints`.
     """
-    study, keys = dict(run.study), run.spec.model_dump() | (changes or {})
     overrides, chat_models = dict(overrides), chat_models or ChatModels()
+    relabel(run, folder, overrides.pop("labels", None))
+    study, keys = dict(run.study), run.spec.model_dump() | (changes or {})
     if (named := overrides.pop("models", None)) is not None:
         chat_models.add_named(named)
     approximation = overrides.pop("approximation", None)
@@ -139,6 +141,31 @@ def study_path(run: Run, folder: Path) -> Path | None:
         return None
     path = resolve_stored_paths(paths, folder)
     return path.parent.resolve() / path.name
+
+
+def relabel(run: Run, folder: Path, given: Mapping[str, Any] | None = None) -> bool:
+    """Give the run the labels and units that were edited in its study file, and those `given`.
+
+    Returns whether any have changed. Nothing is written, so the caller stores `run.study`.
+    """
+    labels = merged_labels(run.spec.labels)
+    if (path := study_path(run, folder)) and path.is_file():
+        # A file that cannot be read is reported with the other edits, and changes nothing.
+        with contextlib.suppress(InputError):
+            before = run.study.get("file_labels", stated_labels(_nested(run.study["source"])))
+            now = stated_labels(read_study_file(path)[0])
+            for name in before | now:
+                old, new = before.get(name, {}).items(), now.get(name, {}).items()
+                labels[name] = dict(labels.get(name, {}).items() - (old - new)) | dict(new - old)
+            if now != before:
+                run.study = run.study | {"file_labels": now}
+    added = validated(StudySpec, {"budget": 0, "labels": {} if given is None else given}).labels
+    labels = {name: entry for name, entry in merged_labels(labels, added).items() if entry}
+    if labels == run.spec.labels:
+        return False
+    run.spec = run.spec.model_copy(update={"labels": labels})
+    run.study = run.study | {"spec": run.study["spec"] | {"labels": labels}}
+    return True
 
 
 def amended_keys(run: Run, changes: Json) -> Json:
@@ -268,7 +295,7 @@ def _apply_file_edits(
     except InputError as error:
         return [f"The run keeps the study that it began with. {error}"], [], []
     before, now = _flat(study["source"]), _flat(source)
-    edited = [key for key in {**before, **now} if before.get(key) != now.get(key)]
+    edited = [key for key in {**before, **now} if _meaning(before, key) != _meaning(now, key)]
     applied = [key for key in edited if key in ADJUSTABLE or key.split(".")[0] in ADJUSTABLE]
     applied += [key for key in edited if _is_valid_role_model(key, before, now, keys.get("model"))]
     has_new_endpoint = "model.base_url" in now and {*applied} & {*_ENDPOINT_KEYS}
@@ -295,6 +322,16 @@ def _apply_file_edits(
     return messages, applied, ignored
 
 
+def _meaning(flat: Json, key: str) -> Any:
+    """Return the value of a flat key without any label or unit, since `relabel` takes those."""
+    value, table = flat.get(key), key.partition(".")[0]
+    if table == "labels" or key == "outputs":
+        return None
+    if table == "outputs":
+        return (value.get("description") if isinstance(value, dict) else value) or None
+    return without_labels(value) if table in LABELLED_TABLES else value
+
+
 def _is_valid_role_model(key: str, before: Json, now: Json, model: Json | None) -> bool:
     """Return whether the key holds a role's new model settings, valid and free of secrets."""
     are_tables = all(isinstance(keys.get(key), dict) for keys in (before, now))
@@ -319,3 +356,13 @@ def _flat(keys: Json) -> Json:
         is_table = isinstance(value, dict) and "." not in key
         flat |= {f"{key}.{name}": v for name, v in value.items()} if is_table else {key: value}
     return flat
+
+
+def _nested(keys: Json) -> Json:
+    """Return the tables of a study's keys, whether or not those have been made flat."""
+    tables: Json = {}
+    for key, value in _flat(keys).items():
+        table, _, name = key.partition(".")
+        if name:
+            tables.setdefault(table, {})[name] = value
+    return tables

@@ -21,6 +21,7 @@ from simwright.agents.user_prompts import restore_prompts
 from simwright.core.answer import Answer
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError
+from simwright.core.labels import Labels
 from simwright.core.problem import Problem
 from simwright.core.usage import model_usage
 from simwright.core.variables import Design
@@ -125,6 +126,11 @@ class Run:
         return self.kind.unit
 
     @property
+    def labels(self) -> Labels:
+        """The label and the unit of each variable and output."""
+        return Labels(self.spec.labels)
+
+    @property
     def spent(self) -> int:
         """How much of the budget has been spent."""
         return self.journal.tally().spent
@@ -226,7 +232,9 @@ class Run:
         notes += self.roles.notes(self.journal) if finished else []
         notes += self._note_on_failed_folders(folder) if folder and statuses["failed"] else []
         quoted = shell_quoted(folder) if folder else None
-        facts = replace(details.facts, folder=quoted, ask_and_tell=self.is_ask_and_tell)
+        facts = replace(
+            details.facts, folder=quoted, ask_and_tell=self.is_ask_and_tell, labels=self.labels
+        )
         return Answer(
             **(fields | {"summary_facts": facts}),
             **details.fields,

@@ -14,6 +14,7 @@ from simwright.core.chat_models import CHAT_MODEL, ChatModels, is_chat_model
 from simwright.core.checks import check_format
 from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError, error_prefix
+from simwright.core.labels import merged_labels, stated_labels
 from simwright.core.model_settings import merged_model_keys
 from simwright.core.world import World
 from simwright.prompts.loader import SHIPPED, PromptSet
@@ -83,8 +84,10 @@ def prepare(
         setup = _with_formulas(kind.read(study), folder, given)
         if setup.spec.model:
             setup.spec.model.chat_models.update(chat_models)
+        labels = merged_labels(setup.spec.labels, stated_labels(keys))
         setup = replace(
             setup,
+            spec=setup.spec.model_copy(update={"labels": labels}),
             path=folder / path.name if path else None,
             source=source or {},
             prompts=prompts,
@@ -161,7 +164,7 @@ def merged(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
                 else _as_study_value(setting)
                 for name, setting in value.items()
             }
-        elif key in ("model", "simulator") and isinstance(result.get(key), dict):
+        elif key in ("model", "simulator", "labels") and isinstance(result.get(key), dict):
             result[key] = _merged_table(key, result[key], _as_study_value(value))
         else:
             result[key] = _as_study_value(value)

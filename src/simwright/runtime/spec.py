@@ -20,6 +20,7 @@ from simwright.core.conditions import Predicate
 from simwright.core.errors import InputError, closest, error_prefix, suggest
 from simwright.core.formulas.proposal import Proposal
 from simwright.core.formulas.records import Recording
+from simwright.core.labels import LABEL_KEYS, LabelTable, check_label, checked_entry, stated_labels
 from simwright.core.model_settings import EndpointSettings, ModelSettings
 from simwright.core.problem import Objective
 from simwright.core.search_records import MetricWeights
@@ -98,6 +99,20 @@ def _as_objectives(value: object) -> object:
     if not all(isinstance(name, str) and name for name in names):
         raise ValueError(f'it is {value!r:.60}. Name an output, or several as in ["cost", "wait"].')
     return names if len(names) > 1 else names[0] if names else None
+
+
+def output_descriptions(outputs: Any) -> Any:
+    """Return each output's description. Any label and unit beside it are kept under `labels`."""
+    if isinstance(outputs, list):
+        return dict.fromkeys(map(str, outputs), "")
+    if not isinstance(outputs, Mapping):
+        return outputs
+    entries = {name: checked_entry(name, entry, "description") for name, entry in outputs.items()}
+    return {name: entry.get("description", "") for name, entry in entries.items()}
+
+
+def _as_labels(labels: object) -> object:
+    return stated_labels({"labels": labels}) if isinstance(labels, Mapping) else labels
 
 
 def _with_predicates(value: Any, validate: Callable[[Any], list[str]]) -> list[str]:
@@ -200,11 +215,12 @@ class StudySpec(BaseModel):
     failure_value: Number | dict[str, Number] | None = None
     """The objective that a failed replication counts as. With limits on outputs, give a table that
     has those outputs too. Worlds, calibrations and tree searches refuse it."""
-    outputs: Annotated[
-        dict[str, str],
-        BeforeValidator(lambda v: dict.fromkeys(map(str, v), "") if isinstance(v, list) else v),
-    ] = {}
-    """The simulator's other outputs: a list of names, or a table of their descriptions."""
+    outputs: Annotated[dict[str, str], BeforeValidator(output_descriptions)] = {}
+    """The simulator's outputs: a list of names, or a table that gives each a description, or a
+    table with its `label`, `unit` and `description`."""
+    labels: Annotated[LabelTable, BeforeValidator(_as_labels)] = {}
+    """For any name, such as a column of `alternatives`: its label, or a table with its `label` and
+    `unit`. They replace those of a variable, an output or a built-in problem."""
     metric_weights: MetricWeights | Literal["learned"] = MetricWeights()
     """How rehearsal scores a schedule: a table of weights, or `"learned"`."""
     simulator: SimulatorSpec = SimulatorSpec()
@@ -370,7 +386,9 @@ def _parse_variable(name: str, table: Any) -> Variable:
     for key, value in keys.items():
         if key not in fields:
             raise InputError(f"unknown key 'variables.{name}.{key}'. {suggest(str(key), fields)}")
-        if key in ("description", "unit") and not isinstance(value, str):
+        if key in LABEL_KEYS:
+            check_label(f"variables.{name}.{key}", value)
+        if key == "description" and not isinstance(value, str):
             raise InputError(f"variables.{name}.{key} is {value!r}. Give text.")
         if (
             key not in ("description", "when")
@@ -388,9 +406,10 @@ def _parse_variable(name: str, table: Any) -> Variable:
 
 
 def write_variable(variable: Variable) -> dict[str, Any]:
-    """Return the table that `read_variable` reads."""
+    """Return the table that `read_variable` reads. A run keeps the label under `labels`."""
     type_name = next(name for name, cls in VARIABLE_TYPES.items() if isinstance(variable, cls))
     table = {"type": type_name, **dataclasses.asdict(variable)}
+    del table["label"]
     for key in ("unit", "step", "ordered", "when"):
         if not table.get(key):
             table.pop(key, None)

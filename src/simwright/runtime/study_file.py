@@ -12,6 +12,7 @@ from typing import Any
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.core.labels import LABEL_KEYS
 from simwright.core.model_settings import ModelSettings
 from simwright.core.registry import builtin_methods, find_method, find_problem
 from simwright.runtime.kind import marked_kind
@@ -21,7 +22,7 @@ from simwright.runtime.text_files import read_toml, stated_encoding
 # The keys that are written as tables with a heading.
 TOML_TABLES = (
     *("simulator", "variables", "causes", "mechanisms"),
-    *("settings", "model", "parameters", "tree"),
+    *("settings", "model", "parameters", "tree", "labels"),
 )
 _INLINE_TABLES = ("baseline", "outputs", "metric_weights", "start", "agents", "contexts")
 # The tables whose entries each define a variable.
@@ -86,7 +87,9 @@ def _is_top_level(keys: Json, at: list[str], key: str, value: Any) -> bool:
     if at in (["baseline"], ["start"]):
         return not (isinstance(keys.get("variables"), dict) and key in keys["variables"])
     if at == ["outputs"]:
-        return not isinstance(value, str) or key in _NOT_OUTPUTS
+        return not _describes_output(value) or key in _NOT_OUTPUTS
+    if at == ["labels"]:
+        return not _describes_output(value) or key in (*_NOT_OUTPUTS, "description")
     if at == ["model"]:
         return key not in ModelSettings.model_fields
     if at[0] == "settings" and at[1:]:
@@ -104,6 +107,11 @@ def _is_top_level(keys: Json, at: list[str], key: str, value: Any) -> bool:
         with contextlib.suppress(InputError):
             return key not in inspect.signature(find_problem(name)).parameters
     return not (at[0] in _VARIABLE_TABLES and key == "description")
+
+
+def _describes_output(value: object) -> bool:
+    keys = {*LABEL_KEYS, "description"}
+    return isinstance(value, str) or (isinstance(value, dict) and keys.issuperset(value))
 
 
 def _is_encoding(value: object) -> bool:

@@ -42,7 +42,7 @@ _REFUSED_KEYS = {
     "history": "A search learns from its own simulations.",
     "baseline": "To compare with another policy, set tree.rival.",
     "confirm": "Every episode estimates the planner. For more of them, raise the budget.",
-    "outputs": "Remove it.",
+    "outputs": "A game has only its total. To give that a label or a unit, use labels.",
     "settings": "The search's settings belong in [tree].",
     **PLANNING_KEYS,
 }

@@ -29,6 +29,8 @@ from typing import Any
 
 import cloudpickle
 
+from simwright.core.variables import Variable
+from simwright.core.world import World
 from simwright.runtime.execution.file_use import absolute, is_library_file, is_simwright_file
 
 # A dict or an object with more members than this, or further down, is one part as a whole.
@@ -40,6 +42,8 @@ MAX_VALUES = 200_000
 # Longer texts are not taken for the names of files.
 _MAX_PATH_CHARS = 255
 
+# These attributes of a variable or a world say how to show results, and cannot change them.
+_DISPLAY_ONLY = ("label", "unit", "outputs")
 _SCALARS = {type(None), bool, int, float, complex, bytes, range}
 _Members = list[tuple[str, Any]]
 
@@ -279,7 +283,10 @@ class CallableParts:
             return "wrapper", [("function", wrapped)]
         if _is_user_defined(kind) or package == "simwright":
             if not isinstance(value, tuple | list) and hasattr(value, "__dict__"):
-                return "object", members + _attributes(kind, vars(value))
+                state = vars(value)
+                if isinstance(value, Variable | World):
+                    state = {name: v for name, v in state.items() if name not in _DISPLAY_ONLY}
+                return "object", members + _attributes(kind, state)
         else:
             # What cannot be pickled is a live resource, such as a pool or a connection.
             cloudpickle.dumps(value)
