@@ -48,6 +48,7 @@ def replicate(
             if request not in requests[first:]:
                 requests.append(request)
         offsets.append([requests.index(request, first) for request in group])
+    run.stopping.confirming_designs = max(offsets[0]) + 1 if offsets else 1
     end = run.driver.evaluate(key, requests, start)
     results = list(run.driver.results_by_position(start, end).values())
     offsets = [group for group in offsets if start + max(group) < end]

@@ -7,7 +7,7 @@ from simwright.core.problem import Problem
 from simwright.core.usage import format_cost
 from simwright.core.wording import counted
 from simwright.runtime.kind import Setup
-from simwright.runtime.spec import BUDGET_WITH_TIME_LIMIT, StudySpec
+from simwright.runtime.spec import StudySpec
 
 
 def describe_goal(problem: Problem, over: str = "") -> str:
@@ -26,8 +26,7 @@ def describe_budget(total: int, shares: Mapping[str, int], unit: str = "replicat
 
 def describe_limits(spec: StudySpec, shares: Mapping[str, int]) -> list[str]:
     """State the budget, unless time alone bounds the run, and the rules that may end it sooner."""
-    has_budget = not (spec.time_limit and spec.budget == BUDGET_WITH_TIME_LIMIT)
-    lines = [describe_budget(spec.budget, shares)] if has_budget else []
+    lines = [describe_budget(spec.budget, shares)] if spec.has_budget else []
     if spec.time_limit:
         lines.append(f"Time limit {spec.time_limit:g} s, which includes the confirmation.")
     if spec.min_gain:

@@ -61,7 +61,7 @@ class ActiveRun:
         self.search_end = self.segment.start + self.budget.search
         self.informed = self.problem
         settings = self.structured if "min_gain" in setup.kind.stopping_keys else None
-        self.stopping = Stopping(setup, driver, self.budget, settings)
+        self.stopping = Stopping(setup, driver, self.budget, settings, self.note)
         self.roles, self.reviewer = setup.roles, Reviewer()
 
     def context(self, *path: str | int) -> CallContext:

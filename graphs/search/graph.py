@@ -168,6 +168,10 @@ def weigh_rehearsal(run: ActiveRun, state: SearchState) -> SearchState:
         # Plan for the replications that there is time for. `search` goes on if more will fit.
         run.search_end = run.once("affordable end", "", int, run.stopping.affordable_end)
         moved = _advanced(run, state, position)
+        left = run.search_end - position
+        if run.search_end < _last_position(run) and left < MIN_TO_ADAPT:
+            run.note("no time", "The time limit leaves too little of the search to rehearse it.")
+            return moved | {"rehearse": False}
     if reason := rehearsal_steps.reason_to_skip(run, position):
         run.note(
             "rehearsal skipped",

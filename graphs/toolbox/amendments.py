@@ -186,7 +186,8 @@ def _next_steps(run: Run, setup: Setup, run_id: str) -> tuple[list[str], Json]:
     except TooLittleBudget as error:
         shortfall = max(error.least - spec.budget, 1)
         return [*lines, str(error)], {"run": run_id, "more_budget_needed": shortfall}
-    lines.append(f"It has {spec.budget - spent} {run.unit}s left. Use resume_run.")
+    left = f"{spec.budget - spent} {run.unit}s" if spec.has_budget else f"{spec.time_limit:g} s"
+    lines.append(f"It has {left} left. Use resume_run.")
     return lines, {"run": run_id, "left": spec.budget - spent}
 
 

@@ -48,9 +48,10 @@ class StartRun(ToolAction):
         keys = read_study_file(path := workspace.find_study(self.study))[0]
         heading = f"Start a run of {workspace.id_of(path)}.{_pause_notice(self.stop_after)}"
         if unapproved := workspace.approval_to_load(path, keys):
-            return unapproved.after(
-                heading, f"It may spend a budget of {keys.get('budget')!r:.20}."
-            )
+            cost = f"It may spend a budget of {keys.get('budget')!r:.20}."
+            if "budget" not in keys and "time_limit" in keys:
+                cost = f"It may run for {keys['time_limit']!r:.20} s."
+            return unapproved.after(heading, cost)
         setup = _load_runnable(workspace, path)
         lines = [heading, *describe_plan(setup)]
         if setup.spec.workers > 1:
@@ -94,9 +95,13 @@ class _Continuation(ToolAction):
             if run.status == "finished" and not (waiting or changes.keys() - {"model"}):
                 return None
             spent, budget = run.spent, changes.get("budget", _latest_budget(run))
+            limit = (run.spec.model_dump() | waiting | changes)["time_limit"]
+            bounds = run.spec.model_copy(update={"budget": budget, "time_limit": limit})
+            extent = f" to {budget}, which spends up to {max(budget - spent, 0)} more"
+            extent = extent * bounds.has_budget + (f", for up to {limit:g} s" if limit else "")
             lines = [
-                f"Continue {run_id} from {spent} {run.unit}s to {budget}, which spends up to "
-                f"{max(budget - spent, 0)} more.{_pause_notice(self.stop_after)}"
+                f"Continue {run_id} from {spent} {run.unit}s{extent}."
+                + _pause_notice(self.stop_after)
             ]
             if only_confirms := _only_confirms(changes):
                 lines = [
@@ -110,10 +115,10 @@ class _Continuation(ToolAction):
             if unapproved := workspace.approval_to_resume(run, folder):
                 return unapproved.after(*lines)
             setup, notes = runs.reopen_run(workspace, run, folder, changes, accept_changes=accept)
-            segment = runs.upcoming_segment(run, setup, waiting)
+            segment = runs.upcoming_segment(run, setup, waiting | _new_time_limit(changes))
             if only_confirms:
                 lines.append(f"With any baseline, that spends {segment.size if segment else 0}.")
-            elif segment:
+            elif segment and bounds.has_budget:
                 # A later segment may be too short to be described as a study of its kind.
                 with contextlib.suppress(InputError):
                     spec = setup.spec.model_copy(update={"budget": segment.size})
@@ -163,9 +168,12 @@ class ResumeRun(_Continuation):
 
 
 class ExtendRun(_Continuation):
-    """Give a finished or paused run more budget and continue it. It keeps all its results."""
+    """Give a finished or paused run more budget or time and continue it. It keeps its results."""
 
     more: int | None = Field(None, ge=1, le=MAX_BUDGET, description="how many replications to add")
+    seconds: float | None = Field(
+        None, gt=0, allow_inf_nan=False, description="how long to go on, as a new time limit"
+    )
     confirm: int | None = Field(
         None,
         ge=2,
@@ -175,20 +183,22 @@ class ExtendRun(_Continuation):
     )
 
     def changes(self, run: Run) -> Json:
-        """Return the new budget, the size of the confirmation, or both."""
-        if not (self.more or self.confirm):
+        """Return whichever are new of the budget, the time limit and the confirmation's size."""
+        if not (self.more or self.seconds or self.confirm):
             raise InputError(
                 "Give more to search further, or confirm to estimate the answer again."
             )
-        confirm = {"confirm": self.confirm} if self.confirm else {}
+        changes: Json = {"confirm": self.confirm} if self.confirm else {}
+        if self.seconds:
+            changes["time_limit"] = self.seconds
         if self.more:
             # What an early stop left of the budget is not what the user asks to add to.
             ended_early = run.status == "finished" and run.stopped_by
             budget = run.spent if ended_early else _latest_budget(run)
-            return {"budget": budget + self.more, **confirm}
-        if amending.waiting(run).keys() - amending.DESCRIPTIVE_KEYS:
+            return {"budget": budget + self.more, **changes}
+        if not self.seconds and amending.waiting(run).keys() - amending.DESCRIPTIVE_KEYS:
             raise InputError("The study has changed, so the run must search again. Give more.")
-        return confirm
+        return changes
 
 
 class PauseRun(ToolAction):
@@ -298,6 +308,11 @@ def _latest_budget(run: Run) -> int:
 
 def _only_confirms(changes: Json) -> bool:
     return changes.keys() == {"confirm"}
+
+
+def _new_time_limit(changes: Json) -> Json:
+    """Return the change of the time limit, if any. It begins a segment, as a new budget does."""
+    return {key: value for key, value in changes.items() if key == "time_limit"}
 
 
 def _pause_notice(stop_after: int | None) -> str:

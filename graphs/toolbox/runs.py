@@ -91,8 +91,8 @@ def run_status(workspace: Workspace, folder: Path) -> ToolOutput:
         if running:
             spent, phase = run.spent, f" {status['phase']}." if "phase" in status else ""
             return ToolOutput(
-                f"{name} is running: {spent} of {budget} {run.unit}s are done.{phase} To wait for "
-                "it, give run_status some seconds as wait.",
+                f"{name} is running: {run.describe_spent()} {run.unit}s are done.{phase} To wait "
+                "for it, give run_status some seconds as wait.",
                 {"run": name, "status": "running", "evaluations": spent, "budget": budget},
             )
         output = answer_output(workspace, folder, run.answer(folder))

@@ -287,7 +287,7 @@ class Workspace:
         for index, name in enumerate(runs[:_MAX_RUNS_OPENED]):
             with contextlib.suppress(InputError), Run.open(folder := self.find_run(name)) as run:
                 status = "running" if self.is_running(folder) else run.status
-                runs[index] += f" ({status}, {run.spent} of {run.segment.budget} spent)"
+                runs[index] += f" ({status}, {run.describe_spent()} spent)"
         files = sorted(path for path in self.folder.iterdir() if not path.name.startswith("."))
         groups = {
             "Studies": studies or ["none yet"],

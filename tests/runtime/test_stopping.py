@@ -17,7 +17,9 @@ from simwright.core.space import Space
 from simwright.runtime import clock, driver, stopping
 from simwright.runtime.execution import in_process
 from simwright.tools.confirmation.remaining_gain import plausible_gain
+from support.commands import without_report
 from support.simulated_clock import SimulatedWorkers
+from support.toolbox import CLINIC, STUDY, User
 
 VARIABLES = {"x": sw.Real(0, 1)}
 QUICK = {"minimize": "cost", "method": "random"}
@@ -25,6 +27,12 @@ QUICK = {"minimize": "cost", "method": "random"}
 
 def bowl(design, seed):
     return 10 * (design["x"] - 0.3) ** 2 + random.Random(seed).gauss(0, 0.1)
+
+
+@pytest.fixture(autouse=True)
+def _no_report():
+    with without_report():
+        yield
 
 
 @pytest.fixture
@@ -94,7 +102,7 @@ def test_a_resume_counts_the_time_so_far_and_repeats_the_stop(world, tmp_path):
 
 
 def test_busy_workers_end_near_the_limit_and_lose_nothing_in_an_interruption(tmp_path):
-    keys = {"minimize": "cost", "workers": 4, "time_limit": 9000, "out": tmp_path}
+    keys = QUICK | {"workers": 4, "time_limit": 9000, "out": tmp_path}
 
     def minutes(job, outcome):
         return 300 * random.Random(job.seed).uniform(0.5, 1.5)
@@ -118,12 +126,57 @@ def test_an_ample_limit_changes_nothing_and_a_short_one_is_reported(world):
     assert any("over its time limit" in note for note in answer.notes)
 
 
+def test_a_limit_that_is_too_short_is_announced_before_it_is_far_exceeded(world):
+    warned_at = []
+
+    def progress(event):
+        if "an answer needs at least 45 replications" in event.get("text", ""):
+            warned_at.append(world.calls)
+
+    listed = [{"x": x / 20} for x in range(20)]
+    sw.select(world.simulate, listed, minimize="cost", time_limit=600, progress=progress)
+    assert warned_at == [2]
+
+
+def test_a_slow_first_replication_does_not_end_the_search(world):
+    def compiles_first(design, seed):
+        world.seconds += 2000 * (not world.calls)
+        return world.simulate(design, seed)
+
+    answer = sw.optimize(compiles_first, VARIABLES, time_limit=5000, **QUICK)
+    assert 4500 < world.seconds < 5100
+    assert answer.evaluations - answer.estimate.replications > 30
+
+
+def test_a_limit_leaves_out_a_rehearsal_that_has_nothing_left_to_plan(world):
+    answer = sw.optimize(
+        world.simulate, VARIABLES, minimize="cost", planning="thorough", time_limit=3400
+    )
+    assert 3000 < world.seconds < 3500
+    assert any("too little of the search to rehearse" in note for note in answer.notes)
+
+
+def test_the_study_tools_give_a_run_the_same_time_again(tmp_path):
+    (tmp_path / "clinic.py").write_text(CLINIC)
+    (tmp_path / "clinic.toml").write_text(STUDY)
+    user, spent = User(tmp_path, simulators=["clinic.toml"]), [0]
+    user("amend_study", more={"time_limit": 3000, "budget": None, "workers": 2, "method": "ga"})
+    for tool, arguments in (("start_run", {}), ("extend_run", {"seconds": 3000})):
+        workers = SimulatedWorkers(lambda job, outcome: 200)
+        with workers.installed(), workers.keeping_time():
+            output = user(tool, **arguments)
+        assert 2700 < workers.now <= 3000
+        spent.append(spent[-1] + len(workers.finished))
+        assert (output.data["status"], output.data["evaluations"]) == ("finished", spent[-1])
+
+
 @pytest.mark.parametrize("keys", [{}, {"confidence": 0.95, "tolerance": 1e-4}])
 def test_a_selection_obeys_the_limit(world, keys):
     listed = [{"x": x} for x in (0.1, 0.3, 0.9)]
     answer = sw.select(world.simulate, listed, minimize="cost", time_limit=3000, **keys)
     assert 2700 < world.seconds < 3100
     assert (answer.design, answer.stopped_by) == ({"x": 0.3}, "time_limit")
+    assert ("No guarantee: the time ended" in sw.summarize(answer)) == bool(keys)
 
 
 def test_ask_and_tell_counts_the_time_between_calls(world):

@@ -46,7 +46,12 @@ def waiting(run: Run) -> Json:
         if amendment[SEGMENT] is None:
             changes |= amendment["after"]
     now = run.spec.model_dump(mode="json")
-    return {key: value for key, value in changes.items() if value != now[key]}
+    # A time limit that is given again grants that much more time.
+    return {
+        key: value
+        for key, value in changes.items()
+        if value != now[key] or (key == "time_limit" and value)
+    }
 
 
 def difference(run: Run, spec: StudySpec, keys: Collection[str]) -> Json:
@@ -146,6 +151,8 @@ def describe(before: Json, changes: Json) -> str:
                 parts.append(f"the objective is to {key} {new}")
         elif new is None:
             parts.append(f"{key} is taken out")
+        elif key == "time_limit":
+            parts.append(f"it may run for {new:g} s more")
         elif key in _TOO_LONG_TO_QUOTE:
             parts.append(f"new {key}")
         elif isinstance(new, dict):

@@ -35,6 +35,15 @@ class Pace(NamedTuple):
         return math.ceil(count / self.width) * self.width * self.each
 
 
+class _Ask(NamedTuple):
+    """An ask's first position and time, and the driver's totals by then."""
+
+    position: int
+    time: float
+    seconds_waited: float
+    spent: int
+
+
 class Clock:
     """The running time of a segment, over all of the processes that have worked on it.
 
@@ -51,9 +60,10 @@ class Clock:
         self._key = f"{driver.run.segment.index}/"
         self._stored = driver.run.journal.get(CLOCK, self._key) or {}
         self._saved = -math.inf
-        # For each recent ask: its first position, its time, and how long the driver had waited for
-        # the simulator by then, for how many results.
-        self._asks: deque[tuple[int, float, float, int]] = deque(maxlen=self._window)
+        self._asks: deque[_Ask] = deque(maxlen=self._window)
+        # The positions of each worker's first replication in this process. Those often pay for
+        # loading or compiling the simulator, so they set the pace only until a later one has ended.
+        self._warm_up = range(0)
 
     def elapsed(self) -> float:
         """Return the seconds that count against the limit."""
@@ -64,7 +74,8 @@ class Clock:
     def note_ask(self) -> None:
         """Take note that the driver is about to ask for new replications."""
         driver, now = self._driver, time.monotonic()
-        self._asks.append((driver.position, now, driver.seconds_waited, driver.spent))
+        self._warm_up = self._warm_up or range(driver.position, driver.position + self._workers)
+        self._asks.append(_Ask(driver.position, now, driver.seconds_waited, driver.spent))
         if self._is_external and not self._stored:
             self._stored = {"began": time.time()}
             driver.run.journal.put(CLOCK, self._key, self._stored)
@@ -77,7 +88,9 @@ class Clock:
         driver = self._driver
         positions = range(max(driver.position - self._window, 0), driver.position)
         rows = (driver.rows.get(position) for position in positions)
-        seconds = sorted(row.seconds for row in rows if row and row.status != "pending")
+        ended = [row for row in rows if row and row.status != "pending"]
+        later = [row for row in ended if row.position not in self._warm_up]
+        seconds = [row.seconds for row in later or ended]
         if self._is_external:
             told = driver.position - driver.run.segment.start - len(self._running())
             return Pace(self.elapsed() / told, 0.0, 1, overlap=False) if told else None
@@ -90,9 +103,10 @@ class Clock:
         times = sorted([*seconds, *ages])
         drain = max(mean, statistics.fmean(times[-math.ceil(len(times) / self._workers) :]))
         # The time spent waiting also shows a cluster's delays, and a batch's idle workers.
+        first = next((ask for ask in self._asks if ask.position >= self._warm_up.stop), None)
         waited = None
-        if self._asks and (count := driver.spent - self._asks[0][3]):
-            waited = (driver.seconds_waited - self._asks[0][2]) / count
+        if first and (count := driver.spent - first.spent):
+            waited = (driver.seconds_waited - first.seconds_waited) / count
         each = max(mean / self._workers, waited or 0.0)
         if waited is None and self._workers > 1 and not driver.overlaps:
             each = drain / self._workers
@@ -108,5 +122,5 @@ class Clock:
 
     def _age(self, position: int) -> float:
         """Return how long ago a replication was asked for, or else the earliest recent one."""
-        earlier = (at for first, at, _, _ in reversed(self._asks) if first <= position)
-        return time.monotonic() - next(earlier, self._asks[0][1] if self._asks else self._started)
+        earlier = (ask.time for ask in reversed(self._asks) if ask.position <= position)
+        return time.monotonic() - next(earlier, self._asks[0].time if self._asks else self._started)

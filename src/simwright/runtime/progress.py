@@ -211,20 +211,24 @@ class _TerminalProgress(Progress):
 
     def __init__(self, bars: "rich.progress.Progress") -> None:
         self._bars, self._label, self._count = bars, "", (0, 0)
-        self._task = bars.add_task("Starting", total=None)
+        self._task, self._has_budget = bars.add_task("Starting", total=None), True
+
+    def follow(self, run: "Run") -> None:
+        self._has_budget = run.spec.has_budget
 
     def say(self, text: str) -> None:
         self._bars.console.print(printable(text), markup=False, highlight=False, soft_wrap=True)
 
     def phase(self, label: str) -> None:
         if label != self._label and self._bars.disable:
-            self.say(f"[{self._count[0]}/{self._count[1]}] {label}")
+            done, budget = self._count
+            self.say(f"[{done}/{budget}] {label}" if self._has_budget else f"[{done}] {label}")
         self._label = label
         self._bars.update(self._task, description=printable(label))
 
     def spent(self, done: int, budget: int) -> None:
         self._count = done, budget
-        self._bars.update(self._task, completed=done, total=budget)
+        self._bars.update(self._task, completed=done, total=budget if self._has_budget else None)
 
 
 def check_progress(option: object) -> None:

@@ -208,6 +208,10 @@ class Run:
         """`finished`, `failed` or `paused`. A run that left no answer counts as paused."""
         return str(self._stored_answer().get("status", "paused"))
 
+    def describe_spent(self) -> str:
+        """Return such as `12 of 80`, or only `12` if time alone bounds the run."""
+        return f"{self.spent} of {self.segment.budget}" if self.spec.has_budget else f"{self.spent}"
+
     @property
     def stopped_by(self) -> str | None:
         """The key that ended the latest search or its confirmation early, if any did."""

@@ -283,6 +283,11 @@ class StudySpec(BaseModel):
         """The batch of a new run. It has none if several workers are to be kept busy."""
         return self.batch or (None if self.workers > 1 else 1)
 
+    @property
+    def has_budget(self) -> bool:
+        """Whether the study gives a budget, and is not bounded by its time limit alone."""
+        return not (self.time_limit and self.budget == BUDGET_WITH_TIME_LIMIT)
+
     @model_validator(mode="before")
     @classmethod
     def _default_budget(cls, keys: Any) -> Any:

@@ -10,6 +10,7 @@ until the limit. No replication is abandoned, since dropping the slow ones would
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import asdict, replace
 
 from simwright.core.budget import MIN_CONFIRM, MIN_RACE, MIN_SEARCH, Budget
@@ -25,7 +26,9 @@ from simwright.tools.structured.settings import StructuredSettings
 _GAIN_CHECK = "gain check"
 _SEARCH_PHASES = ("explore", "search")
 # Writing the answer and the report takes about this many seconds, or this share of a short limit.
-_REPORT_SECONDS, _REPORT_SHARE = 1.0, 0.04
+_REPORT_SECONDS, _REPORT_SHARE = 3.0, 0.05
+# The user is told if a run takes, or is expected to take, this many times its limit.
+_CLEARLY_LATE = 1.1
 # The rest of the run can only be estimated, so it aims to end this share before the limit.
 _MARGIN = 0.01
 # Choosing the finalists and reviewing the run each fit a model. One fit is timed when this share of
@@ -43,19 +46,27 @@ class Stopping:
     """The stopping rules of one segment, whose shares of the budget are `budget`.
 
     `settings` are for the model of the results. They are None if the kind of study fits none.
+    `note` shows the user a text, once for each key.
 
     Attributes:
         least_search: The replications that the search needs, however short the time is.
+        confirming_designs: How many designs run on each confirming seed.
     """
 
     def __init__(
-        self, setup: Setup, driver: Driver, budget: Budget, settings: StructuredSettings | None
+        self,
+        setup: Setup,
+        driver: Driver,
+        budget: Budget,
+        settings: StructuredSettings | None,
+        note: Callable[[str, str], None],
     ) -> None:
         self._setup, self._driver, self._budget, self._settings = setup, driver, budget, settings
         segment, spec = driver.run.segment, setup.spec
         self._start, self._end = segment.start, segment.start + segment.size
         self._limit, self._min_gain = spec.time_limit, spec.min_gain
-        self.least_search = MIN_SEARCH
+        self._note, self._has_warned = note, False
+        self.least_search, self.confirming_designs = MIN_SEARCH, self._group
         # The record of the search's early end, once the workflow has come that far.
         self.search_stop: Json | None = None
         # A segment that only confirms was given its number of replications.
@@ -132,7 +143,7 @@ class Stopping:
     def overrun(self) -> str:
         """Return a sentence on the time limit if the run has clearly passed it."""
         limit = self._limit if self.is_active else None
-        if not limit or (seconds := self._clock.elapsed()) <= (1 + 2 * _REPORT_SHARE) * limit:
+        if not limit or (seconds := self._clock.elapsed()) <= _CLEARLY_LATE * limit:
             return ""
         return (
             f"The run took {seconds:,.1f} s, which is over its time limit of {limit:g} s. No "
@@ -176,7 +187,11 @@ class Stopping:
         self._driver.run.journal.put(kind, f"{self._driver.run.segment.index}/{key}", value)
 
     def _reason_to_end_search(self) -> str | None:
-        if self._driver.position - self._start < self.least_search:
+        missing, spec = self._start + self.least_search - self._driver.position, self._setup.spec
+        # Several workers pass the least search in their first round.
+        if missing >= -(spec.batch or spec.workers):
+            self._warn_if_too_short(max(missing, 0))
+        if missing > 0:
             return None
         if self._min_gain and self._has_settled(self._min_gain):
             self._judge_tail()
@@ -191,6 +206,29 @@ class Stopping:
                 self._judge_tail()
         return "time_limit" if self._search_seconds_left(pace) < 0 else None
 
+    def _warn_if_too_short(self, missing: int) -> None:
+        """Say at once if the search's `missing` replications and a confirmation will not fit."""
+        if self._has_warned or not self._limit or (pace := self._clock.pace()) is None:
+            return
+        confirming = self._least_confirmation * self._group
+        expected = self._clock.elapsed() + pace.seconds(missing) + pace.seconds(confirming)
+        # One replication alone may have been slow because the simulator had to load.
+        if expected > _CLEARLY_LATE * self._limit and self._driver.spent - self._start > 1:
+            self._has_warned = True
+            needed = counted(self.least_search + confirming, self._driver.run.unit)
+            self._note(
+                "short limit",
+                f"Warning: an answer needs at least {needed}. At the pace of the first ones, "
+                f"that takes about {expected:,.0f} s, and the time limit is {self._limit:g} s.",
+            )
+
+    @property
+    def _least_confirmation(self) -> int:
+        """The fewest seeds that confirm the winner, however short the time is."""
+        if not self._budget.confirm:
+            return 0
+        return self._setup.spec.confirm or MIN_CONFIRM
+
     def _is_out_of_time(self, phase: str) -> bool:
         """Return whether the race or the confirmation has used its part of the time."""
         done = self._driver.position - self._call_start
@@ -202,19 +240,22 @@ class Stopping:
             return done >= MIN_RACE and self._seconds_left(pace, 1) < needed
         if phase != "confirm" or self._setup.spec.confirm is not None:
             return False
-        is_between_groups = done % self._group == 0 or (pace.width > 1 and not pace.overlap)
-        has_enough = done >= MIN_CONFIRM * self._group
-        return has_enough and is_between_groups and self._seconds_left(pace, self._group) < 0
+        designs = self.confirming_designs
+        is_between_seeds = done % designs == 0 or (pace.width > 1 and not pace.overlap)
+        has_enough = done >= self._least_confirmation * designs
+        return has_enough and is_between_seeds and self._seconds_left(pace, designs) < 0
 
     @property
     def _group(self) -> int:
-        """The replications on each confirming seed: the winner's, and any baseline's."""
+        """The replications that the budget plans for each confirming seed."""
         return 2 if self._budget.baseline else 1
 
     def _seconds_left(self, pace: Pace, count: int) -> float:
         """Return the time that would be left after `count` more replications, and those running."""
         assert self._limit, "only a study with a time limit counts its time"
-        reserve = min(_REPORT_SECONDS, _REPORT_SHARE * self._limit) + _MARGIN * self._limit
+        reserve = _MARGIN * self._limit
+        if self._driver.run.journal.folder:
+            reserve += min(_REPORT_SECONDS, _REPORT_SHARE * self._limit)
         running = pace.seconds(count + self._clock.running())
         return self._limit - reserve - self._clock.elapsed() - running
 
@@ -245,10 +286,10 @@ class Stopping:
     def _time_a_fit(self, limit: float) -> None:
         if self._settings is None or self._driver.evaluator.is_external:
             return
-        from simwright.tools.confirmation.remaining_gain import plausible_gain
+        from simwright.tools.confirmation.finalists import finalists
 
         started = time.monotonic()
-        plausible_gain(self._setup.problem, self._driver.results(), self._settings)
+        finalists(self._setup.problem, self._driver.results(), 1, None, self._settings)
         self._fit_seconds = min(_FIT_GROWTH * (time.monotonic() - started), _MAX_FIT_SHARE * limit)
 
     def _judge_tail(self) -> None:

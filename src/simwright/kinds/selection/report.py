@@ -49,7 +49,7 @@ class SelectionPresenter(Presenter):
             if answer.feasible is None:
                 lines.append("There is also no verdict on the limits.")
         lines += [*map(summary.verdict_line, answer.constraints), summary.feasibility_line(answer)]
-        lines += [summary.gain_line(answer), _confidence_line(selection)]
+        lines += [summary.gain_line(answer), _confidence_line(selection, answer.stopped_by)]
         if next_best := [_rival_text(rival) for rival in rivals if rival.mean is not None]:
             lines.append(f"Next best: {', '.join(next_best)}.")
         return lines
@@ -75,7 +75,7 @@ class SelectionPresenter(Presenter):
         values = {
             "design": answer.design and _cell_texts(answer.design),
             "baseline": baseline,
-            "confidence_line": _confidence_line(selection) if selection else "",
+            "confidence_line": _confidence_line(selection, answer.stopped_by) if selection else "",
             "mean_text": _mean_text,
             "size": len(order),
             "leaders": [(standing, _cell_texts(standing.design)) for standing in leaders],
@@ -110,7 +110,7 @@ class SelectionPresenter(Presenter):
         return leader_so_far(self.run)
 
 
-def _confidence_line(selection: SelectionAnswer) -> str:
+def _confidence_line(selection: SelectionAnswer, stopped_by: str | None) -> str:
     """State the guarantee, the rows that are still in, or the probability of correct selection."""
     if guarantee := selection.guarantee:
         claim = (
@@ -129,9 +129,10 @@ def _confidence_line(selection: SelectionAnswer) -> str:
         rows = ", ".join(map(str, guarantee.still_in[:MAX_ROWS]))
         if guarantee.remaining > MAX_ROWS:
             rows += f" and {guarantee.remaining - MAX_ROWS:,} more"
+        ended, more = ("time", "a time_limit") if stopped_by else ("budget", "a higher budget")
         return (
-            f"No guarantee: the budget ended before the pick was shown to be {claim}. "
-            f"Still in, best first: rows {rows}. To go on, resume with a higher budget."
+            f"No guarantee: the {ended} ended before the pick was shown to be {claim}. "
+            f"Still in, best first: rows {rows}. To go on, resume with {more}."
         )
     if (pcs := selection.estimated_probability) is None:
         return ""

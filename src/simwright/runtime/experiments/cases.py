@@ -107,6 +107,8 @@ def _read_study(path: Path, spec: ExperimentSpec) -> tuple[ExperimentCase, list[
         setup = prepare(keys, path=path, notes=notes)
         if not isinstance(setup.kind, VariableSearch):
             raise InputError("only a search of a simulator is planned. Name a study of that kind.")
+        if not setup.spec.has_budget:
+            raise InputError("a schedule is planned for a budget, and the study has none. Add one.")
         rows = _stored_rows(setup.history) or _sample_rows(setup, spec)
         if len(rows) < MIN_ROWS:
             fix = "Raise rows." if setup.simulator and not setup.history else "Give it a history."
