@@ -5,11 +5,12 @@
 
 Run times are lognormal with sigma 1, and the budget is 400. `picks` runs on a simulated clock, on
 which the coordinator's own processor time also passes, so the machine's load hardly matters. `wall`
-has real workers that sleep, and needs a quiet machine and the `bench` extra.
+has real workers that sleep, and needs the `bench` extra. A busy machine lowers its figures.
 """
 
 import contextlib
 import math
+import os
 import random
 import statistics
 import sys
@@ -92,9 +93,9 @@ def picks(seeds=20, *problems):
     print_table([*header, "Error of the estimate"], lines)
 
 
-def sleeping(log, median, design, seed):
+def sleeping(log, design, seed):
     began = time.time()
-    time.sleep(median * math.exp(random.Random(f"{design} {seed}").gauss(0, 1)))
+    time.sleep(math.exp(random.Random(f"{design} {seed}").gauss(0, 1)))
     with Path(log).open("a") as file:
         file.write(f"{began} {time.time()}\n")
     return valley(design, seed)
@@ -112,10 +113,10 @@ def with_optuna(simulate, seed):
     study.optimize(objective, n_trials=BUDGET, n_jobs=WORKERS)
 
 
-def measure_wall(engine, median, seed):
+def measure_wall(engine, seed):
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        simulate = partial(sleeping, str(folder / "log"), median)
+        simulate = partial(sleeping, str(folder / "log"))
         keys = {"minimize": "cost", "budget": BUDGET, "workers": WORKERS, "seed": seed}
         if engine == "Dask":
             keys["scheduler"] = stack.enter_context(dask_cluster(2, WORKERS // 2)).address
@@ -123,31 +124,25 @@ def measure_wall(engine, median, seed):
         if engine == "Optuna":
             with_optuna(simulate, seed)
         else:
-            batch = WORKERS if engine == "Batches" else None
-            sw.optimize(simulate, VALLEY, batch=batch, out=folder / "run", **keys)
+            sw.optimize(simulate, VALLEY, out=folder / "run", **keys)
         whole, spans = time.time() - started, np.loadtxt(folder / "log")
     worked = np.diff(spans).sum() / WORKERS
-    return {"busy": worked / np.ptp(spans), "whole": worked / whole}
+    return {"busy": worked / np.ptp(spans), "whole": worked / whole, "load": os.getloadavg()[0]}
 
 
 def wall():
-    engines, medians = ("Local", "Dask", "Batches", "Optuna"), (1.0, 0.25)
-    cases = [
-        {"engine": engine, "median": median, "seed": seed}
-        for seed in (1, 2, 3)
-        for median in medians
-        for engine in engines
-    ]
+    engines = ("Local", "Dask", "Optuna")
+    cases = [{"engine": engine, "seed": seed} for seed in (1, 2, 3) for engine in engines]
     rows = measured("busy_wall", cases, measure_wall)
 
-    def shares(**keys):
-        side = where(rows, **keys)
-        return [f"{statistics.fmean(row[name] for row in side):.0%}" for name in ("busy", "whole")]
+    def line(engine):
+        side = where(rows, engine=engine)
+        busy, whole, load = ([row[name] for row in side] for name in ("busy", "whole", "load"))
+        spread = f"{statistics.fmean(busy):.0%} ({min(busy):.0%} to {max(busy):.0%})"
+        return [engine, spread, f"{statistics.fmean(whole):.0%}", f"{statistics.fmean(load):.1f}"]
 
-    print_table(
-        ["Engine", "Median s", "Busy, first start to last result", "Busy, whole call"],
-        [[e, m, *shares(engine=e, median=m)] for m in medians for e in engines],
-    )
+    header = ["Engine", "Busy, first start to last result", "Busy, whole call", "Load average"]
+    print_table(header, map(line, engines))
 
 
 if __name__ == "__main__":

@@ -145,9 +145,7 @@ class RehearseSchedule(_SkeletonAction):
         """Rehearse both on the same ensembles. Replicas are reused until the rows change."""
         setup, min_rows = self.load_with_results(workspace), MIN_WITH_RULES[0]
         if not (self.replications or setup.spec.has_budget):
-            raise InputError(
-                "The study has no budget. Give the search's length as replications."
-            )
+            raise InputError("The study has no budget. Give the search's length as replications.")
         total = self.replications or setup.budget(setup.spec.budget).search
         texts = dict.fromkeys([self.schedule, self.against])
         schedules = [{"stages": _parse_rehearsable(text, total)} for text in texts]
