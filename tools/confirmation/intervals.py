@@ -25,7 +25,7 @@ MAX_WIDENING = 1.48
 CEILING = 1e290
 
 
-def estimate_mean(sample: Sequence[float]) -> Estimate:
+def estimate_mean(sample: Sequence[float], confidence: float = CONFIDENCE) -> Estimate:
     """Return the mean of independent replications. If all are equal, its interval has no width."""
     values, n = np.clip(np.asarray(sample, dtype=float), -CEILING, CEILING), len(sample)
     if values.min() == values.max():
@@ -34,7 +34,7 @@ def estimate_mean(sample: Sequence[float]) -> Estimate:
         # In units of the largest value, so that no cube overflows.
         unit = float(np.abs(values).max())
         mean, deviation = float((values / unit).mean()), float((values / unit).std(ddof=1))
-        t = float(stdtrit(n - 1, (1 + CONFIDENCE) / 2))
+        t = float(stdtrit(n - 1, (1 + confidence) / 2))
         extra = np.zeros(2)
         if n > 2:
             skew = n / ((n - 1) * (n - 2)) * (((values / unit - mean) / deviation) ** 3).sum()
@@ -45,7 +45,7 @@ def estimate_mean(sample: Sequence[float]) -> Estimate:
         below, above = (1 + extra) * t * deviation * unit / math.sqrt(n)
         mean *= unit
     return Estimate(
-        mean=mean, low=mean - below, high=mean + above, confidence=CONFIDENCE, replications=n
+        mean=mean, low=mean - below, high=mean + above, confidence=confidence, replications=n
     )
 
 
@@ -54,15 +54,15 @@ def is_yes_or_no(values: Iterable[float]) -> bool:
     return all(value in (0, 1) for value in values)
 
 
-def estimate_rate(sample: Sequence[float]) -> Estimate:
+def estimate_rate(sample: Sequence[float], confidence: float = CONFIDENCE) -> Estimate:
     """Return the share of ones, with the Clopper-Pearson interval."""
-    n, ones, tail = len(sample), round(sum(sample)), (1 - CONFIDENCE) / 2
+    n, ones, tail = len(sample), round(sum(sample)), (1 - confidence) / 2
     low = float(betaincinv(ones, n - ones + 1, tail)) if ones else 0.0
     high = float(betaincinv(ones + 1, n - ones, 1 - tail)) if ones < n else 1.0
-    return Estimate(mean=ones / n, low=low, high=high, confidence=CONFIDENCE, replications=n)
+    return Estimate(mean=ones / n, low=low, high=high, confidence=confidence, replications=n)
 
 
-def estimate_rate_gain(gains: Sequence[float]) -> Estimate:
+def estimate_rate_gain(gains: Sequence[float], confidence: float = CONFIDENCE) -> Estimate:
     """Return the mean of paired differences that are each -1, 0 or 1.
 
     The interval is Wald's, after one pair won and one lost are added (Bonett and Price, 2012).
@@ -70,14 +70,14 @@ def estimate_rate_gain(gains: Sequence[float]) -> Estimate:
     n, mean = len(gains), sum(gains) / len(gains)
     won, lost = ((1 + gains.count(side)) / (n + 2) for side in (1, -1))
     variance = (won + lost - (won - lost) ** 2) / (n + 2)
-    half_width = float(ndtri((1 + CONFIDENCE) / 2)) * math.sqrt(variance)
+    half_width = float(ndtri((1 + confidence) / 2)) * math.sqrt(variance)
     low, high = max(won - lost - half_width, -1.0), min(won - lost + half_width, 1.0)
-    return Estimate(mean=mean, low=low, high=high, confidence=CONFIDENCE, replications=n)
+    return Estimate(mean=mean, low=low, high=high, confidence=confidence, replications=n)
 
 
-def unseen_chance(count: int) -> float:
+def unseen_chance(count: int, confidence: float = CONFIDENCE) -> float:
     """Return the upper bound on the rate of an event that `count` replications all missed."""
-    return float(1 - ((1 - CONFIDENCE) / 2) ** (1 / count))
+    return float(1 - ((1 - confidence) / 2) ** (1 / count))
 
 
 def allow_for_unseen(estimate: Estimate, repeats: Iterable[Sequence[float]]) -> Estimate:
@@ -88,7 +88,7 @@ def allow_for_unseen(estimate: Estimate, repeats: Iterable[Sequence[float]]) -> 
     """
     if estimate.low < estimate.high or not (varied := [r for r in repeats if min(r) < max(r)]):
         return estimate
-    chance = unseen_chance(estimate.replications)
+    chance = unseen_chance(estimate.replications, estimate.confidence)
     margin = chance * float(np.median([max(values) - min(values) for values in varied]))
     below = margin if min(map(min, varied)) < estimate.mean else 0.0
     above = margin if max(map(max, varied)) > estimate.mean else 0.0
