@@ -62,7 +62,7 @@ def race_finalists(
     driver.wait_for_results("finalists", leave=spare)
 
     def choose() -> list[Finalist]:
-        count = finalist_count(run.budget.race)
+        count = finalist_count(run.budget.race, problem)
         nominee = nominate() if nominate and count > 2 else method_recommendation(run)
         run.progress.phase("Racing the finalists")
         if chosen := finalists(run.informed, driver.results(), count, nominee, run.structured):
@@ -224,7 +224,7 @@ def _note_missing_noise(run: ActiveRun, confirmed: int) -> None:
     from simwright.tools.confirmation.estimates import shows_noise
     from simwright.tools.confirmation.intervals import is_yes_or_no
 
-    name = run.problem.objective
+    name = run.problem.output
     worked = [result for result in run.driver.results_by_position().values() if result.ok]
     values = {result.values[name] for result in worked}
     if not is_yes_or_no(values):

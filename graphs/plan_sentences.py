@@ -13,9 +13,11 @@ from simwright.runtime.spec import StudySpec
 def describe_goal(problem: Problem, over: str = "") -> str:
     """State the objective and the outcome constraints. `over` defaults to the variables' count."""
     over = over or counted(len(problem.space.variables), "variable")
-    limits = " and ".join(dict.fromkeys(limit.text for limit in problem.limits))
+    on_means = " and ".join(dict.fromkeys(c.text for c in problem.limits if not c.measure))
+    on_risk = dict.fromkeys(limit.text for limit in problem.limits if limit.measure)
+    limits = " and ".join([f"{on_means} on average"] * bool(on_means) + [*on_risk])
     goal = f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective} over {over}"
-    return f"{goal}, with {limits} on average." if limits else f"{goal}."
+    return f"{goal}, with {limits}." if limits else f"{goal}."
 
 
 def describe_budget(total: int, shares: Mapping[str, int], unit: str = "replication") -> str:

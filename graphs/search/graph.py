@@ -414,7 +414,7 @@ def _last_position(run: ActiveRun) -> int:
 
 def _tail_check_position(run: ActiveRun) -> int:
     """Return where the search may end early to lengthen the confirmation, or else its end."""
-    adjustable = run.spec.confirm is None and not run.problem.deterministic
+    adjustable = run.spec.confirm is None and not (run.problem.deterministic or run.problem.measure)
     position = _last_position(run) - run.budget.spare_for_heavy_tail
     enough = position + len(run.setup.history) >= MIN_RESULTS_TO_JUDGE_TAIL
     return position if adjustable and enough else _last_position(run)

@@ -21,6 +21,8 @@ def describe_method(setup: Setup) -> list[str]:
     spec, model = setup.spec, setup.spec.model
     if spec.method not in ("auto", SOCRATES):
         return [f"Method: {spec.method}.{' It needs no model.' if model else ''}"]
+    if spec.has_risk:
+        return [f"Method: auto, which searches for a risk measure with {DEFAULT_METHOD}."]
     if not is_planned(spec):
         return [f"Method: auto, with planning off, so the search uses {DEFAULT_METHOD}."]
     method = f"Method: {spec.method}, planning {spec.planning}"

@@ -343,7 +343,7 @@ def _check_outputs_exist(workspace: Workspace, setup: Setup, before: Json) -> No
             c for c in columns if constraint and f"_{name}_" in f"_{c}_".replace(".", "_")
         ]
         # A simulator that returns one bare number gives it under any objective's name.
-        contradicts_results = len(known) > (1 if name == problem.objective else 0)
+        contradicts_results = len(known) > (1 if name == problem.output else 0)
         if not (returned or lookalikes or contradicts_results):
             continue
         if constraint:

@@ -46,7 +46,7 @@ class ExplainResult(ToolAction):
                 *presenter_of(run).explanation(),
                 *_active_constraints(run, answer),
                 *_describe_causes(run, causes),
-                *_effects(run, answer, causes.get(answer.objective, [])),
+                *_effects(run, answer, causes.get(run.problem.output, [])),
                 *_changes_from_baseline(answer, baseline, causes),
             ]
             if run.kind.picks_design and not (answer.gain or _was_compared(run, answer)):
@@ -101,6 +101,9 @@ def _ties(run: Run, answer: Answer) -> list[str]:
     from simwright.tools.confirmation.estimates import meets_limits_on_average, paired_gain
 
     problem, start = run.problem, run.searching_segment.start
+    if problem.has_risk:
+        # A race is too short to give a risk measure an interval.
+        return []
     rivals: dict[str, Design] = {}
     by_design: dict[str, dict[int, Result]] = {}
     for row in run.each_evaluation():
@@ -137,7 +140,8 @@ def _supported_causes(run: Run) -> dict[str, list[str]]:
 
     Return nothing if the run's results are not independent samples of a search's designs.
     """
-    if not run.records("review"):
+    # The test is of an output's mean, and a variable may change only its tail.
+    if not run.records("review") or run.problem.has_risk:
         return {}
     from simwright.tools.search.evidence import variables_with_effect
 
@@ -186,7 +190,8 @@ def _effects(run: Run, answer: Answer, supported: list[str]) -> list[str]:
     effects = [
         effect
         for effect in review.effects
-        if len(effect.means) > 1 and skeleton_node(effect.column, variables) in supported
+        if len(effect.means) > 1
+        and (run.problem.has_risk or skeleton_node(effect.column, variables) in supported)
     ]
     if not effects:
         return []

@@ -61,7 +61,7 @@ class _SkeletonAction(ToolAction):
             result
             for result in results
             if result.ok
-            and problem.objective in result.values
+            and problem.output in result.values
             and problem.space.can_place(result.request.design)
         ]
         return dataclasses.replace(setup, history=[*setup.history, *usable])

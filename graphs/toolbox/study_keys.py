@@ -8,13 +8,15 @@ import copy
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from simwright.core import registry
-from simwright.core.constraints import parse_constraint
+from simwright.core.constraints import parse_constraint, parse_risk_limit
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
+from simwright.core.measures import mentions_measure
 from simwright.graphs.toolbox.python_source import check_defined, defined_names, sampled_names
 from simwright.graphs.toolbox.simulator_source import SimulatorSource
 from simwright.graphs.toolbox.workspace import Workspace
@@ -228,6 +230,16 @@ def _canonical(constraint: str, *, with_bound: bool) -> Any:
     A name with spaces is read as if it stood in backticks.
     """
     text = str(constraint)
+    if mentions_measure(text):
+        with contextlib.suppress(InputError):
+            return [
+                (
+                    part.measure and replace(part.measure, text=""),
+                    part.bound if with_bound else None,
+                )
+                for part in parse_risk_limit(text)
+            ]
+        return constraint
     quoted = re.sub(r"^\s*([^`<>=\u2264\u2265]+?)\s*(?=[<>=\u2264\u2265])", r"`\1` ", text)
     for candidate in (text, quoted):
         with contextlib.suppress(InputError):

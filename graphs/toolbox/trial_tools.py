@@ -59,7 +59,7 @@ class _TrialAction(ToolAction):
         {}, description="the values that the user names; by default the run's answer"
     )
     replications: int | None = Field(
-        None, ge=2, le=MAX_REPLICATIONS, description="for each design; by default 20"
+        None, ge=2, le=MAX_REPLICATIONS, description="for each design; by default 20, or more for risk"
     )
     rounds: int | None = Field(
         None, ge=1, le=10_000, description="in a world, the rounds in each replication"
@@ -93,7 +93,8 @@ class _TrialAction(ToolAction):
             unapproved = workspace.approval_to_load(study)
         if unapproved:
             count = self.replications or _DEFAULT_REPLICATIONS
-            return unapproved.after(f"Simulate up to two designs, {count} times each.")
+            more = "" if self.replications else " A risk measure takes as many more as it needs."
+            return unapproved.after(f"Simulate up to two designs, {count} times each.{more}")
         plan = self._make_plan(workspace)
         heading = (
             f"Simulate on {counted(plan['replications'], 'fresh seed')}, which spends "
@@ -170,7 +171,13 @@ class _TrialAction(ToolAction):
                 "replications, or give it within design if a variable has that name."
             )
         default = 1 if setup.problem.deterministic and not agents else _DEFAULT_REPLICATIONS
-        return self.replications or default, 1
+        needed = setup.problem.replications_needed()
+        if self.replications and self.replications < needed:
+            raise InputError(
+                f"replications is {self.replications}, but the study's risk measures need "
+                f"{needed:,} for an interval. Give at least that, or leave it out."
+            )
+        return self.replications or max(default, needed), 1
 
 
 class EvaluateDesign(_TrialAction):
@@ -282,7 +289,7 @@ def _run_trial(workspace: Workspace, plan: Json, progress: Progress) -> ToolOutp
 def _findings(problem: Problem, plan: Json, results: list[list[Result]]) -> tuple[list[str], Json]:
     """Return each design's estimates and, for two designs, their paired gain: as lines and data."""
     from simwright.tools.confirmation.estimates import (
-        estimate_quantity,
+        estimate_objective,
         judge_constraint,
         paired_gain,
     )
@@ -310,7 +317,7 @@ def _findings(problem: Problem, plan: Json, results: list[list[Result]]) -> tupl
         if long_run and (estimate := (long_run.estimate, long_run.baseline)[index]):
             verdicts = (long_run.verdicts or (), long_run.baseline_verdicts)[index]
         else:
-            estimate = estimate_quantity(problem, {objective: 1.0}, sample, pooled)
+            estimate = estimate_objective(problem, sample, pooled)
             verdicts = [judge_constraint(problem, c, sample, pooled) for c in problem.limits]
         lines.append(f"  {objective}: {interval(estimate)}")
         lines += [f"  {verdict_line(verdict)}" for verdict in verdicts]

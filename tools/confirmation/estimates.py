@@ -18,11 +18,13 @@ from simwright.core.answer import Estimate, Verdict
 from simwright.core.arrays import Flags
 from simwright.core.constraints import Constraint
 from simwright.core.contract import Result
+from simwright.core.measures import Measure
 from simwright.core.problem import Problem
 from simwright.core.variables import Design
 from simwright.tools.confirmation.failures import failure_rate
 from simwright.tools.confirmation.intervals import (
     CEILING,
+    CONFIDENCE,
     allow_for_unseen,
     estimate_mean,
     estimate_rate,
@@ -36,6 +38,7 @@ from simwright.tools.confirmation.outliers import (
     outliers_in_run,
     uncancelled_outliers,
 )
+from simwright.tools.confirmation.risk import estimate_measure, estimate_measure_gap
 
 # To see whether noise cancels, this many of the most replicated designs are compared in pairs.
 _MAX_COMPARED = 20
@@ -72,7 +75,7 @@ def estimate_pairs(
     """Estimate a design and any baseline, whose results are paired by seed."""
 
     def objective(sample: Sequence[Result]) -> Estimate:
-        return estimate_quantity(problem, {problem.objective: 1.0}, sample, run_results)
+        return estimate_objective(problem, sample, run_results)
 
     def verdicts(sample: Sequence[Result]) -> list[Verdict]:
         return [judge_constraint(problem, limit, sample, run_results) for limit in problem.limits]
@@ -92,21 +95,55 @@ def estimate_pairs(
     )
 
 
+def estimate_objective(
+    problem: Problem,
+    results: Sequence[Result],
+    run_results: Sequence[Result] = (),
+    confidence: float = CONFIDENCE,
+) -> Estimate:
+    """Return the objective, a mean or a risk measure, over the results that worked."""
+    if problem.measure:
+        return _estimate_risk(problem, problem.measure, results, run_results, confidence)
+    return estimate_quantity(problem, {problem.objective: 1.0}, results, run_results, confidence)
+
+
+def _estimate_risk(
+    problem: Problem,
+    measure: Measure,
+    results: Sequence[Result],
+    run_results: Sequence[Result],
+    confidence: float,
+) -> Estimate:
+    sample = [_capped(result.values[measure.output]) for result in results if result.ok]
+    if measure.kind != "cvar":
+        return estimate_measure(measure, sample, confidence)
+    # The sample may have missed a rare loss that similar designs met, or all of the variation.
+    sign = -1.0 if measure.low_is_worst else 1.0
+    unseen = _outliers(problem, {measure.output: sign}, results, run_results).sizes.max(initial=0)
+    if min(sample) == max(sample):
+        groups = _by_design(run_results)
+        repeats = ([_capped(r.values.get(measure.output, 0)) for r in group] for group in groups)
+        if ranges := [width for values in repeats if (width := _range(values, values))]:
+            unseen = max(unseen, median(ranges))
+    return estimate_measure(measure, sample, confidence, float(unseen))
+
+
 def estimate_quantity(
     problem: Problem,
     weights: Mapping[str, float],
     results: Sequence[Result],
     run_results: Sequence[Result] = (),
+    confidence: float = CONFIDENCE,
 ) -> Estimate:
     """Return the mean of a quantity over the results that worked."""
     sample = [_value(problem, weights, result) for result in results if result.ok]
     if problem.deterministic:
-        return estimate_mean(sample)
+        return estimate_mean(sample, confidence)
     repeats = [[_value(problem, weights, r) for r in group] for group in _by_design(run_results)]
     is_objective = weights == {problem.objective: 1.0}
     if _is_rate([sample, *repeats], random=is_objective and bool(run_results)):
-        return estimate_rate(sample)
-    estimate = allow_for_unseen(estimate_mean(sample), repeats)
+        return estimate_rate(sample, confidence)
+    estimate = allow_for_unseen(estimate_mean(sample, confidence), repeats)
     elsewhere = _outliers(problem, weights, results, run_results)
     return allow_for_outliers(estimate, np.array(sample), elsewhere)
 
@@ -114,7 +151,7 @@ def estimate_quantity(
 def has_heavy_tail(problem: Problem, results: Sequence[Result]) -> bool:
     """Return whether outliers make up most of the objective's noise near the best result."""
     worked = [result for result in results if result.ok]
-    if problem.deterministic or not worked:
+    if problem.deterministic or problem.measure or not worked:
         return False
     values = np.array([_capped(result.values[problem.objective]) for result in worked])
     best = worked[int((problem.sign * values).argmin())].request.design
@@ -131,9 +168,17 @@ def judge_constraint(
     constraint: Constraint,
     results: Sequence[Result],
     run_results: Sequence[Result] = (),
+    confidence: float = CONFIDENCE,
 ) -> Verdict:
     """Return the verdict on an outcome constraint, from a design's replications."""
-    estimate = estimate_quantity(problem, written_weights(constraint), results, run_results)
+    if measure := constraint.measure:
+        estimate = _estimate_risk(problem, measure, results, run_results, confidence)
+        named = {"quantity": measure.text, "measure": measure.description}
+        # Too few replications give an interval of less confidence, which decides nothing.
+        undecided = {"verdict": "undecided"} if estimate.confidence < confidence else {}
+        return verdict_from_interval(constraint, estimate).model_copy(update=named | undecided)
+    weights = written_weights(constraint)
+    estimate = estimate_quantity(problem, weights, results, run_results, confidence)
     if bounds_a_rate(constraint, estimate) and not problem.deterministic:
         estimate = allow_for_unseen(estimate, [(0, 1)])
     return verdict_from_interval(constraint, estimate)
@@ -178,7 +223,7 @@ def verdict_from_interval(constraint: Constraint, estimate: Estimate) -> Verdict
 def meets_limits_on_average(
     problem: Problem, designs: Sequence[Design], results: Iterable[Result]
 ) -> Flags:
-    """Return a mask of the designs whose mean `results` meet every outcome constraint."""
+    """Return a mask of the designs whose mean `results` meet every limit on a mean."""
     if not problem.limits:
         return np.ones(len(designs), dtype=bool)
     meets = {}
@@ -186,6 +231,7 @@ def meets_limits_on_average(
         meets[str(repeats[0].request.design)] = all(
             limit.admits(fmean(_value(problem, limit.terms, result) for result in repeats))
             for limit in problem.limits
+            if not limit.measure
         )
     return np.array([meets.get(str(design), False) for design in designs], dtype=bool)
 
@@ -201,13 +247,14 @@ def paired_gain(
     winner: Sequence[Result],
     baseline: Sequence[Result],
     run_results: Sequence[Result] = (),
+    confidence: float = CONFIDENCE,
 ) -> Estimate | None:
     """Return how much better the winner is than the baseline, over the seeds where both worked.
 
     Return None if there are too few such pairs. A gain that was the same on every seed still gets
     an interval, unless the run shows that common seeds cancel all of the noise.
     """
-    name = problem.objective
+    name = problem.output
     pairs = [
         (result.values[name], rival.values[name])
         for result, rival in zip(winner, baseline, strict=True)
@@ -216,15 +263,18 @@ def paired_gain(
     if len(pairs) < (1 if problem.deterministic else 2):
         return None
     gains = [problem.sign * (rival - value) + 0.0 for value, rival in pairs]
-    gain, same = estimate_mean(gains), winner[0].request.design == baseline[0].request.design
+    gain = estimate_mean(gains, confidence)
+    same = winner[0].request.design == baseline[0].request.design
     if problem.deterministic or (same and not any(gains)):
         return gain
+    if problem.measure:
+        return _risk_gain(problem, problem.measure, winner, baseline, run_results, confidence)
     values, baseline_values = zip(*pairs, strict=True)
     designs = _by_design(run_results)
     by_design = [[_capped(result.values[name]) for result in group] for group in designs]
     repeats = [values, baseline_values, *by_design]
     if _is_rate(repeats, random=bool(run_results)):
-        return estimate_rate_gain(gains)
+        return estimate_rate_gain(gains, confidence)
     if _range(gains, [*values, *baseline_values]):
         elsewhere = _outliers(problem, {name: 1.0}, winner, run_results, besides=baseline)
         uncancelled = uncancelled_outliers(elsewhere, values, baseline_values)
@@ -235,8 +285,24 @@ def paired_gain(
     ranges = gap_ranges or [width for group in repeats if (width := _range(group, group))]
     if not ranges:
         return gain
-    margin = unseen_chance(len(gains)) * min(median(ranges), CEILING)
+    margin = unseen_chance(len(gains), confidence) * min(median(ranges), CEILING)
     return gain.model_copy(update={"low": gain.mean - margin, "high": gain.mean + margin})
+
+
+def _risk_gain(
+    problem: Problem,
+    measure: Measure,
+    winner: Sequence[Result],
+    baseline: Sequence[Result],
+    run_results: Sequence[Result],
+    confidence: float,
+) -> Estimate:
+    """Return the gain in a risk measure, over the seeds where both designs worked."""
+    pairs = [pair for pair in zip(winner, baseline, strict=True) if pair[0].ok and pair[1].ok]
+    sides = list(zip(*pairs, strict=True))[:: 1 if problem.maximize else -1]
+    one, other = (_estimate_risk(problem, measure, s, run_results, confidence) for s in sides)
+    first, second = ([_capped(result.values[measure.output]) for result in s] for s in sides)
+    return estimate_measure_gap(measure, first, second, (one, other))
 
 
 def _outliers(

@@ -31,6 +31,7 @@ from simwright.tools.surrogate.observations import (
 )
 from simwright.tools.surrogate.rare_events import RareEventModel, RareEvents, is_scattered
 from simwright.tools.surrogate.results import ModelledResults, modelled_results
+from simwright.tools.surrogate.risk_scores import RiskScores
 from simwright.tools.threads import one_blas_thread, one_torch_thread
 
 # Under outcome constraints, finalists are drawn in turn at these probabilities of being feasible.
@@ -104,6 +105,8 @@ def finalists(
         observations.allowed[0] = reliable
     if posterior := structured_posterior(observations, results, settings):
         chosen = _structured_shortlist(posterior, observations, results, count, nominee)
+    elif problem.has_risk:
+        chosen = _best_by_risk_scores(observations, results, count)
     else:
         # A deterministic simulator's results are ranked without a model, and so without torch.
         with nullcontext() if problem.deterministic else one_torch_thread():
@@ -126,9 +129,10 @@ def structured_posterior(
 ) -> Posterior | None:
     """Fit the structured model. Return None if the search shared no seeds, or if the fit fails."""
     streams = [result.request.stream for result in results if result.request.stream is not None]
-    if observations.problem.deterministic or all(stream >= RESERVED_STREAMS for stream in streams):
+    problem, unshared = observations.problem, all(stream >= RESERVED_STREAMS for stream in streams)
+    if problem.deterministic or (unshared and not problem.has_risk):
         return None
-    return fit_structured(observations, results, settings, rough=rough)
+    return fit_structured(observations, results, settings, rough=rough, for_ranking=True)
 
 
 def fit_structured(
@@ -137,9 +141,10 @@ def fit_structured(
     settings: StructuredSettings | None = None,
     *,
     rough: bool = False,
+    for_ranking: bool = False,
 ) -> Posterior | None:
     """Fit the structured model to any results. Return None if the fit fails."""
-    problem, grouped = observations.problem, GroupedObservations()
+    problem, grouped = observations.problem, GroupedObservations(for_ranking=for_ranking)
     grouped.catch_up(observations, 0, results)
     surrogate = surrogate_for(problem, settings or StructuredSettings())
     try:
@@ -197,6 +202,29 @@ def _best_tried(
         Finalist(design=design, means=expected, standard_errors=errors, noises=noises)
         for design, (expected, errors, noises) in zip(designs, moments.tolist(), strict=True)
     ]
+
+
+def _best_by_risk_scores(
+    observations: Observations, results: Sequence[Result], count: int
+) -> list[Finalist]:
+    """Return the best tried designs if no model can be fitted, with priors that are vague."""
+    problem, points = observations.problem, observations.points
+    scores = RiskScores(problem, results, np.median(points[0], axis=0), for_ranking=True).of(
+        results
+    )
+    scored = Observations(problem)
+    scored.add(points, scores[None], observations.allowed)
+    order = scored.ranked(scored.rows())
+    usable = scored.allowed[0, order[0]] & ~scored.repeats(order)[0]
+    finalists = []
+    for row, means in zip(order[0, usable], scored.means(order)[0, usable], strict=True):
+        if len(finalists) < count and not np.isnan(means[0]):
+            known = np.nan_to_num(means)
+            vague, design = (np.abs(known) + 1).tolist(), results[row].request.design
+            finalists.append(
+                Finalist(design=design, means=known.tolist(), standard_errors=vague, noises=vague)
+            )
+    return finalists
 
 
 def _structured_shortlist(

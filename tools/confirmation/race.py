@@ -8,6 +8,8 @@ that the search did not run must beat the best one that it did, on their common 
 A few rounds without a rare event say little about its rate, and one event says as much about a
 finalist's neighbours as about the finalist. So a constraint on rare events is judged by a model of
 all results.
+
+A risk measure is raced on `RiskScores`, whose mean over a finalist's replications estimates it.
 """
 
 from collections import deque
@@ -26,6 +28,7 @@ from simwright.core.search_records import Finalist
 from simwright.tools.confirmation.failures import FALSE_ALARM, fails_more
 from simwright.tools.surrogate.observations import NEGLIGIBLE_CHANCE, Observations
 from simwright.tools.surrogate.rare_events import RareEventModel, fit_rare_events
+from simwright.tools.surrogate.risk_scores import RiskScores
 from simwright.tools.threads import one_blas_thread
 
 # A finalist is *safe* if it meets every outcome constraint with this probability. If any is safe,
@@ -42,6 +45,8 @@ MAX_COMMON_NOISE = 0.98
 PRIOR_INFLATION = 1.5
 # Every finalist runs in the first rounds. Two give a first estimate of the noise in their gaps.
 FULL_ROUNDS = 2
+# A risk measure takes about this many times the replications that a mean does.
+RISK_COST = 3
 # Later, a finalist runs if its threat to the leader is over this share of the greatest threat.
 CHALLENGER_SHARE = 0.3
 # The probability of meeting a constraint on rare events levels off where few designs were tried. If
@@ -49,9 +54,10 @@ CHALLENGER_SHARE = 0.3
 EQUAL_ODDS_FACTOR = 1.5
 
 
-def finalist_count(budget: int) -> int:
+def finalist_count(budget: int, problem: Problem | None = None) -> int:
     """Return how many designs a race of `budget` replications can tell apart."""
-    return int(np.clip(round(budget**0.55), 2, 16)) if budget else 1
+    cost = RISK_COST if problem and problem.has_risk else 1
+    return int(np.clip(round((budget / cost) ** 0.55), 2, 16)) if budget else 1
 
 
 class RaceTask(NamedTuple):
@@ -101,6 +107,9 @@ class Race:
         # The spread of the search's losses. It is measured only under outcome constraints.
         self._loss_spread = 0.0
         self._observations, self._streams = Observations(problem), list[int]()
+        # With a risk measure: all results, the race's that worked, and what scores them.
+        self._told, self._raced = list[Result](), list[Result]()
+        self._risk_scores: RiskScores | None = None
 
     def expect(self, requests: Sequence[Request]) -> None:
         """Ignore the search's last replications until they are told."""
@@ -125,8 +134,16 @@ class Race:
 
     def tell(self, results: Sequence[Result]) -> None:
         """Record results. Those from before the race count only for failures and rare events."""
+        if self._problem.has_risk and results:
+            self._told += results
+            self._risk_scores = self._risk_scores or RiskScores(
+                self._problem, results, self._points[0], for_ranking=True
+            )
         if self._problem.limits:
-            self._observations.add_results(results)
+            if self._risk_scores:
+                self._observations = self._scored_for_risk(self._told)
+            else:
+                self._observations.add_results(results)
             streams = (result.request.stream for result in results)
             self._streams += [-1 if stream is None else stream for stream in streams]
             vars(self).pop("_rare_event_models", None)
@@ -143,12 +160,28 @@ class Race:
             index = designs.index(result.request.design)
             self._pending -= 1
             self._tries[index] += 1
-            if result.ok:
+            if result.ok and self._problem.has_risk:
+                self._raced.append(result)
+            elif result.ok:
                 targets = np.array([result.values[name] for name in self._problem.targets])
                 scores = self._problem.scores(self._points[index], targets)
                 self._scores[result.request.stream - self._first_stream, index] = (
                     scores / self._unit
                 )
+        if self._raced:
+            # Each new result changes the scores of the finalist's earlier ones.
+            assert self._risk_scores, "the first results have set it"
+            for result, scores in zip(self._raced, self._risk_scores.of(self._raced), strict=True):
+                round_ = (result.request.stream or 0) - self._first_stream
+                self._scores[round_, designs.index(result.request.design)] = scores / self._unit
+
+    def _scored_for_risk(self, results: Sequence[Result]) -> Observations:
+        """Return the results as observations, with the scores of the risk measures."""
+        assert self._risk_scores, "the first results have set it"
+        points = self._problem.space.encode([result.request.design for result in results])
+        observations = Observations(self._problem)
+        observations.add(points[None], self._risk_scores.of(results, points)[None])
+        return observations
 
     def recommend(self) -> Recommendation:
         """Return the best of the safe finalists or, if none is safe, the safest."""
@@ -191,7 +224,7 @@ class Race:
 
     def _contenders(self) -> Indices:
         """Return the finalists to run next: all at first, then the leader and its main threats."""
-        if len(self._scores) < FULL_ROUNDS:
+        if len(self._scores) < FULL_ROUNDS * (RISK_COST if self._problem.has_risk else 1):
             return np.arange(len(self._finalists))
         (means, covariance), chances = self._loss_posterior(), self._feasibility()
         leader = self._leader(means, chances)

@@ -27,12 +27,15 @@ from simwright.tools.confirmation.intervals import CONFIDENCE, estimate_rate, es
 
 # A CVaR's upper end allows for one more result that exceeds the tail's start by this many times as
 # much as the worst one seen. A small sample's worst result understates a long tail.
-UNSEEN_EXCESS = 1.0
+UNSEEN_EXCESS = 1.5
 # Order statistics are tried as far as this many standard deviations of the rank from a quantile's
 # own, and at most this many of them.
 RANK_WINDOW, MAX_RANKS = 4.0, 60
+# Unless one design's results are a linear function of the other's, which takes this correlation,
+# this many more seeds are taken to lie beyond the quantile for one of them only.
+EXACTLY_RELATED, UNSEEN_DISAGREEMENTS = 1 - 1e-9, 1.0
 # The draws that give the distribution of a gap between two estimates.
-GAP_DRAWS = 40_000
+GAP_DRAWS = 10_000
 
 
 def estimate_measure(
@@ -183,4 +186,7 @@ def _correlation(measure: Measure, samples: Floats) -> float:
     beyond = samples[:, None, :] > cuts[:, :, None]
     shares = beyond.mean(axis=2)
     disagreement = (beyond[0] != beyond[1]).mean(axis=1).sum()
+    if np.corrcoef(samples)[0, 1] < EXACTLY_RELATED:
+        # The designs may order their worst seeds differently where the sample has none.
+        disagreement += UNSEEN_DISAGREEMENTS * len(ranks) / count
     return float(np.clip(1 - disagreement / (shares * (1 - shares)).sum(), 0, 1))

@@ -23,6 +23,7 @@ from simwright.tools.structured.acquisition import AcquisitionOptimizer, Proposa
 from simwright.tools.structured.posterior import Posterior
 from simwright.tools.structured.settings import StructuredSettings
 from simwright.tools.surrogate.observations import MAX_INITIAL
+from simwright.tools.surrogate.risk_scores import tail_share
 from simwright.tools.threads import one_blas_thread
 
 # One more result changes a large model little. So each fit plans one more design ahead for every
@@ -40,6 +41,11 @@ DIAGONAL_LEVELS = (5 / 6, 1 / 6)
 # Under outcome constraints, a block has one design for each variable beyond the first few, within
 # these bounds. With many variables, their effects are harder to learn than the outputs' levels.
 FEW_VARIABLES, CONSTRAINED_BLOCK_SIZES = 6, (2, 7)
+# For a risk measure, a design's replications grow as this multiple of the root of the results per
+# variable. They stop growing once this many of them would lie in the tail.
+RISK_GROWTH, MAX_TAIL_RESULTS = 0.9, 2
+# A block then has this many designs, and one more for every two variables.
+RISK_BLOCK = 3
 
 
 class StructuredOptimizer(SearchOptimizer):
@@ -111,10 +117,12 @@ class StructuredOptimizer(SearchOptimizer):
             self._strategy.context = ProposalContext(excluded=tried, lead_with_best=lead)
             return list(self._designs(min(max(wanted, ahead), MAX_BATCH)))
         posterior = self._acquisition.posterior()
-        if not (room := block.room(posterior)):
+        # A block that an earlier stage began has one seed, which is too few for a risk measure.
+        too_few_seeds = self._problem.has_risk and block.replications < 2
+        if too_few_seeds or not (room := block.room(posterior)):
             # Once the results outnumber the model's rows, a row may average several replications.
             max_replications = 1 + observations.size // surrogate.max_rows
-            block.start_next(posterior, max_replications)
+            block.start_next(posterior, self._risk_replications() or max_replications)
             room = block.room(posterior)
         count = min(max(math.ceil(wanted / block.replications), ahead), room, MAX_BATCH)
         lead = not block.points and room > 2
@@ -133,6 +141,19 @@ class StructuredOptimizer(SearchOptimizer):
             streams = range(block.stream, block.stream + block.replications)
             requests += [Request(request.design, stream=stream) for stream in streams]
         return requests
+
+    def _risk_replications(self) -> int:
+        """Return how many replications each design needs to show its risk, or 0 for a mean.
+
+        At first the designs differ greatly, and two will do. More make the estimate depend less on
+        the noise's pooled shape, which matters as the search closes in.
+        """
+        if not self._problem.has_risk:
+            return 0
+        results = sum(result.request.stream is not None for result in self._results)
+        grown = RISK_GROWTH * math.sqrt(results / (self._problem.space.size + 2))
+        most = MAX_TAIL_RESULTS / tail_share(self._problem)
+        return max(2, round(min(grown, most)), results // self._acquisition.surrogate.max_rows)
 
     def _designs(self, count: int) -> Sequence[Request]:
         """Return the strategy's next designs, and count those that a replica helped to choose."""
@@ -157,6 +178,7 @@ class CommonRandomNumbers:
         self.points: list[Floats] = []
         self._variables = problem.space.size
         self._enabled, self._constrained = enabled, bool(problem.limits)
+        self._has_risk = problem.has_risk
         self._any_success = self._closed = False
 
     def observe(self, point: Floats, stream: int | None, *, ok: bool) -> None:
@@ -187,10 +209,10 @@ class CommonRandomNumbers:
     def start_next(self, posterior: Posterior | None, max_replications: int) -> None:
         """Move on to new streams, with as many replications per design as the noise calls for."""
         self._reset(self.stream + self.replications if self.points else self.stream)
-        if not posterior or max_replications <= 1:
+        if self._has_risk or (posterior and self._constrained):
+            self.replications = max(max_replications, 1)
             return
-        if self._constrained:
-            self.replications = max_replications
+        if not posterior or max_replications <= 1:
             return
         # Enough to make a row's noise variance half the variance among the good designs.
         unit = posterior.loss.slopes(posterior.incumbent).max()
@@ -205,6 +227,9 @@ class CommonRandomNumbers:
         variables = self._variables
         if not self._enabled or not self._any_success:
             return 1
+        if self._has_risk and not self._constrained:
+            # A tail takes many seeds to see, and each design already has several.
+            return RISK_BLOCK + variables // 2
         if self._constrained:
             # A constraint bounds an output's level, which takes many seeds to estimate. With rare
             # events, a second design on a seed would mostly repeat the first one's outcome.

@@ -162,7 +162,7 @@ def decompose(
         for name, values in outputs.items()
         if np.isfinite(values).all() and np.ptp(values) > 0 and not _is_exact(loss, [values])
     }
-    from_skeleton = _summands(problem.causes or {}, problem.objective, usable)
+    from_skeleton = _summands(problem.causes or {}, problem.output, usable)
     for names in (from_skeleton, list(usable)):
         if _is_proven_sum(loss, [usable[name] for name in names]):
             chosen = _needed_summands(loss, {name: usable[name] for name in names})
@@ -188,7 +188,7 @@ def upstream_columns(problem: Problem, node: str) -> Indices:
 
 def interaction_groups(problem: Problem) -> list[Indices]:
     """Return the sets of coordinates that reach the objective through one of its direct causes."""
-    causes = (problem.causes or {}).get(problem.objective, ())
+    causes = (problem.causes or {}).get(problem.output, ())
     groups = (upstream_columns(problem, node) for node in causes)
     proper = {tuple(group): group for group in groups if 1 < len(group) < problem.space.dimension}
     return list(proper.values())[:MAX_GROUPS]

@@ -33,6 +33,7 @@ from simwright.tools.surrogate.observations import (
     point_key,
 )
 from simwright.tools.surrogate.rare_events import RareEventModel, fit_rare_events
+from simwright.tools.surrogate.risk_scores import RiskScores
 
 # A constraint does not bind if the incumbent meets it with this probability.
 NOT_BINDING = 0.99
@@ -56,6 +57,9 @@ FEW_SEEDS, REJECTION_ERRORS = 12, 3.0
 # A process is stored under its output's name, its constraint's column, or one of these keys.
 ProcessKey = int | str
 LOSS, FAILURE, REMAINDER, LOSS_WITH_SEED_OFFSETS = 0, -1, -2, -3
+# A risk measure less its output's mean is offered to the model as a part of the loss, under a name
+# that no output can have.
+RISK_PREMIUM = "\0risk premium"
 ConstraintModel = StructuredProcess | RareEventModel
 
 
@@ -63,10 +67,14 @@ class GroupedObservations:
     """One run's results, with consecutive replications of a design averaged into one row.
 
     `len` counts the rows and `size` the replications. `seeded_rows` counts the rows that ran on a
-    chosen stream, as this search's designs do and a history's do not.
+    chosen stream, as this search's designs do and a history's do not. `for_ranking` is passed to
+    `RiskScores`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, for_ranking: bool = False) -> None:
+        self._for_ranking = for_ranking
+        # Each replication's result, point and row.
+        self._replications: list[tuple[Result, Floats, int]] = []
         self.size = self.seeded_rows = 0
         self.allowed: list[bool] = []
         self._points: list[Floats] = []
@@ -88,6 +96,20 @@ class GroupedObservations:
             point, scores = observations.points[run, row], observations.scores[run, row]
             allowed = bool(observations.allowed[run, row])
             self._add(point, scores, allowed, results[index] if results else None)
+
+    def score_risk(self, problem: Problem, centre: Floats) -> None:
+        """Give each row the scores of the risk measures, by the noise's shape near `centre`."""
+        assert len(self._replications) == self.size, "risk is scored from the results themselves"
+        results, points, rows = zip(*self._replications, strict=True)
+        at = np.array(points)
+        scorer = RiskScores(problem, results, centre, for_ranking=self._for_ranking, points=at)
+        totals = np.zeros((len(self), 1 + len(problem.limits)))
+        np.add.at(totals, np.array(rows), scorer.of(results, at))
+        self._scores = list(totals / np.array(self._counts)[:, None])
+        if problem.measure and problem.measure.kind != "probability":
+            for outputs, scores in zip(self._outputs, self._scores, strict=True):
+                mean = outputs.get(problem.output, np.nan)
+                outputs[RISK_PREMIUM] = scores[0] - problem.sign * mean
 
     def rows(self) -> TrainingRows:
         """Return every row, with the mean scores as its values."""
@@ -114,6 +136,8 @@ class GroupedObservations:
         key, missing, seeded = point_key(point), np.isnan(scores).tobytes(), stream != NO_STREAM
         row = self._extensible.pop((key, stream, missing), len(self))
         self._extensible[key, stream + 1 if seeded else NO_STREAM, missing] = row
+        if result:
+            self._replications.append((result, clip_to_model_range(point), row))
         if row == len(self):
             self._points.append(clip_to_model_range(point))
             self._scores.append(scores.copy())
@@ -261,6 +285,10 @@ class StructuredSurrogate:
         succeeded = ~np.isnan(rows.values[:, 0])
         if not succeeded.any():
             raise ModelFailed("no replication has succeeded yet")
+        if self.problem.has_risk:
+            middle = np.median(rows.points[succeeded], axis=0)
+            observations.score_risk(self.problem, middle if self.centre is None else self.centre)
+            rows = observations.rows()
         if not self.problem.limits and succeeded.all() and not np.ptp(rows.values):
             raise ModelFailed("every result is the same")
         if self.centre is None:

@@ -40,6 +40,8 @@ POOLED_SHARE, POOLED_TAIL_RESULTS, POOL_SIZE = 0.4, 8, 400
 NORMAL_PRIOR_SEEDS = 1.0
 # An output has many ties if this share of a design's results repeat an earlier one.
 TIED_SHARE = 0.25
+# Even then, a quantile is scored while this share of all results have the event to be avoided.
+MAX_BAD_SHARE = 0.8
 # A design that has one result borrows the distance from mean to measure from this many neighbours.
 NEIGHBOURS = 3
 # A probability that is the objective is searched as the quantile at its current value, within
@@ -133,13 +135,20 @@ class _Designs:
 class _Pool:
     """The sorted `residuals` of the designs near the centre, from this many distinct `seeds`.
 
-    `nearest` has the results of the nearest few. `tied` says if the output has many ties.
+    `nearest` has the results of the nearest few, and `results` those of all designs. `tied` says
+    whether the output has many ties.
     """
 
     residuals: Floats
     seeds: int
     nearest: Floats
+    results: Floats
     tied: bool
+
+    def calls_for_events(self, events: "_Events") -> bool:
+        """Return whether to score the events. If nearly all results are bad, they show no slope."""
+        bad = events.measure.happened(self.results) == (events.sign > 0)
+        return self.tied and bad.mean() < MAX_BAD_SHARE
 
     @classmethod
     def of(
@@ -147,7 +156,7 @@ class _Pool:
     ) -> "_Pool":
         """Pool the first of the `groups`, which each list the rows of one design."""
         if not groups:
-            return cls(np.zeros(1), 0, np.zeros(1), tied=False)
+            return cls(np.zeros(1), 0, np.zeros(1), np.zeros(1), tied=False)
         sizes = np.cumsum([len(rows) for rows in groups])
         repeats = sum(len(rows) - len({*values[rows].tolist()}) for rows in groups)
         wanted = max(POOLED_SHARE * sizes[-1], POOLED_TAIL_RESULTS / share)
@@ -163,7 +172,8 @@ class _Pool:
         streams = ((results[row].request.stream, row) for rows in groups for row in rows)
         seeds = len({-1 - row if stream is None else stream for stream, row in streams})
         tied = repeats > TIED_SHARE * (sizes[-1] - len(sizes))
-        return cls(residuals, seeds, np.concatenate(samples[: 2 * NEIGHBOURS]), bool(tied))
+        nearest = np.concatenate(samples[: 2 * NEIGHBOURS])
+        return cls(residuals, seeds, nearest, values[~np.isnan(values)], bool(tied))
 
 
 @dataclass(frozen=True)
@@ -260,8 +270,9 @@ def _objective_scorer(
     if measure.kind != "probability":
         return _signed_tail(measure, sign, pool)
     deviation = float(pool.residuals.std())
-    if not for_ranking or pool.tied or not measure.threshold or not deviation:
-        return _Events(measure, sign)
+    events = _Events(measure, sign)
+    if not (for_ranking and measure.threshold and deviation) or pool.calls_for_events(events):
+        return events
     # The loss is a constant plus the chance that `side * output` exceeds `start`. Where that chance
     # is least, the quantile at that chance is `start`, and no design has a lower one.
     side, number = measure.threshold
@@ -276,16 +287,16 @@ def _limit_scorer(limit: Constraint, pool: _Pool) -> _Tail | _Events:
     measure, (sign,) = limit.measure, limit.terms.values()
     assert measure, "the limit is on a risk measure"
     if measure.kind == "probability":
-        if pool.tied or not measure.threshold:
-            return _Events(measure, sign, limit.bound)
+        events = _Events(measure, sign, limit.bound)
+        if not measure.threshold or pool.calls_for_events(events):
+            return events
         side, number = measure.threshold
         allowed = limit.bound + (sign < 0)
         return _Tail(False, 1 - allowed, sign * side, pool, -sign * side * number)
     tail = replace(_signed_tail(measure, sign, pool), offset=-limit.bound)
-    if measure.kind == "cvar" or not pool.tied:
-        return tail
     comparison = (">" if sign > 0 else "<") + "=" * (limit.sense == "<")
-    return _Events(measure.with_event(comparison, sign * limit.bound), 1.0, 1 - tail.level)
+    events = _Events(measure.with_event(comparison, sign * limit.bound), 1.0, 1 - tail.level)
+    return events if measure.kind == "quantile" and pool.calls_for_events(events) else tail
 
 
 def _signed_tail(measure: Measure, sign: float, pool: _Pool) -> _Tail:

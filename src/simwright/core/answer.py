@@ -11,7 +11,7 @@ from simwright.core.wording import Range
 
 
 class Estimate(BaseModel, frozen=True):
-    """A mean and its confidence interval, from replications that played no part in the choice."""
+    """A mean or a risk measure and its interval, from replications with no part in the choice."""
 
     mean: float
     """The estimated value."""
@@ -245,7 +245,9 @@ class Verdict(BaseModel, frozen=True):
     bound: float
     """The bound on that quantity."""
     estimate: Estimate
-    """The quantity's expected value."""
+    """The quantity's expected value, or the value of its risk measure."""
+    measure: str = ""
+    """If the quantity is a risk measure, that in plain words. Otherwise empty."""
 
 
 class FrontPoint(BaseModel, frozen=True):
@@ -355,6 +357,9 @@ class Answer(BaseModel, frozen=True):
     objective: str = ""
     """The name of the output that was optimised. If there are several, this field, `direction`,
     `estimate`, `baseline` and `gain` are about the first."""
+    measure: str = ""
+    """If the objective is a risk measure, that in plain words, such as `"the 95th percentile of
+    wait"`. The `mean` of `estimate`, `baseline` and `gain` is then of that measure."""
     direction: Literal["minimize", "maximize"] = "minimize"
     """Whether the objective was minimised or maximised."""
     constraints: list[Verdict] = []

@@ -1,5 +1,6 @@
 """Divides a budget among the search, the race of the finalists and the confirmation."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from simwright.core.errors import InputError
@@ -11,6 +12,9 @@ MIN_RACE = 4
 # With a heavy tail, the confirmation grows by this factor so that its sample includes a few
 # outliers. It never takes more than this share of the search.
 HEAVY_TAIL_FACTOR, MAX_SEARCH_GIVEN_UP = 3, 0.3
+# A risk measure is learned from several replications of each design, so a shorter search could not
+# even fit its first model.
+MIN_RISK_SEARCH = 20
 # In a world, one step of on-trajectory learning takes three rounds.
 MIN_SEARCH_ROUNDS = 3
 # Three confirming runs of five rounds each.
@@ -96,6 +100,29 @@ def share_budget(
     if race and paired_search and not limits:
         race = max(MIN_RACE, race // 2)
     return Budget(left - race, race, confirm, paired)
+
+
+def confirm_for_risk(
+    total: int, confirm: int | None, needs: Mapping[str, int], *, baseline: bool, limits: bool
+) -> int:
+    """Return how many replications confirm the pick, given what each risk measure `needs`.
+
+    Raise `InputError` if `confirm` or `total` is too small. A verdict on a limit takes more
+    replications than an estimate does, so with `limits` the default is a fifth of a large budget.
+    """
+    text, needed = max(needs.items(), key=lambda need: need[1])
+    cause = f"it takes {needed:,} fresh replications to confirm {text}"
+    if confirm is not None and confirm < needed:
+        raise InputError(f"confirm is {confirm}, but {cause}. Give at least that, or leave it out.")
+    copies = 1 + baseline
+    confirm = confirm or max(needed, total // (5 * copies if limits else 10))
+    if total < (least := copies * needed + MIN_RISK_SEARCH):
+        raise InputError(
+            f"budget is {total}, but {cause}{', and as many for the baseline' * baseline}. Give a "
+            f"budget of at least {least:,}. One of {(copies + 2) * needed:,} or more would leave "
+            "room for a good search."
+        )
+    return confirm
 
 
 def share_rounds(

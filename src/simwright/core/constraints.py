@@ -16,7 +16,8 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Literal, NoReturn
 
-from simwright.core.errors import InputError, suggest
+from simwright.core.errors import InputError, error_prefix, suggest
+from simwright.core.measures import Measure, calls_in, read_measure
 from simwright.core.variables import Choice, Shares, Variable
 
 _MAX_NESTING = 50
@@ -50,7 +51,8 @@ class Constraint:
     """`sum(coefficient * name) sense bound`, with the text that it was parsed from.
 
     `terms` maps each name to its coefficient. For one side of a chain such as `2 <= a <= 5`, `part`
-    is the text of that side.
+    is the text of that side. With a `measure`, the only term is that measure's output, with a
+    coefficient of 1 or -1, and it is the measure that is bounded in place of the output's mean.
     """
 
     text: str
@@ -58,11 +60,16 @@ class Constraint:
     sense: Literal["<=", "<", "=="]
     bound: float
     part: str = ""
+    measure: Measure | None = None
 
     @property
     def label(self) -> str:
         """The text of this constraint alone, without the other side of its chain."""
         return self.part or self.text
+
+    def replications_needed(self, confidence: float = 0.95) -> int:
+        """Return the fewest replications that could show a limit on a risk measure to be met."""
+        return self.measure.replications_needed(confidence, abs(self.bound)) if self.measure else 0
 
     def admits(self, total: float) -> bool:
         """Return whether a left side of `total` meets this inequality."""
@@ -72,6 +79,49 @@ class Constraint:
 def parse_constraint(text: str) -> list[Constraint]:
     """Return the constraints in `text`: one, or two for a chain such as `2 <= a + b <= 5`."""
     return _Parser(text).comparisons()
+
+
+def parse_risk_limit(text: str, outputs: Collection[str] = ()) -> list[Constraint]:
+    """Return the limits in a text that calls a risk measure, such as `cvar(loss, 0.9) <= 100`."""
+    with error_prefix(f"constraint {text[:200]!r}: "):
+        start, end = next(calls_in(text))
+        measure = read_measure(text[start:end], names=outputs)
+        if measure is None:
+            return parse_constraint(text)
+        # The measure stands in the comparison under a name, which has to be its only one.
+        name = "measure"
+        try:
+            parts = parse_constraint(f"{text[:start]}`{name}`{text[end:]}")
+        except InputError:
+            parts = []
+        if not parts or any(part.terms.keys() != {name} or part.sense == "==" for part in parts):
+            raise InputError(
+                f'compare one risk measure with a number, as in "{measure.text[:100]} <= 0.05", '
+                "by <= or >=. Give any other condition as a constraint of its own."
+            )
+        if measure.kind == "cvar" and len(parts) > 1:
+            raise InputError(
+                "a CVaR takes one bound, which says whether its high or its low results are worst."
+            )
+        limits = []
+        for part in parts:
+            weight = part.terms[name]
+            if measure.kind == "probability" and not 0 < part.bound / weight < 1:
+                raise InputError(
+                    "no number of replications could confirm that. Bound a probability by a "
+                    "number strictly between 0 and 1, such as 0.05."
+                )
+            limits.append(
+                Constraint(
+                    text,
+                    {measure.output: math.copysign(1.0, weight)},
+                    part.sense,
+                    part.bound / abs(weight),
+                    part.part.replace(f"`{name}`", measure.text),
+                    replace(measure, low_is_worst=weight < 0),
+                )
+            )
+    return limits
 
 
 class _Parser:

@@ -37,7 +37,11 @@ _EXAMPLES = {
 }
 # Names that people know from elsewhere, and what to write instead.
 _OTHER_NAMES = {"percentile": "quantile", "prob": "probability", "chance": "probability"}
-_CALL = re.compile(rf"(?i)`[^`]*`|(?<![\w.])({'|'.join([*_EXAMPLES, *_OTHER_NAMES])})\s*\(")
+# With a space before its bracket, a call must also have a comma or a comparison, since an output
+# may well be named `probability (%)`.
+_CALL = re.compile(
+    rf"(?i)`[^`]*`|(?<![\w.])({'|'.join([*_EXAMPLES, *_OTHER_NAMES])})(?:\(| +\((?=[^()]*[,<>=]))"
+)
 _BRACKET = re.compile(r"`[^`]*`|[()]")
 _TESTS = ("<", "<=", ">", ">=", "==", "!=", "and", "or", "not")
 _SHARES_IN_WORDS = {0.5: "half", 0.25: "quarter", 0.2: "fifth", 0.1: "tenth"}
@@ -93,6 +97,12 @@ class Measure:
                     return -side, float(value)
         return None
 
+    def with_event(self, comparison: str, number: float) -> "Measure":
+        """Return the probability that the output compares so with the number."""
+        event = Apply(comparison, (Name(self.output), Constant(number)))
+        text = f"probability({self.output} {comparison} {number:g})"
+        return Measure(text, "probability", self.output, event=event)
+
     def happened(self, values: ArrayLike) -> Floats:
         """Return 1 for each of the output's values at which the event happens, and otherwise 0."""
         assert self.event, "only a probability has an event"
@@ -146,6 +156,11 @@ def calls_in(text: str) -> Iterator[tuple[int, int]]:
 def mentions_measure(text: object) -> bool:
     """Return whether an objective or a constraint calls a risk measure, rightly or not."""
     return isinstance(text, str) and next(calls_in(text), None) is not None
+
+
+def output_of(objective: str, names: Collection[str] = ()) -> str:
+    """Return the output behind an objective: that of its risk measure, or else the objective."""
+    return measure.output if (measure := read_measure(objective, names=names)) else objective
 
 
 def read_measure(

@@ -12,6 +12,7 @@ from simwright.core.constraints import Constraint
 from simwright.core.contract import Result, Simulator
 from simwright.core.descent import DescentInputs
 from simwright.core.errors import InputError
+from simwright.core.measures import Measure, output_of, read_measure
 from simwright.core.space import Space
 from simwright.core.steering import Steering
 from simwright.core.variables import Design, Variable
@@ -41,9 +42,9 @@ class Problem:
 
     Attributes:
         space: The variables, and the constraints that every design must meet.
-        objective: The name of the output to optimise.
+        objective: The name of the output to optimise, or the text of a risk measure of one.
         maximize: Whether the objective is maximised. `sign` is then -1, and otherwise 1.
-        limits: The outcome constraints, which bound the expected values of outputs.
+        limits: The outcome constraints, which bound the means of outputs, or risk measures.
         description: The study's description of the system.
         outputs: A description of each output that is known before the run.
         causes: The causal skeleton, if the study gives one.
@@ -99,12 +100,50 @@ class Problem:
             return alone
         return replace(alone, failure_value={name: values[name] for name in alone.targets})
 
+    @cached_property
+    def measure(self) -> Measure | None:
+        """The risk measure that is the objective, or None if the objective is a mean."""
+        return read_measure(self.objective, low_is_worst=self.maximize, names=self.outputs)
+
+    @property
+    def output(self) -> str:
+        """The output that gives the objective: as its mean, or through the `measure`."""
+        return self.measure.output if self.measure else self.objective
+
+    @cached_property
+    def measures(self) -> tuple[Measure, ...]:
+        """The risk measures among the objectives and the limits."""
+        stated = (
+            read_measure(name, low_is_worst=maximize, names=self.outputs)
+            for name, maximize in self.objectives
+        )
+        return tuple(filter(None, [*stated, *(limit.measure for limit in self.limits)]))
+
+    @property
+    def has_risk(self) -> bool:
+        """Whether an objective or a limit is a risk measure."""
+        return bool(self.measures)
+
+    def confirmation_needs(self, confidence: float = 0.95) -> dict[str, int]:
+        """Return the fewest replications that can confirm each risk measure, by its text."""
+        limited = {limit.measure for limit in self.limits}
+        needs = {
+            m.text: m.replications_needed(confidence) for m in self.measures if m not in limited
+        }
+        return needs | {
+            c.label: c.replications_needed(confidence) for c in self.limits if c.measure
+        }
+
+    def replications_needed(self, confidence: float = 0.95) -> int:
+        """Return the fewest replications that can confirm every risk measure, or 0 if none."""
+        return max(self.confirmation_needs(confidence).values(), default=0)
+
     @property
     def failure_outputs(self) -> dict[str, float]:
         """The outputs that a failed replication counts as. Empty without a `failure_value`."""
         if isinstance(self.failure_value, Mapping):
             return dict(self.failure_value)
-        return {} if self.failure_value is None else {self.objective: self.failure_value}
+        return {} if self.failure_value is None else {self.output: self.failure_value}
 
     def with_failure_value(self, result: Result) -> Result:
         """Return the result, with the study's `failure_value` as its outputs if it failed."""
@@ -122,12 +161,14 @@ class Problem:
         """The outputs that every replication must give: the objectives, then constrained ones."""
         names = (name for constraint in self.limits for name in constraint.terms)
         constrained = (name for name in names if name not in self.space.columns)
-        return tuple(dict.fromkeys([*(each.name for each in self.objectives), *constrained]))
+        optimised = (output_of(each.name, self.outputs) for each in self.objectives)
+        return tuple(dict.fromkeys([*optimised, *constrained]))
 
     def scores(self, points: Floats, targets: Floats) -> Floats:
         """Return the loss, then each outcome constraint's excess over its bound.
 
         `points` is [..., d], `targets` is [..., targets], and the result is [..., 1 + limits].
+        A risk measure's column is only its signed output here. `RiskScores` gives its real scores.
         """
         targets = targets.clip(-MAX_OUTPUT, MAX_OUTPUT)
         columns = [self.sign * targets[..., 0]]

@@ -17,7 +17,10 @@ from simwright.runtime.run import Run
 
 @dataclass(frozen=True)
 class DesignResults:
-    """A summary of one design's replications. `limits` has each constrained quantity's mean."""
+    """A summary of one design's replications. `limits` has each constrained quantity's mean.
+
+    Where the study has a risk measure, that takes the place of a mean.
+    """
 
     design: Design
     count: int
@@ -57,8 +60,10 @@ class FinalistRow:
 
 
 def best_run(run: Run, winner: Design) -> BestRunComparison | None:
-    """Return the comparison, or None if the best single result is the pick's."""
+    """Return the comparison, or None if the best single result is the pick's, or shows no risk."""
     problem = run.problem
+    if problem.has_risk:
+        return None
     simulated = [(r.position + 1, r.result) for r in run.evaluations.values() if r.status == "ok"]
     past = [(None, r) for r in run.history if problem.objective in r.values]
     results = [*simulated, *past]
@@ -89,7 +94,11 @@ def finalists(run: Run, winner: Design | None) -> list[FinalistRow]:
     for finalist in map(Finalist.model_validate, stored):
         raced = [row for row in rows if row.design == finalist.design]
         values = _by_seed(problem, raced)
-        gaps = [values[seed] - winner_values[seed] for seed in values if seed in winner_values]
+        common = [seed for seed in values if seed in winner_values]
+        gap = _average([values[seed] - winner_values[seed] for seed in common])
+        if problem.measure and common:
+            own, picked = ([side[seed] for seed in common] for side in (values, winner_values))
+            gap = problem.measure.of(own) - problem.measure.of(picked)
         worked = [row.result for row in raced if row.status == "ok"]
         finalist_rows.append(
             FinalistRow(
@@ -97,7 +106,7 @@ def finalists(run: Run, winner: Design | None) -> list[FinalistRow]:
                 margin=2 * finalist.standard_errors[0],
                 race=_summarise(problem, finalist.design, worked),
                 failures=sum(row.status == "failed" for row in raced),
-                gap=_average(gaps),
+                gap=gap,
                 won=finalist.design == winner,
                 tried=finalist.tried,
             )
@@ -106,20 +115,24 @@ def finalists(run: Run, winner: Design | None) -> list[FinalistRow]:
 
 
 def _by_seed(problem: Problem, rows: list[Evaluation]) -> dict[int, float]:
-    return {row.seed: row.outputs[problem.objective] for row in rows if row.status == "ok"}
+    return {row.seed: row.outputs[problem.output] for row in rows if row.status == "ok"}
 
 
 def _summarise(problem: Problem, design: Design, results: list[Result]) -> DesignResults:
-    values = [result.values[problem.objective] for result in results]
+    values = [result.values[problem.output] for result in results]
     limits, broken = [], []
     for limit in problem.limits:
         totals = (_limit_total(problem, limit, design, result.values) for result in results)
         total = _average([total for total in totals if total is not None])
+        if (measure := limit.measure) and results:
+            sample = [result.values[measure.output] for result in results]
+            total = limit.terms[measure.output] * measure.of(sample)
         limits.append(None if total is None else _as_written(limit, total))
         if total is not None and not limit.admits(total):
             broken.append(limit.label)
     best = min(values, key=lambda value: problem.sign * value, default=None)
-    return DesignResults(design, len(values), _average(values), best, limits, broken)
+    mean = problem.measure.of(values) if problem.measure and values else _average(values)
+    return DesignResults(design, len(values), mean, best, limits, broken)
 
 
 def _reason(problem: Problem, pick: DesignResults, rival: DesignResults) -> str:
@@ -178,8 +191,9 @@ def _limit_total(
 
 
 def within_limits(problem: Problem, design: Design, outputs: Mapping[str, float]) -> bool:
-    """Return whether one replication meets every outcome constraint that it has outputs for."""
-    totals = ((limit, _limit_total(problem, limit, design, outputs)) for limit in problem.limits)
+    """Return whether one replication meets every limit on a mean that it has outputs for."""
+    on_means = (limit for limit in problem.limits if not limit.measure)
+    totals = ((limit, _limit_total(problem, limit, design, outputs)) for limit in on_means)
     return all(total is None or limit.admits(total) for limit, total in totals)
 
 

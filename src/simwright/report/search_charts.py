@@ -49,14 +49,16 @@ def progress(run: Run, review: ModelReview) -> ProgressChart | None:
     rows = [row for row in run.evaluations.values() if row.status == "ok"]
     if not rows:
         return None
-    past = [r for r in run.history if problem.objective in r.values]
+    past = [r for r in run.history if problem.output in r.values]
     results = [(r.request.design, r.values) for r in past] + [(r.design, r.outputs) for r in rows]
-    values = np.array([outputs[problem.objective] for _, outputs in results], dtype=float)
+    values = np.array([outputs[problem.output] for _, outputs in results], dtype=float)
+    if problem.measure and problem.measure.kind == "probability":
+        values = problem.measure.happened(values)
     within = np.array([within_limits(problem, *result) for result in results])
     simulated = slice(len(past), None)
     best = review.progress
     # Under outcome constraints, the final model may find no design safe. There is then no line.
-    if not best and not (problem.limits and review.effects):
+    if not best and not problem.has_risk and not (problem.limits and review.effects):
         best = _best_seen(problem, rows)
     checks = [ProgressCheck.model_validate(c["value"]) for c in run.records_of_revision("check")]
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from simwright.core.answer import Answer, Estimate, Verdict
+from simwright.core.measures import output_of
 from simwright.core.usage import format_cost
 from simwright.core.wording import USER_PREFIX, Range, counted, format_real
 
@@ -65,7 +66,7 @@ def _is_shares(value: Any) -> bool:
 def verdict_line(verdict: Verdict) -> str:
     """Return a sentence such as `wait <= 20 is met: wait is 17.1 (...)`."""
     return (
-        f"{verdict.constraint} is {verdict.verdict}: {verdict.quantity} is "
+        f"{verdict.constraint} is {verdict.verdict}: {verdict.measure or verdict.quantity} is "
         f"{interval(verdict.estimate, beside=verdict.bound)}."
     )
 
@@ -158,7 +159,8 @@ def estimate_line(answer: Answer, estimate: Estimate, basis: str = "") -> str:
     if not basis:
         count = estimate.replications
         basis = "a deterministic simulator" if count == 1 else f"{count:,} fresh replications"
-    return f"Expected {answer.objective}: {interval(estimate)}, from {basis}."
+    name = answer.measure[:1].upper() + answer.measure[1:] or f"Expected {answer.objective}"
+    return f"{name}: {interval(estimate)}, from {basis}."
 
 
 def failure_line(answer: Answer, subject: str = "design") -> str:
@@ -169,7 +171,8 @@ def failure_line(answer: Answer, subject: str = "design") -> str:
     if answer.failure_value is None:
         meaning = "The estimate is of those that worked, so it may be too optimistic"
     else:
-        meaning = f"Each counts as {answer.objective} = {number(answer.failure_value)}"
+        output = output_of(answer.objective) if answer.measure else answer.objective
+        meaning = f"Each counts as {output} = {number(answer.failure_value)}"
     return (
         f"Failure rate: {number(100 * rate.mean, 100 * (rate.high - rate.low))}% "
         f"({rate.confidence:.0%} interval {low}% to {high}%), as "

@@ -102,7 +102,7 @@ class Approximation:
 
     def _call(self, design: Design) -> dict[str, float]:
         returned = self.function(self._problem.space.as_written(design))
-        return finite_numbers(returned, self._problem.objective)
+        return finite_numbers(returned, self._problem.output)
 
     def _call_safely(self, design: Design) -> dict[str, float]:
         try:

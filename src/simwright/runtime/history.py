@@ -42,7 +42,7 @@ def read_history(
 
     Their designs may be out of bounds or break a constraint. `Space.allows` tells which do.
     """
-    space, objective = problem.space, problem.objective
+    space, objective = problem.space, problem.output
     is_file = isinstance(source, str | os.PathLike)
     match = partial(match_exported_headers, str(source) if is_file else "history", objective)
     # A conditional variable needs no column if it applies in none of the rows.

@@ -37,7 +37,13 @@ from simwright.runtime.execution.jobs import Runner
 from simwright.runtime.given_formulas import FROM_PYTHON, Approximation
 from simwright.runtime.journal import Journal
 from simwright.runtime.simulators import load_builtin, load_user_simulator
-from simwright.runtime.spec import SimulatorSpec, StudySpec, stated_objectives, validated
+from simwright.runtime.spec import (
+    SimulatorSpec,
+    StudySpec,
+    stated_measures,
+    stated_objectives,
+    validated,
+)
 from simwright.runtime.text_files import stated_encoding
 from simwright.runtime.unused_keys import notes_on_unused, unused_workers
 
@@ -163,6 +169,7 @@ class Kind(ABC):
     supports_ask_and_tell: ClassVar[bool] = False
     accepts_failure_value: ClassVar[bool] = False
     accepts_several_objectives: ClassVar[bool] = False
+    accepts_risk: ClassVar[bool] = False
     # Whether a replication is a call of `Setup.simulator`.
     calls_simulator: ClassVar[bool] = True
     # Whether designs are free points of the space that `[variables]` and `constraints` state.
@@ -184,7 +191,13 @@ class Kind(ABC):
 
     @classmethod
     def check_objectives(cls, keys: Json) -> None:
-        """Raise `InputError` if the keys name several objectives, and the kind takes only one."""
+        """Raise `InputError` for several objectives or a risk measure, if the kind takes none."""
+        if not cls.accepts_risk and (measures := stated_measures(keys)):
+            raise InputError(
+                f"{measures[0][:200]!r} has a risk measure, and a study of the kind {cls.name} "
+                "compares only means. Search over variables with the default method, or use the "
+                "mean of an output, such as one that is 1 after a bad event and otherwise 0."
+            )
         objectives = stated_objectives(keys)
         if len(objectives) > 1 and not cls.accepts_several_objectives:
             raise InputError(

@@ -17,12 +17,14 @@ from simwright.core.constraints import (
     check_spelling,
     misspelt_column,
     parse_constraint,
+    parse_risk_limit,
     quote_names,
     unknown_name_error,
 )
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, closest, error_prefix, suggest
 from simwright.core.labels import merged_labels, stated_labels
+from simwright.core.measures import mentions_measure, output_of
 from simwright.core.problem import Builtin, Objective, Problem
 from simwright.core.rounds import CAST
 from simwright.core.skeleton import check_causes
@@ -62,14 +64,14 @@ def build_problem(spec: StudySpec) -> Problem:
     first, *other_objectives = read_objectives(spec)
     variables = {name: read_variable(name, table) for name, table in spec.variables.items()}
     columns = _checked_columns(variables)
-    for objective, _ in spec.objectives:
+    for objective in (output_of(name, spec.outputs) for name, _ in spec.objectives):
         if objective in columns or objective in variables:
             raise InputError(
                 f"the objective {objective!r} is a variable. Have the simulator return it under "
                 "another name, and use that."
             )
     on_variables, on_outputs, others = split_constraints(
-        spec.constraints, columns, _without_linear_terms(variables)
+        spec.constraints, columns, _without_linear_terms(variables), spec.outputs
     )
     space = Space(variables, on_variables, read_nonlinear(others, variables))
     for constraint in on_outputs:
@@ -109,7 +111,7 @@ def with_builtin_defaults(builtin: Builtin | World, spec: StudySpec) -> StudySpe
     if not isinstance(builtin.maximize, bool):
         raise InputError(f"the problem's maximize is {builtin.maximize!r:.60}. Give True or False.")
     outputs = [builtin.objective, *builtin.outputs]
-    for name, _ in spec.objectives:
+    for name in (output_of(objective, outputs) for objective, _ in spec.objectives):
         # A world may give more outputs than it describes.
         if name not in outputs and not isinstance(builtin, World):
             raise InputError(f"the problem has no output {name!r}. {suggest(name, outputs)}")
@@ -144,13 +146,16 @@ def with_names_quoted(
         variables = {name: read_variable(name, table) for name, table in spec.variables.items()}
         columns = [*variables, *owners_of(variables), *also]
     outputs = [*spec.outputs, *(spec.causes or ()), *(name for name, _ in spec.objectives)]
+    outputs = [output_of(name, spec.outputs) for name in outputs]
     names = {*columns, *filter(None, outputs)}
     texts = []
     for text in spec.constraints:
         if Predicate.is_label(text) and not isinstance(text, Predicate):
             raise InputError(f"constraints: {text!r} is only a label. Give the function itself.")
         quoted = text if isinstance(text, Predicate) else quote_names(text, names)
-        if not _linear_parts(quoted) and (
+        if mentions_measure(quoted):
+            texts.append(text)
+        elif not _linear_parts(quoted) and (
             isinstance(text, Predicate) or _BEYOND_LINEAR.search(text)
         ):
             # The parser of conditions recognises names by itself, and knows texts from names.
@@ -174,9 +179,9 @@ def check_stored_constraints(spec: StudySpec, problem: Problem, journal: Journal
     ):
         return
     history = (journal.get("history", "") or {}).get("rows", ())
-    known = {*problem.space.columns, *spec.outputs, *(spec.causes or ()), problem.objective}
+    known = {*problem.space.columns, *spec.outputs, *(spec.causes or ()), problem.output}
     known |= {name for _, outputs in history for name in outputs}
-    for constraint in problem.limits:
+    for constraint in (limit for limit in problem.limits if not limit.measure):
         try:
             misread = quote_names(constraint.text, problem.space.columns) != constraint.text
             for name in constraint.terms.keys() - known:
@@ -198,17 +203,24 @@ def _check_lengths(texts: Sequence[str]) -> None:
 
 
 def split_constraints(
-    texts: Sequence[str], columns: Collection[str], special: Collection[str] = ()
+    texts: Sequence[str],
+    columns: Collection[str],
+    special: Collection[str] = (),
+    outputs: Collection[str] = (),
 ) -> tuple[list[Constraint], list[Constraint], list[str]]:
     """Return the linear constraints on the columns alone, those on outputs, and the other texts.
 
-    The `special` names belong to the design, but cannot be terms of a linear constraint.
+    The `special` names belong to the design, but cannot be terms of a linear constraint. The known
+    `outputs` need no backticks in a risk measure.
     """
     _check_lengths(texts)
     linear, others, known = list[Constraint](), [], set(columns)
     beyond = {*special, *(_TRUTH_VALUES - known)}
     in_design = known | beyond
     for text in texts:
+        if mentions_measure(text):
+            linear += _risk_limits(text, in_design, outputs)
+            continue
         parts = _linear_parts(text)
         names = {name for part in parts for name in part.terms}
         if not parts or (names & beyond and names <= in_design):
@@ -218,6 +230,16 @@ def split_constraints(
     plain = known - beyond
     on_columns = [c for c in linear if plain.issuperset(c.terms)]
     return on_columns, [c for c in linear if not plain.issuperset(c.terms)], others
+
+
+def _risk_limits(text: str, columns: Collection[str], outputs: Collection[str]) -> list[Constraint]:
+    limits = parse_risk_limit(text, outputs)
+    if (measure := limits[0].measure) and measure.output in columns:
+        raise InputError(
+            f"constraint {text[:200]!r}: {measure.output!r} is a variable, and a risk measure is "
+            "of an output. Name an output, or bound the variable itself."
+        )
+    return limits
 
 
 def _linear_parts(text: str) -> list[Constraint]:
@@ -313,7 +335,10 @@ def check_consistent(on_outputs: Sequence[Constraint]) -> None:
     tightest: dict[frozenset[tuple[str, float]], tuple[float, str]] = {}
     for constraint in on_outputs:
         scale = max(map(abs, constraint.terms.values()))
-        side = frozenset((name, weight / scale) for name, weight in constraint.terms.items())
+        terms = constraint.terms
+        if measure := constraint.measure:
+            terms = {measure.description: terms[measure.output]}
+        side = frozenset((name, weight / scale) for name, weight in terms.items())
         bound = constraint.bound / scale
         other, text = tightest.get(frozenset((n, -w) for n, w in side), (math.inf, ""))
         if bound < -other:
@@ -328,7 +353,7 @@ def check_names(problem: Problem, recorded: Collection[str], *, complete: bool) 
     A simulator's outputs are unknown until it runs, unless they are `complete`, as a built-in
     problem's are. Otherwise an unknown name is refused only if it is close to a known one.
     """
-    objectives = [objective.name for objective in problem.objectives]
+    objectives = [output_of(name, problem.outputs) for name, _ in problem.objectives]
     outputs = [*problem.outputs, *recorded, *(problem.causes or ()), *objectives]
     columns = problem.space.columns
     for objective in objectives:
@@ -357,7 +382,7 @@ def check_names(problem: Problem, recorded: Collection[str], *, complete: bool) 
                 raise unknown_name_error(constraint, name, cause)
     if problem.causes is not None:
         known = [*problem.targets, *problem.outputs, *recorded]
-        check_causes(problem.causes, list(problem.space.variables), problem.objective, known)
+        check_causes(problem.causes, list(problem.space.variables), problem.output, known)
 
 
 def _checked_columns(variables: dict[str, Variable]) -> set[str]:

@@ -188,7 +188,10 @@ class EventProgress(Progress):
 
     @override
     def follow(self, run: "Run") -> None:
-        self._best = _BestResult(run) if run.kind.picks_design else None
+        # A single result says nothing about a design's risk.
+        self._best = (
+            _BestResult(run) if run.kind.picks_design and not run.problem.has_risk else None
+        )
 
     @override
     def conclude(self, notes: Iterable[str]) -> None:

@@ -178,7 +178,7 @@ def amended_keys(run: Run, changes: Json) -> Json:
 def amended_problem(run: Run, spec: StudySpec) -> tuple[Problem, list[Result]]:
     """Return the amended study's problem, and the rows of history that still bear on it."""
     problem = run.kind_under(spec).problem(spec)
-    rows = (row for row in run.history if problem.objective in row.values)
+    rows = (row for row in run.history if problem.output in row.values)
     return problem, [row for row in rows if problem.space.can_place(row.request.design)]
 
 

@@ -21,6 +21,7 @@ from simwright.core.errors import InputError, closest, error_prefix, suggest
 from simwright.core.formulas.proposal import Proposal
 from simwright.core.formulas.records import Recording
 from simwright.core.labels import LABEL_KEYS, LabelTable, check_label, checked_entry, stated_labels
+from simwright.core.measures import mentions_measure
 from simwright.core.model_settings import EndpointSettings, ModelSettings
 from simwright.core.problem import Objective
 from simwright.core.search_records import MetricWeights
@@ -172,10 +173,11 @@ class StudySpec(BaseModel):
     description: str = Field(default="", max_length=MAX_DESCRIPTION_CHARS)
     """The system in a few sentences, for the report and for a language model."""
     minimize: Objectives = None
-    """The output whose expected value should be lowest, or a list of them. With `maximize`, a study
-    has up to four objectives."""
+    """The output whose expected value should be lowest, a risk measure such as
+    `"quantile(wait, 0.95)"`, or a list of these. With `maximize`, a study has up to four
+    objectives."""
     maximize: Objectives = None
-    """The output whose expected value should be highest, or a list of them."""
+    """The output whose expected value should be highest, a risk measure, or a list of these."""
     budget: Count = Field(le=MAX_BUDGET)
     """The replications, rounds or episodes to spend in all, failed ones included. With a
     `time_limit` it may be left out, and is then 1,000,000."""
@@ -188,7 +190,8 @@ class StudySpec(BaseModel):
         list[str], Field(max_length=MAX_CONSTRAINTS), WrapValidator(_with_predicates)
     ] = []
     """Conditions on variables, such as `"lot * crew <= 300"`, and linear limits on outputs, such as
-    `"wait <= 20"`. In Python, also functions that say whether a design is allowed."""
+    `"wait <= 20"`, or on risk measures, such as `"probability(wait > 30) <= 0.05"`. In Python, also
+    functions that say whether a design is allowed."""
     history: str | None = None
     """A table of past results. They cost no budget."""
     encoding: str | None = None
@@ -209,7 +212,7 @@ class StudySpec(BaseModel):
     By default each free worker gets its next replication at once."""
     confirm: Count | None = Field(default=None, ge=0)
     """Fresh replications that estimate the pick: by default a tenth of the budget, and at least 5.
-    A baseline gets as many again."""
+    A risk measure needs more. A baseline gets as many again."""
     baseline: dict[str, Any] | None = None
     """The design in use today. The answer gives the gain over it."""
     failure_value: Number | dict[str, Number] | None = None
@@ -279,6 +282,11 @@ class StudySpec(BaseModel):
         return next((objective.name for objective in self.objectives), "")
 
     @property
+    def has_risk(self) -> bool:
+        """Whether an objective or a limit is a risk measure."""
+        return bool(stated_measures(dict(self)))
+
+    @property
     def batch_to_store(self) -> int | None:
         """The batch of a new run. It has none if several workers are to be kept busy."""
         return self.batch or (None if self.workers > 1 else 1)
@@ -308,6 +316,16 @@ def stated_objectives(keys: Mapping[str, Any]) -> list[Objective]:
         for name in (keys[key] if isinstance(keys.get(key), list | tuple) else [keys.get(key)])
         if name and isinstance(name, str)
     ]
+
+
+def stated_measures(keys: Mapping[str, Any]) -> list[str]:
+    """Return the objectives and constraints that call a risk measure, in keys not yet validated."""
+    constraints, outputs = _as_list(keys.get("constraints")), keys.get("outputs")
+    texts = [objective.name for objective in stated_objectives(keys)]
+    texts += constraints if isinstance(constraints, list | tuple) else []
+    # An output may have a name that reads like a measure, if the study lists it.
+    names = list(filter(mentions_measure, outputs)) if isinstance(outputs, list | dict) else []
+    return [t for t in texts if mentions_measure(t) and not any(name in t for name in names)]
 
 
 def validated(model: type[Model], keys: Mapping[str, Any], at: str = "") -> Model:

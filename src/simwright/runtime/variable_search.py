@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from simwright.core.arrays import Floats
-from simwright.core.budget import Budget, share_budget
+from simwright.core.budget import Budget, confirm_for_risk, share_budget
 from simwright.core.contract import Json, Simulator
 from simwright.core.descent import DescentInputs
 from simwright.core.errors import InputError, error_prefix, suggest
@@ -130,11 +130,17 @@ class VariableSearch(Kind):
 
     def budget(self, setup: Setup, total: int) -> Budget:
         """Share the budget among the search, the race of finalists and the confirmation."""
+        confirm, baseline = setup.spec.confirm, setup.spec.baseline is not None
+        if setup.problem.has_risk:
+            _check_takes_risk(setup)
+            needs, limited = setup.problem.confirmation_needs(), setup.problem.limits
+            on_risk = any(limit.measure for limit in limited)
+            confirm = confirm_for_risk(total, confirm, needs, baseline=baseline, limits=on_risk)
         setup.spec.check_confirm()
         return share_budget(
             total,
-            setup.spec.confirm,
-            baseline=setup.spec.baseline is not None,
+            confirm,
+            baseline=baseline,
             limits=bool(setup.problem.limits),
             deterministic=setup.problem.deterministic,
             history=bool(setup.history),
@@ -220,6 +226,27 @@ class VariableSearch(Kind):
         return replace(setup, problem=kind.prepare_problem(setup, setup.folder or Path()))
 
 
+def _check_takes_risk(setup: Setup) -> None:
+    """Raise `InputError` if the study's simulator or method cannot serve its risk measure."""
+    spec, text = setup.spec, setup.problem.measures[0].text
+    if setup.problem.deterministic:
+        raise InputError(
+            f"{text} is taken over replications, which are all alike if the simulator is "
+            "deterministic. Name the output itself, or remove deterministic."
+        )
+    if setup.problem.descent.samples:
+        raise InputError(
+            f"{text} is taken over replications, and each replication of a sampled simulator is "
+            "already a mean of its samples. Give a plain function that simulates one case."
+        )
+    if spec.method not in ("auto", DEFAULT_METHOD):
+        raise InputError(
+            f"method is {spec.method!r}, which compares means, so it cannot search for {text}. "
+            f'Use "auto" or "{DEFAULT_METHOD}".'
+        )
+    setup.kind.check_objectives(dict(spec))
+
+
 def resolve_variables(
     spec: StudySpec, supplier: Builtin | World | None
 ) -> tuple[StudySpec, Problem]:
@@ -256,7 +283,9 @@ def unused_without_planning(
     spec: StudySpec, reason: str, also_used: tuple[str, ...] = ()
 ) -> Iterator[UnusedKey]:
     """Yield the keys that have no effect on a search that is not planned, for that `reason`."""
-    if spec.method != "auto":
+    if spec.has_risk:
+        reason = "replicas predict means, so a study of risk is not planned"
+    elif spec.method != "auto":
         reason = f"only the methods auto and socrates are planned, and the method is {spec.method}"
     if spec.planning == "thorough":
         yield UnusedKey("planning", reason, refused=True)

@@ -41,6 +41,8 @@ class DescentKind(VariableSearch):
     @classmethod
     def accepts(cls, spec: StudySpec, samples: int) -> bool:
         """Return whether the study names a descent, or has samples that `auto` can descend on."""
+        if spec.has_risk:
+            return False
         if spec.method == "auto":
             return bool(samples) and not obstacle(build_problem(spec))
         return bool(descent_methods(spec))

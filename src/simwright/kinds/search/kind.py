@@ -33,6 +33,7 @@ class SearchKind(VariableSearch):
     graph = "simwright.graphs.search.graph"
     presenter = "simwright.kinds.search.report:SearchPresenter"
     version = 4
+    accepts_risk = True
     stopping_keys = STOPPING_KEYS
     amendable_keys = (*VariableSearch.amendable_keys, *STOPPING_KEYS)
     paired_methods = ("auto", DEFAULT_METHOD)
@@ -107,6 +108,8 @@ class SearchKind(VariableSearch):
 
 def is_planned(spec: StudySpec) -> bool:
     """Return whether the study leaves its schedule to be planned."""
+    if spec.has_risk:
+        return False
     return spec.method == SOCRATES or (spec.method == "auto" and spec.planning != "off")
 
 
