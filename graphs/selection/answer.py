@@ -41,7 +41,7 @@ def pick_winner(run: ActiveRun, end: int) -> Json:
     winner, pcs, guarantee = survivors[0], None, None
     if run.spec.confidence:
         guarantee = _guarantee(run, board, selector, survivors)
-    elif isinstance(selector, FixedBudgetSelector):
+    elif isinstance(selector, FixedBudgetSelector) and not run.problem.has_risk:
         pcs = _probability_correct(selector, winner)
     _note_failures(run, board, selector, winner)
     _note_results(run, board, winner)

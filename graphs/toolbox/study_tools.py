@@ -19,7 +19,9 @@ from simwright.runtime.kind import StudyInput, kind_of_study, marking_keys, simu
 from simwright.runtime.spec import SimulatorSpec, validated, write_variable
 from simwright.runtime.study_file import read_study_file
 
-_Minimize = Annotated[str, Field(description="the output to make small")]
+_Minimize = Annotated[
+    str, Field(description="the output to make small, or quantile(wait, 0.95), cvar(loss, 0.9)")
+]
 _Maximize = Annotated[str, Field(description="the output to make large, in place of minimize")]
 _Budget = Annotated[int | None, Field(description="replications in all, or a world's rounds")]
 _Method = Annotated[
@@ -120,7 +122,9 @@ class DraftStudy(_StudyEdit):
         "real, integer, choice (values), shares (parts), permutation and subset (items); "
         "optional keys are step, ordered and when",
     )
-    constraints: list[str] = Field([], description='such as ["wait <= 20", "a * b <= 9"]')
+    constraints: list[str] = Field(
+        [], description='such as ["wait <= 20", "a * b <= 9", "probability(wait > 30) <= 0.05"]'
+    )
     budget: _Budget = None
     baseline: dict[str, Any] = Field({}, description=_BASELINE)
     method: _Method = ""

@@ -59,7 +59,10 @@ class _TrialAction(ToolAction):
         {}, description="the values that the user names; by default the run's answer"
     )
     replications: int | None = Field(
-        None, ge=2, le=MAX_REPLICATIONS, description="for each design; by default 20, or more for risk"
+        None,
+        ge=2,
+        le=MAX_REPLICATIONS,
+        description="for each design; by default 20, or more for risk",
     )
     rounds: int | None = Field(
         None, ge=1, le=10_000, description="in a world, the rounds in each replication"

@@ -32,7 +32,7 @@ class Alternatives:
 
     def loss(self, result: Result) -> float:
         """Return a result's objective, signed so that lower is better."""
-        return _clipped(self.problem.sign * result.values[self.problem.objective])
+        return _clipped(self.problem.sign * result.values[self.problem.output])
 
     def excesses(self, result: Result) -> list[float]:
         """Return by how much a result exceeds the bound of each outcome constraint."""

@@ -90,12 +90,17 @@ class SelectionTask:
     guarantee: IndifferenceZone | None = None
 
 
-def default_initial_replications(name: str, size: int, replications: int) -> int:
+def default_initial_replications(
+    name: str, size: int, replications: int, *, risk: bool = False
+) -> int:
     """Return the initial replications of each of `size` alternatives, if the study sets none.
 
     They take a third of the `replications`, within bounds that suit the method.
     """
     least, most = {"auto": (1, 2), "equal": (1, 1), "kn": (2, 20)}.get(name, (2, 10))
+    if risk:
+        # One result shows no spread, and a few more keep a safe alternative from being written off.
+        least, most = 2, 20
     each = replications // size
     if name == "kn":
         # It takes more than a third to reach ten, since fewer could eliminate no rival.
@@ -122,7 +127,8 @@ def build_rule(
 
 
 def _build(name: str, task: SelectionTask, settings: MethodSettings, seed: int) -> Optimizer:
-    from simwright.tools.selection.selectors import FixedBudgetSelector, IndifferenceZoneSelector
+    from simwright.tools.selection.risk import selector_type
+    from simwright.tools.selection.selectors import IndifferenceZoneSelector
 
     alternatives, initial = task.alternatives, task.initial_replications
     if task.guarantee:
@@ -130,7 +136,8 @@ def _build(name: str, task: SelectionTask, settings: MethodSettings, seed: int) 
         return IndifferenceZoneSelector(alternatives, initial, task.guarantee, order)
     rng = generator(seed, task.segment, name)
     rule = build_rule(name, settings, alternatives.predicted_losses, rng)
-    return FixedBudgetSelector(alternatives, rule, initial, generator(seed, task.segment, "order"))
+    order_rng = generator(seed, task.segment, "order")
+    return selector_type(alternatives)(alternatives, rule, initial, order_rng)
 
 
 METHODS = {

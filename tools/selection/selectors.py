@@ -114,8 +114,12 @@ class FixedBudgetSelector:
                 for excess, value in zip(self.excesses, alternatives.excesses(result), strict=True):
                     excess.add(index, value)
 
+    def refresh(self) -> None:
+        """Bring the statistics up to date. Those of means always are."""
+
     def pick(self) -> int | None:
         """Exclude those that cannot win and return the best one's index, or None if none worked."""
+        self.refresh()
         unseen = self.samples.counts[0] == 0
         if unseen.all():
             return None

@@ -100,12 +100,22 @@ class RiskScores:
 
         A replication's score depends on the design's others among these `results`.
         """
-        problem, designs = self._problem, _Designs.of(self._problem, results, points)
+        problem = self._problem
+        if points is None:
+            points = problem.space.encode([result.request.design for result in results])
         targets = np.column_stack([_values(results, name) for name in problem.targets])
-        scores = problem.scores(designs.points[designs.index], targets)
-        for column, measure in risky_outputs(problem).items():
-            scores[:, column] = self._scorers[column](_values(results, measure.output), designs)
+        scores = problem.scores(points, targets)
+        for column, risk in self.by_column(results, points).items():
+            scores[:, column] = risk
         return scores
+
+    def by_column(self, results: Sequence[Result], points: Floats) -> dict[int, Floats]:
+        """Return only the columns that have a risk measure. `points` tell the designs apart."""
+        designs = _Designs.of(self._problem, results, points)
+        return {
+            column: self._scorers[column](_values(results, measure.output), designs)
+            for column, measure in risky_outputs(self._problem).items()
+        }
 
 
 def _values(results: Sequence[Result], name: str) -> Floats:

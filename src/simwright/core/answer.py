@@ -33,7 +33,8 @@ class Standing(BaseModel, frozen=True):
     design: Design
     """The alternative."""
     mean: float | None
-    """Its mean objective. The leaders lead partly by luck, so their means are optimistic."""
+    """Its mean objective, or an estimate of the risk measure, which then has no interval. The
+    leaders lead partly by luck, so their means are optimistic."""
     low: float | None
     """The lower end of a 95% t interval, which needs two replications. If its results are all equal
     and another's are not, the interval allows for an event that they missed."""

@@ -1,9 +1,9 @@
 """Divides a budget among the search, the race of the finalists and the confirmation."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from simwright.core.errors import InputError
+from simwright.core.problem import Problem
 
 MIN_SEARCH = 2
 MIN_CONFIRM = 5
@@ -103,23 +103,35 @@ def share_budget(
 
 
 def confirm_for_risk(
-    total: int, confirm: int | None, needs: Mapping[str, int], *, baseline: bool, limits: bool
+    total: int,
+    confirm: int | None,
+    problem: Problem,
+    *,
+    baseline: bool,
+    search: int = MIN_RISK_SEARCH,
 ) -> int:
-    """Return how many replications confirm the pick, given what each risk measure `needs`.
+    """Return how many replications confirm the pick, if the problem has a risk measure.
 
-    Raise `InputError` if `confirm` or `total` is too small. A verdict on a limit takes more
-    replications than an estimate does, so with `limits` the default is a fifth of a large budget.
+    Raise `InputError` if `confirm` or `total` is too small, given the least `search`. A verdict
+    takes more replications than an estimate does, so with a limit on risk the default is a fifth.
     """
-    text, needed = max(needs.items(), key=lambda need: need[1])
+    if problem.deterministic:
+        raise InputError(
+            f"{problem.measures[0].text} is taken over replications, which are all alike if the "
+            "simulator is deterministic. Name the output itself, or remove deterministic."
+        )
+    text, needed = max(problem.confirmation_needs().items(), key=lambda need: need[1])
+    limits = any(limit.measure for limit in problem.limits)
     cause = f"it takes {needed:,} fresh replications to confirm {text}"
     if confirm is not None and confirm < needed:
         raise InputError(f"confirm is {confirm}, but {cause}. Give at least that, or leave it out.")
     copies = 1 + baseline
-    confirm = confirm or max(needed, total // (5 * copies if limits else 10))
-    if total < (least := copies * needed + MIN_RISK_SEARCH):
+    share = min(total // (5 * copies if limits else 10), (total - search) // copies)
+    confirm = confirm or max(needed, share)
+    if total < (least := copies * needed + search):
         raise InputError(
             f"budget is {total}, but {cause}{', and as many for the baseline' * baseline}. Give a "
-            f"budget of at least {least:,}. One of {(copies + 2) * needed:,} or more would leave "
+            f"budget of at least {least:,}. One of {least + 2 * needed:,} or more would leave "
             "room for a good search."
         )
     return confirm

@@ -133,9 +133,7 @@ class VariableSearch(Kind):
         confirm, baseline = setup.spec.confirm, setup.spec.baseline is not None
         if setup.problem.has_risk:
             _check_takes_risk(setup)
-            needs, limited = setup.problem.confirmation_needs(), setup.problem.limits
-            on_risk = any(limit.measure for limit in limited)
-            confirm = confirm_for_risk(total, confirm, needs, baseline=baseline, limits=on_risk)
+            confirm = confirm_for_risk(total, confirm, setup.problem, baseline=baseline)
         setup.spec.check_confirm()
         return share_budget(
             total,
@@ -229,11 +227,6 @@ class VariableSearch(Kind):
 def _check_takes_risk(setup: Setup) -> None:
     """Raise `InputError` if the study's simulator or method cannot serve its risk measure."""
     spec, text = setup.spec, setup.problem.measures[0].text
-    if setup.problem.deterministic:
-        raise InputError(
-            f"{text} is taken over replications, which are all alike if the simulator is "
-            "deterministic. Name the output itself, or remove deterministic."
-        )
     if setup.problem.descent.samples:
         raise InputError(
             f"{text} is taken over replications, and each replication of a sampled simulator is "

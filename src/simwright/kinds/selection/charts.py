@@ -34,8 +34,9 @@ def means_by_rank(board: Leaderboard, order: list[int], pick: int | None) -> Cha
     feasible = board.feasible[shown]
     chart.dots(x[feasible], y_scale.place(means[feasible]), BLUE, 4)
     chart.dots(x[~feasible], y_scale.place(means[~feasible]), GREY, 4)
-    chart.keys.append(Key("Mean", BLUE))
-    chart.keys.append(Key("95% interval, if it had 3 replications or more", SKY, "tick"))
+    chart.keys.append(Key("Estimate" if board.problem.measure else "Mean", BLUE))
+    if not board.problem.measure:
+        chart.keys.append(Key("95% interval, if it had 3 replications or more", SKY, "tick"))
     if not feasible.all():
         chart.keys.append(Key("Seems to break a limit", GREY))
     if pick is not None:

@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from simwright.core.budget import MIN_CONFIRM, Budget, default_confirm
+from simwright.core.budget import MIN_CONFIRM, Budget, confirm_for_risk, default_confirm
 from simwright.core.checks import check_format
 from simwright.core.constraints import Constraint
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.core.measures import output_of
 from simwright.core.problem import Problem
 from simwright.core.registry import no_such_method
 from simwright.core.variables import Design
@@ -69,6 +70,7 @@ class SelectionKind(Kind):
     )
     supports_ask_and_tell = True
     accepts_failure_value = True
+    accepts_risk = True
 
     designs: list[Design]
     numbers: list[int]
@@ -144,7 +146,7 @@ class SelectionKind(Kind):
     def problem(self, spec: StudySpec) -> Problem:
         """Return the objective and the outcome constraints, over the listed rows."""
         first, *other_objectives = read_objectives(spec)
-        for objective, _ in spec.objectives:
+        for objective in (output_of(name, spec.outputs) for name, _ in spec.objectives):
             if objective in self.space.columns:
                 raise InputError(
                     f"the objective {objective!r} is a column of the alternatives. If that column "
@@ -183,7 +185,9 @@ class SelectionKind(Kind):
         """Return each alternative's initial replications, if `search` make the choice in all."""
         name = self.method(spec)
         setting: int | None = spec.settings.get(name, {}).get("opening")
-        return setting or default_initial_replications(name, len(self.designs), search)
+        return setting or default_initial_replications(
+            name, len(self.designs), search, risk=spec.has_risk
+        )
 
     def indifference_zone(self, spec: StudySpec) -> IndifferenceZone:
         """Return what a study with `confidence` is to guarantee."""
@@ -198,6 +202,11 @@ class SelectionKind(Kind):
         # A later segment has a smaller total, and has had its initial replications already.
         needed = size * initial if total >= spec.budget else 1
         confirm, baseline = self._confirmation(spec, total, needed)
+        if setup.problem.has_risk:
+            confirm = confirm_for_risk(
+                total, spec.confirm, setup.problem, baseline=bool(baseline), search=needed
+            )
+            baseline = confirm if baseline else 0
         if total - confirm - baseline < needed:
             times = {1: "once", 2: "twice"}.get(initial, f"{initial:,} times")
             uses = {
@@ -241,6 +250,11 @@ class SelectionKind(Kind):
             if name not in METHODS:
                 raise InputError(f"{key}: {no_such_method(name, METHODS)}")
             validated(METHODS[name].settings, spec.settings.get(name, {}), f"settings.{name}")
+        if setup.problem.has_risk and (spec.confidence or spec.method == "kn"):
+            raise InputError(
+                f"The guarantee is about means, and does not cover {setup.problem.measures[0].text}. "
+                "Remove confidence and tolerance, and use a method with a fixed budget, such as auto."
+            )
         if spec.method == "sample" and not self.predictions:
             raise InputError("method sample needs predictions. Give some, or use auto or ocba.")
         if spec.method == "kn" and not spec.confidence:

@@ -18,6 +18,7 @@ from simwright.tools.confirmation.intervals import unseen_chance
 from simwright.tools.selection.allocation import AllocationRule, EqualRule
 from simwright.tools.selection.auto import GceiRule
 from simwright.tools.selection.estimates import ranks, standardised
+from simwright.tools.selection.risk import selector_type
 from simwright.tools.selection.selectors import FixedBudgetSelector
 
 
@@ -25,10 +26,12 @@ class Leaderboard:
     """A selector's results, as arrays [alternatives] in the objective's units.
 
     `half_widths` are those of 95% t intervals. A priced failure is in both `counts` and `failures`.
+    If the objective is a risk measure, `means` are its estimates, and there are no intervals.
     """
 
     def __init__(self, kind: SelectionKind, selector: FixedBudgetSelector) -> None:
         self.kind, self.selector, self.problem = kind, selector, selector.alternatives.problem
+        selector.refresh()
         samples = selector.samples
         self.counts, self.variances = samples.counts[0].astype(int), samples.variances[0]
         self.failures = (selector.failures + selector.priced_failures).astype(int)
@@ -37,7 +40,10 @@ class Leaderboard:
         sizes, inverse = np.unique(self.counts, return_inverse=True)
         quantiles = stdtrit(sizes - 1, 0.975)[inverse]
         self.half_widths = quantiles * np.sqrt(self.variances / np.maximum(self.counts, 1))
-        if self.problem.deterministic:
+        if self.problem.measure:
+            # Most alternatives have far too few results for a risk measure's interval.
+            self.half_widths = np.full_like(self.means, np.nan)
+        elif self.problem.deterministic:
             self.half_widths = 0 * self.means
         elif (varied := self.variances > 0).any():
             # Equal results may only have missed the event that moved the other alternatives.
@@ -137,6 +143,7 @@ def _selector_with(
     kind: SelectionKind, problem: Problem, rule: AllocationRule, results: Iterable[Result]
 ) -> FixedBudgetSelector:
     """Return a selector that has been told the results, and is used only to sum them up."""
-    selector = FixedBudgetSelector(kind.alternatives(problem), rule, 1, np.random.default_rng(0))
+    alternatives = kind.alternatives(problem)
+    selector = selector_type(alternatives)(alternatives, rule, 1, np.random.default_rng(0))
     selector.tell([problem.with_failure_value(result) for result in results])
     return selector
