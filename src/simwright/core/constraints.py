@@ -89,7 +89,7 @@ def parse_risk_limit(text: str, outputs: Collection[str] = ()) -> list[Constrain
         if measure is None:
             return parse_constraint(text)
         # The measure stands in the comparison under a name, which has to be its only one.
-        name = "measure"
+        name = "the risk measure"
         try:
             parts = parse_constraint(f"{text[:start]}`{name}`{text[end:]}")
         except InputError:

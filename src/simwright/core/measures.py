@@ -71,6 +71,8 @@ class Measure:
     @property
     def description(self) -> str:
         """The measure in plain words, such as `the 95th percentile of wait`."""
+        if isinstance(self.event, Name):
+            return f"the probability that {self.output} is not 0"
         if self.kind == "probability":
             return f"the probability that {self.text.partition('(')[2][:-1].strip()}"
         if self.kind == "cvar":

@@ -252,8 +252,8 @@ class SelectionKind(Kind):
             validated(METHODS[name].settings, spec.settings.get(name, {}), f"settings.{name}")
         if setup.problem.has_risk and (spec.confidence or spec.method == "kn"):
             raise InputError(
-                f"The guarantee is about means, and does not cover {setup.problem.measures[0].text}. "
-                "Remove confidence and tolerance, and use a method with a fixed budget, such as auto."
+                f"The guarantee is about means, and not {setup.problem.measures[0].text}. Remove "
+                "confidence and tolerance, and use a method with a fixed budget, such as auto."
             )
         if spec.method == "sample" and not self.predictions:
             raise InputError("method sample needs predictions. Give some, or use auto or ocba.")
