@@ -216,7 +216,7 @@ def _best_by_risk_scores(
     scored.add(points, scores[None], observations.allowed)
     order = scored.ranked(scored.rows())
     usable = scored.allowed[0, order[0]] & ~scored.repeats(order)[0]
-    finalists = []
+    finalists: list[Finalist] = []
     for row, means in zip(order[0, usable], scored.means(order)[0, usable], strict=True):
         if len(finalists) < count and not np.isnan(means[0]):
             known = np.nan_to_num(means)
