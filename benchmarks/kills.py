@@ -91,7 +91,7 @@ def outcome(project):
 def measure(seed):
     importlib.import_module("langgraph.graph")
     graphs = ("graphs.search.graph", "graphs.search.bench")
-    for module in (*graphs, "tools.confirmation.review", "report.page"):
+    for module in (*graphs, "report.analysis", "report.page"):
         importlib.import_module(f"simwright.{module}")
     rng = random.Random(seed)
     with tempfile.TemporaryDirectory() as scratch:

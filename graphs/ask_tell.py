@@ -21,6 +21,7 @@ from simwright.runtime.progress import Progress
 from simwright.runtime.resuming import reopen
 from simwright.runtime.run import Run
 from simwright.runtime.segments import TrialsPending, begin_run, continue_run, plan_resume
+from simwright.runtime.snapshot import public_answer
 
 # How long a call waits for another process's call, which may be planning.
 LOCK_WAIT_SECONDS = 900
@@ -122,7 +123,7 @@ class AskTellStudy:
                 with suppress(RunPaused):
                     run = self._advance(run, 0, {})[1]
             if run.status == "paused":
-                return run.answer(self.folder)
+                return public_answer(run, self.folder)
             return publish(run, self.folder)
 
     @contextmanager

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, SimulatorError, error_prefix
 from simwright.core.method import FixedRequests, MethodCall
-from simwright.core.search_records import Finalist, ModelReview
+from simwright.core.search_records import Finalist
 from simwright.core.seeds import RESERVED_STREAMS
 from simwright.core.variables import Design
 from simwright.graphs.confirm import (
@@ -23,7 +23,7 @@ from simwright.graphs.run import ActiveRun
 from simwright.tools.search.engine import SearchOptimizer
 
 if TYPE_CHECKING:
-    from simwright.tools.replicas.ensemble import Replicas
+    pass
 
 # The finalists are chosen without the search's last results if those are at most this share of all.
 # So few would seldom change the choice, and the slowest of them would keep every worker waiting.
@@ -88,14 +88,11 @@ def race_finalists(
 
 
 def confirm_winner(run: ActiveRun, start: int, winner: Design, extra: int = 0) -> int:
-    """Confirm the winner, journal the review and the answer, and return the end position.
+    """Confirm the winner, journal the answer, and return the end position.
 
     The winner gets `extra` replications beyond those that the budget planned.
     """
     run.progress.phase("Estimating the winner")
-    if run.stopping.fills_time:
-        # The confirmation can then run up to the limit, with no fit of unknown length after it.
-        run.once("review", "", ModelReview, lambda: _review(run, winner))
     if run.problem.deterministic:
         end, results, baseline_results = _deterministic_results(run, start, winner)
         require_results(run, results, least=1)
@@ -108,7 +105,6 @@ def confirm_winner(run: ActiveRun, start: int, winner: Design, extra: int = 0) -
     design = next(result.request.design for result in results if result.ok)
     run_results = list(run.driver.results_by_position().values())
     answer = paired_answer(run, design, results, baseline_results, run_results)
-    run.once("review", "", ModelReview, lambda: _review(run, design))
     run.note_time_limit()
     run.keep("answer", "", answer)
     return end
@@ -241,23 +237,3 @@ def _note_missing_noise(run: ActiveRun, confirmed: int) -> None:
             "compared. If it marks a rare event, raise the budget, or return its rate over many "
             "tries.",
         )
-
-
-def _review(run: ActiveRun, winner: Design) -> ModelReview:
-    """Fit the models behind the report's charts of effects and progress."""
-    from simwright.tools.confirmation.review import review as review_models
-
-    excluded = run.driver.excluded_baseline
-    results = {
-        p: r for p, r in run.driver.results_by_position().items() if r.request.design != excluded
-    }
-    replicas = _latest_replicas(run)
-    return review_models(run.problem, run.setup.history, results, winner, replicas, run.structured)
-
-
-def _latest_replicas(run: ActiveRun) -> "Replicas | None":
-    if not (records := run.record.records_of_revision("replicas")):
-        return None
-    from simwright.tools.replicas.ensemble import Replicas
-
-    return Replicas.from_json(records[-1]["value"])

@@ -49,7 +49,8 @@ from simwright.runtime.run import Run
 from simwright.runtime.segments import begin_run, continue_run, plan_resume
 from simwright.runtime.simulator_watch import watch_simulator
 from simwright.runtime.simulators import require_simulator
-from simwright.runtime.written_choices import answer_as_written, with_written_choices
+from simwright.runtime.snapshot import public_answer
+from simwright.runtime.written_choices import with_written_choices
 
 if TYPE_CHECKING:
     from langchain_core.runnables import RunnableConfig
@@ -201,7 +202,7 @@ def require_user_code(setup: Setup, folder: Path, command: str) -> None:
 
 def publish(run: Run, folder: Path | None) -> Answer:
     """Return the answer so far, and write it to the folder with its report."""
-    answer = answer_as_written(run.answer(folder), run.problem.space)
+    answer = public_answer(run, folder)
     if folder:
         from simwright.report.page import write_report
         from simwright.report.presenter import presenter_of

@@ -1,10 +1,9 @@
 """The tools that explain a run's result and write its report, from the journal alone."""
 
+from typing import TYPE_CHECKING
+
 from simwright.core.answer import Answer
 from simwright.core.contract import Result
-from simwright.core.problem import Problem
-from simwright.core.search_records import Effect, ModelReview
-from simwright.core.skeleton import skeleton_node
 from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.graphs.toolbox.runs import run_status
@@ -12,12 +11,15 @@ from simwright.graphs.toolbox.summaries import describe_causes, describe_design
 from simwright.graphs.toolbox.tool import Invocation, RunId, ToolAction, ToolOutput
 from simwright.graphs.toolbox.trial_tools import COMPARISON
 from simwright.graphs.toolbox.workspace import Workspace
-from simwright.report.pick import effect_caveat
 from simwright.report.presenter import presenter_of
 from simwright.report.summary import gain_interval, number, setting
 from simwright.runtime.folder import REPORT
 from simwright.runtime.resuming import study_path
 from simwright.runtime.run import Run
+
+if TYPE_CHECKING:
+    from simwright.report.analysis import Analysis
+    from simwright.tools.analysis.effects import Effect
 
 # Among a long list of alternatives, only this many of the answer's closest rivals are compared.
 _MAX_RIVALS = 5
@@ -33,20 +35,23 @@ class ExplainResult(ToolAction):
 
     def act(self, workspace: Workspace, call: Invocation) -> ToolOutput:
         """Return the answer, with what the journal knows of the reasons for it."""
+        from simwright.report.analysis import Analysis
+
         status = run_status(workspace, folder := workspace.select_run(self.run))
         if status.data["status"] != "finished":
             return ToolOutput(f"There is no answer to explain yet.\n{status.text}", status.data)
         with Run.open(folder) as run:
             answer = run.answer()
             baseline = run.spec.baseline or workspace.shelved_baseline(study_path(run, folder))
-            causes, ties = _supported_causes(run), _ties(run, answer)
+            analysis = Analysis(run, answer)
+            causes, ties = _supported_causes(analysis), _ties(run, answer)
             lines = [
                 status.text,
                 *ties,
                 *presenter_of(run).explanation(),
                 *_active_constraints(run, answer),
                 *_describe_causes(run, causes),
-                *_effects(run, answer, causes.get(run.problem.output, [])),
+                *(line for name in analysis.goals for line in _effects(analysis, name, causes)),
                 *_changes_from_baseline(answer, baseline, causes),
             ]
             if run.kind.picks_design and not (answer.gain or _was_compared(run, answer)):
@@ -135,28 +140,16 @@ def _ties(run: Run, answer: Answer) -> list[str]:
     return [heading, *lines] if lines else []
 
 
-def _supported_causes(run: Run) -> dict[str, list[str]]:
+def _supported_causes(analysis: "Analysis") -> dict[str, list[str]]:
     """Return the variables that the results show to affect the objective and each limited output.
 
     Return nothing if the run's results are not independent samples of a search's designs.
     """
     # The test is of an output's mean, and a variable may change only its tail.
-    if not run.records("review") or run.problem.has_risk:
+    if analysis.problem.has_risk:
         return {}
-    from simwright.tools.search.evidence import variables_with_effect
-
-    space, causes = run.problem.space, {}
-    results: list[tuple[Result, int | None]] = [(result, None) for result in run.history]
-    results += [(row.result, row.seed) for row in run.each_evaluation() if row.status == "ok"]
-    for output in run.problem.targets:
-        rows = [
-            (result.request.design, seed, result.values[output])
-            for result, seed in results
-            if output in result.values and space.can_place(result.request.design)
-        ]
-        if rows:
-            causes[output] = variables_with_effect(space, *zip(*rows, strict=True))
-    return causes
+    outputs = [name for name in analysis.problem.targets if name in analysis.outputs]
+    return {name: analysis.supported_causes(name) for name in outputs}
 
 
 def _describe_causes(run: Run, causes: dict[str, list[str]]) -> list[str]:
@@ -183,36 +176,29 @@ def _describe_causes(run: Run, causes: dict[str, list[str]]) -> list[str]:
     return lines
 
 
-def _effects(run: Run, answer: Answer, supported: list[str]) -> list[str]:
-    """Return a line on the size of each supported effect on the objective, the strongest first."""
-    review = ModelReview.model_validate(run.records("review").get("", {}).get("value", {}))
-    variables = [*run.problem.space.variables]
-    effects = [
-        effect
-        for effect in review.effects
-        if len(effect.means) > 1
-        and (run.problem.has_risk or skeleton_node(effect.column, variables) in supported)
-    ]
+def _effects(analysis: "Analysis", output: str, causes: dict[str, list[str]]) -> list[str]:
+    """Return a line on the size of each supported effect on an output, the strongest first."""
+    problem = analysis.problem
+    supported = problem.space.variables if problem.has_risk else causes.get(output, [])
+    found = analysis.effects(output) if supported and analysis.can_model(output) else []
+    effects = [effect for effect in found if len(effect.means) > 1 and effect.variable in supported]
     if not effects:
         return []
-    effects.sort(key=lambda effect: min(effect.means) - max(effect.means))
+    sign = analysis.signs.get(output, 1)
     return [
-        f"Modelled {answer.objective} as one variable moves, the strongest first (not confirmed):",
-        *(_describe_effect(effect, run.problem, answer) for effect in effects),
+        f"Modelled {output} as one variable moves, the strongest first (not confirmed):",
+        *(_describe_effect(effect, sign, analysis.answer) for effect in effects),
     ]
 
 
-def _describe_effect(effect: Effect, problem: Problem, answer: Answer) -> str:
-    sign, fine_range = problem.sign, answer.fine_ranges.get(effect.column)
+def _describe_effect(effect: "Effect", sign: float, answer: Answer) -> str:
+    fine_range = answer.fine_ranges.get(effect.column)
     ranked = sorted(range(len(effect.means)), key=lambda index: sign * effect.means[index])
     best, worst = (
         f"{number(effect.means[index])} at {setting(effect.values[index], fine_range)}"
         for index in (ranked[0], ranked[-1])
     )
-    line = f"  {effect.column}: from {worst} to {best}"
-    if effect.allowed[ranked[0]] or not answer.design:
-        return line
-    caveat = effect_caveat(problem, answer.design, effect.column, effect.values[ranked[0]])
+    line, caveat = f"  {effect.column}: from {worst} to {best}", effect.caveats[ranked[0]]
     return f"{line}, which is {caveat}" if caveat else line
 
 

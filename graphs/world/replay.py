@@ -13,7 +13,7 @@ from simwright.runtime.folder import read_journal, shell_quoted
 from simwright.runtime.progress import Progress
 from simwright.runtime.resuming import reopen
 from simwright.runtime.run import Run
-from simwright.runtime.written_choices import answer_as_written
+from simwright.runtime.snapshot import public_answer
 
 
 def replay_study(folder: Path, progress: Progress, world: World | None = None) -> Answer:
@@ -39,4 +39,4 @@ def replay_study(folder: Path, progress: Progress, world: World | None = None) -
         except RunPaused as error:
             raise SimulatorError(f"The replay departed from the recorded run. {error}") from None
         progress.say(f"Played {count:,} rounds again. Each ended as the journal says.")
-        return answer_as_written(run.answer(folder), run.problem.space)
+        return public_answer(run, folder)

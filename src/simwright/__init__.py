@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from simwright.api.experiments import experiment
     from simwright.api.graphs import discovery_graph, planning_graph, round_graph, study_graph
     from simwright.api.optimizers import optimizer_agent, optimizer_tools
+    from simwright.api.results import Comparison, Run, compare, load
     from simwright.api.studies import (
         calibrate,
         optimize,
@@ -45,6 +46,7 @@ __all__ = [
     "Answer",
     "Builtin",
     "Choice",
+    "Comparison",
     "Decision",
     "Estimate",
     "Game",
@@ -60,6 +62,7 @@ __all__ = [
     "Recommendation",
     "Request",
     "Result",
+    "Run",
     "RunPaused",
     "Sampled",
     "Scene",
@@ -76,9 +79,11 @@ __all__ = [
     "World",
     "calibrate",
     "chat_graph",
+    "compare",
     "discovery_graph",
     "experiment",
     "learn_policy",
+    "load",
     "optimize",
     "optimizer_agent",
     "optimizer_tools",
@@ -103,6 +108,7 @@ _MODULES = {
     "api.experiments": "experiment",
     "api.graphs": "discovery_graph planning_graph round_graph study_graph",
     "api.optimizers": "optimizer_agent optimizer_tools",
+    "api.results": "Comparison Run compare load",
     "api.studies": "calibrate optimize replay resume run select summarize",
     "api.tools": "study_tools",
     "api.training": "train",

@@ -95,9 +95,10 @@ def test_auto_finds_the_warehouse_s_structure_and_nearly_its_optimum(tmp_path):
     assert all(f"target_{i}" in skeleton["causes"][f"cost_{i}"] for i in range(1, 9))
     assert evaluations(tmp_path)[0].method == "replica optimum"
     assert warehouse.expected_cost(answer.design) < 24
-    for effect in records(tmp_path, "review")["0/"]["effects"]:
-        at_top = warehouse.expected_cost(answer.design | {effect["column"]: 60})
-        assert effect["means"][-1] == pytest.approx(at_top, abs=4)
+    for name in builtin.variables:
+        at_top = warehouse.expected_cost(answer.design | {name: 60})
+        curve = answer.run.effects().query("variable == @name")
+        assert curve["mean"].iloc[-1] == pytest.approx(at_top, abs=4)
     assert (answer.planner, answer.model_calls, answer.evaluations) == ("rules", 0, 40)
 
 

@@ -70,7 +70,7 @@ def test_every_section_is_there_in_order_with_its_pictures(folder, visit):
     sections = page.locator("section").evaluate_all("all => all.map(section => section.id)")
     expected = "answer pick progress skeleton fit schedules effects failures spending"
     assert sections[:9] == expected.split()
-    for selector, count in (("#progress img", 1), ("svg", 1), ("#fit img", 1), ("#effects img", 2)):
+    for selector, count in (("#progress img", 1), ("svg", 1), ("#fit img", 1), ("#effects img", 4)):
         boxes = [picture.bounding_box() for picture in page.locator(selector).all()]
         assert len(boxes) == count
         assert all(box["width"] > 150 and box["height"] > 60 for box in boxes)
@@ -144,15 +144,6 @@ def test_awkward_text_stays_text_everywhere(stage, visit, capfd):
         "notes": [{"action": "dropped", "cause": text, "reason": text} for text in AWKWARD],
     }
     run.keep("skeletons", "0/4", [skeleton])
-    sweep = {
-        "means": list(range(7)),
-        "lows": [-2] * 7,
-        "highs": [8] * 7,
-        "allowed": [False] + [True] * 6,
-    }
-    line = {"values": [step / 6 for step in range(7)], "ordered": True, **sweep}
-    choice = {"column": "kind", "values": AWKWARD, "ordered": False, **sweep}
-    run.keep("review", "0/", {"effects": [choice, *({"column": n, **line} for n in AWKWARD)]})
     run.journal.put("note", "0/note", {"text": everything})
     run.journal.put("fallback", "0/step", {"part": MARKUP, "reason": everything})
     run.finish(ours, 1.5)

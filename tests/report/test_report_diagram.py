@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from simwright.core.skeleton import Skeleton
-from simwright.kinds.search.diagram import lay_out
+from simwright.report.diagram import lay_out
 
 
 def tangle(inputs, inner):

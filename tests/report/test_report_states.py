@@ -8,28 +8,15 @@ import pytest
 
 import simwright as sw
 from simwright.core.advice import reword_advice
-from simwright.core.search_records import ModelReview
 from simwright.graphs.toolbox.result_tools import _effects
 from simwright.graphs.toolbox.tool import tool_for_resume
+from simwright.report.analysis import Analysis
 from simwright.report.presenter import summarise
 from simwright.report.search_charts import progress
 from simwright.runtime.run import Segment
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 A, B = {"x": 0.25}, {"x": 0.75}
-
-
-def effect(column, means):
-    count = len(means)
-    sweep = {"values": np.linspace(0, 1, count).tolist(), "allowed": [True] * count}
-    return {
-        "column": column,
-        "means": means,
-        "lows": means,
-        "highs": means,
-        "ordered": True,
-        **sweep,
-    }
 
 
 def test_a_run_with_no_replication_says_how_to_resume(stage):
@@ -170,12 +157,12 @@ def test_failures_that_differ_in_their_numbers_share_a_cause(stage):
 )
 def test_any_finite_values_are_drawn(stage, values):
     run = stage()
-    run.add(A, *values)
-    run.keep("review", "0/", {"effects": [effect("x", [values[0], values[-1]])]})
+    run.add(A, *values[::2])
+    run.add(B, *values[1::2] or values)
     run.finish(A, values[0])
     page = run.report()
     assert not {"nan", "inf", "-inf"} & set(" ".join(page.values()).split())
-    places, labels = zip(*progress(run.record, ModelReview()).chart.y_ticks, strict=True)
+    places, labels = zip(*progress(Analysis(run.record)).chart.y_ticks, strict=True)
     assert len(set(places)) == len(set(labels)) == len(places)
     assert all(0 < place < 100 for place in places)
 
@@ -184,7 +171,7 @@ def test_a_few_vast_costs_do_not_flatten_the_rest(stage):
     run = stage()
     run.add(A, *np.linspace(10, 20, 50), 2000, 3000)
     assert "2 results far from the rest, out to 3,000" in run.report()["progress"]
-    places = {label: place for place, label in progress(run.record, ModelReview()).chart.y_ticks}
+    places = {label: place for place, label in progress(Analysis(run.record)).chart.y_ticks}
     assert places["20"] - places["10"] > 75
 
 
@@ -201,14 +188,14 @@ def test_a_thousand_variables_are_all_listed_and_the_strongest_drawn(stage):
     names = [f"v{index}" for index in range(1000)]
     run, design = stage(dict.fromkeys(names, sw.Real(0, 1))), dict.fromkeys(names, 0.5)
     run.add(design, 1, 2)
+    run.add(design | {"v999": 0.1}, 11, 12)
     run.keep("skeletons", "0/2", [{"inputs": names, "objective": "y", "causes": {"y": names}}])
-    run.keep("review", "0/", {"effects": [effect(n, [0, i]) for i, n in enumerate(names)]})
     run.finish(design, 1.5)
     page = run.report()
     assert page["answer"].count(" 0.5") == 1000
     assert "leaves out 976 nodes" in page["skeleton"]
     assert "v999 Picked" in page["effects"]
-    assert "v0 Picked" not in page["effects"]
+    assert "Not shown: 976 weaker variables" in page["effects"]
     assert run.path.stat().st_size < 400_000
 
 
@@ -313,7 +300,7 @@ def test_the_race_counts_its_failures_and_gives_no_verdict(stage, tried):
 @pytest.mark.parametrize(
     ("constraints", "caveat"),
     [
-        (["wait <= 6"], "likely to miss a limit or fail"),
+        (["wait <= 6"], "likely to miss a limit"),
         ([], "likely to fail"),
         (["x + size <= 2"], "ruled out by a constraint"),
     ],
@@ -321,10 +308,33 @@ def test_the_race_counts_its_failures_and_gives_no_verdict(stage, tried):
 def test_only_a_constraint_on_variables_rules_a_value_out(stage, constraints, caveat):
     sizes = sw.Integer(1, 2) if "x + size <= 2" in constraints else sw.Choice([1, 2])
     run = stage({"x": sw.Real(0, 1), "size": sizes}, constraints=constraints)
-    levels = {"values": [1, 2], "allowed": [False, False], "ordered": False}
-    run.keep("review", "0/", {"effects": [effect("size", [3, 2]) | levels]})
+    for x in (0.25, 0.75):
+        run.add({"x": x, "size": 1}, *[{"y": 3 + noise, "wait": 5} for noise in (-0.1, 0, 0.1)])
+        run.add({"x": x, "size": 2}, *[{"y": 2 + noise, "wait": 9} for noise in (0.1, -0.1)])
+        if not constraints:
+            run.add({"x": x, "size": 2}, *[{}] * 30, error="RuntimeError: overflow")
     run.finish(B | {"size": 1}, 3)
-    assert f"1 3 2 {caveat} 2" in run.report()["effects"]
-    assert _effects(run.record, run.record.answer(), ["size"])[1].endswith(
+    assert isinstance(sizes, sw.Integer) or f"2 {caveat} 2" in run.report()["effects"]
+    assert _effects(Analysis(run.record), "y", {"y": ["size"]})[1].endswith(
         f"at 2, which is {caveat}"
     )
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+def test_the_best_so_far_follows_only_feasible_designs(stage, noise):
+    run = stage(constraints=["wait <= 0.5"], outputs=["wait"], deterministic=not noise)
+    rng = np.random.default_rng(6)
+    for x in np.linspace(0.9, 0.1, 81).tolist():
+        run.add({"x": x}, {"y": x, "wait": rng.normal(1 - x, noise)})
+    run.finish({"x": 0.55}, 0.55)
+    rows = [run.record.evaluations[at] for at, _ in Analysis(run.record).modelled_progress()]
+    assert 0.5 <= min(row.design["x"] for row in rows) < 0.6
+    assert all(row.outputs["wait"] <= 0.5 for row in rows)
+
+
+def test_a_deterministic_runs_progress_shows_the_results_themselves(stage):
+    run = stage(maximize="y", deterministic=True)
+    for position, gain in enumerate([1.0, 4.0, 2.0, 4.5, 3.0, 9.0, 8.0]):
+        run.add({"x": position / 7}, gain)
+    run.finish({"x": 5 / 7}, 9)
+    assert Analysis(run.record).modelled_progress() == [(0, 1.0), (1, 4.0), (3, 4.5), (5, 9.0)]

@@ -7,7 +7,7 @@ import random
 import pytest
 
 import simwright as sw
-from simwright.runtime.export import write_evaluations
+from simwright.runtime.export import evaluations_table
 from simwright.runtime.run import Run
 from support.commands import simwright
 
@@ -73,7 +73,7 @@ def test_a_search_reports_exports_and_resumes(tmp_path):
     assert sw.resume(out, cost, budget=70, constraints=CONSTRAINTS).evaluations == 70
 
     with Run.open(out) as run, (tmp_path / "past.csv").open("w") as file:
-        write_evaluations(run.problem, run.evaluations.values(), file)
+        evaluations_table(run.problem, run.evaluations.values()).write(file)
         designs = [row.design for row in run.evaluations.values()]
     for design in designs:
         check(design)

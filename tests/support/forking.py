@@ -15,7 +15,7 @@ SLOW_IMPORTS = [
     "simwright.graphs.search.graph",
     "simwright.graphs.studies",
     "simwright.report.page",
-    "simwright.tools.confirmation.review",
+    "simwright.report.analysis",
 ]
 
 

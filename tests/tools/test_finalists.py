@@ -8,7 +8,6 @@ from simwright.core.constraints import parse_constraint
 from simwright.core.search_records import Finalist
 from simwright.tools.confirmation.finalists import finalists
 from simwright.tools.confirmation.race import Race
-from simwright.tools.confirmation.review import review
 from simwright.tools.structured.composite import CompositeObjective
 from simwright.tools.structured.posterior import GroupedObservations, StructuredSurrogate
 from simwright.tools.structured.settings import StructuredSettings
@@ -157,29 +156,3 @@ def test_finalists_fail_no_more_than_other_designs_clearly_do(chance_of_failing,
         for x in rng.random(200).tolist()
     ]
     assert low < finalists(Problem(LINE, "cost"), results, 1)[0].design["x"] < high
-
-
-@pytest.mark.parametrize("noise", [0.0, 0.05])
-def test_the_best_so_far_follows_only_feasible_designs(noise):
-    limits = parse_constraint("wait <= 0.5")
-    problem = Problem(LINE, "cost", limits=limits, deterministic=not noise)
-    rng = np.random.default_rng(6)
-    xs = np.linspace(0.9, 0.1, 81).tolist()
-    results = {
-        position: Result(Request({"x": x}), values={"cost": x, "wait": rng.normal(1 - x, noise)})
-        for position, x in enumerate(xs)
-    }
-    steps = review(problem, [], results, {"x": 0.55}).progress
-    assert 0.5 <= min(xs[position] for position, _ in steps) < 0.6
-    assert all(results[position].values["wait"] <= 0.5 for position, _ in steps)
-
-
-def test_a_deterministic_runs_progress_shows_the_results_themselves():
-    problem = Problem(LINE, "gain", maximize=True, deterministic=True)
-    gains = [1.0, 4.0, 2.0, 4.5, 3.0, 9.0, 8.0]
-    results = {
-        position: Result(Request({"x": position / 7}), values={"gain": gain})
-        for position, gain in enumerate(gains)
-    }
-    steps = review(problem, [], results, {"x": 5 / 7}).progress
-    assert steps == [(0, 1.0), (1, 4.0), (3, 4.5), (5, 9.0)]

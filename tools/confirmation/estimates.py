@@ -189,9 +189,23 @@ def written_weights(constraint: Constraint) -> dict[str, float]:
     return {name: _written_sign(constraint) * weight for name, weight in constraint.terms.items()}
 
 
+def written_bound(constraint: Constraint) -> float:
+    """Return the bound on a constraint's `written_weights`."""
+    return _written_sign(constraint) * constraint.bound + 0.0
+
+
+def quantity_text(constraint: Constraint) -> str:
+    """Return the quantity that a constraint bounds, such as `wait - 2 * idle`."""
+    if constraint.measure:
+        return constraint.measure.text
+    weights = written_weights(constraint).items()
+    text = " + ".join(name if weight == 1 else f"{weight:g} * {name}" for name, weight in weights)
+    return text.replace("+ -1 * ", "- ").replace("+ -", "- ")
+
+
 def bounds_a_rate(constraint: Constraint, estimate: Estimate) -> bool:
     """Return whether a quantity that was always 0 or always 1 has a bound between the two."""
-    return 0 < _written_sign(constraint) * constraint.bound < 1 and estimate.mean in (0, 1)
+    return 0 < written_bound(constraint) < 1 and estimate.mean in (0, 1)
 
 
 def _written_sign(constraint: Constraint) -> float:
@@ -203,19 +217,18 @@ def verdict_from_interval(constraint: Constraint, estimate: Estimate) -> Verdict
 
     Otherwise the verdict is "undecided". The estimate is of the constraint's `written_weights`.
     """
-    sign, weights = _written_sign(constraint), written_weights(constraint)
+    sign = _written_sign(constraint)
     best, worst = sorted((sign * estimate.low, sign * estimate.high))
     verdict: Literal["met", "broken", "undecided"] = "undecided"
     if constraint.admits(worst):
         verdict = "met"
     elif not constraint.admits(best):
         verdict = "broken"
-    quantity = " + ".join(name if w == 1 else f"{w:g} * {name}" for name, w in weights.items())
     return Verdict(
         constraint=constraint.label,
         verdict=verdict,
-        quantity=quantity.replace("+ -1 * ", "- ").replace("+ -", "- "),
-        bound=sign * constraint.bound + 0.0,
+        quantity=quantity_text(constraint),
+        bound=written_bound(constraint),
         estimate=estimate,
     )
 

@@ -40,7 +40,7 @@ def ask(
     may be fewer trials than you asked for.
     """
     from simwright.graphs.ask_tell import AskTellStudy
-    from simwright.runtime.export import write_evaluations
+    from simwright.runtime.export import evaluations_table
     from simwright.runtime.folder import chosen_folder, shell_quoted
     from simwright.runtime.setup import load_study
 
@@ -67,7 +67,7 @@ def ask(
     with study.opened() as run:
         waiting, answer, problem = run.pending(), run.answer(folder), run.problem
     with csv_output() as stream:
-        write_evaluations(problem, waiting if pending else new_trials, stream)
+        evaluations_table(problem, waiting if pending else new_trials).write(stream)
     if waiting:
         sentences = [f"Waiting for {counted(len(waiting), 'trial')}."]
         if len(new_trials) < count and not pending:

@@ -123,7 +123,7 @@ def export(
             )
         requested = "alternatives" if alternatives else "transcript" if transcript else None
         with csv_output() as stream:
-            tables[requested or next(iter(tables))](stream)
+            tables[requested or next(iter(tables))]().write(stream)
 
 
 def replay(folder: options.RunFolder, as_json: options.AsJson = False) -> None:

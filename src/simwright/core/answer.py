@@ -1,13 +1,19 @@
 """A run's answer: what `optimize` returns, `--json` prints and `result.json` holds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import BaseModel, Field, ModelWrapValidatorHandler, model_validator
 
+from simwright.core.errors import InputError
 from simwright.core.labels import Labels
 from simwright.core.variables import Design
 from simwright.core.wording import Range
+
+if TYPE_CHECKING:
+    from simwright.api.results import Run
 
 
 class Estimate(BaseModel, frozen=True):
@@ -23,6 +29,15 @@ class Estimate(BaseModel, frozen=True):
     """The interval's confidence level."""
     replications: int
     """How many replications, or runs of a world, the estimate rests on."""
+
+
+class Prediction(Estimate, frozen=True):
+    """A model's estimate of a design's mean. `replications` counts that design's own results."""
+
+    far: bool = False
+    """Whether the design is far from any that was run, so that even the interval may be wrong."""
+    note: str = ""
+    """What counts against the prediction or the design, in a sentence or two."""
 
 
 class Standing(BaseModel, frozen=True):
@@ -321,6 +336,13 @@ class SummaryFacts:
     labels: Labels = field(default_factory=Labels, compare=False)
 
 
+@dataclass(frozen=True)
+class RunSource:
+    """Opens the run that an answer came from. Answers that differ only in this are equal."""
+
+    open: Callable[[], "Run"] | None = field(default=None, compare=False)
+
+
 class Answer(BaseModel, frozen=True):
     """The design that a run recommends, with its estimated performance.
 
@@ -339,6 +361,8 @@ class Answer(BaseModel, frozen=True):
     """Whether the design meets the constraints on outputs, or None if that is undecided."""
     estimate: Estimate | None = None
     """The design's expected objective, from seeds that played no part in choosing it."""
+    outputs: dict[str, Estimate] = {}
+    """The mean of each of the simulator's outputs at the design, from those same seeds."""
     evaluations: int = 0
     """How much of the budget has been spent."""
     unit: str = "replication"
@@ -397,6 +421,7 @@ class Answer(BaseModel, frozen=True):
     """The version of this format."""
     _fine_ranges: dict[str, Range] = {}
     _summary_facts: SummaryFacts = SummaryFacts()
+    _source: RunSource = RunSource()
 
     @model_validator(mode="wrap")
     @classmethod
@@ -407,6 +432,26 @@ class Answer(BaseModel, frozen=True):
             answer._fine_ranges = dict(fields.get("fine_ranges", {}))
             answer._summary_facts = fields.get("summary_facts", SummaryFacts())
         return answer
+
+    @property
+    def run(self) -> "Run":
+        """The run as it was when it gave this answer, for tables, plots and predictions."""
+        if self._source.open is None:
+            raise InputError(
+                "This answer does not hold its run, as it was not returned by one. Open the run's "
+                "folder with simwright.load(folder)."
+            )
+        return self._source.open()
+
+    def with_run(self, open_run: Callable[[], "Run"]) -> Self:
+        """Return a copy whose `run` is what the function returns."""
+        answer = self.model_copy()
+        answer._source = RunSource(open_run)
+        return answer
+
+    def _repr_html_(self) -> str:
+        """Show the answer in a notebook. The report's code is imported only now."""
+        return str(resolve_name("simwright.report.notebook:answer_html")(self))
 
     @property
     def fine_ranges(self) -> dict[str, Range]:

@@ -9,7 +9,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from simwright.core.schedule import Stage
-from simwright.core.variables import Design, Option
+from simwright.core.variables import Design
 
 METRICS = ("final", "anytime", "monotonicity", "stability")
 # The journal's name for the sentences that say what planning changed.
@@ -148,31 +148,6 @@ class Finalist(BaseModel):
     tried: bool = True
     # True for the optimum of a model that a replica steered.
     from_replica: bool = False
-
-
-class Effect(BaseModel):
-    """The modelled objective as one column varies, with the rest of the pick held fixed.
-
-    A value is not `allowed` if it breaks a constraint, or probably breaks an outcome constraint.
-    """
-
-    column: str
-    values: list[Option]
-    means: list[float]
-    lows: list[float]
-    highs: list[float]
-    allowed: list[bool]
-    ordered: bool
-
-
-class ModelReview(BaseModel):
-    """What a model fitted to all results shows at the end of a run.
-
-    `progress` holds (replication, modelled objective) wherever a better design was first tried.
-    """
-
-    effects: list[Effect] = []
-    progress: list[tuple[int, float]] = []
 
 
 Family = Literal["linear", "network", "monotone", "trees"]

@@ -9,7 +9,7 @@ from simwright.core.contract import Result
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.search_records import Finalist
-from simwright.core.variables import Design, Option
+from simwright.core.variables import Design
 from simwright.report.summary import number
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.run import Run
@@ -195,22 +195,6 @@ def within_limits(problem: Problem, design: Design, outputs: Mapping[str, float]
     on_means = (limit for limit in problem.limits if not limit.measure)
     totals = ((limit, _limit_total(problem, limit, design, outputs)) for limit in on_means)
     return all(total is None or limit.admits(total) for limit, total in totals)
-
-
-def effect_caveat(problem: Problem, winner: Design, column: str, value: Option) -> str:
-    """Say what counts against a value that an `Effect` does not allow, as in `likely to fail`.
-
-    Only a constraint on variables is certain. The rest is the model's prediction, which is not
-    reported for the pick itself, since the confirmation has measured that.
-    """
-    if value == problem.space.flatten(winner)[column]:
-        return ""
-    risk = "likely to miss a limit or fail" if problem.limits else "likely to fail"
-    if column not in winner or isinstance(winner[column], list):
-        # The effect does not record the other parts of some shares, or the whole of a subset.
-        return f"ruled out by a constraint, or {risk}"
-    allowed = problem.space.allows([problem.space.completed(winner | {column: value})])[0]
-    return risk if allowed else "ruled out by a constraint"
 
 
 def _as_written(limit: Constraint, total: float) -> float:

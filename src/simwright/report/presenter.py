@@ -1,5 +1,6 @@
 """How a kind of study presents a stored run: as a page, a summary, tables and files."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pkgutil import resolve_name
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 from simwright.core.answer import Answer
 from simwright.core.contract import Recommendation
 from simwright.report.summary import answer_lines, closing_lines, method_line, schedule_text
-from simwright.runtime.export import TableWriter, write_evaluations
+from simwright.runtime.export import ExportTable, evaluations_table
 from simwright.runtime.kind import kind_named
 from simwright.runtime.run import Run
 
@@ -81,10 +82,10 @@ class Presenter:
         """Return the kind's part of the report, whatever state the run is in."""
         return Page()
 
-    def tables(self) -> dict[str, TableWriter]:
+    def tables(self) -> dict[str, Callable[[], ExportTable]]:
         """Return the tables for `simwright export`, by name. The first is the default."""
         rows = self.run.evaluations.values()
-        return {"replications": partial(write_evaluations, self.run.problem, rows)}
+        return {"replications": partial(evaluations_table, self.run.problem, rows)}
 
     def files(self) -> dict[str, str]:
         """Return the text of further files for a finished run's folder, by file name."""

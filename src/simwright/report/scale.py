@@ -62,6 +62,23 @@ class Scale:
             share = (at - low) / (high - low) if high > low else 0.5 + np.sign(at - low)
             return np.asarray(self.start + (self.end - self.start) * share)
 
+    @property
+    def is_invertible(self) -> bool:
+        """Whether `value` can tell places apart, and stays far from overflowing."""
+        size = max(abs(self.low), abs(self.high))
+        return (
+            1e-100 < size < 1e100
+            and self.high - self.low > 1e-9 * size
+            and not (self.log and self.low < 1e-100)
+        )
+
+    def value(self, places: ArrayLike) -> Floats:
+        """Return the values at places on the axis. This is the inverse of `place`."""
+        share = (np.asarray(places, dtype=float) - self.start) / (self.end - self.start)
+        if self.log:
+            return np.asarray(self.low * (self.high / self.low) ** share)
+        return np.asarray(self.low + (self.high - self.low) * share)
+
     def percent(self, value: float) -> float:
         """Return one value's place on the axis as a percentage, for the page's styles."""
         return round(100 * float(np.clip(np.nan_to_num(self.place(value)), 0, 1)), 2)

@@ -4,8 +4,8 @@ import copy
 
 from simwright.core.answer import Answer
 from simwright.core.contract import Recommendation
-from simwright.core.search_records import ModelReview
 from simwright.report import pick
+from simwright.report.analysis import Analysis
 from simwright.report.presenter import Page, Presenter, Section
 from simwright.report.problems import problem_sections
 from simwright.report.search_charts import effects, progress
@@ -19,12 +19,12 @@ class VariableSearchPresenter(Presenter):
     ) -> Page:
         """Return the page, with a kind's `first` and `middle` sections in their places."""
         run, winner = self.run, answer.design
-        review = ModelReview.model_validate(run.records("review").get("", {}).get("value", {}))
+        analysis = Analysis(run, answer)
         values = {
             "best_run": pick.best_run(run, winner) if winner else None,
             "finalists": pick.finalists(run, winner),
-            "progress": progress(run, review),
-            "effects": effects(run.problem, review, winner) if winner else None,
+            "progress": progress(analysis),
+            "effects": effects(analysis) if winner else None,
         }
         has_pick = values["best_run"] or values["finalists"]
         sections = [

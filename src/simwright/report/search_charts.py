@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simwright.core.problem import Problem
-from simwright.core.search_records import Effect, ModelReview, ProgressCheck
+from simwright.core.search_records import ProgressCheck
 from simwright.core.variables import Design, Integer, Option, Permutation, Real
+from simwright.report.analysis import Analysis
 from simwright.report.chart import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, SKY, Chart, Key
-from simwright.report.pick import effect_caveat, within_limits
+from simwright.report.pick import within_limits
 from simwright.report.scale import Scale
 from simwright.report.spending import step_name
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.run import Run
+from simwright.tools.analysis.effects import Effect, EffectLevel
 
 _COLOURS = {
     "baseline": "#4d4d4d",
@@ -28,6 +30,8 @@ _HISTORY_WIDTH = 0.14
 _MARGIN = 0.07
 # More variables than this, or more values of a choice, are counted but not drawn.
 MAX_PANELS, MAX_OPTIONS = 24, 8
+# Unless one is asked for by name, this many limits are drawn, each for its strongest variables.
+MAX_LIMITS, MAX_LIMIT_PANELS = 4, 6
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class ProgressChart:
     """The chart, with the facts for its caption and each forecast check with its consequence."""
 
     chart: Chart
+    output: str
     has_line: bool
     modelled: bool
     log: bool
@@ -43,23 +48,21 @@ class ProgressChart:
     checks: list[tuple[ProgressCheck, str]]
 
 
-def progress(run: Run, review: ModelReview) -> ProgressChart | None:
-    """Draw the run's progress, or return None if no replication has worked."""
-    problem = run.problem
-    rows = [row for row in run.evaluations.values() if row.status == "ok"]
+def progress(analysis: Analysis) -> ProgressChart | None:
+    """Draw the run's progress, or return None if no replication has given the objective."""
+    run, problem = analysis.run, analysis.problem
+    rows = [row for row in run.evaluations.values() if problem.output in row.outputs]
     if not rows:
         return None
     past = [r for r in run.history if problem.output in r.values]
     results = [(r.request.design, r.values) for r in past] + [(r.design, r.outputs) for r in rows]
     values = np.array([outputs[problem.output] for _, outputs in results], dtype=float)
-    if problem.measure and problem.measure.kind == "probability":
+    is_event = problem.measure and problem.measure.kind == "probability"
+    if problem.measure and is_event:
         values = problem.measure.happened(values)
     within = np.array([within_limits(problem, *result) for result in results])
     simulated = slice(len(past), None)
-    best = review.progress
-    # Under outcome constraints, the final model may find no design safe. There is then no line.
-    if not best and not problem.has_risk and not (problem.limits and review.effects):
-        best = _best_seen(problem, rows)
+    best, modelled = best_so_far(analysis)
     checks = [ProgressCheck.model_validate(c["value"]) for c in run.records_of_revision("check")]
 
     y = Scale.over_most(values[simulated], [value for _, value in best[-1:]])
@@ -71,7 +74,7 @@ def progress(run: Run, review: ModelReview) -> ProgressChart | None:
     heights = np.where(above, 0.965, np.where(below, 0.055, y.place(values)))
     last = max(run.evaluations) + 1
     x = Scale(1, last, start=0.015 + (_HISTORY_WIDTH + 0.02 if past else 0), end=0.985)
-    chart = Chart(x.ticks(5, whole=True), y.ticks(7))
+    chart = Chart(x.ticks(5, whole=True), y.ticks(7), x_scale=x, y_scale=y)
     for off, at in ((above, 0.965), (below, 0.055)):
         if off.any():
             chart.band([0, 1], at - _MARGIN / 2, at + _MARGIN / 2, GREY, 0.14)
@@ -96,20 +99,35 @@ def progress(run: Run, review: ModelReview) -> ProgressChart | None:
     if not within.all():
         chart.keys.append(Key("Pale: broke a limit that time", "#bfdcec"))
     if best:
-        _draw_best(chart, x, y, best[:: 1 + len(best) // 500] + best[-1:])
-        label = "Best design so far, modelled" if review.progress else "Best single result so far"
+        draw_best(chart, x, y, best, INK, x.end)
+        label = "Best design so far, modelled" if modelled else "Best single result so far"
         chart.keys.append(Key(label, INK, "line"))
     adaptations = {a["position"]: a for a in run.journal.all("adaptation").values()}
     _draw_events(chart, x, y, run, checks, list(adaptations))
     return ProgressChart(
         chart,
+        output=problem.objective if is_event else problem.output,
         has_line=bool(best),
-        modelled=bool(review.progress),
+        modelled=modelled,
         log=y.log,
         beyond=int((above | below).sum()),
         extreme=float(values.max() if above.any() else values.min()),
         checks=[(check, _describe_adaptation(adaptations.get(check.position))) for check in checks],
     )
+
+
+def best_so_far(analysis: Analysis) -> tuple[list[tuple[int, float]], bool]:
+    """Return (position, objective) for each new best design, and whether a model judged them."""
+    run, problem = analysis.run, analysis.problem
+    if not (run.kind.picks_design and run.kind.calls_simulator):
+        return [], False
+    # A model is fitted only once the run has ended, since a live chart is redrawn often.
+    modelled = analysis.modelled_progress() if analysis.answer.status == "finished" else None
+    # Under outcome constraints, the model may find no design safe. There is then no line.
+    if modelled or problem.has_risk or (problem.limits and modelled is not None):
+        return modelled or [], bool(modelled)
+    rows = [row for row in run.evaluations.values() if row.outputs.keys() >= {*problem.targets}]
+    return _best_seen(problem, rows) if rows else [], False
 
 
 def _best_seen(problem: Problem, rows: list[Evaluation]) -> list[tuple[int, float]]:
@@ -139,10 +157,14 @@ def _colours(phases: dict[str, str]) -> dict[str, str]:
     }
 
 
-def _draw_best(chart: Chart, x: Scale, y: Scale, best: list[tuple[int, float]]) -> None:
+def draw_best(
+    chart: Chart, x: Scale, y: Scale, best: list[tuple[int, float]], colour: str, end: float
+) -> None:
+    """Draw the steps of the best design so far, up to the place `end`."""
+    best = best[:: 1 + len(best) // 500] + best[-1:]
     across = x.place([position + 1 for position, _ in best])
     heights = np.clip(y.place([value for _, value in best]), 0.03, 0.965)
-    chart.line(np.append(across.repeat(2)[1:], x.end), heights.repeat(2), INK)
+    chart.line(np.append(across.repeat(2)[1:], end), heights.repeat(2), colour)
 
 
 def _draw_events(
@@ -172,106 +194,113 @@ def _describe_adaptation(adaptation: dict[str, object] | None) -> str:
 
 
 @dataclass(frozen=True)
-class EffectLevel:
-    """One value of a variable, with its modelled objective and the ends of the error band."""
-
-    value: Option
-    mean: float
-    low: float
-    high: float
-    allowed: bool
-
-
-@dataclass(frozen=True)
 class EffectPanel:
-    """One variable's effect: a chart if its values are ordered, and otherwise its best levels.
-
-    `caveats` has, for each of the levels, what counts against it, or an empty text.
-    """
+    """One variable's effect: a chart if its values are ordered, and otherwise its best levels."""
 
     column: str
     picked: Option
     span: float
     chart: Chart | None
     levels: list[EffectLevel]
-    caveats: list[str]
     left_out: int
 
 
 @dataclass(frozen=True)
 class EffectPanels:
-    """The panels on their common scale, and the number of weaker variables that have none."""
+    """One output's panels on their common scale, and the number of weaker variables that have none.
 
+    `bounds` are those of the output's limits that lie on the scale.
+    """
+
+    output: str
     panels: list[EffectPanel]
     scale: Scale
+    bounds: list[float]
     left_out: int
     forbidden: bool
     has_positions: bool
 
 
-def effects(problem: Problem, review: ModelReview, winner: Design) -> EffectPanels | None:
-    """Draw each variable's effect around the winner, or return None if there is no model."""
-    shown = sorted(review.effects, key=_span, reverse=True)[:MAX_PANELS]
-    if not shown:
-        return None
-    levels = [_levels(effect) for effect in shown]
+def effects(analysis: Analysis, output: str | None = None) -> list[EffectPanels]:
+    """Draw the effects on an output or, by default, on the objective and on each limit."""
+    if output is not None:
+        return [_effect_panels(analysis, analysis.named(output), MAX_PANELS)]
+    modelled = [
+        name
+        for name in analysis.goals[: len(analysis.signs) + MAX_LIMITS]
+        if analysis.can_model(name)
+    ]
+    groups = (
+        _effect_panels(analysis, name, MAX_PANELS if name in analysis.signs else MAX_LIMIT_PANELS)
+        for name in modelled
+    )
+    return [group for group in groups if any(panel.span for panel in group.panels)]
+
+
+def _effect_panels(analysis: Analysis, output: str, most: int) -> EffectPanels:
+    problem, found = analysis.problem, analysis.effects(output)
+    shown = found[:most]
+    levels = [effect.levels() for effect in shown]
     means = Scale.over([level.mean for sweep in levels for level in sweep])
-    # A very wide error band, far from any result, must not flatten every line.
+    # A very wide interval, far from any result, must not flatten every line.
     narrowest = min(level.high - level.low for sweep in levels for level in sweep)
     margin = max(means.high - means.low, narrowest) / 2
+    low, high = means.low - margin, means.high + margin
     ends = [end for sweep in levels for level in sweep for end in (level.low, level.high)]
-    y = Scale.over(np.clip(ends, means.low - margin, means.high + margin))
-    picks, panels = problem.space.flatten(winner), []
-    for name, variable in problem.space.variables.items():
-        if isinstance(variable, Permutation):
-            picks |= {f"{name}.{item}": at for at, item in enumerate(winner.get(name, ()), 1)}
+    bounds = [bound for bound in analysis.bounds(output) if low - margin <= bound <= high + margin]
+    y, panels = Scale.over([*np.clip(ends, low, high), *bounds]), []
+    sign = analysis.signs.get(output, 1)
     for effect, sweep in zip(shown, levels, strict=True):
-        picked, chart, best = picks[effect.column], None, []
+        chart, best = None, []
         if effect.ordered:
-            chart = _effect_chart(problem, effect, sweep, picked, y)
+            chart = _effect_chart(problem, effect, y, bounds)
         else:
-            best = sorted(sweep, key=lambda at: (at.value != picked, problem.sign * at.mean))
+            best = sorted(sweep, key=lambda at: (at.value != effect.picked, sign * at.mean))
         listed, left_out = best[:MAX_OPTIONS], len(best[MAX_OPTIONS:])
-        caveats = [
-            "" if level.allowed else effect_caveat(problem, winner, effect.column, level.value)
-            for level in listed
-        ]
-        span = _span(effect)
-        panels.append(EffectPanel(effect.column, picked, span, chart, listed, caveats, left_out))
-    forbidden = not all(all(effect.allowed) for effect in shown)
+        panels.append(
+            EffectPanel(effect.column, effect.picked, effect.span, chart, listed, left_out)
+        )
+    forbidden = any(any(effect.caveats) for effect in shown)
     has_positions = bool(problem.space.slices_of(Permutation))
-    return EffectPanels(panels, y, len(review.effects) - len(shown), forbidden, has_positions)
+    return EffectPanels(output, panels, y, bounds, len(found[most:]), forbidden, has_positions)
 
 
-def _span(effect: Effect) -> float:
-    return max(effect.means) - min(effect.means)
-
-
-def _levels(effect: Effect) -> list[EffectLevel]:
-    columns = (effect.values, effect.means, effect.lows, effect.highs, effect.allowed)
-    return [EffectLevel(*row) for row in zip(*columns, strict=True)]
-
-
-def _effect_chart(
-    problem: Problem, effect: Effect, levels: list[EffectLevel], picked: float, y: Scale
-) -> Chart:
+def _effect_chart(problem: Problem, effect: Effect, y: Scale, bounds: list[float]) -> Chart:
     variable = problem.space.variables.get(effect.column)
     values = np.array(effect.values, dtype=float)
     x = Scale.over(values, log=isinstance(variable, Real | Integer) and variable.log)
-    chart = Chart(
-        x.ticks(3, whole=all(isinstance(value, int) for value in effect.values)), y.ticks(4)
-    )
-    across, means, allowed = x.place(values), y.place(effect.means), np.array(effect.allowed)
+    whole = all(isinstance(value, int) for value in effect.values)
+    chart = Chart(x.ticks(3, whole=whole), y.ticks(4), x_scale=x, y_scale=y)
+    across, means = x.place(values), y.place(effect.means)
+    allowed = np.array(effect.caveats) == ""
     edges = np.concatenate([[0], (across[1:] + across[:-1]) / 2, [1]])
     changes = np.flatnonzero(np.diff(np.concatenate([[0], ~allowed, [0]])))
     for start, end in changes.reshape(-1, 2):
         chart.band(edges[[start, end]], 0, 1, GREY, 0.2)
-    low, high = y.place([[level.low, level.high] for level in levels]).T
-    chart.band(across, low, high, BLUE, 0.16)
+    chart.band(across, y.place(effect.lows), y.place(effect.highs), BLUE, 0.16)
+    for bound in bounds:
+        chart.line([0, 1], y.place(bound), RED, 1.5, dashed=True)
     chart.line(across, means, GREY, 1.5, dashed=True)
     for stretch in np.split(np.arange(len(values)), changes):
         if len(stretch) and allowed[stretch[0]]:
             chart.line(across[stretch], means[stretch], BLUE, 2.25)
-    at = x.place(picked)
-    chart.highlight(at, np.interp(at, across, means))
+    at = effect.values.index(effect.picked)
+    chart.highlight(across[at], means[at])
     return chart
+
+
+@dataclass(frozen=True)
+class ImportanceBars:
+    """The greatest shares of the effects on an output, and any reason to doubt them."""
+
+    output: str
+    shares: dict[str, float]
+    left_out: int
+    caveat: str
+
+
+def importance(analysis: Analysis, output: str | None = None) -> ImportanceBars:
+    """Return the bars of each variable's importance to an output."""
+    shares, caveat = list(analysis.importance(output).items()), analysis.importance_caveat(output)
+    shown, left_out = dict(shares[:MAX_PANELS]), len(shares[MAX_PANELS:])
+    return ImportanceBars(analysis.named(output), shown, left_out, caveat)

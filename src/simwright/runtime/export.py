@@ -1,21 +1,30 @@
-"""Writes a run's replications as a table, which also serves as a later study's history."""
+"""A run's replications as a table, which also serves as a later study's history."""
 
-from collections.abc import Callable, Collection, Iterable
-from typing import Any, TextIO
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple, TextIO
 
 from simwright.core.contract import Json
 from simwright.core.problem import Problem
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.tables.delimited import write_csv
 
-TableWriter = Callable[[TextIO], None]
+
+class ExportTable(NamedTuple):
+    """A table for a file or a frame. A row may lack a column, and the rows are read once."""
+
+    columns: list[str]
+    rows: Iterable[Mapping[str, Any]]
+
+    def write(self, stream: TextIO) -> None:
+        """Write the table as CSV."""
+        write_csv(stream, self.columns, self.rows)
 
 
-def write_evaluations(problem: Problem, rows: Collection[Evaluation], stream: TextIO) -> None:
-    """Write one line for each replication, numbered from 1. A pending one has empty outputs."""
+def evaluations_table(problem: Problem, rows: Collection[Evaluation]) -> ExportTable:
+    """Return one line for each replication, numbered from 1. A pending one has empty outputs."""
     columns = study_columns(problem, rows)
     lines = (table_line(problem, row, columns, replication=row.position + 1) for row in rows)
-    write_csv(stream, table_header(columns, "replication", "phase"), lines)
+    return ExportTable(table_header(columns, "replication", "phase"), lines)
 
 
 def study_columns(problem: Problem, rows: Iterable[Evaluation]) -> dict[str, None]:

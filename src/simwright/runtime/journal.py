@@ -9,6 +9,7 @@ import json
 import sqlite3
 import threading
 import time
+import weakref
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -131,6 +132,31 @@ class Journal:
     def folder(self) -> Path | None:
         """The run's folder, or None if the journal is in memory."""
         return self._path.parent if self._path else None
+
+    def detached(self) -> "Journal":
+        """Return a private copy, which stays open for as long as it is referred to."""
+        detached = _private_journal(self._path)
+        try:
+            with self._lock:
+                self._db.backup(detached._db)
+        except sqlite3.Error as error:
+            raise InputError(f"The journal cannot be copied: {error}.") from None
+        return detached
+
+    def as_bytes(self) -> bytes:
+        """Return the whole journal, for `from_bytes`."""
+        with self._lock:
+            image = bytearray(self._db.serialize())
+        # These two bytes would ask for write-ahead logging, which needs a file.
+        image[18:20] = 1, 1
+        return bytes(image)
+
+    @staticmethod
+    def from_bytes(image: bytes) -> "Journal":
+        """Return a private copy of the journal that `as_bytes` gave."""
+        journal = _private_journal(None)
+        journal._db.deserialize(image)
+        return journal
 
     def __enter__(self) -> "Journal":
         return self
@@ -319,3 +345,12 @@ def _connect(address: str) -> sqlite3.Connection:
     return sqlite3.connect(
         address, uri=True, timeout=30, isolation_level=None, check_same_thread=False
     )
+
+
+def _private_journal(path: Path | None) -> Journal:
+    """Return an empty journal that SQLite holds in memory, or in a temporary file if it grows."""
+    journal = Journal.__new__(Journal)
+    journal._path, journal._writing, journal._lock = path, False, threading.RLock()
+    journal._db = _connect("")
+    weakref.finalize(journal, journal._db.close)
+    return journal

@@ -36,6 +36,7 @@ from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.runtime.execution.jobs import Runner
 from simwright.runtime.given_formulas import FROM_PYTHON, Approximation
 from simwright.runtime.journal import Journal
+from simwright.runtime.output_changes import Change, Confirmed, from_replications
 from simwright.runtime.simulators import load_builtin, load_user_simulator
 from simwright.runtime.spec import (
     SimulatorSpec,
@@ -354,6 +355,10 @@ class Kind(ABC):
     def answer_details(self, journal: Journal, spec: StudySpec, finished: bool) -> AnswerDetails:
         """Return what the kind adds to the answer that its graph left in the journal."""
         return AnswerDetails()
+
+    def estimate_outputs(self, confirmed: Confirmed) -> dict[str, Change]:
+        """Estimate every output at the pick and at any baseline, from the confirmation."""
+        return from_replications(confirmed)
 
 
 def stored_data(journal: Journal) -> Json:

@@ -18,7 +18,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from simwright.agents.roles.replaced import UserRoles
 from simwright.agents.user_prompts import restore_prompts
-from simwright.core.answer import Answer
+from simwright.core.answer import Answer, Estimate
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError
 from simwright.core.labels import Labels
@@ -31,6 +31,7 @@ from simwright.runtime.execution.failed_folders import MAX_FOLDERS, kept_folders
 from simwright.runtime.folder import read_journal, shell_quoted
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.kind import Kind, kind_of_run
+from simwright.runtime.output_changes import Change, Confirmed, as_answered
 from simwright.runtime.spec import StudySpec
 
 # The journal's name for the record of a segment.
@@ -97,6 +98,7 @@ class Run:
         self.segment = self.segments[-1]
         # Why the run stopped, in case the journal itself could not be written.
         self.stopped: Json | None = None
+        self._changes: tuple[Estimate, dict[str, Change]] | None = None
 
     @classmethod
     @contextlib.contextmanager
@@ -239,7 +241,7 @@ class Run:
         facts = replace(
             details.facts, folder=quoted, ask_and_tell=self.is_ask_and_tell, labels=self.labels
         )
-        return Answer(
+        answer = Answer(
             **(fields | {"summary_facts": facts}),
             **details.fields,
             evaluations=statuses["ok"] + statuses["failed"],
@@ -255,6 +257,17 @@ class Run:
             fallbacks=self.journal.count("fallback"),
             notes=[*notes, *details.notes, *([] if finished else self._earlier_answer())],
         )
+        outputs = {name: change.pick for name, change in self.output_changes(answer).items()}
+        return answer.model_copy(update={"outputs": outputs})
+
+    def output_changes(self, answer: Answer) -> dict[str, Change]:
+        """Return each output's mean at the pick of the run's `answer`, and at any baseline."""
+        if answer.design is None or answer.estimate is None:
+            return {}
+        if self._changes is None or self._changes[0] != answer.estimate:
+            facts = Confirmed(self.journal, self.problem, answer, answer.design, self.spec.baseline)
+            self._changes = answer.estimate, as_answered(self.kind.estimate_outputs(facts), answer)
+        return dict(self._changes[1])
 
     def with_resume_advice(self, message: str, folder: Path | None) -> str:
         """Replace the message's `simwright resume DIR` with the way to go on with this run."""

@@ -31,8 +31,8 @@ _REPORT_SECONDS, _REPORT_SHARE = 3.0, 0.05
 _CLEARLY_LATE = 1.1
 # The rest of the run can only be estimated, so it aims to end this share before the limit.
 _MARGIN = 0.01
-# Choosing the finalists and reviewing the run each fit a model. One fit is timed when this share of
-# the limit is left for the search. The later ones have more results, and so take longer.
+# Choosing the finalists and writing the report each fit a model. One fit is timed when this share
+# of the limit is left for the search. The later ones have more results, and so take longer.
 _TRIAL_FIT_SHARE, _FIT_GROWTH = 0.35, 1.3
 # A first fit also pays for imports, so each later one is allowed at most this share of the limit.
 _MAX_FIT_SHARE = 0.06
@@ -236,7 +236,7 @@ class Stopping:
             return False
         if phase == "race":
             shares = self.shares() if self.search_stop else self._planned_shares(self._call_start)
-            needed = pace.seconds(shares.confirm + shares.baseline) + (self._fit_seconds or 0)
+            needed = pace.seconds(shares.confirm + shares.baseline)
             return done >= MIN_RACE and self._seconds_left(pace, 1) < needed
         if phase != "confirm" or self._setup.spec.confirm is not None:
             return False
@@ -255,14 +255,14 @@ class Stopping:
         assert self._limit, "only a study with a time limit counts its time"
         reserve = _MARGIN * self._limit
         if self._driver.run.journal.folder:
-            reserve += min(_REPORT_SECONDS, _REPORT_SHARE * self._limit)
+            reserve += min(_REPORT_SECONDS, _REPORT_SHARE * self._limit) + (self._fit_seconds or 0)
         running = pace.seconds(count + self._clock.running())
         return self._limit - reserve - self._clock.elapsed() - running
 
     def _search_seconds_left(self, pace: Pace) -> float:
         shares = self._planned_shares()
         closing = pace.seconds(shares.race) + pace.seconds(shares.confirm + shares.baseline)
-        return self._seconds_left(pace, 1) - closing - 2 * (self._fit_seconds or 0)
+        return self._seconds_left(pace, 1) - closing - (self._fit_seconds or 0)
 
     def _planned_shares(self, end: int | None = None) -> Budget:
         """Return the shares of the least budget that allows a search up to `end`, or to here."""

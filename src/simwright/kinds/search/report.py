@@ -7,11 +7,10 @@ from typing import Any
 from simwright.core.answer import Answer
 from simwright.core.registry import SOCRATES
 from simwright.core.search_records import METRICS, Family, Plan, RehearsedSchedule, ReplicaFit
-from simwright.core.skeleton import Skeleton
 from simwright.core.steering import ReplicaScore, SteeringRecord
-from simwright.kinds.search.diagram import Diagram, lay_out
 from simwright.kinds.search.mechanisms import mechanisms_section, prediction_chart
 from simwright.report.chart import Chart
+from simwright.report.diagram import skeletons
 from simwright.report.presenter import Page, Section
 from simwright.report.search import VariableSearchPresenter
 from simwright.runtime.run import Run
@@ -35,7 +34,7 @@ class SearchPresenter(VariableSearchPresenter):
         planning = [
             Section("search/changes", "What planning changed", answer.planning),
             Section("search/mechanisms", "Fitted mechanisms", mechanisms),
-            Section("search/skeleton", "What drives what", values["skeletons"]),
+            Section("skeleton", "What drives what", values["skeletons"]),
             Section("search/fit", "Replica fit", values["fit"]),
             Section("search/schedules", "Schedules tried", values["rounds"]),
         ]
@@ -55,18 +54,6 @@ class FitSection:
     chart: Chart | None
     log: bool
     families: list[list[tuple[Family, int]]]
-
-
-def skeletons(run: Run) -> list[tuple[Skeleton, Diagram]]:
-    """Return the latest skeletons, each with its diagram."""
-    if not (records := list(run.journal.all("skeletons").values())):
-        return []
-    observed = set(run.problem.targets).union(
-        *(row.outputs for row in run.evaluations.values()),
-        *(result.values for result in run.history),
-    )
-    latest = map(Skeleton.model_validate, records[-1]["value"])
-    return [(skeleton, lay_out(skeleton, observed)) for skeleton in latest]
 
 
 def replica_scores(run: Run) -> list[ReplicaScore]:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable
-from typing import Self, TextIO
+from typing import Self
 
 import numpy as np
 from scipy.special import stdtrit
@@ -12,8 +12,8 @@ from simwright.core.answer import Standing
 from simwright.core.contract import Recommendation, Result
 from simwright.core.problem import Problem
 from simwright.kinds.selection.kind import SelectionKind
+from simwright.runtime.export import ExportTable
 from simwright.runtime.run import Run
-from simwright.runtime.tables.delimited import write_csv
 from simwright.tools.confirmation.intervals import unseen_chance
 from simwright.tools.selection.allocation import AllocationRule, EqualRule
 from simwright.tools.selection.auto import GceiRule
@@ -117,8 +117,8 @@ def leader_so_far(run: Run) -> Recommendation | None:
     return None if selector.pick() is None else copy.deepcopy(selector.recommend())
 
 
-def write_leaderboard(stream: TextIO, run: Run) -> None:
-    """Write a CSV line for each alternative, in the order of their rows."""
+def leaderboard_table(run: Run) -> ExportTable:
+    """Return a line for each alternative, in the order of their rows."""
     board, selection = Leaderboard.from_run(run), run.answer().selection
     kind = board.kind
     user_columns = dict.fromkeys([*kind.space.columns, *kind.predictions])
@@ -136,7 +136,7 @@ def write_leaderboard(stream: TextIO, run: Run) -> None:
         return predicted | kind.space.flatten(kind.designs[index]) | cells
 
     first, *rest = columns.values()
-    write_csv(stream, [first, *user_columns, *rest], map(line, range(len(kind.designs))))
+    return ExportTable([first, *user_columns, *rest], map(line, range(len(kind.designs))))
 
 
 def _selector_with(

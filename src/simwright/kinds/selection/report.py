@@ -4,6 +4,7 @@ Printing a summary needs neither SciPy nor matplotlib, so their users are import
 """
 
 import json
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -14,7 +15,7 @@ from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.report import summary
 from simwright.report.presenter import Page, Presenter, Section
-from simwright.runtime.export import TableWriter
+from simwright.runtime.export import ExportTable
 
 # How many rivals the summary names, and how many rows and predictors the report shows.
 MAX_RIVALS, MAX_ROWS, MAX_PREDICTORS = 3, 20, 6
@@ -97,11 +98,11 @@ class SelectionPresenter(Presenter):
         ]
         return Page(sections, values, "selection/answer", method=kind.method(self.run.spec))
 
-    def tables(self) -> dict[str, TableWriter]:
+    def tables(self) -> dict[str, Callable[[], ExportTable]]:
         """Add the table of each alternative's mean and interval."""
-        from simwright.kinds.selection.leaderboard import write_leaderboard
+        from simwright.kinds.selection.leaderboard import leaderboard_table
 
-        return super().tables() | {"alternatives": partial(write_leaderboard, run=self.run)}
+        return super().tables() | {"alternatives": partial(leaderboard_table, run=self.run)}
 
     def recommend(self) -> Recommendation | None:
         """Return the alternative that leads so far."""

@@ -23,6 +23,7 @@ from simwright.core.variables import Design, Variable
 from simwright.core.world import Action, Text, World
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import AgentSummary, AnswerDetails, Kind, Setup, StudyInput
+from simwright.runtime.output_changes import Change, Confirmed
 from simwright.runtime.output_streams import PrintsToStderr
 from simwright.runtime.personas.cast import read_cast
 from simwright.runtime.personas.models import ADDS_ENDPOINT, check_endpoints, check_stored_endpoints
@@ -295,6 +296,12 @@ class WorldKind(Kind):
         plans = [*journal.all("confirmation").values()]
         facts = SummaryFacts(confirm=plans[-1]["runs"] * plans[-1]["rounds"] if plans else None)
         return AnswerDetails({"agents": counts, "planner": planner}, warnings, facts)
+
+    def estimate_outputs(self, confirmed: Confirmed) -> dict[str, Change]:
+        """Estimate each output's long-run value, since rounds depend on one another."""
+        from simwright.kinds.world.outputs import long_run_outputs
+
+        return long_run_outputs(confirmed)
 
 
 def world_setup(setup: Setup) -> WorldSetup:

@@ -6,11 +6,11 @@ any length can be reported in little memory. Matplotlib is imported only for the
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.resources import files
-from typing import Any, TextIO
+from typing import Any
 
 from simwright.core.answer import Answer
 from simwright.core.contract import Json
@@ -23,7 +23,7 @@ from simwright.report import summary
 from simwright.report.presenter import Page, Presenter, Section
 from simwright.report.problems import problem_sections
 from simwright.runtime.export import (
-    TableWriter,
+    ExportTable,
     study_columns,
     table_header,
     table_line,
@@ -31,7 +31,6 @@ from simwright.runtime.export import (
 )
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.run import Run
-from simwright.runtime.tables.delimited import write_csv
 
 
 class WorldPresenter(Presenter):
@@ -76,12 +75,12 @@ class WorldPresenter(Presenter):
             script=script if values["transcript"] else None,
         )
 
-    def tables(self) -> dict[str, TableWriter]:
+    def tables(self) -> dict[str, Callable[[], ExportTable]]:
         """Return the table of rounds, and the transcript of every move."""
         problem, journal = self.run.problem, self.run.journal
         return {
-            "rounds": partial(write_rounds, problem, journal),
-            "transcript": partial(write_transcript, problem, journal),
+            "rounds": partial(rounds_table, problem, journal),
+            "transcript": partial(transcript_table, problem, journal),
         }
 
 
@@ -207,18 +206,18 @@ class MoveCounter:
 # The tables for `simwright export`, which are written one round at a time.
 
 
-def write_rounds(problem: Problem, journal: Journal, stream: TextIO) -> None:
-    """Write one line for each round, numbered from 1. A failed round has no branch."""
+def rounds_table(problem: Problem, journal: Journal) -> ExportTable:
+    """Return one line for each round, numbered from 1. A failed round has no branch."""
     columns = study_columns(problem, journal.each_evaluation())
     lines = (
         table_line(problem, row, columns, round=row.position + 1, branch=played.get("branch"))
         for row, played in _rounds(journal)
     )
-    write_csv(stream, table_header(columns, "round", "phase", "branch"), lines)
+    return ExportTable(table_header(columns, "round", "phase", "branch"), lines)
 
 
-def write_transcript(problem: Problem, journal: Journal, stream: TextIO) -> None:
-    """Write one line for each move, in order. A column that the agent's role lacks is empty."""
+def transcript_table(problem: Problem, journal: Journal) -> ExportTable:
+    """Return one line for each move, in order. A column that the agent's role lacks is empty."""
     roles = (journal.get(CAST, "") or {})["world"]["roles"].values()
     # What an agent alone is shown has the same keys in every round.
     _, first = next(journal.each(ROUND), ("", {"moves": {}}))
@@ -241,7 +240,7 @@ def write_transcript(problem: Problem, journal: Journal, stream: TextIO) -> None
         ["agent", "role", "persona", *details, "reason", "by", "clipped", "fallback"]
     )
     header = [*without_clashes(variables, before), *variables, *without_clashes(variables, after)]
-    write_csv(stream, header, lines())
+    return ExportTable(header, lines())
 
 
 def _rounds(journal: Journal) -> Iterator[tuple[Evaluation, Json]]:

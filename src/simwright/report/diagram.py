@@ -13,6 +13,7 @@ from itertools import pairwise
 import networkx as nx
 
 from simwright.core.skeleton import Skeleton
+from simwright.runtime.run import Run
 
 # A diagram with more nodes than these is unreadable, so those far from the objective are left out.
 MAX_INPUTS, MAX_INNER = 24, 32
@@ -46,6 +47,18 @@ class Diagram:
     width: float
     height: float
     left_out: int
+
+
+def skeletons(run: Run) -> list[tuple[Skeleton, Diagram]]:
+    """Return the latest skeletons, each with its diagram."""
+    if not (records := list(run.journal.all("skeletons").values())):
+        return []
+    observed = set(run.problem.targets).union(
+        *(row.outputs for row in run.evaluations.values()),
+        *(result.values for result in run.history),
+    )
+    latest = map(Skeleton.model_validate, records[-1]["value"])
+    return [(skeleton, lay_out(skeleton, observed)) for skeleton in latest]
 
 
 def lay_out(skeleton: Skeleton, observed: Collection[str]) -> Diagram:
