@@ -42,8 +42,8 @@ from simwright.agents.roles.discovery import (
 )
 from simwright.agents.roles.fallback import WithFallback
 from simwright.agents.roles.replaced import UserRoles
-from simwright.core.contract import CallContext, Json, Records, Result, Role, seeds_of
-from simwright.core.problem import Problem
+from simwright.core.contract import CallContext, Json, Records, Result, Role
+from simwright.core.problem import Problem, seeds_of
 from simwright.core.seeds import generator, subcontext
 from simwright.core.skeleton import EdgeNote, Skeleton, skeleton_node
 from simwright.graphs.workflow import GraphStart, Workflow

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from simwright.core.arrays import Floats, Indices
-from simwright.core.contract import Result, seeds_of
-from simwright.core.problem import Problem
+from simwright.core.contract import Result
+from simwright.core.problem import Problem, seeds_of
 from simwright.tools.replicas.mechanisms import Packed
 from simwright.tools.replicas.nodes import OutputScale, States
 from simwright.tools.surrogate.observations import clip_to_model_range

@@ -4,9 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeVar
 
-import numpy as np
-
-from simwright.core.arrays import Indices
 from simwright.core.variables import Design
 
 Simulator = Callable[[Design, int], Any]
@@ -53,12 +50,6 @@ class Result:
     def priced(self) -> bool:
         """Whether the replication failed, and its values are the study's `failure_value`."""
         return self.ok and self.error is not None
-
-
-def seeds_of(results: Sequence[Result]) -> Indices:
-    """Number the successful results' seeds, so that those on common random numbers are equal."""
-    streams = enumerate(result.request.stream for result in results if result.ok)
-    return np.array([-1 - row if stream is None else stream for row, stream in streams], np.intp)
 
 
 @dataclass(frozen=True)

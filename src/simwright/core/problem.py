@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simwright.core.arrays import Floats
+from simwright.core.arrays import Floats, Indices
 from simwright.core.constraints import Constraint
 from simwright.core.contract import Result, Simulator
 from simwright.core.descent import DescentInputs
@@ -188,6 +188,12 @@ class Problem:
                 values = np.array([r.values.get(name, np.nan) for r in usable], dtype=float)
                 outputs[name] = values.clip(-MAX_OUTPUT, MAX_OUTPUT)
         return self.space.encode([result.request.design for result in usable]), outputs
+
+
+def seeds_of(results: Sequence[Result]) -> Indices:
+    """Number the successful results' seeds, so that those on common random numbers are equal."""
+    streams = enumerate(result.request.stream for result in results if result.ok)
+    return np.array([-1 - row if stream is None else stream for row, stream in streams], np.intp)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -30,7 +30,6 @@ from typing import Any
 import cloudpickle
 
 from simwright.core.variables import Variable
-from simwright.core.world import World
 from simwright.runtime.execution.file_use import absolute, is_library_file, is_simwright_file
 
 # A dict or an object with more members than this, or further down, is one part as a whole.
@@ -283,6 +282,9 @@ class CallableParts:
             return "wrapper", [("function", wrapped)]
         if _is_user_defined(kind) or package == "simwright":
             if not isinstance(value, tuple | list) and hasattr(value, "__dict__"):
+                # Imported here, because it needs NumPy, and workers start faster without that.
+                from simwright.core.world import World
+
                 state = vars(value)
                 if isinstance(value, Variable | World):
                     state = {name: v for name, v in state.items() if name not in _DISPLAY_ONLY}
