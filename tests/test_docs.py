@@ -307,6 +307,7 @@ def _files():
         "shop.py": Path("shop.py").read_text() + simulator,
         "throw.py": blocks("gradients", "python")[0],
         "model": "#!/bin/sh\necho 1\n",
+        "input.txt": "seed {{seed}}\n",
         "options.csv": "stock,forecast,last_year\n60,1,2\n70,2,3\n",
         "rotas.csv": "agents\n4\n8\n",
         "trials.csv": "price,sales\n2,113\n3,85\n5,41\n",

@@ -196,7 +196,7 @@ def test_a_persona_alone_may_have_a_model(form):
 @pytest.mark.parametrize(
     ("keys", "advice"),
     [
-        ({"model": RunnableLambda(str)}, "a dict or a LangChain chat model"),
+        ({"model": RunnableLambda(str)}, "may also be a LangChain chat model"),
         ({"model": {"chat_model": 3}}, "Give a LangChain chat model"),
         ({"model": {"chat_model": Plain(), "base_url": "http://127.0.0.1"}}, "Remove base_url"),
         ({"model": {"chat_model": Plain(), "max_cost": 1}}, "needs the prices of Plain"),

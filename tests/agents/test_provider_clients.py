@@ -28,6 +28,7 @@ REPLY = {
     "amount": 2,
     "reason": "scripted",
     "methods": ["random"],
+    "nodes": [{"name": "cost", "formula": "10 + 10 * (a - 0.3) ** 2"}],
     "stages": [{"method": "sobol", "evaluations": 1}],
 }
 
@@ -69,7 +70,8 @@ def test_each_plans_a_study(provider, slow_simulator, monkeypatch):
             bowl,
             {"a": sw.Real(0, 1)},
             minimize="cost",
-            budget=49,
+            budget=24,
+            confirm=4,
             history=history,
             causes={"cost": ["a"]},
             model=model_at(server, provider),

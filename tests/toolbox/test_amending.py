@@ -78,7 +78,7 @@ def test_auto_goes_on_with_a_choice_dropped_bounds_narrowed_and_another_objectiv
     answer = user("resume_run")
     assert answer.data["objective"] == "wait"
     assert answer.data["design"] == {"nurses": 8, "doctors": 3, "triage": "mixed"}
-    assert user.records("replicas")
+    assert user.records("steering")
     for row in user.rows()[40:]:
         assert row.design["triage"] != "urgent"
         assert row.design["doctors"] <= 3

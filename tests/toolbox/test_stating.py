@@ -84,5 +84,5 @@ def test_loose_forms_with_one_meaning_are_taken(folder):
     assert keys["variables"]["doctors"] == {"type": "integer", "low": 1, "high": 4}
     assert (keys["method"], keys["baseline"]) == ("ga", {"nurses": 6, "doctors": 4})
     assert (folder / "clinic.toml").read_text() == STUDY
-    with pytest.raises(InputError, match="cannot read"):
+    with pytest.raises(InputError, match="at character 10, before ',000'"):
         user("amend_study", constraints=["cost <= 1,000"])
