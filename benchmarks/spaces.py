@@ -1,10 +1,10 @@
 """The default search beside Optuna's TPE, on orders, a subset and a conditional space.
 
 Each seed draws its own instance of each problem. A pick's excess is its true expected cost above
-the best known, as a percentage of that. Optuna runs with a problem's first encoding, which did best
-on seeds from 101: once with a new seed for each trial, and once with one seed for all.
+the best known, as a percentage of that. Optuna runs with each of a problem's encodings: once with a
+new seed for each trial, and once with one seed for all. Tune on other seeds than the default ones.
 
-    python benchmarks/spaces.py [--seeds 1001:1021] [--problems NAME ...] [--all-encodings]
+    python benchmarks/spaces.py [--seeds 1001:1021] [--problems NAME ...]
 """
 
 import argparse
@@ -262,11 +262,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", default="1001:1021")
     parser.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=list(PROBLEMS))
-    parser.add_argument("--all-encodings", action="store_true")
     arguments, lines = parser.parse_args(), []
     seeds = range(*map(int, arguments.seeds.split(":")))
     for problem in arguments.problems:
-        encodings = PROBLEMS[problem].encodings[: None if arguments.all_encodings else 1]
+        encodings = PROBLEMS[problem].encodings
         methods = ["auto", *(name + way for name in encodings for way in ("", ", one seed"))]
         cases = [{"problem": problem, "method": m, "seed": s} for m in methods for s in seeds]
         rows = measured("spaces", cases, measure)

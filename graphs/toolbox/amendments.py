@@ -25,7 +25,7 @@ from simwright.core.variables import Choice, Design, checked_value
 from simwright.graphs.studies import publish
 from simwright.graphs.toolbox.python_source import returned_keys
 from simwright.graphs.toolbox.runs import JOURNAL_WAIT_SECONDS, request_pause, upcoming_segment
-from simwright.graphs.toolbox.study_keys import apply_changes, as_list
+from simwright.graphs.toolbox.study_keys import apply_changes
 from simwright.graphs.toolbox.summaries import describe_study
 from simwright.graphs.toolbox.tool import Invocation, ToolOutput
 from simwright.graphs.toolbox.workspace import Workspace, abridged
@@ -36,7 +36,7 @@ from simwright.runtime.resuming import amended_keys, amended_problem, relabel, s
 from simwright.runtime.run import Run
 from simwright.runtime.segments import TooLittleBudget
 from simwright.runtime.simulators import file_and_name, fingerprints
-from simwright.runtime.spec import SimulatorSpec, StudySpec, validated
+from simwright.runtime.spec import SimulatorSpec, StudySpec, as_list, validated
 from simwright.runtime.study_writer import inline, study_text
 from simwright.runtime.text_files import MAX_TEXT_BYTES, read_text
 

@@ -79,15 +79,11 @@ class WriteReport(ToolAction):
 
 
 def _active_constraints(run: Run, answer: Answer) -> list[str]:
-    """Return lines on the linear constraints and the bounds that the design meets exactly."""
+    """Return lines on the constraints and the bounds that the design meets exactly."""
     if not answer.design or not run.kind.searches_variables:
         return []
     space, design = run.problem.space, answer.design
-    values, active = space.flatten(design), []
-    for constraint in space.constraints:
-        total = sum(weight * values[name] for name, weight in constraint.terms.items())
-        if abs(total - constraint.bound) <= 1e-6 * max(1, abs(constraint.bound)):
-            active.append(constraint.text)
+    active = space.binding(design)
     at_bounds = {
         name: design[name]
         for name, variable in space.variables.items()
@@ -209,10 +205,11 @@ def _changes_from_baseline(
         return []
     supported = {name for names in causes.values() for name in names}
     changes = [
-        f"{name} from {setting(baseline[name])} to {setting(value, answer.fine_ranges.get(name))}"
+        f"{name} from {setting(baseline.get(name, 'absent'))} to "
+        f"{setting(value, answer.fine_ranges.get(name))}"
         + (" (no clear effect)" if causes and name not in supported else "")
         for name, value in answer.design.items()
-        if baseline.get(name, value) != value
+        if name not in baseline or baseline[name] != value
     ]
     return [f"Against today's design it changes {', '.join(changes) or 'nothing'}."]
 

@@ -11,8 +11,10 @@ from typing import Annotated, Any
 from pydantic import Field, StrictBool, StrictFloat, StrictInt, StrictStr
 
 from simwright.core.contract import Json, Simulator
-from simwright.core.errors import InputError
+from simwright.core.errors import InputError, error_prefix
+from simwright.core.problem import Problem
 from simwright.core.seeds import derive_seed
+from simwright.core.variables import Design
 from simwright.graphs.toolbox.amendments import recorded_outputs
 from simwright.graphs.toolbox.guards import Approval
 from simwright.graphs.toolbox.listing_tools import ListProblems, ListWorlds
@@ -30,9 +32,10 @@ from simwright.report.summary import number
 from simwright.runtime.execution.factory import open_runner
 from simwright.runtime.execution.jobs import Job
 from simwright.runtime.execution.placeholders import placeholder_values
-from simwright.runtime.program_spec import read_program
+from simwright.runtime.problem_spec import build_problem, with_names_quoted
+from simwright.runtime.program_spec import check_placeholders, read_program
 from simwright.runtime.simulators import file_and_name, python_function
-from simwright.runtime.spec import SimulatorSpec, validated
+from simwright.runtime.spec import SimulatorSpec, StudySpec, validated
 from simwright.runtime.study_file import read_study_file
 from simwright.runtime.study_writer import inline
 
@@ -100,6 +103,9 @@ class TrySimulator(ToolAction):
                 f"{name} is not a function or a program of the user's. Use describe_simulator, or "
                 "draft_study and then evaluate_design."
             )
+        if problem := _problem_with(keys, self.design):
+            with error_prefix(f"That design cannot be simulated under {name}, since "):
+                problem.space.check_nonlinear(problem.space.well_formed(self.design))
         values = describe_design(self.design) or "no values"
         heading = f"Call {name} once, which spends 1 replication, with {values}."
         # As a baseline, any text that the design would pass to a program needs approval too.
@@ -114,7 +120,8 @@ class TrySimulator(ToolAction):
         folder, keys = _study_of(workspace, self.simulator or _default_simulator(workspace))
         spec = validated(SimulatorSpec, keys["simulator"], "simulator")
         job = Job(0, dict(self.design), derive_seed(0, call.key))
-        with open_runner(self._load(spec, folder), [], timeout=spec.timeout) as runner:
+        simulator = self._load(spec, folder, _problem_with(keys, self.design))
+        with open_runner(simulator, [], timeout=spec.timeout) as runner:
             [outcome] = runner.run([job])
         if outcome.error:
             text = f"The simulator failed: {outcome.error[:MAX_MESSAGE_CHARS]}"
@@ -124,13 +131,24 @@ class TrySimulator(ToolAction):
         lines.append("That is one noisy replication, and no estimate.")
         return ToolOutput("\n".join(lines), {"outputs": outcome.values, "seconds": outcome.seconds})
 
-    def _load(self, spec: SimulatorSpec, folder: Path) -> Simulator:
+    def _load(self, spec: SimulatorSpec, folder: Path, problem: Problem | None) -> Simulator:
         if spec.command is None:
             (function := python_function(spec, folder)).check()
             return function
+        program, variables = read_program(spec, folder), problem.space.variables if problem else {}
         values = placeholder_values(dict(self.design))
-        (program := read_program(spec, folder)).check({name: [v] for name, v in values.items()})
+        check_placeholders(program, variables, {name: [v] for name, v in values.items()})
         return program
+
+
+def _problem_with(keys: Json, design: Design) -> Problem | None:
+    """Return the problem that the keys state, if they state one that has such a design."""
+    try:
+        problem = build_problem(with_names_quoted(validated(StudySpec, keys)))
+        problem.space.well_formed(design)
+    except InputError:
+        return None
+    return problem
 
 
 def _default_simulator(workspace: Workspace) -> str:

@@ -16,12 +16,13 @@ from simwright.core import registry
 from simwright.core.constraints import parse_constraint, parse_risk_limit
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
+from simwright.core.expressions.parser import MAX_CHARS
 from simwright.core.measures import mentions_measure
 from simwright.graphs.toolbox.python_source import check_defined, defined_names, sampled_names
 from simwright.graphs.toolbox.simulator_source import SimulatorSource
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.runtime.kind import simulator_tables
-from simwright.runtime.spec import SOURCES
+from simwright.runtime.spec import SOURCES, as_list
 from simwright.runtime.study_file import read_study_file
 from simwright.runtime.text_files import MAX_NESTING
 
@@ -29,6 +30,7 @@ _ENDPOINT_KEYS = ("base_url", "api_key", "api_key_env")
 # A change to one of these tables is merged into it. Any other key's value is replaced.
 _MERGED_TABLES = ("simulator", "variables", "settings", "parameters", "outputs", "labels")
 # Other names that models use for a variable's keys and types.
+_ENCLOSED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|[(\[][^()\[\]`'"]*[)\]]""")
 _KEY_SYNONYMS = {
     "min": "low",
     "minimum": "low",
@@ -187,16 +189,12 @@ def _complete_table(table: Json, old: Json) -> Json:
     by_keys = "choice" if "values" in table else "shares" if "parts" in table else None
     if "items" in table and old.get("type") not in ("permutation", "subset"):
         by_keys = "subset" if table.keys() & {"low", "high"} else "permutation"
-    by_bounds = "integer" if all(type(table.get(b)) is int for b in ("low", "high")) else "real"
+    numbers = table.get("low"), table.get("high"), table.get("step") or 1
+    by_bounds = "integer" if all(type(number) is int for number in numbers) else "real"
     new_type = table.get("type") or by_keys or old.get("type") or by_bounds
     # When the type changes, None removes each of the old type's keys.
     inherited = old if old.get("type") == new_type else dict.fromkeys(old)
     return inherited | {"type": new_type} | table
-
-
-def as_list(value: Any) -> list[Any]:
-    """Return the value of a study's key that may be a list, a single item or None, as a list."""
-    return value if isinstance(value, list) else [] if value is None else [value]
 
 
 def updated_constraints(before: Any, added: list[str], removed: list[str]) -> list[str]:
@@ -218,10 +216,18 @@ def updated_constraints(before: Any, added: list[str], removed: list[str]) -> li
 
 def _split_comparisons(text: str) -> list[str]:
     """Split a list such as `a <= 5, b <= 5 and c <= 5` into its comparisons."""
-    if re.search(r"""(?i)[(\['"]|\b(?:or|not|if)\b""", re.sub(r"`[^`]*`", "", text)):
-        return [text]  # Its commas and its `and` may belong to a larger condition.
-    parts = re.split(r"\s*(?:[,;]\s*(?:and\s)?|\sand\s)\s*", text) if len(text) < 10_000 else []
-    return parts if parts and all(re.search("[<>=\u2264\u2265]", p) for p in parts) else [text]
+    if len(text) > MAX_CHARS:
+        return [text]
+    # Blank out what stands in quotes or brackets, since its commas and its `and` are its own.
+    outline, count = text, 1
+    while count:
+        outline, count = _ENCLOSED.subn(lambda match: "#" * len(match[0]), outline)
+    if re.search(r"(?i)\b(?:or|if)\b|[|?]", outline):
+        return [text]
+    gaps = re.finditer(r"[,;]\s*(?:and\s)?|\sand\s", outline)
+    cuts = [0, *(end for gap in gaps for end in gap.span()), len(text)]
+    parts = [text[start:end].strip() for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
+    return parts if all(re.search(r"[<>=\u2264\u2265]|\bin\b", p) for p in parts) else [text]
 
 
 def _canonical(constraint: str, *, with_bound: bool) -> Any:
@@ -241,10 +247,11 @@ def _canonical(constraint: str, *, with_bound: bool) -> Any:
             ]
         return constraint
     quoted = re.sub(r"^\s*([^`<>=\u2264\u2265]+?)\s*(?=[<>=\u2264\u2265])", r"`\1` ", text)
+    quoted = re.sub(r"\s*([*/^])\s*", r"\1", quoted)
     for candidate in (text, quoted):
         with contextlib.suppress(InputError):
             return [
                 (dict(part.terms), part.sense == "==", part.bound if with_bound else None)
                 for part in parse_constraint(candidate)
             ]
-    return constraint
+    return re.sub(r"""('[^']*'|"[^"]*"|`[^`]*`)|\s+""", lambda match: match[1] or "", text)

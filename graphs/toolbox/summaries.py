@@ -59,7 +59,8 @@ def _describe_range(variable: Variable) -> str:
     if isinstance(variable, Permutation):
         return f"an order of {abridged([*map(str, variable.items)])}"
     if isinstance(variable, Subset):
-        return f"{variable.low} to {variable.high} of {abridged([*map(str, variable.items)])}"
+        sizes = " to ".join(map(str, dict.fromkeys([variable.low, variable.high])))
+        return f"{sizes} of {abridged([*map(str, variable.items)])}"
     if isinstance(variable, Shares):
         return f"shares of {abridged([*variable.parts])}"
     whole = ", whole" if isinstance(variable, Integer) else ""

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 from pydantic import Field, ValidationInfo, field_validator
 
 from simwright.core.answer import Estimate
+from simwright.core.conditions import owners_of
 from simwright.core.contract import Json, Result
 from simwright.core.errors import InputError, error_prefix
 from simwright.core.problem import Problem
+from simwright.core.space import Space
 from simwright.core.variables import Design
 from simwright.core.wording import counted, fine_ranges
 from simwright.graphs.studies import publish
@@ -225,6 +227,19 @@ class CompareDesigns(_TrialAction):
         return _TrialDesigns(designs, base, first | second)
 
 
+def _check_named_variables_apply(space: Space, named: Design, design: Design, what: str) -> None:
+    """Refuse to try a value that would be ignored, unless the call itself makes it irrelevant."""
+    for name, when in space.presence.items():
+        deciding = {owners_of(space.variables)[quantity] for quantity in when.names}
+        if named.get(name) is not None and deciding.isdisjoint(named):
+            with error_prefix(f"{what}: "):
+                if name not in space.well_formed(design):
+                    raise InputError(
+                        f"{name} applies only when {when.text}, so it would have no effect here. "
+                        f"Give {', '.join(sorted(deciding))} too."
+                    )
+
+
 def _complete_design(
     setup: Setup, named: Design, base: Design | None, baseline: Design | None, argument: str
 ) -> Design:
@@ -232,6 +247,7 @@ def _complete_design(
     design, space = {**(base or {}), **named}, setup.problem.space
     if not named or design == baseline:
         return design
+    _check_named_variables_apply(space, named, design, argument)
     is_complete = design.keys() == space.variables.keys()
     if setup.kind.designs_by_row and not (is_complete and space.allows([design])[0]):
         return _matching_row(setup, named, baseline, argument)

@@ -77,6 +77,8 @@ def test_a_design_on_the_boundary_is_allowed_unless_the_comparison_is_strict():
         (["x * wait <= 3"], "'wait' is an unknown name.*have the simulator return"),
         (["x * y"], "no comparison"),
         (["if cache then x <= 1"], r"not \(A\) or \(B\)"),
+        (["order.a < order.z"], "'order.z' is not an item of 'order'"),
+        (["solver == direct or x > 1"], "Put it in quotes, as in solver == 'direct'"),
         (["order[0] == 'a'"], "Name an item's position"),
         (["wait + bonus <= 3"], "'bonus' cannot be in a limit on outputs"),
         (["eval('1') > x"], "unknown function"),
@@ -97,3 +99,49 @@ def test_a_listed_space_is_shown_to_be_empty_or_its_only_design_is_found():
     assert space.middle() == {"a": 17, "b": 83}
     with pytest.raises(sw.InputError, match=r"bounds meets 'a \* b == 101'"):
         space_of("a * b == 101", variables=variables)
+
+
+MANY = {f"x{index:02}": sw.Real(0, 1) for index in range(16)}
+
+
+@pytest.mark.parametrize(
+    "allowed", [lambda d: sum(d.values()) <= 2, lambda d: [*d.values()] == sorted(d.values())]
+)
+def test_a_function_that_caps_a_total_or_wants_an_order_is_met_in_many_variables(allowed):
+    space = space_of(allowed, variables=MANY)
+    points = space.sample(np.random.default_rng(0), 6)
+    assert all(allowed(space.decode(point)) for point in points)
+    assert len(np.unique(points, axis=0)) > 3
+
+
+def test_a_baseline_leads_to_a_region_that_is_too_small_to_find():
+    today = dict(zip(MANY, np.random.default_rng(7).random(16).tolist(), strict=True))
+
+    def is_near(design):
+        return all(abs(design[name] - value) < 0.05 for name, value in today.items())
+
+    study = {"minimize": "y", "budget": 40, "method": "random", "constraints": [is_near]}
+    with pytest.raises(sw.InputError, match="give one as the baseline"):
+        sw.Study(MANY, **study)
+    search = sw.Study(MANY, baseline=today, **study)
+    search.tell(search.ask(1)[0], 1.0)
+    designs = [trial.design for trial in search.ask(5)]
+    assert [is_near(design) and design != today for design in designs] == [True] * 5
+
+
+def test_a_repair_leaves_alone_the_variables_that_no_constraint_names():
+    space = space_of("order.g < order.a and day-shift^2 <= 9")
+    wanted = space.middle() | {"order": list("abcdefg"), "day-shift": 30, "x": 0.25, "depots": []}
+    found = space.nearest(wanted)
+    assert space.allows([found]).all()
+    assert [name for name in wanted if found[name] != wanted[name]] == ["day-shift", "order"]
+
+
+def test_a_condition_may_test_for_none():
+    variables = {"depth": sw.Choice([None, 3]), "leaf": sw.Real(0, 1, when="depth is not None")}
+    space = space_of(variables=variables)
+    designs = map(space.decode, space.sample(np.random.default_rng(0), 12))
+    assert {(space.as_written(d)["depth"], "leaf" in d) for d in designs} == {
+        (None, False),
+        (3, True),
+    }

@@ -12,6 +12,7 @@ from simwright.core.space import Space
 from simwright.runtime.history import read_history
 from simwright.runtime.spec import read_variable, write_variable
 from simwright.tools.moves import mutate
+from simwright.tools.structured.branches import Branches
 from simwright.tools.structured.pairs import item_sets
 from simwright.tools.structured.process import KernelSpec, StructuredProcess, TrainingRows
 
@@ -135,6 +136,20 @@ def test_the_kernel_learns_changeovers_that_positions_cannot_show():
     assert correlation(item_sets(space, columns)) > 0.9 > correlation(())
 
 
+def test_the_kernel_learns_the_step_and_the_slope_where_a_variable_begins_to_apply():
+    space = Space({"x": sw.Real(0, 1), "y": sw.Real(0, 1), "z": sw.Real(0, 1, when="x > 0.5")})
+    points, columns = space.sample(np.random.default_rng(0), 200), np.arange(3)
+    costs = np.where(points[:, 0] > 0.5, 1 - 2 * points[:, 1], points[:, 1])
+    rows = TrainingRows(points[:25], costs[:25, None], np.full(25, -1), np.ones(25, dtype=int))
+
+    def error(branches):
+        process = StructuredProcess(rows, points[0], KernelSpec(columns, branches=branches))
+        process.fit(None, 20)
+        return np.std(process.warp.backward(process.mean(points[25:])) - costs[25:])
+
+    assert error(Branches.of(space, columns)) < error(None) / 3
+
+
 @pytest.mark.parametrize(
     "cell",
     [
@@ -143,6 +158,7 @@ def test_the_kernel_learns_changeovers_that_positions_cannot_show():
         "b, c d, 4, a",
         "b;c d;4;a",
         "b > c d > 4 > a",
+        "[B, C d, 4.0, A]",
     ],
 )
 def test_a_history_may_write_an_order_in_the_usual_ways(tmp_path, cell):

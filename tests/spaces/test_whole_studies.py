@@ -7,9 +7,11 @@ import random
 import pytest
 
 import simwright as sw
+from simwright.graphs.toolbox.study_keys import updated_constraints
 from simwright.runtime.export import evaluations_table
 from simwright.runtime.run import Run
 from support.commands import simwright
+from support.toolbox import User
 
 VARIABLES = {
     "lot": sw.Integer(10, 200, step=10),
@@ -185,3 +187,123 @@ def test_what_cannot_take_a_feature_says_so_before_anything_is_spent():
     world = {"simulator": {"world": "supply-chain"}, "constraints": ["tax * subsidy <= 1"]}
     with pytest.raises(sw.InputError, match="a world takes only linear constraints"):
         sw.Study(budget=60, **world)
+
+
+def simulated(events):
+    return [event["design"] for event in events if event["type"] == "replication"]
+
+
+def test_a_formula_writer_steers_with_items_and_its_invalid_starts_are_repaired():
+    def write_formulas(view):
+        return {
+            "formulas": {"cost": "level + k * order.a + 3 * ('east' not in depots) + bonus"},
+            "parameters": {"level": [1, 9], "k": [0.2, 3]},
+            "starts": [
+                {"lot": 195, "crew": 6, "pay": "piece", "order": list("abcd"), "depots": []},
+                TODAY | {"bonus": None},
+            ],
+        }
+
+    events = []
+    sw.optimize(
+        cost,
+        VARIABLES,
+        minimize="cost",
+        budget=20,
+        constraints=CONSTRAINTS,
+        roles={"formula_writer": write_formulas},
+        progress=events.append,
+    )
+    for design in (designs := simulated(events)):
+        check(design)
+    middle, repaired, today = designs[:3]
+    assert (repaired["pay"], today) == ("piece", TODAY)
+    assert repaired != middle
+
+
+def test_a_graphs_input_cannot_drop_a_function():
+    study = {"minimize": "cost", "budget": 20, "method": "random", "constraints": CONSTRAINTS}
+    graph = sw.study_graph(cost, VARIABLES, deterministic=True, **study)
+    designs = simulated(graph.stream({"constraints": ["lot * crew <= 100"]}, stream_mode="custom"))
+    assert len(designs) == 20
+    assert all(a_is_not_first(d) and d["lot"] * d["crew"] <= 100 for d in designs)
+
+
+STUDY = """
+minimize = "cost"
+budget = 12
+method = "random"
+constraints = ["not ('east' in depots and order.a == 1)"]
+baseline = { pay = "hourly", order = ["c", "b", "a"], depots = ["north"] }
+[variables]
+pay = { type = "choice", values = ["hourly", "piece"] }
+bonus = { type = "real", low = 0, high = 3, step = 0.5, when = "pay == 'piece'" }
+order = { type = "permutation", items = ["a", "b", "c"] }
+depots = { type = "subset", items = ["north", "east"] }
+[simulator]
+deterministic = true
+"""
+
+
+def test_a_template_takes_items_and_functions_are_added_to_a_study_file(tmp_path):
+    (tmp_path / "in.txt").write_text("{{order:s}};{{order.a}};{{depots.east}};{{bonus or 9}}\n")
+    script = 'cat "$0"/in.txt >> filled.txt; echo 1'
+    (tmp_path / "study.toml").write_text(
+        f"{STUDY}command = {json.dumps(['sh', '-c', script, '{scratch}'])}\ntemplates = 'in.txt'"
+    )
+    events = []
+    sw.run(
+        tmp_path / "study.toml",
+        constraints=[lambda design: design["order"][0] != "b"],
+        out=tmp_path / "run",
+        progress=events.append,
+    )
+    designs = simulated(events)
+    assert (tmp_path / "filled.txt").read_text().splitlines() == [
+        f"{' '.join(d['order'])};{d['order'].index('a') + 1};{int('east' in d['depots'])};"
+        f"{d.get('bonus', 9)}"
+        for d in designs
+    ]
+    assert all(design["order"][0] != "b" for design in designs)
+    with Run.open(tmp_path / "run") as run:
+        assert run.spec.constraints[0].startswith("not ('east'")
+
+
+def test_the_study_tools_refuse_invalid_and_pointless_trials(tmp_path):
+    (tmp_path / "model.py").write_text("def simulate(design, seed):\n    raise AssertionError")
+    (tmp_path / "study.toml").write_text(f'{STUDY}python = "model.py:simulate"')
+    user = User(tmp_path)
+    user("open_study", study="study.toml")
+    invalid = {"pay": "hourly", "order": ["a", "b", "c"], "depots": ["east"]}
+    for tool in ("try_simulator", "evaluate_design"):
+        with pytest.raises(sw.InputError, match="it breaks"):
+            user(tool, design=invalid)
+    with pytest.raises(sw.InputError, match="bonus applies only when pay == 'piece'"):
+        user("compare_designs", design={"bonus": 1})
+    amended = user(
+        "amend_study",
+        variables={"share": {"low": 0, "high": 1, "step": 0.25}},
+        baseline={"share": 0},
+    )
+    assert "share from 0 to 1, in steps of 0.25" in amended.text
+
+
+@pytest.mark.parametrize(
+    ("added", "removed", "after"),
+    [
+        (["lot*crew <= 200"], [], ["a or b", "lot*crew <= 200"]),
+        ([], ["lot*crew<=300", "a  or b"], []),
+        (
+            ["min(a, b) <= 5, c in [1, 2]"],
+            ["a or b"],
+            ["lot * crew <= 300", "min(a, b) <= 5", "c in [1, 2]"],
+        ),
+        (
+            ["a < 1 and b < 2 or c < 3"],
+            ["a or b"],
+            ["lot * crew <= 300", "a < 1 and b < 2 or c < 3"],
+        ),
+    ],
+)
+def test_an_amendment_splits_and_matches_nonlinear_constraints(added, removed, after):
+    assert updated_constraints(["lot * crew <= 300", "a or b"], added, removed) == after

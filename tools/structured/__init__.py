@@ -10,6 +10,7 @@ Read it from the top down:
 6. `process.py`: one output's Gaussian process, with seed effects and heteroscedastic noise.
 7. `effects.py`: that process's spline features for each variable's main effect.
 8. `pairs.py`: its features for the pairs of items in a permutation or a subset.
+9. `branches.py`: its features for the branches of a conditional space.
 
 In array shapes, d counts a point's coordinates, n the training rows and m the points asked about.
 """

@@ -15,6 +15,7 @@ from simwright.core.arrays import Flags, Floats, Indices
 from simwright.core.contract import Result
 from simwright.core.problem import MAX_OUTPUT, Problem
 from simwright.tools.structured import composite
+from simwright.tools.structured.branches import Branches
 from simwright.tools.structured.composite import CompositeObjective, Decomposition
 from simwright.tools.structured.pairs import item_sets
 from simwright.tools.structured.process import (
@@ -514,6 +515,7 @@ class StructuredSurrogate:
             columns,
             similar=composite.similar_variables(self.problem.space, columns),
             item_sets=item_sets(self.problem.space, columns),
+            branches=Branches.of(self.problem.space, columns),
             main_effects=self.settings.main_effects,
             warped=self.settings.warp,
             local=self.settings.trust_region,

@@ -3,7 +3,8 @@
     warp(y(x, seed)) = constant + main effects(x) + Σ_groups matern(x) + seed effect(x) + noise
 
 - Main effects are additive splines, centred on the incumbent.
-- A permutation or a subset also has effects of pairs of its items.
+- A permutation or a subset also has effects of pairs of its items, and each branch of a
+  conditional space has its own level and slopes.
 - The first Matérn group holds every variable and one learned ridge direction, across which the
   output may change fast, as it does across a valley. Further groups come from the skeleton.
 - A seed's effect is an offset, a slope, and a weaker copy of each part of the signal (Pearce,
@@ -27,9 +28,10 @@ from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, block_diag, lapack
 
 from simwright.core.arrays import Flags, Floats, Indices
+from simwright.tools.structured.branches import BRANCH_KINDS, Branches
 from simwright.tools.structured.effects import (
     EFFECT_PARAMETERS,
     JOINT_CURVATURE,
@@ -118,6 +120,7 @@ class KernelSpec:
     similar: Sequence[Indices] = ()
     # The permutations and subsets among them.
     item_sets: Sequence[ItemSet] = ()
+    branches: Branches | None = None
     main_effects: bool = True
     # Whether the warp may bend, and the noise may be heteroscedastic.
     warped: bool = True
@@ -174,7 +177,10 @@ class StructuredProcess:
         self._effects = (
             EffectsWithPairs(*layout, spec.item_sets) if spec.item_sets else MainEffects(*layout)
         )
-        self._features = self._effects(self._offsets)
+        self._incumbent, self._loadings = centre, self._effects.loadings
+        if spec.branches:
+            self._loadings = block_diag(self._loadings, spec.branches.loadings)
+        self._features = self._features_at(rows.points, self._offsets)
         # Most pairs of rows share no seed, so seed effects are computed only for those that do.
         # `_pairs` indexes a flattened [n, n] matrix.
         overlap, linear = rows.mutual_overlap(), self._offsets @ self._offsets.T / size
@@ -321,9 +327,7 @@ class StructuredProcess:
         flattened = by_kernel.reshape(-1)
         flattened[self._pairs] = by_pair + scales[SEED_MAIN_EFFECTS] * by_seed_kernel
         features = training.features.T
-        gradient[layout.effects] = (
-            np.vecdot(features @ by_kernel, features) @ self._effects.loadings
-        )
+        gradient[layout.effects] = np.vecdot(features @ by_kernel, features) @ self._loadings
 
         flattened[self._pairs] = by_pair + scales[SEED_INTERACTIONS] * by_seed_kernel
         for index, (matern, falloff) in enumerate(self._materns):
@@ -362,7 +366,7 @@ class StructuredProcess:
         width = self._width_unit * scales[WARP_WIDTH]
         self.warp = Warp.standardising(self._values, self._origin, width)
         self._warped = self.warp.forward(self._values)
-        self._feature_deviations = np.exp(self._effects.loadings @ parameters[layout.effects] / 2)
+        self._feature_deviations = np.exp(self._loadings @ parameters[layout.effects] / 2)
         self._stretch = math.sqrt(5) / (scales[LENGTHSCALE] * scales[layout.lengthscales])
         self._group_variances = scales[layout.group_variances]
         self._smooth_variance = self._group_variances.sum()
@@ -405,7 +409,14 @@ class StructuredProcess:
     def _inputs(self, points: Floats) -> _KernelInputs:
         offsets = self._offsets_of(points)
         trend = self.trend(points) if self.trend else None
-        return self._inputs_from(offsets, self._effects(offsets), _saturate(offsets), trend)
+        features = self._features_at(points, offsets)
+        return self._inputs_from(offsets, features, _saturate(offsets), trend)
+
+    def _features_at(self, points: Floats, offsets: Floats) -> Floats:
+        features = self._effects(offsets)
+        if branches := self.spec.branches:
+            return np.hstack([features, branches.features(points, offsets, self._incumbent)])
+        return features
 
     def _inputs_from(
         self,
@@ -509,8 +520,8 @@ class HyperparameterLayout:
         self._has_trend = has_trend
         self._spec, self._straight_width, self._steepest = spec, straight_width, steepest
         size = len(spec.columns)
-        self._pair_kinds = PAIR_KINDS if spec.item_sets else 0
-        effects = EFFECT_PARAMETERS + size + self._pair_kinds
+        self._further_kinds = PAIR_KINDS * bool(spec.item_sets) + BRANCH_KINDS * bool(spec.branches)
+        effects = EFFECT_PARAMETERS + size + self._further_kinds
         self.effects = slice(COMMON_PARAMETERS, COMMON_PARAMETERS + effects)
         self.lengthscales = slice(self.effects.stop, self.effects.stop + size)
         self.noise_slopes = slice(self.lengthscales.stop, self.lengthscales.stop + size)
@@ -559,7 +570,7 @@ class HyperparameterLayout:
                 *(feature_kinds if spec.main_effects else [_OFF] * SPACING_POWER),
                 (0.5, 0.7, -1.0, 2.0),  # the power of the knot spacing
                 *[(0.0, 1.0, -10.0, 6.0)] * size,  # each variable's main effect
-                *[(-2.0, 2.0, -14.0, 5.0) if spec.main_effects else _OFF] * self._pair_kinds,
+                *[(-2.0, 2.0, -14.0, 5.0) if spec.main_effects else _OFF] * self._further_kinds,
                 *[(0.0, 1.0, -4.0, 4.0)] * size,  # each variable's relative lengthscale
                 *[noise_slope] * size,
                 *ridge,

@@ -12,6 +12,7 @@ from simwright.core.variables import Design, Variable
 from simwright.core.world import World
 from simwright.runtime.execution.python_file import check_callable
 from simwright.runtime.kind import Setup, kind_named
+from simwright.runtime.predicates import keeping_predicates
 from simwright.runtime.progress import ProgressOption, check_progress
 from simwright.runtime.setup import load_study, merged, prepare
 
@@ -220,6 +221,10 @@ def _source(
     keys = merged({}, study)
 
     def prepare_with(changes: Json) -> Setup:
+        if changes.get("constraints") is not None:
+            # An input is only data, so it has no way to state the study's functions again.
+            kept = keeping_predicates(keys.get("constraints"), changes["constraints"])
+            changes = changes | {"constraints": kept}
         with _LOADING:
             if path:
                 return load_study(path, merged(keys, changes), roles)

@@ -170,7 +170,8 @@ def run(
         progress: `True` shows progress on standard error. A function is called with each event.
         config: A LangChain config, whose callbacks and tags reach every step and model call.
         roles: Your own function, runnable or graph for each role that it is to play, by name.
-        **changes: Keys that replace those of the file, such as `budget=100`.
+        **changes: Keys that replace those of the file, such as `budget=100`. If `constraints` holds
+            only functions, they are added to the file's.
 
     Returns:
         The answer, as from `optimize`.

@@ -29,10 +29,14 @@ from simwright.core.variables import Choice, Design, Permutation, Shares, Subset
 # All are relative to the size of a comparison's sides. The tolerances allow for rounding. A repair
 # aims for the margin inside an inequality, so that it holds however a user works it out.
 _TOLERANCE, _EQUALITY_TOLERANCE, _MARGIN = 1e-14, 1e-11, 1e-9
+# A design is right at a constraint if the two sides differ by no more than this share.
+BINDING_TOLERANCE = 1e-6
 _OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 _TESTS = {*_OPPOSITES, "and", "or", "not"}
 _IMPLICATION = re.compile(r"(?i)\b(?:then|implies)\b|=>|->")
 _PREDICATE_PREFIX = "Python function "
+# The label under which a choice holds the value None.
+_NONE = "None"
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,17 @@ class Condition:
             met, residuals = _judge(self.tree, quantities, undecided, negated=False)
         blank = np.zeros(quantities.size, dtype=bool)
         return Verdicts(met | blank, np.where(np.isfinite(residuals), residuals, 1.0) + blank)
+
+    def binds(self, quantities: Quantities) -> Flags:
+        """Return flags [n] for where this is one comparison of numbers, whose sides are equal."""
+        binds = np.zeros(quantities.size, dtype=bool)
+        if isinstance(self.tree, Apply) and self.tree.operation in ("<", "<=", ">", ">="):
+            with np.errstate(all="ignore"):
+                (left, no_left), (right, no_right) = (
+                    _value(side, quantities) for side in self.tree.arguments
+                )
+                binds |= np.isclose(left, right, BINDING_TOLERANCE, 0) & ~(no_left | no_right)
+        return binds
 
     def parts(self) -> list["Condition"]:
         """Return the conditions that must all hold, as both sides of an `and` must."""
@@ -161,7 +176,8 @@ def read_condition(text: str, variables: Mapping[str, Variable]) -> Condition:
     for name, variable in variables.items():
         if isinstance(variable, Permutation):
             _check_use_of_order(text, tree, name, variable)
-    tree = Resolver(scope).resolve(_with_ranks_listed(tree, variables), {})
+    _check_values_are_quoted(tree, scope)
+    tree = Resolver(scope).resolve(_with_values_of_choices(tree, variables), {})
     if isinstance(tree, Constant):
         raise InputError("it depends on no variable.")
     if not _is_test(tree, variables):
@@ -199,8 +215,21 @@ def _check_use_of_order(text: str, tree: Tree, name: str, variable: Permutation)
         )
 
 
-def _with_ranks_listed(tree: Tree, variables: Mapping[str, Variable]) -> Tree:
-    """Write `mesh >= 'medium'` as a test for each such value of an ordered choice."""
+def _check_values_are_quoted(tree: Tree, scope: Scope) -> None:
+    """Refuse `pay == piece`, in which a choice's value stands as if it were a name."""
+    for name in names_in(tree):
+        for choice, values in scope.choices.items():
+            if name in values and name != _NONE and scope.find(name) is None:
+                raise InputError(
+                    f"{name!r} is a value of {choice!r}. Put it in quotes, as in "
+                    f"{choice} == {name!r}."
+                )
+
+
+def _with_values_of_choices(tree: Tree, variables: Mapping[str, Variable]) -> Tree:
+    """Write `None` as its label, and `mesh >= 'medium'` as a test for each such value."""
+    if tree == Name(_NONE) and _NONE not in variables:
+        return Constant(_NONE)
     if not isinstance(tree, Apply):
         return tree
     if tree.operation in ("<", "<=", ">", ">="):
@@ -214,7 +243,8 @@ def _with_ranks_listed(tree: Tree, variables: Mapping[str, Variable]) -> Tree:
                 kept = OPERATIONS[tree.operation].function(*ranks[::direction])
                 values = (value for value, keep in zip(choice.values, kept, strict=True) if keep)
                 return Apply("or", tuple(Apply("==", (name, Constant(v))) for v in values))
-    return Apply(tree.operation, tuple(_with_ranks_listed(a, variables) for a in tree.arguments))
+    arguments = (_with_values_of_choices(argument, variables) for argument in tree.arguments)
+    return Apply(tree.operation, tuple(arguments))
 
 
 def _is_test(tree: Tree, variables: Mapping[str, Variable]) -> bool:

@@ -18,7 +18,7 @@ from typing import Literal, NoReturn
 
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.measures import Measure, calls_in, read_measure
-from simwright.core.variables import Choice, Shares, Variable
+from simwright.core.variables import Choice, Permutation, Shares, Subset, Variable
 
 _MAX_NESTING = 50
 CHOICE_ADVICE = (
@@ -411,6 +411,9 @@ def check_reference(constraint: Constraint, name: str, variables: Mapping[str, V
         elif isinstance(variable, Shares) and is_attribute:
             cause = f"is not a part of {variable_name!r}"
             advice = f"Its parts are {', '.join(variable.parts[:30])}."
+        elif isinstance(variable, Permutation | Subset) and is_attribute:
+            cause = f"is not an item of {variable_name!r}"
+            advice = suggest(name, [f"{variable_name}.{item}" for item in variable.items])
         elif rest is not None and _OPERATOR.search(name):
             cause = f"has the variable {variable_name!r} inside its backticks"
             advice = "Put backticks around single names only."

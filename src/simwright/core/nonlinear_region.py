@@ -36,11 +36,13 @@ class NonlinearRegion:
         judge: Gives the verdicts [n, k] on points [n, d].
         settle: Moves points [n, d] to ones that are valid in every other way, and flags success.
         continuous: The coordinates along which a residual may have a slope.
+        free: Flags [d] for the coordinates on which no constraint of any sort depends.
     """
 
     judge: Callable[[Floats], Verdicts]
     settle: Callable[[Floats], tuple[Floats, Flags]]
     continuous: Indices
+    free: Flags
 
     def repair(self, points: Floats) -> tuple[Floats, Flags]:
         """Move points [n, d] to nearby valid ones. Also return flags for success."""
@@ -52,9 +54,10 @@ class NonlinearRegion:
         rng, found = np.random.default_rng(0), np.empty_like(points)
         progress = np.linspace(0, 1, _WAYPOINTS)[:, None]
         for index, point in enumerate(points):
-            nearest = known[np.square(known - point).sum(axis=1).argmin()]
+            nearest = known[np.square(known - point)[:, ~self.free].sum(axis=1).argmin()]
             ends = known[rng.integers(len(known), size=_WAYPOINTS)]
-            ends[::2] = nearest
+            ends[1::2] = nearest
+            ends[:, self.free] = point[self.free]
             # Coordinates move at different speeds, so that discrete ones change one at a time.
             shares = (2 * progress - rng.random(ends.shape)).clip(0, 1)
             waypoints, valid = self.repair(point + shares * (ends - point))
@@ -136,6 +139,19 @@ def _offspring(ranked: Floats, rng: np.random.Generator) -> Floats:
     redrawn = rng.uniform(-0.1, 1.1, parents.shape)
     moved = np.where(rng.random((POPULATION, 1)) < 0.5, parents + steps, redrawn)
     return np.where(rng.random(parents.shape) < rates, moved, parents)
+
+
+def extreme_draws(dimension: int, rng: np.random.Generator) -> Floats:
+    """Return points of the kinds that uniform draws in many dimensions hardly ever give.
+
+    Their coordinates are all near one level, or rise, or fall. A function that caps a total, or
+    wants its variables in order, has no slope that would lead the search to such points.
+    """
+    levels, widths = rng.random((POPULATION, 1)), 30.0 ** -rng.random((POPULATION, 1))
+    points = levels + widths * (rng.random((POPULATION, dimension)) - levels)
+    points[::4].sort(axis=1)
+    points[1::4, ::-1].sort(axis=1)
+    return points
 
 
 def conflicting(met: Flags) -> Sequence[int]:

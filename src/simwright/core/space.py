@@ -12,6 +12,7 @@ A *point* is a design encoded as a vector in [0, 1], so that near points are sim
 A point is *valid* if it encodes a design that meets the constraints.
 """
 
+import contextlib
 import dataclasses
 import itertools
 import json
@@ -26,6 +27,7 @@ import numpy as np
 
 from simwright.core.arrays import Flags, Floats, Indices
 from simwright.core.conditions import (
+    BINDING_TOLERANCE,
     Condition,
     NonlinearConstraint,
     Predicate,
@@ -38,7 +40,7 @@ from simwright.core.conditions import (
 from simwright.core.constraints import CHOICE_ADVICE, Constraint
 from simwright.core.errors import InputError, suggest
 from simwright.core.expressions.operations import Array
-from simwright.core.nonlinear_region import POPULATION, NonlinearRegion, conflicting
+from simwright.core.nonlinear_region import POPULATION, NonlinearRegion, conflicting, extreme_draws
 from simwright.core.region import Region
 from simwright.core.variables import (
     STEP_TOLERANCE,
@@ -70,10 +72,13 @@ class Space:
     Attributes:
         constraints: The linear constraints.
         nonlinear: All the others.
+        missing_predicates: The labels of a stored run's functions that it has not been given again.
+            Such a space can describe the run, but cannot tell which designs may be simulated.
         presence: The `when` of each conditional variable, after those of the variables it names.
     """
 
     nonlinear: Sequence[NonlinearConstraint] = ()
+    missing_predicates: Sequence[str] = ()
     presence: Mapping[str, Condition] = MappingProxyType({})
 
     def __init__(
@@ -81,8 +86,12 @@ class Space:
         variables: Mapping[str, Variable],
         constraints: Sequence[Constraint] = (),
         nonlinear: Sequence[NonlinearConstraint] = (),
+        *,
+        missing_predicates: Sequence[str] = (),
+        example: Mapping[str, Any] | None = None,
     ) -> None:
-        self.variables = dict(variables)
+        """Raise `InputError` if no design is allowed. An `example` may help to find one."""
+        self.variables, self.missing_predicates = dict(variables), missing_predicates
         self.constraints = tuple(constraints)
         self.nonlinear = tuple(
             part for c in nonlinear for part in (c.parts() if isinstance(c, Condition) else [c])
@@ -113,7 +122,7 @@ class Space:
         if self.constraints and not len(self._feasible_points):
             raise InputError(self._infeasibility_message())
         if self.nonlinear:
-            self._known_points = self._find_valid_points()
+            self._known_points = self._find_valid_points(example)
 
     def slices_of(self, *types: type) -> Sequence[slice]:
         """Return the coordinates of each variable of the given types."""
@@ -332,6 +341,20 @@ class Space:
             if not met.all():
                 raise InputError(f"it breaks {self.nonlinear[int(met.argmin())].text!r}.")
 
+    def binding(self, design: Design) -> list[str]:
+        """Return the text of each comparison among the constraints whose two sides are equal."""
+        values, texts = self._values([design]), []
+        for constraint, total in zip(self.constraints, self.region.rows @ values[0], strict=True):
+            if abs(total - constraint.bound) <= BINDING_TOLERANCE * max(1, abs(constraint.bound)):
+                texts.append(constraint.text)
+        quantities = self._with_absences(values)
+        texts += [
+            each.text
+            for each in self.nonlinear
+            if isinstance(each, Condition) and each.binds(quantities)[0]
+        ]
+        return list(dict.fromkeys(texts))
+
     def well_formed(self, design: Mapping[str, Any]) -> Design:
         """Return a design with its values converted, ignoring the bounds and the constraints.
 
@@ -517,9 +540,16 @@ class Space:
             for quantity in constraint.names if isinstance(constraint, Condition) else ():
                 named[self.slices[self._owners[quantity]]] = True
         continuous = named & ~self.region.whole & (self.region.high > self.region.low)
-        return NonlinearRegion(self._judge, self._settle, np.flatnonzero(continuous))
+        # Any condition may decide whether a named variable is present, and a function sees all.
+        used = named | self.region.rows.any(axis=0)
+        for quantity in (name for when in self.presence.values() for name in when.names):
+            used[self.slices[self._owners[quantity]]] = True
+        for columns in self.slices_of(Shares, Choice):
+            used[columns] = used[columns].any()
+        used |= any(isinstance(constraint, Predicate) for constraint in self.nonlinear)
+        return NonlinearRegion(self._judge, self._settle, np.flatnonzero(continuous), ~used)
 
-    def _find_valid_points(self) -> Floats:
+    def _find_valid_points(self, example: Mapping[str, Any] | None) -> Floats:
         """Return some valid points. Raise `InputError` if there are none, or a predicate fails."""
         rng = np.random.default_rng(0)
         draws = self._settle(self._spread(rng.random((POPULATION, self.dimension)), rng))[0]
@@ -529,17 +559,26 @@ class Space:
             if isinstance(constraint, Predicate):
                 for design in self._designs(self._exact_values(draws)):
                     constraint.check(self.for_user(design))
+        draws = np.vstack([draws, extreme_draws(self.dimension, rng)])
         points, met = self._nonlinear_region.search(draws)
         if not len(points) and self.grid is not None:
             points = self.grid[:POPULATION]
+        elif not len(points) and example:
+            # A fault in the example is reported where the study's baseline is read.
+            with contextlib.suppress(InputError):
+                points = self._nonlinear_region.search(self.encode([self.well_formed(example)]))[0]
         if len(points):
             return points
         blamed = [self.nonlinear[index] for index in conflicting(met)]
         texts = [constraint.text for constraint in blamed]
         if self.constraints and _can_be_met(self.variables, blamed):
             texts += [constraint.text for constraint in self.constraints]
-        verb = "meets" if self.grid is not None else "could be found that meets"
-        raise InputError(_no_design_message(verb, texts))
+        if self.grid is not None:
+            raise InputError(_no_design_message("meets", texts))
+        raise InputError(
+            f"{_no_design_message('could be found that meets', texts)} If such designs exist but "
+            "are rare, give one as the baseline."
+        )
 
     def _warp(self, values: Floats) -> Floats:
         if not self._any_log:

@@ -53,6 +53,8 @@ def setting(value: Any, within: Range | None = None) -> str:
         return ", ".join(f"{part} {share:.1%}" for part, share in value.items())
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, list) and all(isinstance(v, str) and v and "," not in v for v in value):
+        return f"[{', '.join(value)}]"
     return format_real(value, within) if isinstance(value, float) else str(value)
 
 

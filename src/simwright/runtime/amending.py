@@ -14,7 +14,7 @@ from simwright.core.errors import InputError, suggest
 from simwright.core.labels import without_labels
 from simwright.core.problem import Problem
 from simwright.core.variables import Choice, Shares
-from simwright.core.wording import format_real
+from simwright.core.wording import counted, format_real
 from simwright.runtime.kind import TABLE_KEYS
 from simwright.runtime.problem_spec import read_baseline
 from simwright.runtime.run import SEGMENT, Run
@@ -174,6 +174,8 @@ def _describe_range(variable: Json) -> str:
     if "low" in variable and "high" in variable:
         ends = f"from {format_real(variable['low'])} to {format_real(variable['high'])}"
         steps = f" in steps of {format_real(variable['step'])}" if "step" in variable else ""
+        if "items" in variable and variable["low"] == variable["high"]:
+            return counted(variable["low"], "item")
         return ends + steps + " items" * ("items" in variable)
     listed = variable.get("values") or variable.get("items") or variable["parts"]
     return "among " + ", ".join(map(str, listed))

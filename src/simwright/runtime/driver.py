@@ -73,6 +73,7 @@ class Driver:
     """
 
     def __init__(self, run: Run, evaluator: Evaluator, progress: Progress) -> None:
+        assert not run.problem.space.missing_predicates, "reopening a run asks for its functions"
         self.evaluator, self._run, self._progress = evaluator, run, progress
         self.position = run.segment.start
         self.should_stop: Callable[[str, int, str, bool], bool] | None = None

@@ -8,7 +8,7 @@ from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.wording import counted
 from simwright.runtime.run import Run
-from simwright.runtime.spec import StudySpec
+from simwright.runtime.spec import StudySpec, as_list
 
 
 def predicates_of(spec: StudySpec) -> list[Any]:
@@ -16,12 +16,19 @@ def predicates_of(spec: StudySpec) -> list[Any]:
     return [entry.function for entry in spec.constraints if isinstance(entry, Predicate)]
 
 
+def keeping_predicates(before: Any, constraints: Any) -> list[Any]:
+    """Return `constraints` that came as data, followed by the functions among those `before`."""
+    functions = [entry for entry in as_list(before) if callable(entry)]
+    given = as_list(constraints)
+    return [*given, *(function for function in functions if function not in given)]
+
+
 def with_predicates(spec: StudySpec, given: Any) -> StudySpec:
     """Return a stored study with the `given` functions under their labels, in order.
 
     `given` may be the whole list of constraints again. Raise `InputError` if it does not fit.
     """
-    entries = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    entries = as_list(given)
     functions = [entry for entry in entries if callable(entry)]
     labels = [text for text in spec.constraints if Predicate.is_label(text)]
     stored = {text.replace("`", "") for text in spec.constraints}

@@ -73,7 +73,11 @@ def build_problem(spec: StudySpec) -> Problem:
     on_variables, on_outputs, others = split_constraints(
         spec.constraints, columns, _without_linear_terms(variables), spec.outputs
     )
-    space = Space(variables, on_variables, read_nonlinear(others, variables))
+    labels = [t for t in others if Predicate.is_label(t) and not isinstance(t, Predicate)]
+    nonlinear = read_nonlinear(others, variables)
+    space = Space(
+        variables, on_variables, nonlinear, missing_predicates=labels, example=spec.baseline
+    )
     for constraint in on_outputs:
         _check_outcome_constraint(constraint, space)
     check_consistent(on_outputs)
@@ -418,6 +422,11 @@ def _checked_columns(variables: dict[str, Variable]) -> set[str]:
 
 def _check_outcome_constraint(constraint: Constraint, space: Space) -> None:
     special = _without_linear_terms(space.variables)
+    if not special.isdisjoint(constraint.terms):
+        # The constraint was probably meant for variables alone, so first look for a wrong name.
+        for name in constraint.terms:
+            if name not in special and name not in space.columns:
+                check_reference(constraint, name, space.variables)
     for name in constraint.terms:
         choice = space.variables.get(name)
         if isinstance(choice, Choice) and _has_text(choice):

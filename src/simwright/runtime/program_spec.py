@@ -1,15 +1,25 @@
 """The keys of `[simulator]` that go with `command`, and the `Program` that they describe."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from simwright.core.conditions import quantity_names
 from simwright.core.errors import InputError, suggest
 from simwright.core.problem import Problem
-from simwright.core.variables import Choice, Integer, LabelledChoice, Real, Variable
+from simwright.core.variables import (
+    Choice,
+    Integer,
+    LabelledChoice,
+    Permutation,
+    Real,
+    Shares,
+    Subset,
+    Variable,
+)
 from simwright.runtime.execution.outputs import MAX_OUTPUTS
 from simwright.runtime.execution.placeholders import Examples, Template
 from simwright.runtime.execution.program import Program
@@ -95,12 +105,7 @@ def read_program(spec: SimulatorSpec, folder: Path) -> Program:
 def load_program(spec: SimulatorSpec, folder: Path, problem: Problem) -> Program:
     """Return the program. Raise `InputError` if it cannot work for this problem."""
     program = read_program(spec, folder)
-    space = problem.space
-    # A column that is not itself a variable is a share.
-    examples: Examples = dict.fromkeys(space.columns, (0.5,)) | {
-        name: _example_values(variable) for name, variable in space.variables.items()
-    }
-    program.check(examples)
+    check_placeholders(program, problem.space.variables)
     _check_named_files(program)
     if program.sources.patterns and not program.sources.files:
         named = [pattern.name for pattern in program.sources.patterns]
@@ -113,6 +118,21 @@ def load_program(spec: SimulatorSpec, folder: Path, problem: Problem) -> Program
     return program
 
 
+def check_placeholders(
+    program: Program, variables: Mapping[str, Variable], also: Examples | None = None
+) -> None:
+    """Tell the program its variables and any other names, and check its placeholders."""
+    examples: dict[str, Sequence[Any]] = {}
+    for name, variable in variables.items():
+        part = 0.5 if isinstance(variable, Shares) else 1
+        examples |= dict.fromkeys(quantity_names(name, variable), (part,))
+        examples[name] = _example_values(variable)
+    program.item_variables = {
+        name: v for name, v in variables.items() if isinstance(v, Permutation | Subset)
+    }
+    program.check({**examples, **(also or {})})
+
+
 def _example_values(variable: Variable) -> list[Any]:
     """Return values of each type that the program can be given for this variable."""
     if isinstance(variable, LabelledChoice):
@@ -121,9 +141,9 @@ def _example_values(variable: Variable) -> list[Any]:
         return [*variable.values]
     if isinstance(variable, Real | Integer):
         return [int(variable.low) if isinstance(variable, Integer) else float(variable.low)]
-    if parts := getattr(variable, "parts", None):
-        return [dict.fromkeys(parts, 0.5)]
-    return [[*getattr(variable, "items", ())]]
+    if isinstance(variable, Shares):
+        return [dict.fromkeys(variable.parts, 0.5)]
+    return [[*variable.items]]
 
 
 def _check_named_files(program: Program) -> None:

@@ -25,7 +25,7 @@ from simwright.runtime.given_formulas import (
     read_formula_keys,
 )
 from simwright.runtime.kind import TABLE_KEYS, Kind, Setup, StudyInput, kind_of_study
-from simwright.runtime.spec import STUDY_FORMAT
+from simwright.runtime.spec import STUDY_FORMAT, as_list
 from simwright.runtime.study_file import read_study_file
 from simwright.runtime.text_files import stated_encoding
 from simwright.runtime.unused_keys import refuse_unused
@@ -39,12 +39,16 @@ _OPPOSITE_GOAL = {"minimize": "maximize", "maximize": "minimize"}
 def load_study(
     path: Path, overrides: Mapping[str, Any], roles: object = None, kind: type[Kind] | None = None
 ) -> Setup:
-    """Read and check a study file. `overrides` replace its keys, and add to its tables."""
+    """Read and check a study file. `overrides` replace its keys, and add to its tables.
+
+    Constraints that are all functions, which no file can hold, are added to the file's own.
+    """
     source, notes = read_study_file(path)
     with error_prefix(f"{path}: "):
-        return prepare(
-            merged(source, overrides), path=path, source=source, notes=notes, roles=roles, kind=kind
-        )
+        keys, given = merged(source, overrides), as_list(overrides.get("constraints"))
+        if given and all(map(callable, given)):
+            keys["constraints"] = [*as_list(source.get("constraints")), *given]
+        return prepare(keys, path=path, source=source, notes=notes, roles=roles, kind=kind)
 
 
 def prepare(

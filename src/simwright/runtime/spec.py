@@ -96,7 +96,7 @@ def _as_list(value: object) -> object:
 
 def _as_objectives(value: object) -> object:
     """Validate the name of an objective, or a list of them. A list of one becomes that name."""
-    names = list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+    names = as_list(value)
     if not all(isinstance(name, str) and name for name in names):
         raise ValueError(f'it is {value!r:.60}. Name an output, or several as in ["cost", "wait"].')
     return names if len(names) > 1 else names[0] if names else None
@@ -114,6 +114,13 @@ def output_descriptions(outputs: Any) -> Any:
 
 def _as_labels(labels: object) -> object:
     return stated_labels({"labels": labels}) if isinstance(labels, Mapping) else labels
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return the value of a study's key that may be a list, a single item or None, as a list."""
+    if value is None:
+        return []
+    return [*value] if isinstance(value, list | tuple) else [value]
 
 
 def _with_predicates(value: Any, validate: Callable[[Any], list[str]]) -> list[str]:

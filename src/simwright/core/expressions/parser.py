@@ -248,6 +248,9 @@ class _Parser:
             self.expect("in")
             member = self.membership(sides[0])
             return Apply("not", (member,)) if negated else member
+        if (self.next.kind, self.next.text) == ("name", "is"):
+            self.pop()
+            return Apply("!=" if self.take("not") else "==", (sides[0], self.sum()))
         while sign := self.take(*_COMPARISONS):
             signs.append("==" if sign == "=" else sign)
             sides.append(self.sum())

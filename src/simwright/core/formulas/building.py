@@ -42,7 +42,15 @@ from simwright.core.formulas.proposal import (
 )
 from simwright.core.problem import Problem
 from simwright.core.space import Space
-from simwright.core.variables import Choice, Design, Permutation, Shares, Subset, typed_value
+from simwright.core.variables import (
+    Choice,
+    Design,
+    LabelledChoice,
+    Permutation,
+    Shares,
+    Subset,
+    typed_value,
+)
 
 # Enough for a few of each for every variable of the largest study. A fit's time grows with the cube
 # of the number of parameters.
@@ -391,6 +399,8 @@ def _nearest(space: Space, written: Design) -> Design:
         if (name := scope.find(key)) is None:
             raise InputError(f"{key!r:.60} is not a variable. {suggest(key[:60], space.variables)}")
         variable = space.variables[name]
+        if value is None and variable.when and not isinstance(variable, LabelledChoice):
+            continue
         if isinstance(variable, Choice):
             if (value := variable.find(value)) is None:
                 raise InputError(f"{written[key]!r:.60} is not a value of {name!r}.")

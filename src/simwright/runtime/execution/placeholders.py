@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from simwright.core.errors import InputError, suggest
-from simwright.core.variables import Design
+from simwright.core.variables import Design, Permutation, Subset
 from simwright.runtime.text_files import detect_encoding
 
 # Templates are held in memory, and sent to every worker.
@@ -83,6 +83,17 @@ def placeholder_values(design: Design) -> dict[str, Any]:
     for name, value in design.items():
         if isinstance(value, Mapping):
             values.update({f"{name}.{part}": share for part, share in value.items()})
+    return values
+
+
+def item_values(design: Design, variables: Mapping[str, Permutation | Subset]) -> dict[str, int]:
+    """Return under `variable.item` its position from 1, or 1 if it is chosen and otherwise 0."""
+    values = {}
+    for name, variable in variables.items():
+        if name in design and isinstance(variable, Permutation):
+            values |= {f"{name}.{item}": at for at, item in enumerate(design[name], 1)}
+        elif name in design:
+            values |= {f"{name}.{item}": int(item in design[name]) for item in variable.items}
     return values
 
 

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from simwright.core.errors import InputError, RunPaused, suggest
-from simwright.core.variables import Design
+from simwright.core.variables import Design, Permutation, Subset
 from simwright.runtime.execution.failed_folders import SCRATCH_PREFIX, pack_scratch
 from simwright.runtime.execution.failures import (
     CRASH_LOG,
@@ -34,6 +34,7 @@ from simwright.runtime.execution.placeholders import (
     Template,
     argument_placeholders,
     fill_argument,
+    item_values,
     placeholder_values,
 )
 from simwright.runtime.execution.program_outputs import OutputSources
@@ -80,6 +81,8 @@ class Program:
         self.runs_in_scratch = runs_in_scratch
         # The names that `check` was given. A design lacks those of inactive variables.
         self._variables: tuple[str, ...] = ()
+        # The variables whose items have placeholders of their own.
+        self.item_variables: Mapping[str, Permutation | Subset] = {}
         # A worker's own folder, which is removed even if the worker is killed.
         self.workspace: Path | None = None
         # The outputs that each replication must give. The worker sets them.
@@ -161,6 +164,7 @@ class Program:
 
     def _run(self, design: Design, seed: int, scratch: Path) -> ProgramExit:
         values = {"study": str(self.folder), **placeholder_values(design)}
+        values |= item_values(design, self.item_variables)
         values |= {"seed": seed, "scratch": str(scratch)}
         for template in self.templates:
             template.write(scratch, values, self._variables)

@@ -49,6 +49,8 @@ _BOOLEANS = (
     | dict.fromkeys(["t", "yes", "y", "on"], True)
     | dict.fromkeys(["f", "no", "n", "off"], False)
 )
+# How people write an empty subset. A data frame holds an empty cell as NaN.
+_NO_ITEMS = ("", "nan", "none", "-", "\u2013", "\u2014")
 # The ways in which people separate the items of a list in one cell.
 _ITEM_SEPARATORS = (",", ";", r"\|", r"->|>|\u2192", r"\s", "-", "/", r"\+")
 
@@ -90,14 +92,14 @@ class DesignReader:
 
     def _items(self, index: int, name: str, variable: Permutation | Subset) -> list[Any]:
         text = self.table.text(index, name)
-        if not text and isinstance(variable, Subset) and not variable.low:
-            return []
         known = {str(item): item for item in variable.items}
+        may_be_empty = isinstance(variable, Subset) and not variable.low
+        if may_be_empty and text not in known and text.casefold() in _NO_ITEMS:
+            return []
         if text not in known and is_missing(text):
             raise UnusableRow(f"{name} has no value")
-        words = [text] if text in known else _split_items(text, known)
-        # A spreadsheet may write the item 3 as 3.0.
-        items = [known[w] if w in known else _number_or_text(w) for w in words]
+        words = [text] if text in known else _split_items(text, {*map(_normalize, known)})
+        items = [known[word] if word in known else _item(word, variable.items) for word in words]
         try:
             return list(typed_value(name, variable, items))
         except InputError as error:
@@ -204,7 +206,10 @@ def text_choices(variables: Mapping[str, Variable]) -> list[str]:
 
 
 def _split_items(text: str, known: Collection[str]) -> list[str]:
-    """Split a list as JSON, Python or NumPy writes it, or as in `a, b`, `a > b` or `a b`."""
+    """Split a list as JSON, Python or NumPy writes it, or as in `a, b`, `a > b` or `a b`.
+
+    `known` holds the items in their normalised form.
+    """
     with contextlib.suppress(ValueError, RecursionError):
         if isinstance(listed := json.loads(text), list):
             return [str(item) for item in listed]
@@ -217,12 +222,13 @@ def _split_items(text: str, known: Collection[str]) -> list[str]:
         [word.strip() for word in re.split(separator, inner) if word.strip()]
         for separator in _ITEM_SEPARATORS
     ]
-    return max(options, key=lambda words: sum(word in known for word in words))
+    return max(options, key=lambda words: sum(_normalize(word) in known for word in words))
 
 
-def _number_or_text(word: str) -> float | str:
-    number = parse_number(word)[0]
-    return word if number is None else number
+def _item(word: str, items: Sequence[Option]) -> Option:
+    """Return the item that a word means, as `North` or `3.0` may, or else the word."""
+    matches = _matching_options(word, items)
+    return matches[0] if len(matches) == 1 else word
 
 
 def _times_100(value: float) -> float:
