@@ -28,7 +28,7 @@ from simwright.tools.threads import one_blas_thread
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 VARIABLES = {"x": sw.Real(0, 1), "y": sw.Real(0, 1)}
-LIMIT, WALL_LIMIT = 7200, 30
+LIMIT, WALL_LIMIT = 7200, 60
 # Each setting's workers, batch, mean seconds of a replication, and their lognormal sigma.
 SIMULATED = [
     (1, None, 240, 0),
@@ -37,7 +37,7 @@ SIMULATED = [
     (8, None, 300, 1),
     (8, 8, 150, 1),
 ]
-WALL = [(1, None, 0.3, 1), (4, None, 0.8, 1)]
+WALL = [(1, None, 0.6, 1), (4, None, 1.6, 1)]
 # For each problem, an amount of the order of what the first few dozen replications gain.
 SCALES = {
     "controller": 1,
@@ -157,7 +157,7 @@ def gain_table(seeds):
 
 if __name__ == "__main__":
     {
-        "simulated": lambda: time_table("simulated", SIMULATED, range(10)),
-        "wall": lambda: time_table("wall", WALL, range(1)),
+        "simulated": lambda: time_table("simulated", SIMULATED, range(10, 30)),
+        "wall": lambda: time_table("wall", WALL, range(3)),
         "gain": lambda: gain_table(range(2)),
     }[sys.argv[1]]()

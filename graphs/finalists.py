@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 # The finalists are chosen without the search's last results if those are at most this share of all.
 # So few would seldom change the choice, and the slowest of them would keep every worker waiting.
 MAX_SHARE_IN_FLIGHT = 0.04
+# Near a time limit, the winner is named while this share of the workers, and at most of the race,
+# is still running. The wait for the slowest would otherwise come out of the confirmation.
+MAX_SHARE_LATE = 0.25
 
 
 def initial_state(run: ActiveRun) -> Json:
@@ -78,7 +81,9 @@ def race_finalists(
         run.note("no race", "There was only one finalist, so the race was not needed.")
     task = RaceTask(problem, entrants, RESERVED_STREAMS + start, driver.overlaps)
     call = MethodCall("", RACE, task, run.stopping.longest_race(start, run.budget.race))
-    end = driver.advance("race", call, start + call.evaluations, phase="race")
+    end = driver.advance("race", call, start + call.evaluations, phase="race", wait=False)
+    slowest = int(MAX_SHARE_LATE * min(run.spec.workers, end - start))
+    driver.wait_for_results("winner", leave=slowest if run.stopping.fills_time else 0)
 
     def winner() -> Design:
         assert driver.optimizer, "the race has just run"

@@ -117,6 +117,23 @@ def test_busy_workers_end_near_the_limit_and_lose_nothing_in_an_interruption(tmp
     assert sorted(first.finished + second.finished) == [*range(answer.evaluations)]
 
 
+def test_a_slow_replication_of_the_race_runs_beside_the_confirmation(tmp_path):
+    racing = []
+
+    def minutes(job, outcome):
+        return 2000 if [job.position] == racing[:1] else 100
+
+    def progress(event):
+        if event.get("text") == "Racing the finalists":
+            racing.append(len(workers.started))
+
+    keys = QUICK | {"workers": 4, "time_limit": 5000, "out": tmp_path, "progress": progress}
+    with (workers := SimulatedWorkers(minutes)).installed(), workers.keeping_time():
+        answer = sw.optimize(bowl, VARIABLES, **keys)
+    assert workers.finished[-1] == racing[0]
+    assert len(workers.finished) == len(rows(tmp_path)) == answer.evaluations
+
+
 def test_an_ample_limit_changes_nothing_and_a_short_one_is_reported(world):
     plain = sw.optimize(bowl, VARIABLES, budget=20, **QUICK)
     assert sw.optimize(world.simulate, VARIABLES, budget=20, time_limit=1e6, **QUICK) == plain

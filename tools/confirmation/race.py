@@ -76,7 +76,7 @@ class Race:
     """An optimiser over a few designs. Round i runs them on stream `first_stream + i`.
 
     With `overlap_rounds`, a round may be planned from the results that have arrived so far. Those
-    may be the quick ones, but they only decide who runs: the winner is chosen from all results.
+    may be the quick ones, so the caller waits for the others before it asks for the winner.
     """
 
     asynchronous = True
