@@ -4,7 +4,7 @@ The models that choose and review the finalists import SciPy, so they are import
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError, SimulatorError, error_prefix
@@ -21,9 +21,6 @@ from simwright.graphs.confirm import (
 from simwright.graphs.reviews import Proposed, review
 from simwright.graphs.run import ActiveRun
 from simwright.tools.search.engine import SearchOptimizer
-
-if TYPE_CHECKING:
-    pass
 
 # The finalists are chosen without the search's last results if those are at most this share of all.
 # So few would seldom change the choice, and the slowest of them would keep every worker waiting.

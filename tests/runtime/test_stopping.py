@@ -1,6 +1,7 @@
 """Ending a run early, by `time_limit` or `min_gain`. Time passes only when a simulator says so."""
 
 import itertools
+import math
 import random
 import sqlite3
 import time
@@ -153,6 +154,20 @@ def test_a_limit_that_is_too_short_is_announced_before_it_is_far_exceeded(world)
     listed = [{"x": x / 20} for x in range(20)]
     sw.select(world.simulate, listed, minimize="cost", time_limit=600, progress=progress)
     assert warned_at == [2]
+
+
+def test_a_risk_measure_is_confirmed_in_full_however_short_the_time(world):
+    answer = sw.optimize(world.simulate, VARIABLES, minimize="quantile(cost, 0.8)", time_limit=1500)
+    # With fewer, even the largest result is not above the quantile at 97.5% confidence.
+    assert answer.estimate.replications >= math.log(0.025) / math.log(0.8)
+    assert math.isfinite(answer.estimate.high)
+    assert any("an answer needs at least" in note for note in answer.notes)
+
+
+def test_a_small_gain_ends_the_search_for_a_risk_measure():
+    answer = sw.optimize(bowl, VARIABLES, minimize="quantile(cost, 0.8)", budget=600, min_gain=5)
+    assert (answer.stopped_by, answer.evaluations < 200) == ("min_gain", True)
+    assert answer.design["x"] == pytest.approx(0.3, abs=0.2)
 
 
 def test_a_slow_first_replication_does_not_end_the_search(world):

@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
 
-from simwright.core.budget import MIN_CONFIRM, MIN_RACE, MIN_SEARCH, Budget
+from simwright.core.budget import MIN_CONFIRM, MIN_RACE, MIN_RISK_SEARCH, MIN_SEARCH, Budget
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.wording import counted
@@ -66,7 +66,8 @@ class Stopping:
         self._start, self._end = segment.start, segment.start + segment.size
         self._limit, self._min_gain = spec.time_limit, spec.min_gain
         self._note, self._has_warned = note, False
-        self.least_search, self.confirming_designs = MIN_SEARCH, self._group
+        self.least_search = MIN_RISK_SEARCH if setup.problem.has_risk else MIN_SEARCH
+        self.confirming_designs = self._group
         # The record of the search's early end, once the workflow has come that far.
         self.search_stop: Json | None = None
         # A segment that only confirms was given its number of replications.
@@ -79,7 +80,7 @@ class Stopping:
         self._stops, self._checks = driver.run.records(STOP), driver.run.records(_GAIN_CHECK)
         # The latest call of `advance`, and the position at which it began.
         self._call, self._call_start = "", self._start
-        self._planned_total = 0
+        self._planned_total, self._replications_for_risk = 0, setup.problem.replications_needed()
         self._fit_seconds: float | None = None
         self._has_heavy_tail = False
 
@@ -227,7 +228,7 @@ class Stopping:
         """The fewest seeds that confirm the winner, however short the time is."""
         if not self._budget.confirm:
             return 0
-        return self._setup.spec.confirm or MIN_CONFIRM
+        return self._setup.spec.confirm or max(MIN_CONFIRM, self._replications_for_risk)
 
     def _is_out_of_time(self, phase: str) -> bool:
         """Return whether the race or the confirmation has used its part of the time."""
