@@ -10,13 +10,21 @@ from simwright.runtime.kind import Setup
 from simwright.runtime.spec import StudySpec
 
 
+def describe_objectives(problem: Problem) -> str:
+    """Return words such as `Minimise cost and wait, and maximise profit`."""
+    verbs = {"minimise": False, "maximise": True}
+    names = {v: [o.name for o in problem.objectives if o.maximize == m] for v, m in verbs.items()}
+    text = ", and ".join(f"{verb} {' and '.join(each)}" for verb, each in names.items() if each)
+    return text[0].upper() + text[1:]
+
+
 def describe_goal(problem: Problem, over: str = "") -> str:
     """State the objective and the outcome constraints. `over` defaults to the variables' count."""
     over = over or counted(len(problem.space.variables), "variable")
     on_means = " and ".join(dict.fromkeys(c.text for c in problem.limits if not c.measure))
     on_risk = dict.fromkeys(limit.text for limit in problem.limits if limit.measure)
     limits = " and ".join([f"{on_means} on average"] * bool(on_means) + [*on_risk])
-    goal = f"{'Maximise' if problem.maximize else 'Minimise'} {problem.objective} over {over}"
+    goal = f"{describe_objectives(problem)} over {over}"
     return f"{goal}, with {limits}." if limits else f"{goal}."
 
 

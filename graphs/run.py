@@ -140,13 +140,18 @@ class ActiveRun:
         self.driver.rebind(record)
         self.close()
 
-    def search(self, key: str, phase: str, method: str, start: int, until: int) -> int:
+    def search(
+        self, key: str, phase: str, method: str, start: int, until: int, form: Method | None = None
+    ) -> int:
         """Run a search method from position `start` to `until`. Return the position reached.
 
+        A kind may give its own `form` of the method that has this name.
         Its last replications may still be in flight, so that no worker waits for the next stage.
         """
         seed = self.context("search").seed
-        call = self.method_call(method, find_method(method), self.informed, until - start, seed)
+        call = self.method_call(
+            method, form or find_method(method), self.informed, until - start, seed
+        )
         position = self.driver.advance(key, call, until, phase=phase, wait=False)
         self.stopping.after_search(key, until)
         return position

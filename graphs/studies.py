@@ -50,6 +50,7 @@ from simwright.runtime.segments import begin_run, continue_run, plan_resume
 from simwright.runtime.simulator_watch import watch_simulator
 from simwright.runtime.simulators import require_simulator
 from simwright.runtime.snapshot import public_answer
+from simwright.runtime.spec import StudySpec
 from simwright.runtime.written_choices import with_written_choices
 
 if TYPE_CHECKING:
@@ -133,9 +134,12 @@ def resume_study(
 ) -> Answer:
     """Continue a run to its answer. `options` are those of `resume_steps`."""
     with Run.open(folder) as run:
-        module = run.kind.graph
+        # An amendment may change the kind of study, as one that adds an objective does.
+        changes = amending.waiting(run)
+        spec = StudySpec.model_validate(run.study["spec"] | changes)
+        kind = run.kind_under(spec) if changes else run.kind
     steps = partial(resume_steps, folder, overrides, **options)
-    return _run_in_graph(module, steps, progress, config)
+    return _run_in_graph(kind.graph, steps, progress, config)
 
 
 def resume_steps(

@@ -36,7 +36,7 @@ from simwright.runtime.resuming import amended_keys, amended_problem, relabel, s
 from simwright.runtime.run import Run
 from simwright.runtime.segments import TooLittleBudget
 from simwright.runtime.simulators import file_and_name, fingerprints
-from simwright.runtime.spec import SimulatorSpec, StudySpec, as_list, validated
+from simwright.runtime.spec import SimulatorSpec, StudySpec, as_list, stated_objectives, validated
 from simwright.runtime.study_writer import inline, study_text
 from simwright.runtime.text_files import MAX_TEXT_BYTES, read_text
 
@@ -378,8 +378,8 @@ def recorded_outputs(workspace: Workspace, table: SimulatorSpec, folder: Path) -
 
 def _names_used(keys: Json) -> list[str]:
     """Return the names in a study's objective and constraints."""
-    names = [keys.get("minimize"), keys.get("maximize")]
+    names = [objective.name for objective in stated_objectives(keys)]
     for text in as_list(keys.get("constraints")):
         with contextlib.suppress(InputError):
             names += [name for part in parse_constraint(str(text)) for name in part.terms]
-    return [name for name in names if isinstance(name, str)]
+    return names

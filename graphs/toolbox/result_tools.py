@@ -102,8 +102,8 @@ def _ties(run: Run, answer: Answer) -> list[str]:
     from simwright.tools.confirmation.estimates import meets_limits_on_average, paired_gain
 
     problem, start = run.problem, run.searching_segment.start
-    if problem.has_risk:
-        # A race is too short to give a risk measure an interval.
+    if problem.has_risk or problem.other_objectives:
+        # A race is too short to give a risk measure an interval, and a front has no race.
         return []
     rivals: dict[str, Design] = {}
     by_design: dict[str, dict[int, Result]] = {}

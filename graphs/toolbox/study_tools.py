@@ -1,10 +1,12 @@
 """The tools that open, draft and amend studies. What they write is an ordinary study file."""
 
+import contextlib
+import json
 import re
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from simwright.core import registry
 from simwright.core.contract import Json
@@ -19,10 +21,26 @@ from simwright.runtime.kind import StudyInput, kind_of_study, marking_keys, simu
 from simwright.runtime.spec import SimulatorSpec, validated, write_variable
 from simwright.runtime.study_file import read_study_file
 
+
+def _unquoted_list(value: object) -> object:
+    """Accept a list that a model has written as JSON within a text."""
+    with contextlib.suppress(ValueError, RecursionError):
+        if isinstance(value, str) and value.startswith("["):
+            return json.loads(value)
+    return value
+
+
+_Objectives = Annotated[str | list[str], BeforeValidator(_unquoted_list)]
 _Minimize = Annotated[
-    str, Field(description="the output to make small, or quantile(wait, 0.95), cvar(loss, 0.9)")
+    _Objectives,
+    Field(
+        description="the output to make small, or quantile(wait, 0.95), cvar(loss, 0.9); "
+        "a list to trade several off"
+    ),
 ]
-_Maximize = Annotated[str, Field(description="the output to make large, in place of minimize")]
+_Maximize = Annotated[
+    _Objectives, Field(description="the same to make large; give both keys only for a trade-off")
+]
 _Budget = Annotated[int | None, Field(description="replications in all, or a world's rounds")]
 _Method = Annotated[
     str, Field(description='"auto", "socrates", a method such as "ga", or "bo-ei:50,ga:50"')

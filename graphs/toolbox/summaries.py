@@ -13,6 +13,7 @@ from simwright.graphs.plan_sentences import describe_goal
 from simwright.graphs.studies import describe_plan
 from simwright.graphs.toolbox.tool import ToolOutput, tool_for_resume
 from simwright.graphs.toolbox.workspace import Workspace, abridged
+from simwright.report.front_summary import FrontText
 from simwright.report.presenter import summarise
 from simwright.report.summary import setting
 from simwright.runtime.folder import REPORT
@@ -98,7 +99,14 @@ def answer_output(workspace: Workspace, folder: Path, answer: Answer) -> ToolOut
     name = workspace.id_of(folder)
     data: Json = answer.model_dump(mode="json", include=_ANSWER_FIELDS)
     lines = [f"Run {name}:", summarise(answer), answer.message[:MAX_MESSAGE_CHARS]]
-    if answer.gain and answer.gain.low <= 0 <= answer.gain.high:
+    if answer.trade_off:
+        # The rest of a front would crowd the model's context. The export and the report have it.
+        named = FrontText(answer).letters
+        data["front"] = [
+            answer.front[i].model_dump(mode="json") | {"name": named[i]} for i in named
+        ]
+        data["objectives"] = answer.trade_off.objectives
+    elif answer.gain and answer.gain.low <= 0 <= answer.gain.high:
         data["tie"] = True
         lines.append(
             f"It is a tie with the baseline on {answer.objective}: these results do not show that "

@@ -315,6 +315,7 @@ def _findings(problem: Problem, plan: Json, results: list[list[Result]]) -> tupl
     from simwright.tools.confirmation.long_runs import RoundOutputs, estimate_long_runs
 
     lines, summaries, objective = [], [], problem.objective
+    others = [problem.with_objective(other) for other in problem.other_objectives]
     failures = [sum(not result.ok for result in sample) for sample in results]
     samples = [[problem.with_failure_value(result) for result in sample] for sample in results]
     pooled = [*samples[0], *samples[1]] if len(samples) == 2 else []
@@ -339,7 +340,12 @@ def _findings(problem: Problem, plan: Json, results: list[list[Result]]) -> tupl
             estimate = estimate_objective(problem, sample, pooled)
             verdicts = [judge_constraint(problem, c, sample, pooled) for c in problem.limits]
         lines.append(f"  {objective}: {interval(estimate)}")
+        estimates = {other.objective: estimate_objective(other, sample, pooled) for other in others}
+        lines += [f"  {name}: {interval(each)}" for name, each in estimates.items()]
         lines += [f"  {verdict_line(verdict)}" for verdict in verdicts]
+        if others:
+            estimates = {objective: estimate} | estimates
+            summaries[-1]["estimates"] = {n: each.model_dump() for n, each in estimates.items()}
         if means := _other_means(problem, successes):
             listed = ", ".join(f"{name} {number(mean)}" for name, mean in means.items())
             lines.append(f"  Other means: {listed}")
@@ -354,6 +360,12 @@ def _findings(problem: Problem, plan: Json, results: list[list[Result]]) -> tupl
         scale = summaries[0]["estimate"]["mean"]
         lines.append(_describe_gain(problem, gain, scale, plan["labels"], failures))
         data["gain"] = gain.model_dump()
+        for other in others:
+            if further := paired_gain(other, samples[0], samples[1], pooled):
+                scale = summaries[0]["estimates"][other.objective]["mean"]
+                lines.append(_describe_gain(other, further, scale, plan["labels"], failures))
+                gains = data.setdefault("gains", {objective: data["gain"]})
+                gains[other.objective] = further.model_dump()
     elif len(samples) == 2:
         lines.append("Too few pairs of replications succeeded for a gain to be measured.")
     return lines, data
@@ -401,7 +413,7 @@ def _note_in_run(folder: Path, plan: Json, output: ToolOutput, lines: list[str])
         ranges = fine_ranges(run.problem.space.variables)
         designs = " with ".join(f"({describe_design(d, ranges)})" for d in plan["designs"])
         purpose = "to compare" if len(plan["designs"]) > 1 else "on"
-        gain = next((f" {line}" for line in lines if line.startswith("Gain in")), "")
+        gain = "".join(f" {line}" for line in lines if line.startswith("Gain in"))
         note = f"Trial {key} spent {trial_cost(plan)} {plan['unit']} outside the budget"
         with journal.transaction():
             if journal.get(COMPARISON, key) is None:

@@ -71,6 +71,8 @@ ROWS = "alternatives = [{ x = 0.1 }, { x = 0.5 }]\n"
 STUDIES = {
     "search": GOAL + PLAIN + SPACE + 'method = "ga"',
     "selection": GOAL + PLAIN + ROWS,
+    "front": GOAL + PLAIN + SPACE + 'maximize = "y"\nmethod = "sobol"',
+    "front-selection": GOAL + PLAIN + ROWS + 'maximize = "y"',
     "contexts": GOAL + PLAIN + ROWS + "contexts = [{ day = 0 }, { day = 1 }]",
     "calibration": GOAL
     + PLAIN

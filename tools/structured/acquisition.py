@@ -269,7 +269,7 @@ def most_informative(
 
 
 @dataclass
-class _VarianceReduction:
+class VarianceReduction:
     """How much a result at each of p points would reduce one model's variance at k candidates."""
 
     # The weight of each candidate's variance: [k].
@@ -292,7 +292,7 @@ class _VarianceReduction:
 
 def _variance_reductions(
     posterior: Posterior, pool: Floats, weights: Floats, context: ProposalContext
-) -> list[_VarianceReduction]:
+) -> list[VarianceReduction]:
     """Return a reduction for each part of the loss and for each constraint.
 
     In the `pool`, the incumbent comes first and then the candidates. A candidate has several
@@ -310,11 +310,11 @@ def _variance_reductions(
     for part, slope in zip(posterior.loss.parts, posterior.loss.slopes(pool[0]), strict=True):
         cross, among = part.lookahead(pool, context.stream, context.replications)
         part_weights = shares[0] * np.square(slope / errors)
-        reductions.append(_VarianceReduction(part_weights, cross[rows] - cross[0], among))
+        reductions.append(VarianceReduction(part_weights, cross[rows] - cross[0], among))
     for model, share in zip(posterior.constraints, shares[1:], strict=True):
         cross, among = model.lookahead(pool, context.stream, context.replications)
         variance = model.moments(pool[rows])[1]
-        reductions.append(_VarianceReduction(share / variance, cross[rows], among))
+        reductions.append(VarianceReduction(share / variance, cross[rows], among))
     return reductions
 
 

@@ -6,7 +6,7 @@ which structure, and refits as results arrive. Each fit returns a `Posterior`.
 
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -267,6 +267,8 @@ class StructuredSurrogate:
     settings: StructuredSettings
     # The previous incumbent, around which the next model is built.
     centre: Floats | None = None
+    # The points [m, d] whose neighbours are modelled first, if not the centre's alone.
+    focus: Floats | None = None
     decomposition: Decomposition | None = None
     hyperparameters: dict[ProcessKey, tuple[KernelSpec, Floats]] = field(default_factory=dict)
     # By a constraint's column, the fit that the next one goes on from.
@@ -296,7 +298,8 @@ class StructuredSurrogate:
             violation = np.nan_to_num(rows.values[:, 1:]).clip(min=0).sum(axis=1)
             self.centre = rows.points[np.lexsort((rows.values[:, 0], violation, ~succeeded))[0]]
         count = 2 * self.max_rows if final else self.max_rows
-        chosen = np.flatnonzero(succeeded)[nearest_rows(rows[succeeded], self.centre, count)]
+        focus = self.centre if self.focus is None else self.focus
+        chosen = np.flatnonzero(succeeded)[nearest_rows(rows[succeeded], focus, count)]
         chosen = chosen[without_distant_history(rows[chosen], self.centre)]
         try:
             with np.errstate(all="ignore"):
@@ -524,10 +527,14 @@ class StructuredSurrogate:
 
 
 def nearest_rows(rows: TrainingRows, centre: Floats, count: int) -> Indices:
-    """Choose at most `count` rows: the latest, an even sample, and those nearest to `centre`."""
+    """Choose at most `count` rows: the latest, an even sample, and those nearest to `centre`.
+
+    That is one point [d], or several [m, d].
+    """
     if len(rows) <= count:
         return np.arange(len(rows))
-    distances = np.square(rows.points - centre).sum(axis=1) / np.sqrt(rows.counts)
+    squares = (np.square(rows.points - point).sum(axis=1) for point in np.atleast_2d(centre))
+    distances = reduce(np.minimum, squares) / np.sqrt(rows.counts)
     distances[-LATEST_ROWS:] = -1
     # With neighbours alone, the model would lose the large-scale slopes.
     distances[np.linspace(0, len(rows) - 1, count // 6).astype(int)] = -1

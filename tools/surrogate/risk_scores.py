@@ -63,6 +63,8 @@ def tail_share(problem: Problem) -> float:
         if measure.kind == "probability":
             level = abs(problem.limits[column - 1].bound) if column else 0.1
         shares += [level, 1 - level]
+    for objective in problem.other_objectives:
+        shares.append(tail_share(problem.with_objective(objective)))
     return min(shares)
 
 

@@ -103,6 +103,9 @@ def export(
             "--alternatives", help="For a selection: print each alternative's mean and interval."
         ),
     ] = False,
+    front: Annotated[
+        bool, Option("--front", help="For several objectives: print each design on the front.")
+    ] = False,
 ) -> None:
     """Print every replication of a run, or every round of a world, as CSV.
 
@@ -114,6 +117,10 @@ def export(
 
     with Run.open(folder) as run:
         tables = presenter_of(run).tables()
+        if front and (transcript or alternatives or "front" not in tables):
+            raise InputError("--front is for several objectives, and takes no other option.")
+        if alternatives and "front" in tables:
+            raise InputError("--alternatives is for one objective. With several, use --front.")
         if alternatives and (transcript or "alternatives" not in tables):
             raise InputError("--alternatives is for a selection, and takes no other option.")
         if transcript and "transcript" not in tables:
@@ -121,7 +128,8 @@ def export(
                 f"--transcript: the run in {folder} has no agents, since its simulator is not a "
                 f"world. For its replications, run `simwright export {shell_quoted(folder)}`."
             )
-        requested = "alternatives" if alternatives else "transcript" if transcript else None
+        flags = {"alternatives": alternatives, "transcript": transcript, "front": front}
+        requested = next((name for name, is_given in flags.items() if is_given), None)
         with csv_output() as stream:
             tables[requested or next(iter(tables))]().write(stream)
 

@@ -275,7 +275,7 @@ class FrontPoint(BaseModel, frozen=True):
     """Its value of each objective. The intervals of all confirmed points hold at the same time."""
     confirmed: bool = True
     """True if the estimates come from fresh replications of this design. Otherwise they are a
-    model's predictions, and their `replications` is 0."""
+    model's predictions, with `replications` 0, or come from the results that chose the design."""
     feasible: bool | None = True
     """Whether the design meets the constraints on outputs, or None if that is undecided."""
     constraints: list[Verdict] = []
@@ -300,6 +300,10 @@ class TradeOffAnswer(BaseModel, frozen=True):
 
     objectives: dict[str, Literal["minimize", "maximize"]]
     """The direction of each objective."""
+    measures: dict[str, str] = {}
+    """For each objective that is a risk measure, that in plain words."""
+    outputs: dict[str, str] = {}
+    """The output in whose unit each objective is. A probability has none."""
     steps: list[FrontStep] = []
     """The steps between neighbouring confirmed points or, with more than two objectives, from the
     balanced point to each other confirmed point."""
@@ -466,6 +470,8 @@ class Answer(BaseModel, frozen=True):
     @property
     def kind(self) -> str | None:
         """The name of the kind-specific part that the answer has, if any."""
+        if self.trade_off is not None:
+            return "front"
         if self.agents is not None:
             return "world"
         parts = ("selection", "contexts", "calibration", "tree")

@@ -102,6 +102,15 @@ def share_budget(
     return Budget(left - race, race, confirm, paired)
 
 
+def check_random(problem: Problem) -> None:
+    """Raise `InputError` if the problem has a risk measure of a deterministic simulator."""
+    if problem.has_risk and problem.deterministic:
+        raise InputError(
+            f"{problem.measures[0].text} is taken over replications, which are all alike if the "
+            "simulator is deterministic. Name the output itself, or remove deterministic."
+        )
+
+
 def confirm_for_risk(
     total: int,
     confirm: int | None,
@@ -115,11 +124,7 @@ def confirm_for_risk(
     Raise `InputError` if `confirm` or `total` is too small, given the least `search`. A verdict
     takes more replications than an estimate does, so with a limit on risk the default is a fifth.
     """
-    if problem.deterministic:
-        raise InputError(
-            f"{problem.measures[0].text} is taken over replications, which are all alike if the "
-            "simulator is deterministic. Name the output itself, or remove deterministic."
-        )
+    check_random(problem)
     text, needed = max(problem.confirmation_needs().items(), key=lambda need: need[1])
     limits = any(limit.measure for limit in problem.limits)
     cause = f"it takes {needed:,} fresh replications to confirm {text}"

@@ -625,3 +625,8 @@ def _chosen_items(name: str, variable: Permutation | Subset, value: Any) -> list
         missing = next(item for index, item in enumerate(variable.items) if index not in chosen)
         raise InputError(f"{name} lacks {missing!r}. List each item once.")
     return [variable.items[index] for index in (sorted(chosen) if is_subset else chosen)]
+
+
+def design_text(design: Design) -> str:
+    """Return a text that identifies a design, whatever the order of its variables."""
+    return str(sorted(design.items()))

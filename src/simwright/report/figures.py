@@ -13,6 +13,7 @@ from simwright.core.wording import fine_ranges
 from simwright.report import search_charts
 from simwright.report.analysis import Analysis
 from simwright.report.diagram import skeletons
+from simwright.report.front import FrontChart, front_charts
 from simwright.report.page import templates
 from simwright.report.summary import clip
 
@@ -36,11 +37,15 @@ def _importance(analysis: Analysis, output: str | None) -> search_charts.Importa
     return search_charts.importance(analysis, output)
 
 
-def _front(analysis: Analysis, output: None) -> Any:
-    raise InputError(
-        "Only a finished run with several objectives has a front. List them, as in "
-        'minimize=["cost", "wait"].'
-    )
+def _front(analysis: Analysis, output: None) -> list[FrontChart]:
+    if not analysis.problem.other_objectives:
+        raise InputError(
+            "Only a run with several objectives has a front. List them, as in "
+            'minimize=["cost", "wait"].'
+        )
+    if not (charts := front_charts(analysis.run, analysis.answer)):
+        raise InputError("There is no front to draw, since no replication has worked yet.")
+    return charts
 
 
 def _skeleton(analysis: Analysis, output: None) -> Any:
@@ -76,11 +81,12 @@ def available(analysis: Analysis) -> list[str]:
     """Return the names of the figures that the run has so far."""
     run, output = analysis.run, analysis.problem.output
     has_model = analysis.can_model()
+    has_results = any(output in row.outputs for row in run.evaluations.values())
     has = {
-        "progress": any(output in row.outputs for row in run.evaluations.values()),
+        "progress": has_results,
         "effects": has_model,
         "importance": has_model,
-        "front": False,
+        "front": has_results and bool(analysis.problem.other_objectives),
         "skeleton": bool(skeletons(run)),
     }
     return [name for name in _CONTENTS if has[name]]

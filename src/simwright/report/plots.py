@@ -20,6 +20,7 @@ from simwright.report import figures
 from simwright.report.analysis import Analysis
 from simwright.report.chart import BLUE, GREY, INK, ORANGE, RED, Chart, Key, literal, png
 from simwright.report.diagram import Diagram
+from simwright.report.front import FrontChart
 from simwright.report.search_charts import (
     EffectPanel,
     EffectPanels,
@@ -36,6 +37,7 @@ _PALE, _WASH = "#e8f2f9", "#f4f6f8"
 # How each shape of a legend's entry is drawn.
 _KEY_STYLES: dict[str, dict[str, Any]] = {
     "dot": {"marker": "o", "linestyle": ""},
+    "dot picked": {"marker": "o", "linestyle": "", "markeredgecolor": INK},
     "line": {},
     "dashes": {"linestyle": "--"},
     "dash": {"linestyle": "--"},
@@ -87,6 +89,20 @@ def _progress(analysis: Analysis, progress: ProgressChart) -> Figure:
     title = analysis.run.labels.title(progress.output)
     title += " (logarithmic scale)" if progress.log else ""
     return chart_figure(progress.chart, analysis.run.unit.capitalize(), title)
+
+
+def _front(analysis: Analysis, charts: list[FrontChart]) -> Figure:
+    if len(charts) == 1:
+        return chart_figure(*charts[0])
+    rows = math.ceil(len(charts) / PANELS_PER_ROW)
+    plot = _new_plot(1.5 * ROW_HEIGHT * rows)
+    for axes, panel in zip(
+        plot.subplots(rows, PANELS_PER_ROW, squeeze=False).flat, charts, strict=True
+    ):
+        panel.chart.draw(axes)
+        _finish(axes, panel.x_title, panel.y_title)
+    _legend(plot, charts[0].chart.keys)
+    return plot
 
 
 def _effects(analysis: Analysis, groups: list[EffectPanels]) -> Figure:
@@ -215,6 +231,7 @@ _DRAWERS: dict[str, Callable[[Analysis, Any], Figure]] = {
     "progress": _progress,
     "effects": _effects,
     "importance": _importance,
+    "front": _front,
     "skeleton": _skeleton,
 }
 

@@ -87,8 +87,8 @@ def difference(run: Run, spec: StudySpec, keys: Collection[str]) -> Json:
         raise InputError("A run that is driven by ask and tell cannot be changed.")
     if "constraints" in changes:
         kind.check_new_constraints(_first_constraints(run), changes["constraints"])
-    kind.check_objectives(now | changes)
     amended = validated(StudySpec, now | changes)
+    run.kind_under(amended).check_objectives(now | changes)
     problem = run.kind_under(amended).problem(amended)
     if kind.searches_variables:
         _check_variables(run, problem)
@@ -148,7 +148,8 @@ def describe(before: Json, changes: Json) -> str:
             parts += [f"{name} is taken out" for name in old or () if name not in new]
         elif key in ("minimize", "maximize"):
             if new is not None:
-                parts.append(f"the objective is to {key} {new}")
+                names = new if isinstance(new, str) else " and ".join(new)
+                parts.append(f"the objective is to {key} {names}")
         elif new is None:
             parts.append(f"{key} is taken out")
         elif key == "time_limit":

@@ -84,7 +84,8 @@ def read_history(
         raise table.no_usable_row(f"Each row needs every variable and a number for {objective}.")
     for name in problem.targets[1:]:
         if name not in table.columns:
-            table.note(f"there is no column for {name}, so these rows do not inform its limit.")
+            use = "limit" if any(name in limit.terms for limit in problem.limits) else "model"
+            table.note(f"there is no column for {name}, so these rows do not inform its {use}.")
     outputs = read_outputs(table, problem, list(designs))
     designs = restore_equalities(table, designs, space)
     allowed = space.allows(list(designs.values()))

@@ -371,11 +371,13 @@ class KindEntry(NamedTuple):
 
     The first key *marks* the kind: a study that sets it is of this kind. If its table takes the
     place of `[simulator]`, `code_key` is the key in that table which names the user's code.
+    `several` is the kind that takes its place in a study with several objectives.
     """
 
     path: str
     keys: tuple[str, ...] = ()
     code_key: str | None = None
+    several: str | None = None
 
 
 # A kind is imported only when a study needs it. If a study marks several, the first one wins.
@@ -390,7 +392,10 @@ KINDS = {
     "selection": KindEntry(
         "simwright.kinds.selection.kind:SelectionKind",
         ("alternatives", "predictions", "confidence", "tolerance"),
+        several="front-selection",
     ),
+    "front-selection": KindEntry("simwright.kinds.selection.front:FrontSelectionKind"),
+    "front": KindEntry("simwright.kinds.front.kind:FrontKind"),
     "world": KindEntry("simwright.kinds.world.kind:WorldKind"),
     "descent": KindEntry("simwright.kinds.descent.kind:DescentKind"),
     "search": KindEntry("simwright.kinds.search.kind:SearchKind"),
@@ -398,7 +403,7 @@ KINDS = {
     "optimizers": KindEntry("simwright.kinds.optimizers.kind:OptimizersKind"),
 }
 # No key marks these. The first that accepts the study's method and simulator takes it.
-UNMARKED_KINDS = ("descent", "search")
+UNMARKED_KINDS = ("front", "descent", "search")
 # The keys that only a world takes, and the keys that are written as TOML tables.
 _WORLD_KEYS = ("personas", "agents", "endpoints")
 _TOML_TABLES = ("tree", "parameters")
@@ -447,6 +452,8 @@ def kind_of_study(study: StudyInput) -> type[Kind]:
         if key in keys:
             hint = " To compare with a design, give it as baseline." if key == "start" else ""
             raise InputError(f"{key} is for worlds of agents, and the study names none.{hint}")
+    if len(stated_objectives(study.keys)) > 1:
+        name = KINDS[name].several or name if name else "front"
     kind = kind_named(name or UNMARKED_KINDS[-1])
     if "failure_value" in keys and not kind.accepts_failure_value:
         raise InputError(

@@ -188,10 +188,9 @@ class EventProgress(Progress):
 
     @override
     def follow(self, run: "Run") -> None:
-        # A single result says nothing about a design's risk.
-        self._best = (
-            _BestResult(run) if run.kind.picks_design and not run.problem.has_risk else None
-        )
+        # A single result says nothing about a design's risk, and several objectives have no best.
+        is_ranked = not (run.problem.has_risk or run.problem.other_objectives)
+        self._best = _BestResult(run) if run.kind.picks_design and is_ranked else None
 
     @override
     def conclude(self, notes: Iterable[str]) -> None:

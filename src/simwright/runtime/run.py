@@ -169,6 +169,13 @@ class Run:
             return iter(self.evaluations.values())
         return self.journal.each_evaluation()
 
+    def results(self) -> list[Result]:
+        """Return the history, and then the finished replications that the space has a place for."""
+        problem, is_listed = self.problem, bool(self.kind.listed_designs)
+        rows = (row for row in self.evaluations.values() if row.status != "pending")
+        placed = (row for row in rows if is_listed or problem.space.can_place(row.design))
+        return [*self.history, *(problem.with_failure_value(row.result) for row in placed)]
+
     def pending(self) -> list[Evaluation]:
         """Return the replications that were asked for and have no result yet."""
         return [row for row in self.each_evaluation() if row.status == "pending"]

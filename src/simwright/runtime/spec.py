@@ -219,7 +219,8 @@ class StudySpec(BaseModel):
     By default each free worker gets its next replication at once."""
     confirm: Count | None = Field(default=None, ge=0)
     """Fresh replications that estimate the pick: by default a tenth of the budget, and at least 5.
-    A risk measure needs more. A baseline gets as many again."""
+    A risk measure needs more. A baseline gets as many again. With several objectives, a short list
+    shares them, and they are up to a third of the budget."""
     baseline: dict[str, Any] | None = None
     """The design in use today. The answer gives the gain over it."""
     failure_value: Number | dict[str, Number] | None = None

@@ -132,7 +132,7 @@ class VariableSearch(Kind):
         """Share the budget among the search, the race of finalists and the confirmation."""
         confirm, baseline = setup.spec.confirm, setup.spec.baseline is not None
         if setup.problem.has_risk:
-            _check_takes_risk(setup)
+            check_takes_risk(setup)
             confirm = confirm_for_risk(total, confirm, setup.problem, baseline=baseline)
         setup.spec.check_confirm()
         return share_budget(
@@ -224,7 +224,7 @@ class VariableSearch(Kind):
         return replace(setup, problem=kind.prepare_problem(setup, setup.folder or Path()))
 
 
-def _check_takes_risk(setup: Setup) -> None:
+def check_takes_risk(setup: Setup) -> None:
     """Raise `InputError` if the study's simulator or method cannot serve its risk measure."""
     spec, text = setup.spec, setup.problem.measures[0].text
     if setup.problem.descent.samples:
@@ -278,7 +278,7 @@ def unused_without_planning(
     """Yield the keys that have no effect on a search that is not planned, for that `reason`."""
     if spec.has_risk:
         reason = "replicas predict means, so a study of risk is not planned"
-    elif spec.method != "auto":
+    elif spec.method != "auto" and len(spec.objectives) < 2:
         reason = f"only the methods auto and socrates are planned, and the method is {spec.method}"
     if spec.planning == "thorough":
         yield UnusedKey("planning", reason, refused=True)
@@ -321,6 +321,11 @@ def _with_simulator_details(
     """Add a sampled simulator's loss, and a built-in problem's hints, to the problem."""
     descent = DescentInputs(policies=policies)
     if sampled := as_sampled(simulator):
+        if problem.other_objectives:
+            raise InputError(
+                "A sampled simulator gives only its loss, so it cannot have several objectives. "
+                "Give a plain function that returns each of them."
+            )
         if problem.targets[1:]:
             raise InputError(
                 f"constraints: {problem.targets[1]!r} is not a variable, and a sampled simulator "

@@ -72,7 +72,7 @@ def answer_as_written(answer: Answer, space: Space) -> Answer:
         return holder.model_copy(update={"design": design})
 
     if answer.design:
-        answer = convert(answer)
+        answer = convert(answer).model_copy(update={"front": [*map(convert, answer.front)]})
     if selection := answer.selection:
         selection = selection.model_copy(update={"leaders": [*map(convert, selection.leaders)]})
         answer = answer.model_copy(update={"selection": selection})

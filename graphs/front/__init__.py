@@ -1,0 +1,1 @@
+"""The graph of a search for the front of several objectives."""

@@ -1,0 +1,1 @@
+"""The kind of study that searches its variables for the front of several objectives."""
