@@ -1,15 +1,14 @@
-"""SIGKILL at random moments of runs that keep 8 workers busy, with a resume after each.
+"""SIGKILL at random moments of runs that keep their workers busy, with a resume after each.
 
 After every kill the journal must still hold all that it held before, and every result that was
 announced. At the end it must have each position once, with the simulator's own output, and the
 simulator's log must show no repeat of a journalled replication. Coordinators are forked, so that
-imports are paid for once. Give the number of runs, of ten kills each: by default ten.
+imports are paid for once.
 """
 
 import multiprocessing
 import os
 import random
-import sys
 import tempfile
 import time
 from collections import Counter
@@ -24,11 +23,12 @@ from simwright.runtime.progress import Progress
 from simwright.runtime.run import Run
 from simwright.runtime.setup import load_study
 
-BUDGET, WORKERS, KILLS = 200, 8, 10
+BUDGET, KILLS = 200, 10
+# The workers of each run. Starting them again after each kill takes most of the time.
+WORKERS = (8, 8, 8, 3, 3, 3, 3, 3, 3, 3)
 STUDY = f"""
 minimize = "cost"
 budget = {BUDGET}
-workers = {WORKERS}
 baseline = {{ x = 0.9 }}
 simulator.python = "model.py:simulate"
 variables.x = {{ type = "real", low = 0, high = 1 }}
@@ -84,14 +84,14 @@ def attempt(project, seed, kill_at, delay):
     return announced, process.exitcode == -9
 
 
-def measure(seed):
+def measure(workers, seed):
     sw.optimize(lambda design, seed: seed % 9, {"x": sw.Real(0, 1)}, minimize="y", budget=20)
     rng, rows, calls, announced = random.Random(seed), {}, [], []
     lost = twice = most_repaid = 0
     phases = []
     with tempfile.TemporaryDirectory() as scratch:
         project = Path(scratch)
-        (project / "study.toml").write_text(STUDY)
+        (project / "study.toml").write_text(f"workers = {workers}{STUDY}")
         (project / "model.py").write_text(MODEL)
         for kill_at in [*sorted(rng.sample(range(1, BUDGET - 15), KILLS)), BUDGET + 1]:
             positions, killed = attempt(project, seed, kill_at, rng.uniform(0, 0.02))
@@ -115,8 +115,8 @@ def measure(seed):
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if sys.argv[1:] else 10
-    rows = measured("busy_kills", [{"seed": seed} for seed in range(1, runs + 1)], measure)
+    cases = [{"workers": workers, "seed": seed} for seed, workers in enumerate(WORKERS, 1)]
+    rows = measured("busy_kills", cases, measure)
     phases = Counter(phase for row in rows for phase in row["phases"])
     totals = [sum(row[name] for row in rows) for name in ("lost", "twice")]
     print_table(
