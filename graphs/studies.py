@@ -256,7 +256,7 @@ def _segment_steps(
     """Take the journal's last segment through the kind's workflow, and publish how it ended."""
     run, graph = Run(journal), graph_of(setup)
     run.problem, run.history, run.kind = setup.problem, setup.history, setup.kind
-    activity = ActivityRecorder(folder)
+    activity = ActivityRecorder(folder, graph.WORKFLOW.outline, setup.spec.workers)
     progress = CombinedProgress(progress, activity)
     try:
         with (

@@ -55,6 +55,11 @@ class Workflow:
             for name, step in self._steps_after.items()
         }
 
+    @property
+    def outline(self) -> dict[str, list[str]]:
+        """The same as `following`, without the start and the end."""
+        return {name: [*filter(None, after)] for name, after in self.following.items() if name}
+
     @cached_property
     def _steps_after(self) -> dict[str | None, Step | None]:
         return {None: self.start, **{self.names[node]: step for node, step in self.edges.items()}}

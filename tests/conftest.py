@@ -42,3 +42,14 @@ def short_rehearsals(monkeypatch, slow_simulator):
     from simwright.graphs.search.effort import EFFORTS
 
     monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], steps=2, ensembles=3))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from support.chromium import find_chromium, launched
+
+    if not find_chromium():
+        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        stop("No Chromium is on PATH. On Debian, run `apt-get install chromium`.")
+    with launched() as chromium:
+        yield chromium

@@ -179,10 +179,14 @@ class Workspace:
                     dated.append((-path.stat().st_mtime, name))
         return [name for _, name in sorted(dated)]
 
+    def run_folders(self) -> list[Path]:
+        """Return the folders that hold a journal, in no particular order."""
+        return list(_run_folders(self.folder, _RUN_DEPTH))
+
     def runs(self) -> list[str]:
         """Return the ids of the runs, the last changed first."""
         dated = []
-        for folder in _run_folders(self.folder, _RUN_DEPTH):
+        for folder in self.run_folders():
             with contextlib.suppress(InputError, OSError):
                 name = self.id_of(folder)
                 dated.append((-(self.resolve(name, "run") / JOURNAL).stat().st_mtime, name))
@@ -371,7 +375,7 @@ class Workspace:
 
     def approval_to_resume(self, run: Run, folder: Path) -> Approval | None:
         """Return what to ask the user before a run's code is imported again."""
-        return self.approval_for(self._run_permissions(run, folder), self.id_of(folder))
+        return self.approval_for(self.run_permissions(run, folder), self.id_of(folder))
 
     def load_study(self, path: Path, keys: Json | None = None) -> Setup:
         """Validate the study at `path`, or what it would be with `keys`, and import its code.
@@ -397,7 +401,8 @@ class Workspace:
         guards.check_study_paths(self.folder, keys, path.parent)
         return guards.study_permissions(keys, path.parent)
 
-    def _run_permissions(self, run: Run, folder: Path) -> list[Permission]:
+    def run_permissions(self, run: Run, folder: Path) -> list[Permission]:
+        """Return all that the user must allow for a run to go on. This runs none of its code."""
         path = self.study_of_run(run, folder)
         keys = run.spec.model_dump(mode="json", exclude_none=True) | amending.waiting(run)
         # The journal has the history's rows, so that file is not read again.
@@ -415,7 +420,7 @@ class Workspace:
         path = next((p for p in (self.folder / name, Path(name)) if p.exists()), None)
         if path and (path / JOURNAL).is_file():
             with Run.open(path) as run:
-                return path, self._run_permissions(run, path)
+                return path, self.run_permissions(run, path)
         if path is None or path.suffix.lower() not in (".py", ".toml"):
             raise InputError(
                 f"{name} is not a Python file or a study. To allow a program, name its study."

@@ -1,13 +1,10 @@
 """Journals written row by row, and a browser that records whatever a page tries to do."""
 
-import os
-import shutil
 from dataclasses import dataclass, field
 from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 import simwright as sw
 from simwright.report.page import write_report
@@ -16,14 +13,6 @@ from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.run import Run
 from simwright.runtime.segments import begin_run
 from simwright.runtime.setup import merged, prepare
-
-QUIET = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--no-first-run",
-]
 
 
 class Sections(HTMLParser):
@@ -99,18 +88,6 @@ def stage(tmp_path):
             return Staged(journal, tmp_path)
 
         yield begin
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = (shutil.which(name) for name in ("chromium", "chromium-browser", "google-chrome"))
-    if not (program := next(filter(None, found), None)):
-        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        stop("No Chromium is on PATH. On Debian, run `apt-get install chromium`.")
-    with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=program, args=QUIET)
-        yield chromium
-        chromium.close()
 
 
 @dataclass

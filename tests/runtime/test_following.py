@@ -1,7 +1,9 @@
 """Another process can follow a run, see where it is, and pause it, without changing its answer."""
 
 import threading
+import time
 from dataclasses import replace
+from pathlib import Path
 
 import simwright as sw
 from simwright.core.usage import LOST_REQUEST, MODEL_CALL, model_usage
@@ -15,6 +17,7 @@ from simwright.runtime.folder import (
 from simwright.runtime.following import JournalFollower
 from simwright.runtime.journal import Evaluation, Journal
 from support.commands import without_report
+from support.waiting import numbers_in
 
 
 def row(position, status="ok"):
@@ -77,7 +80,7 @@ def test_a_run_from_python_shows_its_node_pauses_on_request_and_gives_the_same_a
             if event["done"] == 10:
                 (folder / PAUSE_FLAG).touch()
 
-    study = {"variables": {"x": sw.Real(0, 1)}, "minimize": "y", "budget": 40, "method": "ga"}
+    study = {"variables": {"x": sw.Real(0, 1)}, "minimize": "y", "budget": 40, "planning": "off"}
     with without_report():
         paused = sw.optimize(simulate, **study, out=folder, progress=watch)
         assert (paused.status, paused.evaluations) == ("paused", 10)
@@ -101,3 +104,24 @@ def test_the_pace_leaves_out_the_time_that_a_resume_takes_to_catch_up(tmp_path, 
 def test_an_activity_of_a_newer_format_is_ignored(tmp_path):
     (tmp_path / ACTIVITY).write_text('{"format": 2, "node": "search"}')
     assert read_activity(tmp_path) == Activity()
+
+
+def test_a_pause_lets_the_other_workers_finish(tmp_path, monkeypatch):
+    monkeypatch.setattr("simwright.runtime.activity._PAUSE_POLL_SECONDS", -1)
+    monkeypatch.chdir(tmp_path)
+
+    def simulate(design, seed):
+        with Path("calls.log").open("a") as log:
+            log.write(f"{seed}\n")
+        time.sleep(0.05 + design["x"] / 5)
+        return {"y": design["x"]}
+
+    def pause(event):
+        if event.get("done") == 3:
+            Path("run", PAUSE_FLAG).touch()
+
+    study = {"minimize": "y", "budget": 40, "method": "random", "workers": 2, "out": "run"}
+    with without_report():
+        answer = sw.optimize(simulate, {"x": sw.Real(0, 1)}, **study, progress=pause)
+    assert answer.status == "paused"
+    assert answer.evaluations == len(numbers_in(Path("calls.log"))) <= 5

@@ -13,6 +13,7 @@ import typer
 from simwright.cli import (
     ask_tell,
     assistants,
+    dashboard,
     decide,
     experiment,
     personas,
@@ -44,6 +45,7 @@ for command in (
     runs.resume,
     runs.report,
     runs.export,
+    dashboard.dashboard,
     assistants.chat,
     assistants.mcp,
     ask_tell.ask,

@@ -1,7 +1,7 @@
 """Several runs side by side: their picks, estimates and spending, and their progress."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import cycle
@@ -38,8 +38,10 @@ class Row:
 class Comparison:
     """Runs by name. Each is compared with the first, if the two have the same objective."""
 
-    def __init__(self, runs: Mapping[str, Analysis]) -> None:
+    def __init__(self, runs: Mapping[str, Analysis], running: Collection[str] = ()) -> None:
         self.runs = dict(runs)
+        # A journal alone does not tell a run that is going on from one that has paused.
+        self._running = [runs[name] for name in running]
         self.answers = [analysis.answer for analysis in runs.values()]
 
     @cached_property
@@ -58,7 +60,9 @@ class Comparison:
     def _facts(self, analysis: Analysis, gain: Estimate | None) -> dict[tuple[int, str], str]:
         """Return one run's texts, each by its place in the table and its label."""
         answer, labels = analysis.answer, analysis.run.labels
-        facts: dict[tuple[int, str], str] = {(0, "Status"): answer.status}
+        facts: dict[tuple[int, str], str] = {
+            (0, "Status"): "running" if analysis in self._running else answer.status
+        }
         if answer.objective:
             facts[1, "Goal"] = f"{answer.direction} {labels.title(answer.objective)}"
         if answer.estimate:

@@ -34,12 +34,8 @@ from simwright.runtime.run import Run
 
 def write_report(run: Run, folder: Path) -> None:
     """Write `report.html` in the folder, whatever state the run is in."""
-    write_atomically(folder / REPORT, render_report(run, folder))
-
-
-def render_report(run: Run, folder: Path) -> str:
-    """Return the text of the report on the run in a folder."""
-    return templates_of(run).get_template("page.jinja").render(report_values(run, folder))
+    template = templates_of(run).get_template("page.jinja")
+    write_atomically(folder / REPORT, template.render(report_values(run, folder)))
 
 
 def report_values(run: Run, folder: Path) -> dict[str, Any]:
@@ -102,7 +98,7 @@ def _environment(
         "clip": summary.clip,
         "count": _count,
         "differences": _differences,
-        "duration": _duration,
+        "duration": duration,
         "interval": summary.interval,
         "number": lambda value, within=0.0: (
             "n/a" if value is None else summary.number(value, within)
@@ -125,7 +121,8 @@ def _differences(design: Design, other: Design | None) -> list[str]:
     return [*differing, *(name for name in other if name not in design)]
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
+    """Format a time in the unit that suits it."""
     for unit, size in (("h", 3600), ("min", 60), ("s", 1)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.1f} {unit}"

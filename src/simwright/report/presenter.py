@@ -1,6 +1,6 @@
 """How a kind of study presents a stored run: as a page, a summary, tables and files."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pkgutil import resolve_name
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from simwright.core.answer import Answer
 from simwright.core.contract import Recommendation
+from simwright.core.variables import Design
 from simwright.report.summary import answer_lines, closing_lines, method_line, schedule_text
 from simwright.runtime.export import ExportTable, evaluations_table
 from simwright.runtime.kind import kind_named
@@ -23,6 +24,17 @@ class Section(NamedTuple):
     template: str
     title: str
     content: Any = True
+
+
+class View(NamedTuple):
+    """A page of the dashboard that only one kind has.
+
+    `values` takes the fields of the page's address, and returns the values for the `template`.
+    """
+
+    title: str
+    template: str
+    values: Callable[[Mapping[str, str]], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -86,6 +98,18 @@ class Presenter:
         """Return the tables for `simwright export`, by name. The first is the default."""
         rows = self.run.evaluations.values()
         return {"replications": partial(evaluations_table, self.run.problem, rows)}
+
+    def views(self) -> dict[str, View]:
+        """Return the pages that the kind adds to the dashboard, by name. This reads nothing."""
+        return {}
+
+    def players(self) -> str:
+        """Return a few words on whether rules or models gave the results, if agents did."""
+        return ""
+
+    def current_design(self) -> Design | None:
+        """Return the design that the method now recommends, if it journals one as it goes."""
+        return None
 
     def files(self) -> dict[str, str]:
         """Return the text of further files for a finished run's folder, by file name."""

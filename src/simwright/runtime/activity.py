@@ -29,11 +29,13 @@ _PACE_SAMPLES, _SAMPLE_SECONDS = 60, 1.0
 class Activity(BaseModel):
     """The state of the process that drives a run, or that last drove it.
 
-    `node` is the graph's active node, and `visited` holds every node that the process has entered.
+    `graph` has the nodes that may follow each node. `node` is the active one, and `visited` holds
+    every node that the process has entered.
     `pace` is the recent number of seconds for each result, the method's own time included.
     """
 
     format: Literal[1] = 1
+    graph: dict[str, list[str]] = {}
     node: str | None = None
     visited: list[str] = []
     phase: str = ""
@@ -51,22 +53,32 @@ def read_activity(folder: Path) -> Activity:
 class ActivityRecorder(Progress):
     """Keeps a folder's activity up to date, and raises `RunPaused` when asked to pause.
 
-    Any thread may report to it. With no folder, it does nothing.
+    It pauses before the next ask or node, where the driver can let the running replications end.
+    One ask may take the rest of the budget, so it also pauses once each of the `workers` has given
+    another result. Any thread may report to it. With no folder, it does nothing.
     """
 
-    def __init__(self, folder: Path | None) -> None:
+    def __init__(
+        self, folder: Path | None, graph: dict[str, list[str]] | None = None, workers: int = 1
+    ) -> None:
         # A simulator may change the working directory.
         self._folder, self._lock = folder.absolute() if folder else None, Lock()
-        self._activity = Activity()
+        self._activity = Activity(graph=graph or {})
         self._samples: deque[tuple[float, int]] = deque(maxlen=_PACE_SAMPLES)
         self._first_count: int | None = None
-        self._next_poll = 0.0
+        self._next_poll, self._is_asked, self._has_paused = 0.0, False, False
+        self._results_to_pause = workers
 
     def enter(self, node: str) -> None:
         """Report that a node of the graph is about to run."""
         if node != self._activity.node:
             self._update(node=node, visited=[*dict.fromkeys([*self._activity.visited, node])])
-        self._pause_if_asked()
+        self.asking()
+
+    @override
+    def asking(self) -> None:
+        if self._is_asked_to_pause():
+            self._pause()
 
     @override
     def phase(self, label: str) -> None:
@@ -82,8 +94,10 @@ class ActivityRecorder(Progress):
         # The clock starts at the first new result, since a resume repeats its steps before that.
         if done > self._first_count:
             self._sample(done)
-        if done < budget:
-            self._pause_if_asked()
+        if done < budget and not self._has_paused and self._is_asked_to_pause():
+            self._results_to_pause -= 1
+            if self._results_to_pause <= 0:
+                self._pause()
 
     def _sample(self, done: int) -> None:
         now, samples = time.monotonic(), self._samples
@@ -94,11 +108,15 @@ class ActivityRecorder(Progress):
         if done > done_then:
             self._update(pace=(now - since) / (done - done_then))
 
-    def _pause_if_asked(self) -> None:
-        if self._folder and (now := time.monotonic()) > self._next_poll:
+    def _is_asked_to_pause(self) -> bool:
+        if self._folder and not self._is_asked and (now := time.monotonic()) > self._next_poll:
             self._next_poll = now + _PAUSE_POLL_SECONDS
-            if (self._folder / PAUSE_FLAG).exists():
-                raise RunPaused(PAUSED_ON_REQUEST)
+            self._is_asked = (self._folder / PAUSE_FLAG).exists()
+        return self._is_asked
+
+    def _pause(self) -> None:
+        self._has_paused = True
+        raise RunPaused(PAUSED_ON_REQUEST)
 
     def _update(self, **fields: object) -> None:
         if self._folder is None:

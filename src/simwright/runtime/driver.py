@@ -295,6 +295,8 @@ class Driver:
         place = assignment.key, assignment.until, assignment.phase
         if self.should_stop and self.should_stop(*place, bool(stored)):
             return False
+        if not stored:
+            self._progress.asking()
         self._tell(record["heard"])
         replications = self._ask(assignment, optimizer, record["limit"])
         if evaluator.asynchronous and not stored:

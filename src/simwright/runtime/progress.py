@@ -41,6 +41,9 @@ class Progress:
         """Report a replication that has ended and is in the journal."""
         self.spent(done, budget)
 
+    def asking(self) -> None:
+        """Report that the optimiser is about to be asked for more replications."""
+
     def model_called(self, event: dict[str, Any]) -> None:
         """Report a call of a language model that is in the journal. Any thread may do so."""
 
@@ -78,6 +81,11 @@ class CombinedProgress(Progress):
             receiver.replicated(row, space, done, budget)
 
     @override
+    def asking(self) -> None:
+        for receiver in self._receivers:
+            receiver.asking()
+
+    @override
     def model_called(self, event: dict[str, Any]) -> None:
         for receiver in self._receivers:
             receiver.model_called(dict(event))
@@ -94,14 +102,21 @@ class CombinedProgress(Progress):
             receiver.conclude(notes)
 
 
-class _BestResult:
+class BestResult:
     """The best single result of a run's search that meets every constraint."""
 
     def __init__(self, run: "Run") -> None:
         self._problem, self._loss = run.problem, math.inf
         self.objective = run.problem.objective
+        self.row: Evaluation | None = None
         for row in run.each_evaluation():
             self.is_beaten_by(row)
+
+    @staticmethod
+    def applies_to(run: "Run") -> bool:
+        """Return whether the run has one."""
+        # A single result says nothing about a design's risk, and several objectives have no best.
+        return run.kind.picks_design and not (run.problem.has_risk or run.problem.other_objectives)
 
     def is_beaten_by(self, row: "Evaluation") -> bool:
         """Take in a replication, and return whether it is the new best."""
@@ -119,7 +134,7 @@ class _BestResult:
             targets = np.array([[row.outputs[name] for name in problem.targets]])
             if (problem.scores(space.encode([row.design]), targets)[0, 1:] > 0).any():
                 return False
-        self._loss = loss
+        self._loss, self.row = loss, row
         return True
 
 
@@ -131,7 +146,7 @@ class EventProgress(Progress):
         self._label = ""
         self._done: int | None = None
         self._sent_notes: set[str] = set()
-        self._best: _BestResult | None = None
+        self._best: BestResult | None = None
         self._error: Exception | None = None
 
     def send(self, event: dict[str, Any]) -> None:
@@ -188,9 +203,7 @@ class EventProgress(Progress):
 
     @override
     def follow(self, run: "Run") -> None:
-        # A single result says nothing about a design's risk, and several objectives have no best.
-        is_ranked = not (run.problem.has_risk or run.problem.other_objectives)
-        self._best = _BestResult(run) if run.kind.picks_design and is_ranked else None
+        self._best = BestResult(run) if BestResult.applies_to(run) else None
 
     @override
     def conclude(self, notes: Iterable[str]) -> None:

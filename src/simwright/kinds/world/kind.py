@@ -159,7 +159,8 @@ class WorldKind(Kind):
 
     def budget(self, setup: Setup, total: int) -> Budget:
         """Share the rounds among the search, the confirmation and the lab's designs."""
-        spec, lab_designs = setup.spec, len(world_setup(setup).lab_designs)
+        # Without its world, a run is only asked what a confirmation costs, which needs no lab.
+        spec, lab_designs = setup.spec, len(self.loaded.lab_designs) if self.loaded else 0
         spec.check_confirm()
         has_baseline = spec.baseline is not None
         return share_rounds(total, spec.confirm, baseline=has_baseline, lab_designs=lab_designs)

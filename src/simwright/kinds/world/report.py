@@ -16,11 +16,13 @@ from simwright.core.answer import Answer
 from simwright.core.contract import Json
 from simwright.core.persona import RULE
 from simwright.core.problem import Problem
-from simwright.core.rounds import CAST, ROUND
+from simwright.core.rounds import CAST, PATH, ROUND
+from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.kinds.world.transcript import MAX_VARIABLES, TranscriptSample
+from simwright.kinds.world.transcript_pages import transcript_page
 from simwright.report import summary
-from simwright.report.presenter import Page, Presenter, Section
+from simwright.report.presenter import Page, Presenter, Section, View
 from simwright.report.problems import problem_sections
 from simwright.runtime.export import (
     ExportTable,
@@ -82,6 +84,25 @@ class WorldPresenter(Presenter):
             "rounds": partial(rounds_table, problem, journal),
             "transcript": partial(transcript_table, problem, journal),
         }
+
+    def views(self) -> dict[str, View]:
+        """Return the whole transcript, by round and agent."""
+        values = partial(transcript_page, self.run)
+        return {"transcript": View("Transcript", "world/transcript_page", values)}
+
+    def players(self) -> str:
+        """Return who made the moves of the first round."""
+        moves = (self.run.journal.get(ROUND, "0") or {}).get("moves", {})
+        names = sorted({move["by"] for move in moves.values()})
+        if names == [RULE]:
+            return "Rule-based agents"
+        named = ", ".join("rules" if name == RULE else name for name in names)
+        return f"Agents played by {named}" if names else ""
+
+    def current_design(self) -> Design | None:
+        """Return the latest design on the search's path."""
+        path = {int(key): point["design"] for key, point in self.run.journal.each(PATH)}
+        return path[max(path)] if path else None
 
 
 def _agents_line(answer: Answer) -> str:

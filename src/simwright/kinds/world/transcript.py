@@ -91,11 +91,7 @@ class TranscriptSample:
     """Keeps first the ends of the run and repaired moves, then models' moves, then rules'."""
 
     def __init__(self, world: Json, variables: list[str], rounds: int, end: int) -> None:
-        self._one_shot, self._end = world["one_shot"], end
-        self._texts = {
-            role: {name for name, kind in outline["actions"].items() if kind["type"] == "text"}
-            for role, outline in world["roles"].items()
-        }
+        self._world, self._end = world, end
         agents = sum(len(outline["seats"]) for outline in world["roles"].values())
         moves = rounds * agents
         self._rule_share = 1.0 if moves <= MAX_MOVES else RULE_SAMPLE / moves
@@ -122,7 +118,7 @@ class TranscriptSample:
             is_favoured = repaired and priority > self._repaired.threshold
             heap = self._repaired if is_favoured else self._rest
             if priority > heap.threshold:
-                line = self._line(agent, move)
+                line = shown_move(self._world, agent, move)
                 # A repaired move is often shown alone, so it pays for its round's heading.
                 size = _size(line) + self._heading // (1 if repaired else len(moves))
                 heap.add(_Entry(priority, size, branch, line))
@@ -148,22 +144,29 @@ class TranscriptSample:
                 self._rest.add(entry)
         self._rest.fit(MAX_BYTES - self._repaired.size)
 
-    def _line(self, agent: str, move: Json) -> ShownMove:
-        details = [*move.get("own", {}).items()]
-        if self._one_shot:
-            details[:0] = move.get("attributes", {}).items()
-        texts, action = self._texts[move["role"]], move["action"].items()
-        return ShownMove(
-            agent,
-            move.get("persona", "")[:60],
-            move["by"][:60],
-            [(name[:60], _brief(value)) for name, value in details[:8]],
-            [(name, _brief(value)) for name, value in action if name not in texts],
-            [(name, clip(value, 2000)) for name, value in action if name in texts and value],
-            clip(move.get("reason", ""), 1000),
-            move.get("clipped", []),
-            clip(move.get("fallback", ""), 300),
-        )
+
+def shown_move(world: Json, agent: str, move: Json, *, whole: bool = False) -> ShownMove:
+    """Return a move as a page shows it. Long texts are cut, unless it is to be `whole`."""
+    details = [*move.get("own", {}).items()]
+    if world["one_shot"]:
+        details[:0] = move.get("attributes", {}).items()
+    kinds, action = world["roles"][move["role"]]["actions"], move["action"].items()
+    texts = {name for name, kind in kinds.items() if kind["type"] == "text"}
+
+    def cut(text: str, most: int) -> str:
+        return text if whole else clip(text, most)
+
+    return ShownMove(
+        agent,
+        move.get("persona", "")[:60],
+        move["by"][:60],
+        [(name[:60], _brief(value)) for name, value in (details if whole else details[:8])],
+        [(name, _brief(value)) for name, value in action if name not in texts],
+        [(name, cut(value, 2000)) for name, value in action if name in texts and value],
+        cut(move.get("reason", ""), 1000),
+        move.get("clipped", []),
+        cut(move.get("fallback", ""), 300),
+    )
 
 
 def _brief(value: Any) -> str:

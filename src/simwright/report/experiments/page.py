@@ -30,6 +30,12 @@ MAX_CASES, MAX_SIDE_BY_SIDE, MAX_COLUMNS, MAX_CALLS = 60, 10, 6, 10
 
 def write_report(journal: Journal, result: ExperimentResult, folder: Path) -> None:
     """Write `report.html` in the folder, whatever state the experiment is in."""
+    template = templates().get_template("experiments/page.jinja")
+    write_atomically(folder / REPORT, template.render(report_values(journal, result, folder)))
+
+
+def report_values(journal: Journal, result: ExperimentResult, folder: Path) -> Json:
+    """Return the values that the report's template is rendered with."""
     plan = load_plan(journal)
     trials, names = TrialTable(plan, journal), [contender.name for contender in plan.contenders]
     entrants = trials.entrants()
@@ -39,22 +45,41 @@ def write_report(journal: Journal, result: ExperimentResult, folder: Path) -> No
     scores = trials.scores(halving_round, entered)[[entered.index(index) for index in columns]]
     rows = _rows(plan, halving_round, columns, scores)
     examples = sorted(rows, key=lambda row: -row["spread"])[:MAX_SIDE_BY_SIDE]
-    template = templates().get_template("experiments/page.jinja")
-    text = template.render(
-        name=folder.absolute().name,
-        plan=plan,
-        spec=plan.spec,
-        result=result,
-        text=summary,
-        format_cost=format_cost,
-        columns=[names[index] for index in columns],
-        rows=rows,
-        most_cases=MAX_CASES,
-        examples=examples,
-        trials=trials.done,
-        calls=_calls(journal, {key for row in examples for key in row["places"]}),
-    )
-    write_atomically(folder / REPORT, text)
+    return {
+        "name": folder.absolute().name,
+        "plan": plan,
+        "spec": plan.spec,
+        "result": result,
+        "text": summary,
+        "format_cost": format_cost,
+        "columns": [names[index] for index in columns],
+        "rows": rows,
+        "most_cases": MAX_CASES,
+        "examples": examples,
+        "trials": trials.done,
+        "calls": _calls(journal, {key for row in examples for key in row["places"]}),
+    }
+
+
+def replies(journal: Journal, values: Json, case: int, replication: int) -> Json:
+    """Return what `sides.jinja` needs to show every contender that has tried one case.
+
+    `values` are the `report_values`. An index that is too high stands for the last.
+    """
+    plan, trials = values["plan"], values["trials"]
+    case = min(case, len(plan.cases) - 1)
+    tried = sorted({key[2] for key in trials if key[1] == case}) or [0]
+    chosen = tried[min(replication, len(tried) - 1)]
+    places = [(index, case, chosen) for index in range(len(plan.contenders))]
+    places = [place for place in places if place in trials]
+    return {
+        "case": case,
+        "replication": tried.index(chosen),
+        "replications": len(tried),
+        "row": {"case": plan.cases[case], "places": places},
+        "columns": [plan.contenders[place[0]].name for place in places],
+        "calls": _calls(journal, set(places)),
+    }
 
 
 def _rows(
