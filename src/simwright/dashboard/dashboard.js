@@ -3,7 +3,7 @@
 
 // In milliseconds: the least and the greatest wait before a part is asked for again.
 const LEAST_WAIT = 600;
-const GREATEST_WAIT = { quick: 1200, slow: 60000 };
+const GREATEST_WAIT = { quick: 800, slow: 60000 };
 // A part waits this many times as long as it took, so that watching leaves the processor to the run.
 const REST = 20;
 // The positions of a slider whose variable has no steps of its own.

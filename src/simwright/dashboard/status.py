@@ -3,6 +3,7 @@
 import threading
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -131,14 +132,14 @@ class RunFollower:
                 return Details(usage)
             run = self.run(journal)
             rows = run.evaluations.values()
-            ended = [row for row in rows if row.status != "pending"]
+            newest_first = (row for row in reversed(rows) if row.status != "pending")
             has_best = BestResult.applies_to(run) and len(run.problem.objectives) == 1
             return Details(
                 usage,
                 self._best_result(run) if has_best else None,
                 presenter_of(run).current_design(),
                 failures(run),
-                ended[: -_LATEST_ROWS - 1 : -1],
+                list(islice(newest_first, _LATEST_ROWS)),
                 sum(row.seconds for row in rows),
             )
 
@@ -160,10 +161,9 @@ def summarise_journal(journal: Journal, folder: Path, follower: RunFollower) -> 
     """Return the summary of the run or the experiment in a journal."""
     if journal.count(EXPERIMENT):
         return _summarise_experiment(journal, folder)
-    run, tally = follower.study(journal), journal.tally()
+    run, (done, failed) = follower.study(journal), journal.count_ended()
     stored = run.records("answer").get("") or {}
     state = run.status
-    waiting = len(run.pending()) if run.is_ask_and_tell else 0
     goals = (_goal(run.labels.label(name), maximize) for name, maximize in run.spec.objectives)
     return Summary(
         state,
@@ -171,9 +171,9 @@ def summarise_journal(journal: Journal, folder: Path, follower: RunFollower) -> 
         run.kind.name,
         " · ".join(filter(None, [*goals, presenter_of(run).players()])),
         run.unit,
-        tally.spent - waiting,
+        done,
         run.segment.budget if run.spec.has_budget else 0,
-        tally.failed,
+        failed,
         run,
         Answer(**stored) if state == "finished" else None,
         elapsed=(journal.get(CLOCK, f"{run.segment.index}/") or {}).get("seconds", 0.0),

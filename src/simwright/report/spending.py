@@ -65,7 +65,7 @@ def step_name(row: Evaluation) -> str:
 def failures(run: Run) -> list[FailureGroup]:
     """Group the failures by cause, commonest first. Numbers in the messages are ignored."""
     groups: dict[str, FailureGroup] = {}
-    for row in run.each_evaluation() if run.journal.tally().failed else ():
+    for row in run.each_evaluation() if run.journal.count_ended()[1] else ():
         if row.status == "failed":
             cause = _cause(row)
             group = groups.setdefault(_NUMBER.sub("#", cause), FailureGroup(cause, 0, row, False))

@@ -259,6 +259,12 @@ class Journal:
         failed = sum(count for _, status, count, _ in rows if status == "failed")
         return Tally(phases, failed, max((last + 1 for *_, last in rows), default=start))
 
+    def count_ended(self) -> tuple[int, int]:
+        """Return how many replications have a result, and how many of those failed."""
+        query = "SELECT TOTAL(status != 'pending'), TOTAL(status = 'failed') FROM evaluations"
+        ended, failed = self._read(query)[0]
+        return int(ended), int(failed)
+
     def put_evaluation(self, row: Evaluation) -> None:
         """Write a replication, replacing any at its position."""
         design, outputs = json.dumps(row.design), json.dumps(row.outputs)
