@@ -8,6 +8,7 @@ Every server is a new process on 127.0.0.1. The browser is refused any other add
 import contextlib
 import json
 import random
+import re
 import socket
 import sqlite3
 import statistics
@@ -53,10 +54,12 @@ print(json.dumps({"wall": wall, "cpu": cpu, "unqueued": wall - queued,
                   "answer": [answer.design, answer.estimate.mean]}))
 """
 WORKLOADS = {
-    "default search": (0.02, {"budget": 120}),
+    "default search": (0.02, {"budget": 80}),
     "2,000 quick replications": (0.001, {"budget": 2000, "method": "random"}),
 }
-PATIENCE_MS = 140_000
+PATIENCE_MS = 40_000
+# How long optuna-dashboard is waited for, and where its page asks for the trials.
+OPTUNA_SECONDS, TRIALS_ADDRESS = 45, re.compile(r"/api/studies/1\b(?!/)")
 
 
 def random_result(rng):
@@ -198,13 +201,17 @@ def open_optuna(folder, size):
         while not server.net_connections():
             time.sleep(0.1)
         began, before = time.monotonic(), cpu_seconds(server)
-        with page.expect_response(lambda response: "/api/studies/1?" in response.url) as trials:
+        with page.expect_request(TRIALS_ADDRESS):
             page.goto(f"http://127.0.0.1:{port}/dashboard/studies/1")
+        answers = []
+        page.on("response", lambda reply: answers.extend(TRIALS_ADDRESS.findall(reply.url)))
+        while not answers and time.monotonic() < began + OPTUNA_SECONDS:
+            page.wait_for_timeout(100)
         first, cpu = time.monotonic() - began, cpu_seconds(server) - before
-        return {"first": first, "cpu": cpu, "trials_sent": len(trials.value.json()["trials"])}
+        return {"first": first, "cpu": cpu, "gave_up": not answers}
 
 
-def opening(tool, size, repeat):
+def opening(tool, size):
     with tempfile.TemporaryDirectory() as folder:
         return {"simwright": open_simwright, "optuna": open_optuna}[tool](Path(folder), size)
 
@@ -230,21 +237,24 @@ def timed_run(workload, seed, watched):
 
 
 def report_delay():
-    cases = [{"size": size, "results": 20} for size in (100, 100_000)]
+    cases = [{"size": size, "results": 15} for size in (100, 100_000)]
     lines = [
         (f"{row['size']:,}", f"{statistics.median(row['delays']):.2f}", f"{max(row['delays']):.2f}")
         for row in measured("dashboard_delay", cases, delay)
     ]
-    print_table(("Replications", "Median, s", "Longest of 20, s"), lines)
+    print_table(("Replications", "Median, s", "Longest of 15, s"), lines)
 
 
 def report_opening():
     tools = ("simwright", "optuna")
-    cases = [{"tool": t, "size": 100_000, "repeat": n} for n in range(2) for t in tools]
+    cases = [{"tool": t, "size": 100_000} for t in tools]
     rows, keys = measured("dashboard_opening", cases, opening), ("first", "whole", "cpu", "sorted")
     lines = [
-        (tool, *(", ".join(f"{r[k]:.1f}" for r in where(rows, tool=tool) if k in r) for k in keys))
-        for tool in tools
+        (
+            row["tool"],
+            *("over " * row.get("gave_up", 0) + f"{row[k]:.1f}" if k in row else "" for k in keys),
+        )
+        for row in rows
     ]
     print_table(("Tool", "First results, s", "With the chart, s", "Server CPU s", "Sort, s"), lines)
 
@@ -252,7 +262,7 @@ def report_opening():
 def report_watching():
     cases = [
         {"workload": workload, "seed": seed, "watched": watched}
-        for seed in range(1, 5)
+        for seed in range(1, 4)
         for workload in WORKLOADS
         for watched in (seed % 2 == 0, seed % 2 == 1)
     ]

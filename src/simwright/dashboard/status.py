@@ -133,10 +133,9 @@ class RunFollower:
             run = self.run(journal)
             rows = run.evaluations.values()
             newest_first = (row for row in reversed(rows) if row.status != "pending")
-            has_best = BestResult.applies_to(run) and len(run.problem.objectives) == 1
             return Details(
                 usage,
-                self._best_result(run) if has_best else None,
+                self._best_result(run) if BestResult.applies_to(run) else None,
                 presenter_of(run).current_design(),
                 failures(run),
                 list(islice(newest_first, _LATEST_ROWS)),
