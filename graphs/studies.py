@@ -43,6 +43,7 @@ from simwright.runtime.folder import (
 )
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import Setup
+from simwright.runtime.predicates import keep_ruled_out
 from simwright.runtime.progress import CombinedProgress, Progress
 from simwright.runtime.resuming import extending_keys, relabel, reopen
 from simwright.runtime.run import Run
@@ -206,6 +207,7 @@ def require_user_code(setup: Setup, folder: Path, command: str) -> None:
 
 def publish(run: Run, folder: Path | None) -> Answer:
     """Return the answer so far, and write it to the folder with its report."""
+    keep_ruled_out(run)
     answer = public_answer(run, folder)
     if folder:
         from simwright.report.page import write_report

@@ -68,6 +68,8 @@ def test_a_search_reports_exports_and_resumes(tmp_path):
     assert "in place of" in report
     assert json.loads((out / "result.json").read_text())["design"] == answer.design
 
+    assert sw.load(out).good_ranges(tolerance=100)["order.a"].low == 2
+
     with pytest.raises(sw.InputError, match="began with 1 function"):
         sw.resume(out, cost, budget=70)
     with pytest.raises(sw.InputError, match="not the function that the run began with"):

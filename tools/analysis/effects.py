@@ -7,7 +7,7 @@ results inform.
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import compress, islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,6 +112,15 @@ def sweeps(space: Space, pick: Design, tried: Floats, count: int) -> list[Sweep]
             ordered = not isinstance(variable, Choice | Subset)
             allowed = space.allows(designs)
             found.append(Sweep(name, column, values, points, picked, ordered, allowed, inside))
+    return found
+
+
+def ruled_out_values(space: Space, pick: Design) -> dict[str, list[Option]]:
+    """Return, by column, each value of any sweep around the pick that breaks a constraint."""
+    found: dict[str, list[Option]] = {}
+    for count in (CURVE_STEPS, RANGE_STEPS):
+        for sweep in sweeps(space, pick, space.encode([pick]), count):
+            found.setdefault(sweep.column, []).extend(compress(sweep.values, ~sweep.allowed))
     return found
 
 

@@ -23,6 +23,7 @@ from simwright.core.variables import Design, Option, checked_value
 from simwright.report.summary import clip, setting
 from simwright.runtime.evaluators.base import excluded_baseline
 from simwright.runtime.output_changes import Change, output_names
+from simwright.runtime.predicates import ruled_out
 from simwright.runtime.run import Run
 from simwright.tools.analysis.effects import CURVE_STEPS, RANGE_STEPS, Effect, Sweep, sweeps
 from simwright.tools.analysis.importance import total_effects
@@ -292,9 +293,12 @@ class Analysis:
 
     def _swept(self, count: int) -> list[tuple[Sweep, list[str]]]:
         """Return each sweep with its caveats. The pick has none, since it was measured."""
-        found = []
+        found, excluded = [], ruled_out(self.run)
         for sweep in sweeps(self.problem.space, self._pick, self._evidence.points, count):
-            caveats = self._caveats(sweep.points, sweep.allowed, reference=sweep.picked)
+            allowed = sweep.allowed & [
+                v not in excluded.get(sweep.column, ()) for v in sweep.values
+            ]
+            caveats = self._caveats(sweep.points, allowed, reference=sweep.picked)
             caveats[sweep.picked] = ""
             found.append((sweep, caveats))
         return found

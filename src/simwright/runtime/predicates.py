@@ -4,11 +4,15 @@ from typing import Any
 
 from simwright.core.checks import check_function
 from simwright.core.conditions import Predicate
+from simwright.core.contract import Json
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.wording import counted
 from simwright.runtime.run import Run
 from simwright.runtime.spec import StudySpec, as_list
+from simwright.tools.analysis.effects import ruled_out_values
+
+_RULED_OUT = "ruled out"
 
 
 def predicates_of(spec: StudySpec) -> list[Any]:
@@ -47,6 +51,23 @@ def with_predicates(spec: StudySpec, given: Any) -> StudySpec:
         check_function(label, function, ["design"])
         restored[label] = Predicate.of(function, label)
     return spec.model_copy(update={"constraints": [restored.get(t, t) for t in spec.constraints]})
+
+
+def keep_ruled_out(run: Run) -> None:
+    """Journal the values around the pick that are not allowed, if a function has a say in that.
+
+    Whoever reads the run later has no function to ask, and must not advise such a value.
+    """
+    space = run.problem.space
+    if any(isinstance(each, Predicate) for each in space.nonlinear) and (
+        pick := run.answer().design
+    ):
+        run.journal.put(_RULED_OUT, f"{run.segment.index}/", ruled_out_values(space, pick))
+
+
+def ruled_out(run: Run) -> Json:
+    """Return, by column, the values that `keep_ruled_out` stored for the current pick."""
+    return run.journal.get(_RULED_OUT, f"{run.segment.index}/") or {}
 
 
 def check_predicates_unchanged(run: Run, problem: Problem) -> None:
