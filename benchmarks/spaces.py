@@ -273,11 +273,13 @@ def main():
         for method in methods:
             own = where(rows, method=method)
             excess = [row["excess"] for row in own]
-            wins = sum(a < b for a, b in zip(ours, excess, strict=True))
+            leads = np.subtract(excess, ours)
+            counts = ", ".join(str((np.sign(leads) == sign).sum()) for sign in (1, 0, -1))
             figures = mean_and_error(excess), f"{statistics.median(excess):.2f}"
-            ahead = "" if method == "auto" else f"{wins} of {len(own)}"
-            lines.append([problem, method, *figures, ahead, sum(row["invalid"] for row in own)])
-    print_table(["Problem", "Method", "Mean excess, %", "Median", "auto ahead", "Invalid"], lines)
+            paired = ("", "") if method == "auto" else (mean_and_error(leads.tolist()), counts)
+            lines.append([problem, method, *figures, *paired, sum(row["invalid"] for row in own)])
+    header = ["Problem", "Method", "Mean excess, %", "Median", "auto's lead", "Won, tied, lost"]
+    print_table([*header, "Invalid"], lines)
 
 
 if __name__ == "__main__":

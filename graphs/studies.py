@@ -207,7 +207,9 @@ def require_user_code(setup: Setup, folder: Path, command: str) -> None:
 
 def publish(run: Run, folder: Path | None) -> Answer:
     """Return the answer so far, and write it to the folder with its report."""
-    keep_ruled_out(run)
+    # A full disk must not keep the answer from the user.
+    with contextlib.suppress(RunPaused):
+        keep_ruled_out(run)
     answer = public_answer(run, folder)
     if folder:
         from simwright.report.page import write_report
