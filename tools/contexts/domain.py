@@ -59,6 +59,7 @@ class ContextAxis(PolicyPart):
             return cls(name=name, type="choice", values=list(variable.values))
         if isinstance(variable, Shares):
             return cls(name=name, type="shares", values=list(variable.parts))
+        assert isinstance(variable, Real | Integer), "a context has no other type"
         kind: Literal["integer", "real"] = "integer" if isinstance(variable, Integer) else "real"
         return cls(name=name, type=kind, low=variable.low, high=variable.high, log=variable.log)
 

@@ -63,4 +63,4 @@ class Branches:
         inside = ~self.space.absent(np.vstack([centre, points]))[:, self.markers] * 1.0
         changed = inside[1:] - inside[0]
         slopes = changed[:, self.sloped] * offsets[:, self.along]
-        return np.hstack([changed, slopes]) / np.sqrt(len(self.markers))
+        return np.asarray(np.hstack([changed, slopes]) / np.sqrt(len(self.markers)))

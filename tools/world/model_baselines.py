@@ -19,7 +19,7 @@ from simwright.core.rounds import WorldTask
 from simwright.core.scene import State, Values
 from simwright.core.seeds import generator
 from simwright.core.space import Space
-from simwright.core.variables import Choice, Design, Integer, Shares
+from simwright.core.variables import Choice, Design, Integer, Real, Shares
 from simwright.prompts.formatting import shortened
 from simwright.tools.world.settings import DesignerSettings
 
@@ -212,6 +212,7 @@ def _describe_variables(space: Space) -> list[Json]:
         elif isinstance(variable, Shares):
             domain = {"kind": "shares", "parts": [f"{name}.{part}" for part in variable.parts]}
         else:
+            assert isinstance(variable, Real | Integer), "a world has no other type"
             kind = "integer" if isinstance(variable, Integer) else "real"
             domain = {"kind": kind, "low": variable.low, "high": variable.high}
         descriptions.append({"name": name, "description": variable.description, **domain})
@@ -228,6 +229,7 @@ def _allowed_design(space: Space, flat: Json) -> Design:
             parts = np.clip([flat[f"{name}.{part}"] for part in variable.parts], 1e-300, 1e300)
             design[name] = dict(zip(variable.parts, (parts / parts.sum()).tolist(), strict=True))
         else:
+            assert isinstance(variable, Real | Integer), "a world has no other type"
             value = min(max(flat[name], variable.low), variable.high)
             design[name] = round(value) if isinstance(variable, Integer) else float(value)
     return design if space.allows([design])[0] else space.nearest(design)

@@ -298,7 +298,7 @@ class Space:
     def allows(self, designs: Sequence[Design]) -> Flags:
         """Return which well-formed designs are within the bounds and meet the constraints."""
         values = self._values(designs)
-        inside = ((values >= self.region.low) & (values <= self.region.high)).all(axis=1)
+        inside = np.asarray(((values >= self.region.low) & (values <= self.region.high)).all(1))
         for columns in self.one_hots:
             inside &= values[:, columns].any(axis=1)
         absences = self._absent_variables(values)

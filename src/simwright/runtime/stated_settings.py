@@ -95,7 +95,7 @@ def _agrees(space: Space, name: str, value: Any, expected: Any) -> bool:
         try:
             return bool(typed_value(name, variable, value) == expected)
         except InputError:
-            return value == json.dumps(expected, ensure_ascii=False)
+            return bool(value == json.dumps(expected, ensure_ascii=False))
     if isinstance(variable, Shares):
         return (
             isinstance(value, Mapping)

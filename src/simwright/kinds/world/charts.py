@@ -193,6 +193,7 @@ def _empty_chart(x: Scale, variable: Variable, values: Sequence[Any]) -> tuple[C
         ticks, values = ticks[:: 1 + len(taken) // 8], [taken.index(value) for value in values]
     else:
         bounds = Real(0, 1) if isinstance(variable, Shares) else variable
+        assert isinstance(bounds, Real | Integer), "a world has no other type"
         y = Scale(bounds.low, bounds.high, bounds.log)
         ticks = y.ticks(4, whole=isinstance(variable, Integer))
     return Chart(x.ticks(4, whole=True), ticks), y.place(values)

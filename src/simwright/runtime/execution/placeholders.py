@@ -88,7 +88,7 @@ def placeholder_values(design: Design) -> dict[str, Any]:
 
 def item_values(design: Design, variables: Mapping[str, Permutation | Subset]) -> dict[str, int]:
     """Return under `variable.item` its position from 1, or 1 if it is chosen and otherwise 0."""
-    values = {}
+    values: dict[str, int] = {}
     for name, variable in variables.items():
         if name in design and isinstance(variable, Permutation):
             values |= {f"{name}.{item}": at for at, item in enumerate(design[name], 1)}
