@@ -124,6 +124,15 @@ def test_common_seeds_narrow_a_gap(text):
     assert width(noise + 1) < 1e-6 < width(noise + 0.05 * other) < width(other) / 1.5
 
 
+def test_a_gap_allows_for_quantiles_on_two_sides_of_a_jump():
+    measure, noise = read_measure("quantile(y, 0.95)"), stats.norm.ppf(np.arange(1, 101) / 101)
+    # Four results break down for both designs. For either, a fifth and a sixth could as well.
+    first, second = noise + 20 * (noise > 1.7), 1.1 * noise + 20 * (noise > 1.7)
+    estimates = estimate_measure(measure, first), estimate_measure(measure, second)
+    gap = estimate_measure_gap(measure, first, second, estimates)
+    assert gap.low < -20 < 20 < gap.high
+
+
 @pytest.mark.parametrize(("maximize", "gain"), [(False, 190.5), (True, -10.5)])
 def test_a_gain_is_in_the_worst_tail(maximize, gain):
     values, problem = np.arange(1.0, 201), Problem(SPACE, "cvar(y, 0.9)", maximize)

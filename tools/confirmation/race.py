@@ -9,7 +9,8 @@ A few rounds without a rare event say little about its rate, and one event says 
 finalist's neighbours as about the finalist. So a constraint on rare events is judged by a model of
 all results.
 
-A risk measure is raced on `RiskScores`, whose mean over a finalist's replications estimates it.
+A risk measure is raced on `RiskScores`, whose mean over a finalist's replications estimates it. If
+it is the objective, an untried design need only lead once the race and the prior are combined.
 """
 
 from collections import deque
@@ -204,6 +205,9 @@ class Race:
         if chances[incumbent] < WINNER_FEASIBILITY:
             # A design that may break a constraint is also beaten by one that has more slack.
             beats |= (rounds[:, 0] > 0) & (gaps[:, 1:] <= 0).any(axis=1)
+        if self._problem.measure:
+            # A short race seldom meets the tail, so the plain gap would be a toss of a coin.
+            beats |= (rounds[:, 0] > 0) & (means < means[incumbent])
         if not chances[incumbent]:
             beats[:] = True
         return self._best_of(tried | beats, means, chances)

@@ -34,6 +34,9 @@ RANK_WINDOW, MAX_RANKS = 4.0, 60
 # Unless one design's results are a linear function of the other's, which takes this correlation,
 # this many more seeds are taken to lie beyond the quantile for one of them only.
 EXACTLY_RELATED, UNSEEN_DISAGREEMENTS = 1 - 1e-9, 1.0
+# A distribution has a jump, as a rare breakdown gives it, if this share of a quantile's interval
+# lies between two neighbouring results.
+JUMP_SHARE = 0.55
 # The draws that give the distribution of a gap between two estimates.
 GAP_DRAWS = 10_000
 
@@ -153,13 +156,27 @@ def estimate_measure_gap(
     gap = one.mean - other.mean + 0.0
     below = math.hypot(one.mean - one.low, other.high - other.mean)
     above = math.hypot(one.high - one.mean, other.mean - other.low)
-    if correlation := _correlation(measure, np.array([first, second], dtype=float)):
+    samples = np.array([first, second], dtype=float)
+    spans_jump = measure.kind == "quantile" and any(map(_spans_jump, samples, estimates))
+    if spans_jump and np.ptp(samples[0] - samples[1]) > 1e-12 * np.abs(samples).max():
+        # Either quantile may lie on either side of the jump, however alike the designs are.
+        below, above = gap - (one.low - other.high), one.high - other.low - gap
+    elif correlation := _correlation(measure, samples):
         tails = np.array([1 - one.confidence, 1 + one.confidence]) / 2
         shared, own = np.random.default_rng(0).standard_normal((2, GAP_DRAWS)) / ndtri(tails[1])
         related = correlation * shared + math.sqrt(1 - correlation**2) * own
         low, high = np.quantile(_errors(one, shared) - _errors(other, related), tails)
         below, above = max(-float(low), 0.0), max(float(high), 0.0)
     return one.model_copy(update={"mean": gap, "low": gap - below, "high": gap + above})
+
+
+def _spans_jump(sample: Floats, estimate: Estimate) -> bool:
+    """Return whether most of an interval lies between two clusters of results without ties."""
+    ordered = np.sort(sample)[1:-1]
+    steps = np.diff(ordered.clip(estimate.low, estimate.high))
+    inside = ordered[(ordered >= estimate.low) & (ordered <= estimate.high)]
+    width = estimate.high - estimate.low
+    return bool(np.diff(inside).all() and steps.max(initial=0) > JUMP_SHARE * width)
 
 
 def _errors(estimate: Estimate, draws: Floats) -> Floats:

@@ -46,6 +46,8 @@ FEW_VARIABLES, CONSTRAINED_BLOCK_SIZES = 6, (2, 7)
 RISK_GROWTH, MAX_TAIL_RESULTS = 0.9, 2
 # A block then has this many designs, and one more for every two variables.
 RISK_BLOCK = 3
+# One design's estimate of risk changes the model little, so each fit plans this many more ahead.
+RISK_AHEAD = 1
 
 
 class StructuredOptimizer(SearchOptimizer):
@@ -109,7 +111,7 @@ class StructuredOptimizer(SearchOptimizer):
         costly = isinstance(surrogate, SteeredSurrogate) and surrogate.uses_formulas
         ahead = 1 + len(observations) // (FORMULA_ROWS_AHEAD if costly else ROWS_PER_DESIGN_AHEAD)
         ahead += self._problem.space.size // VARIABLES_PER_DESIGN_AHEAD
-        ahead = min(ahead, MAX_DESIGNS_AHEAD)
+        ahead = min(ahead + RISK_AHEAD * self._problem.has_risk, MAX_DESIGNS_AHEAD)
         if self._problem.deterministic:
             # Only a simulated design can be the answer, so every second one is the best guess.
             tried = observations.rows().points if len(observations) else ()

@@ -95,14 +95,14 @@ class AcquisitionOptimizer:
         self.surrogate = surrogate or StructuredSurrogate(problem, settings)
         self.initial = settings.initial or default_initial(problem)
         self._space, self._settings, self._fallbacks = problem.space, settings, fallbacks
-        self._needs_rows = problem.has_risk
+        self._has_risk = problem.has_risk
         self._cached: tuple[int, Posterior | None] = (0, None)
 
     def posterior(self) -> Posterior | None:
         """Return the posterior, or None if there are too few results or the fit fails."""
         size = self.observations.size
         # A risk measure takes several replications of each design, so its designs are counted.
-        known = len(self.observations) if self._needs_rows else size
+        known = len(self.observations) if self._has_risk else size
         if self._cached[0] != size and known >= self.initial:
             try:
                 self._cached = size, self.surrogate.fit(self.observations)

@@ -34,7 +34,7 @@ from simwright.tools.surrogate.observations import (
     point_key,
 )
 from simwright.tools.surrogate.rare_events import RareEventModel, fit_rare_events
-from simwright.tools.surrogate.risk_scores import RiskScores
+from simwright.tools.surrogate.risk_scores import RiskScores, risky_outputs
 
 # A constraint does not bind if the incumbent meets it with this probability.
 NOT_BINDING = 0.99
@@ -54,6 +54,10 @@ HEAVY_TAIL_MARGIN = 0.7
 # With fewer seeds than this, the mean over all seeds is an extrapolation. It is rejected if a
 # simpler model puts its incumbent this many standard errors behind.
 FEW_SEEDS, REJECTION_ERRORS = 12, 3.0
+
+# A risk score is far higher in the few rows that met the tail, and a warp that compressed those
+# would hide the risk. So it is linear over this many deviations, as this many nearest rows show.
+LINEAR_DEVIATIONS, NOISE_ROWS = 3.0, 10
 
 # A process is stored under its output's name, its constraint's column, or one of these keys.
 ProcessKey = int | str
@@ -98,19 +102,28 @@ class GroupedObservations:
             allowed = bool(observations.allowed[run, row])
             self._add(point, scores, allowed, results[index] if results else None)
 
-    def score_risk(self, problem: Problem, centre: Floats) -> None:
-        """Give each row the scores of the risk measures, by the noise's shape near `centre`."""
+    def score_risk(self, problem: Problem, centre: Floats) -> dict[int, float]:
+        """Give each row the scores of the risk measures, by the noise's shape near `centre`.
+
+        Return the standard deviation of one replication's score there, by column.
+        """
         assert len(self._replications) == self.size, "risk is scored from the results themselves"
         results, points, rows = zip(*self._replications, strict=True)
         at = np.array(points)
         scorer = RiskScores(problem, results, centre, for_ranking=self._for_ranking, points=at)
-        totals = np.zeros((len(self), 1 + len(problem.limits)))
-        np.add.at(totals, np.array(rows), scorer.of(results, at))
-        self._scores = list(totals / np.array(self._counts)[:, None])
+        each, counts = scorer.of(results, at), np.array(self._counts)
+        means, variances = np.zeros((2, len(self), each.shape[1]))
+        np.add.at(means, [*rows], each / counts[[*rows], None])
+        np.add.at(variances, [*rows], np.square(each - means[[*rows]]) / counts[[*rows], None])
+        self._scores = list(means)
         if problem.measure and problem.measure.kind != "probability":
             for outputs, scores in zip(self._outputs, self._scores, strict=True):
                 mean = outputs.get(problem.output, np.nan)
                 outputs[RISK_PREMIUM] = scores[0] - problem.sign * mean
+        distances = np.square(np.array(self._points) - centre).sum(axis=1)
+        nearest = np.lexsort((distances, counts < 2))[:NOISE_ROWS]
+        deviations = np.sqrt(np.nan_to_num(variances[nearest])).mean(axis=0)
+        return {column: float(deviations[column]) for column in risky_outputs(problem)}
 
     def rows(self) -> TrainingRows:
         """Return every row, with the mean scores as its values."""
@@ -273,6 +286,8 @@ class StructuredSurrogate:
     hyperparameters: dict[ProcessKey, tuple[KernelSpec, Floats]] = field(default_factory=dict)
     # By a constraint's column, the fit that the next one goes on from.
     rare_event_models: dict[int, RareEventModel | None] = field(default_factory=dict)
+    # The noise's standard deviation near the centre, for each column that is a risk measure.
+    risk_deviations: dict[int, float] = field(default_factory=dict)
     # The number of rows at the last refit, and at the last choice of structure.
     fitted_at: int = 0
     structured_at: int = 0
@@ -290,7 +305,8 @@ class StructuredSurrogate:
             raise ModelFailed("no replication has succeeded yet")
         if self.problem.has_risk:
             middle = np.median(rows.points[succeeded], axis=0)
-            observations.score_risk(self.problem, middle if self.centre is None else self.centre)
+            centre = middle if self.centre is None else self.centre
+            self.risk_deviations = observations.score_risk(self.problem, centre)
             rows = observations.rows()
         if not self.problem.limits and succeeded.all() and not np.ptp(rows.values):
             raise ModelFailed("every result is the same")
@@ -487,8 +503,12 @@ class StructuredSurrogate:
         """
         assert self.centre is not None, "`fit` has set it"
         processes = []
+        column = key if isinstance(key, int) and key >= FAILURE else LOSS
+        linear_range = LINEAR_DEVIATIONS * self.risk_deviations.get(column, 0.0)
+        specs = (replace(spec, linear_range=linear_range) for spec in specs)
         if key in self.hyperparameters:
             spec, parameters = self.hyperparameters[key]
+            spec = replace(spec, linear_range=linear_range)
             processes.append(StructuredProcess(rows, self.centre, spec))
             if steps:
                 processes[0].fit(parameters, steps)

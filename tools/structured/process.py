@@ -48,6 +48,8 @@ NO_STREAM = -1
 CONSTANT_VARIANCE = 25.0
 # The step in the log of the warp's width, whose derivative is a finite difference.
 WIDTH_STEP = 1e-5
+# The least log of the warp's width, in its unit.
+MIN_WARP_WIDTH = -1.5
 
 # A trend is expected to cut the variance of the other terms by this much, on the log scale.
 TREND_EXPLAINS = 3.0
@@ -128,6 +130,8 @@ class KernelSpec:
     local: bool = True
     # Whether the warp is linear around zero, a constraint's bound, or around the lowest value.
     about_zero: bool = False
+    # The warp is about linear at least this far from that origin.
+    linear_range: float = 0.0
     deterministic: bool = False
     # If false, a seed shifts all of its results by the same amount.
     seed_interactions: bool = True
@@ -193,6 +197,8 @@ class StructuredProcess:
         gaps = np.sort(np.abs(self._values - self._origin))
         gaps = gaps[gaps > 0] if gaps.any() else np.array([1e-9 * abs(self._origin) or 1.0])
         self._width_unit = float(np.interp((len(gaps) - 1) / 4, np.arange(len(gaps)), gaps))
+        least_unit = min(spec.linear_range, gaps[-1]) * math.exp(-MIN_WARP_WIDTH)
+        self._width_unit = max(self._width_unit, least_unit)
         straight_width = float(np.log(10 * gaps[-1] / self._width_unit))
         steepest = (self._values.argsort().argsort() - (len(rows) - 1) / 2) @ self._offsets
         steepest *= np.sqrt(size) / (np.linalg.norm(steepest) + 1e-300)
@@ -537,7 +543,7 @@ class HyperparameterLayout:
         spec, straight_width, steepest = self._spec, self._straight_width, self._steepest
         size = len(spec.columns)
         straight = (straight_width, 1.0, straight_width, straight_width)
-        warp_width = (1.0, 2.0, -1.5, straight_width) if spec.warped else straight
+        warp_width = (1.0, 2.0, MIN_WARP_WIDTH, straight_width) if spec.warped else straight
         noise = (-9.0, 2.5, -15.0, 1.0) if spec.deterministic else (-4.0, 2.5, -13.0, 1.0)
         distant_noise = (-5.0, 2.5, -14.0, 1.0) if spec.local else _OFF
         seed_effects = [
