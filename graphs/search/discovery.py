@@ -86,9 +86,9 @@ class DiscoveryData:
         columns = {name: self.recorded[name] for name in self.outputs if name in self.recorded}
         rng, inputs = generator(self._seed, "dependence"), problem.space.variables
         # With nothing else recorded, latent nodes give a replica more structure than edges do.
-        if list(columns) == [problem.objective]:
+        if list(columns) == [problem.output]:
             columns = {}
-        fits = find_parents(self._inputs, columns, problem.objective, self._seeds, rng)
+        fits = find_parents(self._inputs, columns, problem.output, self._seeds, rng)
         parents = {name: fit.causes for name, fit in fits.items()}
         unused = [name for name in inputs if all(name not in fit.causes for fit in fits.values())]
         # An output with no parent would be cut off from the inputs, and lost with all it explains.
@@ -131,7 +131,7 @@ class DiscoveryData:
     def _association_with_objective(self, name: str) -> float:
         if name not in self.recorded:
             return 0.0
-        objective = self.recorded[self._problem.objective]
+        objective = self.recorded[self._problem.output]
         association = associate(self.recorded[name][:, None], objective)
         return association.strength if association else 0.0
 
@@ -257,7 +257,7 @@ class DiscoveryNodes:
         draft = SkeletonDraft(self.problem, state["nodes"], state["edges"])
         effects = [effect for effect in state["proposed"] if draft.insert(cause, effect)]
         visited = [*state["visited"], cause]
-        done = {*visited, self.problem.objective}
+        done = {*visited, self.problem.output}
         queue += [name for name in effects if name not in done and name not in queue]
         # A constrained output, or a cause that the user named, may lie on no path from an input.
         required = [*self.problem.targets, *(source for source, _ in state["fixed_edges"])]
@@ -321,7 +321,7 @@ class DiscoveryNodes:
             "notes": [
                 _rejection(cause, effect, _OBJECTIVE_AS_CAUSE).model_dump()
                 for cause, effect in fixed_edges
-                if cause == problem.objective
+                if cause == problem.output
             ],
         }
 
@@ -412,7 +412,7 @@ def found_skeleton(nodes: DiscoveryNodes, state: Json, records: Records) -> Skel
     descriptions = inputs | {name: state["nodes"][name] for name in state["causes"]}
     return Skeleton(
         inputs=list(inputs),
-        objective=problem.objective,
+        objective=problem.output,
         causes=state["causes"],
         descriptions={name: text for name, text in descriptions.items() if text},
         source=source,

@@ -25,7 +25,7 @@ from simwright.graphs.search.effort import MIN_WITH_MODEL
 from simwright.graphs.stepwise import Opening, Steps, build_stepwise
 from simwright.graphs.study_source import StudySource
 from simwright.graphs.workflow import NextStep
-from simwright.kinds.search.kind import SearchKind
+from simwright.kinds.search.kind import SearchKind, refuse_risk
 from simwright.runtime.driver import Driver
 from simwright.runtime.evaluators.ask_tell import AskTellEvaluator
 from simwright.runtime.folder import JOURNAL, locked_journal, new_journal
@@ -124,6 +124,7 @@ def _plan(run: ActiveRun) -> Steps:
     from simwright.graphs.search.planning import WORKFLOW, planning_start
     from simwright.graphs.search.rehearsal_steps import planning_nodes, replicas_at
 
+    refuse_risk(run.problem)
     if (rows := run.setup.complete_rows) < (least := MIN_WITH_MODEL[0]):
         raise InputError(
             f"Planning rehearses on replicas of the history, which needs {least} usable rows and "

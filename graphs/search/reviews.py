@@ -83,11 +83,11 @@ def _checked_causes(run: ActiveRun, causes: Any, outputs: list[str]) -> Json:
     problem = run.problem
     variables = list(problem.space.variables)
     if not table:
-        example = {"causes": {problem.objective: variables[:2]}}
+        example = {"causes": {problem.output: variables[:2]}}
         raise InputError(f"The reply is {causes!r:.80}. Give True, or a table such as {example}.")
     if len(table) > MAX_EDITED_NODES:
         raise InputError(f"causes has {len(table):,} effects. The limit is {MAX_EDITED_NODES}.")
-    check_causes(table, variables, problem.objective, outputs)
+    check_causes(table, variables, problem.output, outputs)
     return table
 
 

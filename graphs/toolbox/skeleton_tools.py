@@ -27,7 +27,7 @@ from simwright.graphs.toolbox.runs import internal_run
 from simwright.graphs.toolbox.summaries import describe_causes, describe_skeleton
 from simwright.graphs.toolbox.tool import Invocation, StudyId, ToolAction, ToolOutput
 from simwright.graphs.toolbox.workspace import Workspace
-from simwright.kinds.search.kind import is_planned
+from simwright.kinds.search.kind import is_planned, refuse_risk
 from simwright.runtime.driver import Driver
 from simwright.runtime.evaluators.ask_tell import AskTellEvaluator
 from simwright.runtime.kind import Setup
@@ -144,6 +144,7 @@ class RehearseSchedule(_SkeletonAction):
     def act(self, workspace: Workspace, call: Invocation) -> ToolOutput:
         """Rehearse both on the same ensembles. Replicas are reused until the rows change."""
         setup, min_rows = self.load_with_results(workspace), MIN_WITH_RULES[0]
+        refuse_risk(setup.problem)
         if not (self.replications or setup.spec.has_budget):
             raise InputError("The study has no budget. Give the search's length as replications.")
         total = self.replications or setup.budget(setup.spec.budget).search

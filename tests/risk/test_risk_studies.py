@@ -2,10 +2,12 @@
 
 import json
 import random
+from pathlib import Path
 
 import pytest
 
 import simwright as sw
+from support.commands import simwright
 from support.toolbox import User
 
 VARIABLES = {"x": sw.Real(0, 1)}
@@ -88,6 +90,12 @@ def test_a_selection_picks_the_safe_alternative(tmp_path):
     assert answer.selection.estimated_probability is None
 
 
+def test_the_example_is_accepted():
+    ended = simwright("check", str(Path(__file__).parents[2] / "examples/risk/study.toml"))
+    assert "with probability(wait > 15) <= 0.1." in ended.out
+    assert "100 to estimate the winner, 100 for the baseline" in ended.out
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -138,3 +146,6 @@ def test_the_study_tools_run_explain_and_compare_by_the_measure(tmp_path, monkey
     gain = user("compare_designs", against={"x": 0}).data["gain"]
     assert gain["replications"] == 36
     assert gain["low"] > 0
+    assert "loss" in user("discover_skeleton").data["causes"]
+    with pytest.raises(sw.InputError, match="Rehearsal compares methods by means"):
+        user("rehearse_schedule", schedule="ga")

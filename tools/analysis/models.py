@@ -205,6 +205,9 @@ class Evidence:
         observations.add(self.points[known][None], sign * values[None, :, None] / unit)
         grouped.catch_up(observations, 0, results)
         surrogate = StructuredSurrogate(alone, StructuredSettings(), centre=self.centre)
+        if measure:
+            # Risk scores are highly skewed, and only their plain mean estimates the measure.
+            surrogate.risk_deviations = {0: np.inf}
         surrogate.fit(grouped)
         surrogate.centre = self.centre
         loss = surrogate.fit(grouped, final=True).loss

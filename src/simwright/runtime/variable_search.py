@@ -132,7 +132,6 @@ class VariableSearch(Kind):
         """Share the budget among the search, the race of finalists and the confirmation."""
         confirm, baseline = setup.spec.confirm, setup.spec.baseline is not None
         if setup.problem.has_risk:
-            check_takes_risk(setup)
             confirm = confirm_for_risk(total, confirm, setup.problem, baseline=baseline)
         setup.spec.check_confirm()
         return share_budget(
@@ -148,6 +147,8 @@ class VariableSearch(Kind):
     def check_methods(self, setup: Setup) -> None:
         """Check each method of the schedule, and each method that has settings."""
         spec = setup.spec
+        if setup.problem.has_risk:
+            check_takes_risk(setup)
         scheduled = [] if spec.method in ("auto", SOCRATES) else methods_in(spec.method)
         keys = {name: f"settings.{name}" for name in spec.settings}
         for name, key in (keys | dict.fromkeys(scheduled, "method")).items():
@@ -232,12 +233,11 @@ def check_takes_risk(setup: Setup) -> None:
             f"{text} is taken over replications, and each replication of a sampled simulator is "
             "already a mean of its samples. Give a plain function that simulates one case."
         )
-    if spec.method not in ("auto", DEFAULT_METHOD):
+    if spec.method != "auto" and {*methods_in(spec.method)} != {DEFAULT_METHOD}:
         raise InputError(
             f"method is {spec.method!r}, which compares means, so it cannot search for {text}. "
             f'Use "auto" or "{DEFAULT_METHOD}".'
         )
-    setup.kind.check_objectives(dict(spec))
 
 
 def resolve_variables(

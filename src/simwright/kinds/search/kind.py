@@ -6,6 +6,7 @@ from pathlib import Path
 from simwright.agents.roles.replaced import UserRoles
 from simwright.core.answer import SummaryFacts
 from simwright.core.errors import InputError
+from simwright.core.problem import Problem
 from simwright.core.registry import SOCRATES
 from simwright.core.search_records import PLANNING_CHANGES, MetricWeights
 from simwright.core.usage import MODEL_CALL
@@ -111,6 +112,15 @@ def is_planned(spec: StudySpec) -> bool:
     if spec.has_risk:
         return False
     return spec.method == SOCRATES or (spec.method == "auto" and spec.planning != "off")
+
+
+def refuse_risk(problem: Problem) -> None:
+    """Raise `InputError` if a schedule is to be rehearsed for a problem with a risk measure."""
+    if problem.has_risk:
+        raise InputError(
+            f"Rehearsal compares methods by means, so it cannot serve {problem.measures[0].text}. "
+            f"Only {DEFAULT_METHOD} searches for a risk measure, and it needs no plan."
+        )
 
 
 def model_writes_formulas(spec: StudySpec) -> bool:
