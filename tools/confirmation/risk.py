@@ -36,7 +36,7 @@ RANK_WINDOW, MAX_RANKS = 4.0, 60
 EXACTLY_RELATED, UNSEEN_DISAGREEMENTS = 1 - 1e-9, 1.0
 # A distribution has a jump, as a rare breakdown gives it, if this share of a quantile's interval
 # lies between two neighbouring results.
-JUMP_SHARE = 0.55
+JUMP_SHARE = 2 / 3
 # The draws that give the distribution of a gap between two estimates.
 GAP_DRAWS = 10_000
 

@@ -115,7 +115,7 @@ class FrontAcquisition(AcquisitionOptimizer):
 
     def _fit(self) -> FrontPosterior | None:
         size = self.models.size
-        known = len(self.observations) if self._needs_rows else size
+        known = len(self.observations) if self._has_risk else size
         if self._fitted[0] != size and known >= self.initial:
             try:
                 self._fitted = size, self.models.fit()

@@ -148,7 +148,7 @@ class VariableSearch(Kind):
         """Check each method of the schedule, and each method that has settings."""
         spec = setup.spec
         if setup.problem.has_risk:
-            check_takes_risk(setup)
+            _check_takes_risk(setup)
         scheduled = [] if spec.method in ("auto", SOCRATES) else methods_in(spec.method)
         keys = {name: f"settings.{name}" for name in spec.settings}
         for name, key in (keys | dict.fromkeys(scheduled, "method")).items():
@@ -225,7 +225,7 @@ class VariableSearch(Kind):
         return replace(setup, problem=kind.prepare_problem(setup, setup.folder or Path()))
 
 
-def check_takes_risk(setup: Setup) -> None:
+def _check_takes_risk(setup: Setup) -> None:
     """Raise `InputError` if the study's simulator or method cannot serve its risk measure."""
     spec, text = setup.spec, setup.problem.measures[0].text
     if setup.problem.descent.samples:

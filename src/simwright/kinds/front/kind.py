@@ -12,7 +12,6 @@ from simwright.runtime.unused_keys import UnusedKey, unused_workers
 from simwright.runtime.variable_search import (
     DEFAULT_METHOD,
     VariableSearch,
-    check_takes_risk,
     unused_without_planning,
 )
 
@@ -39,8 +38,6 @@ class FrontKind(VariableSearch):
         """Share the budget between the search and the confirmation of a short list."""
         spec, problem = setup.spec, setup.problem
         if not problem.deterministic:
-            if problem.has_risk:
-                check_takes_risk(setup)
             search = MIN_RISK_SEARCH if problem.has_risk else MIN_SEARCH
             baseline = spec.baseline is not None
             return share_front_budget(

@@ -22,7 +22,7 @@ class SearchPresenter(VariableSearchPresenter):
     def page(self, answer: Answer) -> Page:
         """Add the skeleton, the replicas' fit and the rehearsed schedules."""
         run, method = self.run, self.run.spec.method
-        if method in ("auto", SOCRATES):
+        if method in ("auto", SOCRATES) and not run.problem.has_risk:
             method += f", with planning {run.spec.planning}"
         values: dict[str, Any] = {
             "skeletons": skeletons(run),
