@@ -17,6 +17,7 @@ from simwright.agents.roles.contracts import FORMULA_WRITER
 from simwright.agents.roles.fallback import WithFallback
 from simwright.agents.roles.formulas import FormulaView, Misfit
 from simwright.core.contract import Json, Role
+from simwright.core.errors import suggest
 from simwright.core.formulas.building import build_mechanisms, usable_part
 from simwright.core.formulas.mechanisms import Mechanisms
 from simwright.core.formulas.proposal import Proposal
@@ -243,6 +244,8 @@ def _built(
         dropped=mechanisms.dropped,
     )
     run.once(MECHANISMS, label, MechanismsRecord, lambda: record)
+    if source == "study" and len(points):
+        _note_unused(run, proposal, record, outputs)
     if dropped := mechanisms.dropped:
         run.note(
             f"dropped from {label}",
@@ -250,6 +253,27 @@ def _built(
             f"without. The first is {dropped[0].place}: {dropped[0].reason}",
         )
     return mechanisms
+
+
+def _note_unused(
+    run: ActiveRun, stated: Proposal, record: MechanismsRecord, outputs: Collection[str]
+) -> None:
+    """Name the study's formulas and shapes that lead to no output, as a misspelt one does."""
+    kept = {*record.proposal.formulas, *record.proposal.shapes}
+    faulty = {part.place for part in record.dropped}
+    unused = {
+        f"mechanisms.{table}.{key}": key
+        for table, keys in (("formulas", stated.formulas), ("shapes", stated.shapes))
+        for key in keys
+        if key not in kept and f"{table}.{key}" not in faulty
+    }
+    if unused:
+        run.note(
+            "unused formulas",
+            f"The search does not use {', '.join(unused):.300}. A formula or a shape must be named "
+            "after an output of the simulator, or be used by one that is. "
+            f"{suggest(next(iter(unused.values())), outputs)}",
+        )
 
 
 def _fitted(

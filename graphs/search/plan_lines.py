@@ -17,7 +17,7 @@ from simwright.runtime.variable_search import DEFAULT_METHOD
 
 
 def describe_method(setup: Setup) -> list[str]:
-    """Return the lines. An estimate supposes that each reply is usable and is revised."""
+    """Return the lines. An estimate supposes that the formulas are corrected and revised."""
     spec, model = setup.spec, setup.spec.model
     if spec.method not in ("auto", SOCRATES):
         return [f"Method: {spec.method}.{' It needs no model.' if model else ''}"]
@@ -28,14 +28,16 @@ def describe_method(setup: Setup) -> list[str]:
     method = f"Method: {spec.method}, planning {spec.planning}"
     plans = will_plan(setup, setup.complete_rows, setup.budget(spec.budget).search)
     writes = model_writes_formulas(spec) and "formula_writer" not in setup.roles
-    formulas = writes * (1 + plans)
+    # A correction or a revision repeats the task and the earlier reply, so it is twice as long.
+    follow_ups = 1 + plans
+    formulas = writes * (1 + follow_ups)
     discovery, planning = _planning_calls(setup) if model and plans else (0, 0)
     rehearses = asks_for_rehearsal(setup)
     others = discovery + planning * rehearses
     if not model or not (formulas or discovery or planning):
         why = "this study is not rehearsed" if model else "no model is configured"
         return [f"{method}, by rules ({why}).", *_formula_sources(setup)]
-    calls, lengths = formulas + others, writes * (1 + 2 * plans)
+    calls, lengths = formulas + others, writes * (1 + 2 * follow_ups)
     input_tokens = others * PROMPT_TOKENS + lengths * FORMULA_PROMPT_TOKENS
     input_tokens += calls * (len(setup.problem.description) // 4)
     output_tokens = others * REPLY_TOKENS + formulas * FORMULA_REPLY_TOKENS

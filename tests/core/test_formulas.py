@@ -45,6 +45,9 @@ def value(text):
         ("sum(b_{k} + b[k-1] for k in 0..1)", 14),
         ("sum(if(i == 3, 0, a_{i}) for i) + rate_{mode}", 20),
         ("normal_cdf(x, sd=2, mean=3) + variance(x, y) + norm(2, x, y)", 5.75),
+        ("(mode == \u2018fast\u2019) + (mode == \u201cfast\u201d) + y \u2013 2 \u22c5 x", 0),
+        ("IF(AND(x > 1, y > 9), 1, 2) + OR(FALSE, y > 1) + (x > 1 and (y > 1))", 4),
+        ("log(8, 2) + LOG(100, 10) + 7%y + 7%(x)", 9),
     ],
 )
 def test_text_means_what_its_writer_expects(text, expected):
@@ -70,6 +73,16 @@ def test_text_means_what_its_writer_expects(text, expected):
         ("sum(a_{k} for k)", "unknown index"),
         ("sum(a_{k} for k in 1..4)", "'a_4' is an unknown name"),
         ("1e999", "not finite"),
+        ("x * 5% + y", "5% at character 5 looks like a percentage. Write 0.05"),
+        ("LOG(x)", r"Write log10\(x\) or ln\(x\)"),
+        ("1,5 * x", "character 2.* as in 1500.5, with no comma"),
+        ("IF(x > y; x; y)", "Separate arguments with commas"),
+        ("2x", r"A product needs its \*"),
+        ("x(y + 1)", r"For a product, write x \* "),
+        ("\u221ax", r"sqrt\(x\)"),
+        ("e^x", r"write exp\(x\)"),
+        ("mode == fast", "write 'fast' in quotes"),
+        ("PI() * x", "Write pi, with no brackets"),
         pytest.param("x + " * 2000 + "x", "too large", id="long"),
         pytest.param("abs(" * 500 + "x" + ")" * 500, "too large", id="deep"),
         pytest.param("x" + "/x" * 1500, "too large", id="divisions"),
@@ -204,6 +217,42 @@ def test_a_bad_formula_is_dropped_from_a_reply_and_refused_in_a_study(formula, r
     assert [(d.place, reason in d.reason) for d in mechanisms.dropped] == [("formulas.wait", True)]
     with pytest.raises(InputError, match=r"mechanisms\.formulas\.wait: "):
         check_proposal(proposal, PROBLEM)
+
+
+@pytest.mark.parametrize("left", ["=", " = ", "cost =", "Cost=", "`cost` = "])
+def test_a_formula_may_be_written_as_an_equation(left):
+    mechanisms = check_proposal(Proposal(formulas={"cost": f"{left}2 * speed"}), PROBLEM)
+    expected = 2 * SPACE.quantities(POINTS)["speed"]
+    assert mechanisms.evaluate(POINTS, np.zeros(0))["cost"] == pytest.approx(expected)
+
+
+def test_a_loop_that_does_not_settle_is_named():
+    with pytest.raises(InputError, match=r"depends on itself through '(wait|cost)'"):
+        check_proposal(Proposal(formulas={"cost": "2 * wait", "wait": "1 + cost"}), PROBLEM)
+
+
+@pytest.mark.parametrize(
+    ("formula", "shapes", "contradicted"),
+    [
+        ("3 * wait", {"speed": "rising"}, "speed"),
+        ("3 * wait", {"speed": "falling saturating", "mode": "rising"}, None),
+        ("3 * wait", {"wait": "falling linear"}, "wait"),
+        ("(speed - 1.5)^2", {"speed": "peak"}, "speed"),
+        ("(speed - 1.5)^2", {"speed": "valley"}, None),
+        ("slope * speed", {"speed": "falling"}, None),
+        ("speed + 99 * wait", {"speed": "rising", "wait": "rising"}, None),
+    ],
+)
+def test_a_shape_may_not_contradict_its_formula(formula, shapes, contradicted):
+    proposal = Proposal(
+        formulas={"wait": "work / speed", "cost": formula},
+        parameters={"work": [1, 9], "slope": [-2, 3]},
+        shapes={"cost": shapes},
+    )
+    mechanisms = build_mechanisms(proposal, PROBLEM)
+    assert not mechanisms.nodes["cost"].from_shapes
+    expected = [f"shapes.cost.{contradicted}"] if contradicted else []
+    assert [part.place for part in mechanisms.dropped] == expected
 
 
 def test_shapes_stand_in_for_a_dropped_formula():

@@ -72,6 +72,7 @@ def records(folder, name):
 def test_stated_formulas_are_fitted_and_reported(tmp_path):
     start = {"lot": 70.0, "crew": 8}
     mechanisms = {"formulas": {"cost": FORMULA}, "parameters": PRIORS, "starts": [start]}
+    mechanisms["formulas"]["cots"] = "2 * lot"
     tried = []
     answer = sw.optimize(
         lambda design, seed: tried.append(design) or simulate(design, seed),
@@ -83,6 +84,8 @@ def test_stated_formulas_are_fitted_and_reported(tmp_path):
     fit = records(tmp_path, "mechanisms fit")[formula_steps.STATED]
     fitted = {p["name"]: p["value"] for p in fit["parameters"]}
     assert tried[1] == start
+    (unused,) = (note for note in answer.notes if "does not use mechanisms.formulas.cots" in note)
+    assert "Did you mean 'cost'?" in unused
     assert fitted["setup"] / fitted["hold"] == pytest.approx(400, rel=0.15)
     assert expected(answer.design) < 71.5
     assert FORMULA in (tmp_path / "report.html").read_text()
@@ -92,7 +95,7 @@ def test_a_model_is_told_what_was_dropped_and_then_how_its_formulas_fit(tmp_path
     replies = [reply("<script> +"), reply("hold * lot"), reply()]
     model = Writer(replies=replies, prompts=[])
     keys = STUDY | {"budget": 36, "causes": {"cost": ["lot", "crew"]}, "model": model}
-    assert "about 2 model calls" in " ".join(
+    assert "about 3 model calls" in " ".join(
         describe_plan(prepare(keys | {"variables": VARIABLES}))
     )
     answer = sw.optimize(simulate, VARIABLES, out=tmp_path, **keys)

@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import NoReturn
 
 from simwright.core.errors import InputError, suggest
-from simwright.core.expressions.operations import ALIASES, FUNCTIONS
+from simwright.core.expressions.operations import ALIASES, FUNCTIONS, OPERATIONS
 
 # A longer formula cannot be read by a person. It can be split into named parts.
 MAX_CHARS = 4_000
@@ -68,24 +68,38 @@ _NAME = (
     rf"(?:(?!\d){_LETTER}|{PLACEHOLDER})"
     rf"(?:{_LETTER}|{PLACEHOLDER}|\.(?=[\w{{])|\[[^\[\]]{{1,60}}\])*"
 )
+_CURLY_QUOTES = "\u2018\u2019\u201c\u201d\u201e"
 _TOKEN = re.compile(
     rf"""(?P<number>{_NUMBER})
       | (?P<sign>(?i:and|or|not|if|else|for|in)\b
           | \*\*|//|<=|>=|==|!=|<>|&&|\|\||\.\.|[-+*/%^()\[\],<>=!&|?:]
-          | [\u2264\u2265\u2260\u2212\u00d7\u00b7\u00f7\u00b2\u00b3])
+          | [\u2264\u2265\u2260\u2212\u2013\u00d7\u00b7\u22c5\u00f7\u00b2\u00b3])
       | (?P<name>{_NAME})
       | `(?P<quoted>[^`]+)`
       | '(?P<text>[^']*)' | "(?P<double>[^"]*)"
+      | [{_CURLY_QUOTES}](?P<curly>[^{_CURLY_QUOTES}]*)[{_CURLY_QUOTES}]
     """,
     re.VERBOSE,
 )
 _SPELLINGS = {
     **{"**": "^", "<>": "!=", "&&": "and", "&": "and", "||": "or", "|": "or", "!": "not"},
     **{"\u2264": "<=", "\u2265": ">=", "\u2260": "!=", "\u2212": "-", "\u00f7": "/"},
-    **{"\u00d7": "*", "\u00b7": "*"},
+    **{"\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "\u2013": "-"},
 }
 _SUPERSCRIPTS = {"\u00b2": 2.0, "\u00b3": 3.0}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "=", "!=")
+# `5% + x` would otherwise be read as the remainder of 5 divided by x.
+_PERCENTAGE = re.compile(rf"{_NUMBER}%(?![\w(`.{{])")
+# What to write instead, for the habits of spreadsheets and of paper that match where a fault is.
+_ADVICE = {
+    r"(?<=\d),\d": "Write numbers as in 1500.5, with no comma.",
+    ";": "Separate arguments with commas, and write decimals with a point.",
+    "\u221a": "Write a root as sqrt(x).",
+    r"\|": "Write an absolute value as abs(x).",
+    r"\[": "Group terms with round brackets.",
+    "[$\u00a3\u20ac]": "Leave out the currency.",
+    r"(?<=[\d)])[\w(]": "A product needs its *, as in 2 * x.",
+}
 
 
 def parse(text: str, names: Collection[str] = ()) -> Tree:
@@ -99,7 +113,7 @@ def parse(text: str, names: Collection[str] = ()) -> Tree:
             f"it is too large, with {len(text):,} characters where the limit is {MAX_CHARS:,}. "
             "Split it into named parts, or use an index."
         )
-    parser = _Parser(text, list(_tokens(text, names)))
+    parser = _Parser(text, list(_tokens(text, names)), names)
     tree = parser.expression()
     if parser.next.kind != "end":
         parser.refuse_next("an operator such as * or +")
@@ -123,6 +137,11 @@ class _Token:
     start: int
 
 
+def _advice(text: str, at: int) -> str:
+    found = (advice for habit, advice in _ADVICE.items() if re.compile(habit).match(text, at))
+    return next((f" {advice}" for advice in found), "")
+
+
 def _tokens(text: str, names: Collection[str]) -> Iterator[_Token]:
     unusual = _unusual_names(names)
     at = 0
@@ -134,7 +153,14 @@ def _tokens(text: str, names: Collection[str]) -> Iterator[_Token]:
             at = known.end()
             continue
         if not match or not match.lastgroup:
-            raise InputError(f"cannot read {text[at : at + 20]!r} at character {at + 1}.")
+            raise InputError(
+                f"cannot read {text[at : at + 20]!r} at character {at + 1}.{_advice(text, at)}"
+            )
+        if _PERCENTAGE.match(text, at):
+            raise InputError(
+                f"{match[0]}% at character {at + 1} looks like a percentage. Write "
+                f"{float(match[0]) / 100:.12g} for that, or put a space before % for a remainder."
+            )
         kind, token = match.lastgroup, match[match.lastgroup]
         if kind == "sign":
             is_name = token.isalpha() and token in names
@@ -142,7 +168,8 @@ def _tokens(text: str, names: Collection[str]) -> Iterator[_Token]:
             token = _SPELLINGS.get(token, token)
         elif kind == "name":
             token = with_braces(token)
-        yield _Token({"quoted": "name", "double": "text"}.get(kind, kind), token, at)
+        kind = {"quoted": "name", "double": "text", "curly": "text"}.get(kind, kind)
+        yield _Token(kind, token, at)
         at = match.end()
     yield _Token("end", "", len(text))
 
@@ -170,8 +197,8 @@ def _check_unambiguous(name: str, names: Collection[str]) -> None:
 class _Parser:
     """A recursive-descent parser, with one method for each level of precedence."""
 
-    def __init__(self, text: str, tokens: list[_Token]) -> None:
-        self.text, self.tokens, self.at, self.depth = text, tokens, 0, 0
+    def __init__(self, text: str, tokens: list[_Token], names: Collection[str]) -> None:
+        self.text, self.tokens, self.names, self.at, self.depth = text, tokens, names, 0, 0
 
     @property
     def next(self) -> _Token:
@@ -198,7 +225,7 @@ class _Parser:
         start = self.next.start
         raise InputError(
             f"{expected} is expected at character {start + 1}, before "
-            f"{self.text[start : start + 20]!r}."
+            f"{self.text[start : start + 20]!r}.{_advice(self.text, start)}"
         )
 
     def descend(self) -> None:
@@ -302,7 +329,8 @@ class _Parser:
             tree = self.nested(self.expression)
             self.expect(")")
             return tree
-        if (self.next.kind == "name" or self.comes("if")) and self.comes("(", 1):
+        is_callable = self.next.kind == "name" or any(map(self.comes, ("if", "and", "or")))
+        if is_callable and self.comes("(", 1):
             return self.nested(self.call)
         if self.next.kind == "number":
             return Constant(self.number())
@@ -324,11 +352,14 @@ class _Parser:
         written = self.pop().text
         name = re.sub(r"^(?:np|numpy|math)\.", "", written.lower())
         name = ALIASES.get(name, name)
-        if name not in FUNCTIONS:
-            raise InputError(
-                f"{written[:60]!r} is an unknown function. {suggest(written[:60], FUNCTIONS)}"
-            )
-        operation = FUNCTIONS[name]
+        if name not in FUNCTIONS and name not in ("and", "or"):
+            advice = suggest(written[:60], FUNCTIONS)
+            if written in self.names:
+                advice = f"For a product, write {written[:60]} * (...)."
+            elif name == "pi":
+                advice = "Write pi, with no brackets."
+            raise InputError(f"{written[:60]!r} is an unknown function. {advice}")
+        operation = OPERATIONS[name]
         fixed = operation.arguments[:-1] if operation.takes_any_number else operation.arguments
         self.expect("(")
         given: list[Tree] = []
@@ -349,6 +380,12 @@ class _Parser:
                 given.append(Constant(argument.default))
             else:
                 break
+        if name == "log" and len(given) == 2 and not named and ForEach not in map(type, given):
+            return Apply("/", tuple(Apply("log", (tree,)) for tree in given))
+        if written == "LOG":
+            raise InputError(
+                "LOG has base 10 in a spreadsheet, and base e elsewhere. Write log10(x) or ln(x)."
+            )
         fits = len(given) > len(fixed) if operation.takes_any_number else len(given) == len(fixed)
         if named or not fits or any(isinstance(tree, ForEach) for tree in given[: len(fixed)]):
             raise InputError(f"{written} has the wrong arguments. Write {operation.usage(name)}.")

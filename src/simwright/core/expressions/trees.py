@@ -33,6 +33,7 @@ _MIN_ROWS_TO_COMPARE = 12
 # Short names such as c and C, or Lq and lq, are often different quantities.
 _MIN_LETTERS_TO_IGNORE_CASE = 4
 _CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0, "True": 1.0, "False": 0.0}
+_CONSTANTS |= {"TRUE": 1.0, "FALSE": 0.0}
 _INDEX = re.compile(r"\{\s*(.*?)\s*(?:([-+])\s*([0-9]{1,6})\s*)?\}")
 
 Bound = Mapping[str, IndexValue]
@@ -226,9 +227,12 @@ class Resolver:
             return Constant(_CONSTANTS[name])
         if self._is_absent_member(written):
             return Constant(0.0)
-        raise InputError(
-            f"{name[:60]!r} is an unknown name. {suggest(name[:60], self.scope.names)}"
-        )
+        advice = suggest(name[:60], self.scope.names)
+        if name == "e":
+            advice = f"For e^x, write exp(x). {advice}"
+        elif any(name in values for values in self.scope.choices.values()):
+            advice = f"For the value of a choice, write {name!r} in quotes. {advice}"
+        raise InputError(f"{name[:60]!r} is an unknown name. {advice}")
 
     def _is_absent_member(self, written: str) -> bool:
         """Return whether a name is a neighbour past the end of a line, or a share that is absent.

@@ -40,6 +40,7 @@ from simwright.core.formulas.proposal import (
     read_prior,
     read_shape,
 )
+from simwright.core.formulas.shape_check import ShapeCheck
 from simwright.core.problem import Problem
 from simwright.core.space import Space
 from simwright.core.variables import (
@@ -61,6 +62,8 @@ MAX_STARTS = 20
 MAX_NAME_CHARS = 120
 # Each formula must be finite at this many designs, with its parameters at their priors' centres.
 TRIAL_DESIGNS = 64
+# Checking a shape evaluates the formulas once more, so only this many shapes are checked.
+MAX_CHECKED_SHAPES = 100
 # These keep a rambling proposal from filling the journal and the report.
 MAX_DROPPED, MAX_DROPPED_CHARS = 50, 300
 
@@ -133,6 +136,8 @@ class _Builder:
         self.given = Scope([*self.quantities, *self.outputs], self.choices, self.indices)
         self.parameters: dict[str, Parameter] = {}
         self.shapes: dict[str, tuple[str, dict[str, str]]] = {}
+        # The key under which the shape of each node and cause was written.
+        self.shape_places: dict[tuple[str, str], str] = {}
 
     def build(self) -> Mechanisms:
         written = self.expand("formulas", self.proposal.formulas, MAX_NODES)
@@ -143,6 +148,7 @@ class _Builder:
         formulas = self.read_formulas(written, scope)
         self.read_shapes(shaped, scope)
         nodes = self.try_out(formulas, set(written))
+        self.check_shapes(nodes)
         starts = self.read_starts()
         dropped = list(self.dropped.values())[:MAX_DROPPED]
         return Mechanisms(self.space, nodes, list(self.parameters.values()), starts, dropped)
@@ -213,7 +219,7 @@ class _Builder:
             with self.dropping(f"formulas.{key}", text):
                 if not isinstance(text, str) and not is_real(text):
                     raise InputError(f'{text!r:.60} is not a formula. Give text, as in "a * x".')
-                tree = parse(str(text), scope.names)
+                tree = parse(_right_side(str(text), key), scope.names)
                 formulas |= {
                     name: Mechanism(name, key, str(text), resolver.resolve(tree, bound))
                     for name, bound in members.items()
@@ -238,6 +244,7 @@ class _Builder:
                             known = [n for n in scope.names if n not in (*self.parameters, name)]
                             raise InputError(f"{meant!r} is unknown. {suggest(meant, known)}")
                         causes[found] = shape
+                        self.shape_places[name, found] = f"shapes.{key}.{cause}"
             if causes:
                 self.shapes[name] = (key, causes)
 
@@ -271,6 +278,22 @@ class _Builder:
             if needed.intersection(names):
                 needed.update(cause for name in names for cause in kept[name].uses)
         return [node for name, node in kept.items() if name in needed]
+
+    def check_shapes(self, nodes: Sequence[Mechanism]) -> None:
+        """Drop each shape that the formula for the same node contradicts."""
+        written = {node.name for node in nodes if not node.from_shapes}
+        pairs = [
+            (name, cause)
+            for name, cause in self.shape_places
+            if name in written and not self.given.holds_text(Name(cause))
+        ]
+        if not pairs:
+            return
+        check = ShapeCheck(Mechanisms(self.space, nodes, list(self.parameters.values())))
+        for name, cause in pairs[:MAX_CHECKED_SHAPES]:
+            causes = self.shapes[name][1]
+            with self.dropping(self.shape_places[name, cause], causes[cause]):
+                check.refuse_opposite(name, cause, causes)
 
     def trial(
         self,
@@ -309,8 +332,10 @@ class _Builder:
                 f"{cause} = {design[cause]:.4g}" for cause in nodes[source].uses
                 if is_real(design.get(cause))
             )  # fmt: skip
+            through = ", ".join(repr(other) for other in names if other != source)
             advice = (
-                "It depends on itself, and repeated substitution from 0 does not settle."
+                f"It depends on itself{f' through {through:.200}' if through else ''}, and "
+                "repeated substitution from 0 does not settle. Remove the loop, or weaken it."
                 if seen.intersection(nodes[source].uses)
                 else "Guard any division, root or logarithm, as in log(max(x, 0.001))."
             )
@@ -372,6 +397,18 @@ class _Builder:
                 if (design := self.space.checked(design)) not in starts:
                     starts.append(design)
         return starts
+
+
+def _right_side(text: str, key: str) -> str:
+    """Return a formula with any leading `=` or `cost =` blanked, where `cost` is its own `key`.
+
+    The latter would otherwise be a comparison. The blanks keep the places in messages right.
+    """
+    left, equals, right = text.partition("=")
+    is_own_name = not left.strip() or Scope([key]).find(left.strip())
+    if equals and is_own_name and not right.startswith("=") and not left.endswith(("<", ">", "!")):
+        return right.rjust(len(text))
+    return text
 
 
 def _substituted(tree: Tree, parts: Mapping[str, Tree]) -> Tree:

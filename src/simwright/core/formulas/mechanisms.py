@@ -71,6 +71,7 @@ class Mechanisms:
 
     Attributes:
         nodes: Each node's mechanism, with causes before effects.
+        groups: The same, with the nodes of each loop in one list.
         parameters: The parameters that are fitted.
         known: The value of each parameter that is not.
         families: The names, as written, of the parameters that are used.
@@ -89,9 +90,9 @@ class Mechanisms:
     ) -> None:
         by_name = {node.name: node for node in nodes}
         order = solving_order({node.name: node.uses for node in nodes})
-        self._groups = [[by_name[name] for name in group] for group in order]
+        self.groups = [[by_name[name] for name in group] for group in order]
         self.space, self.starts, self.dropped = space, list(starts), list(dropped)
-        self.nodes = {node.name: node for group in self._groups for node in group}
+        self.nodes = {node.name: node for group in self.groups for node in group}
         used = {name for node in nodes for name in node.uses}
         self.parameters = [p for p in parameters if p.name in used and not p.prior.is_known]
         self.known = {
@@ -119,13 +120,18 @@ class Mechanisms:
         integer may lie between its values. What cannot be worked out is NaN or infinite. The arrays
         are read-only.
         """
-        values = self.space.quantities(points) | self.known
-        columns = np.moveaxis(self.parameter_values(coordinates), -1, 0)
-        values.update(zip((p.name for p in self.parameters), columns, strict=True))
-        for group in self._groups:
-            solve(group, values)
+        values = self.all_values(points, coordinates)
         shape = np.broadcast_shapes(points.shape[:-1], coordinates.shape[:-1])
         return {name: np.broadcast_to(values[name], shape) for name in self.nodes}
+
+    def all_values(self, points: Floats, coordinates: Floats) -> dict[str, Array]:
+        """Return the variables and parameters as well as the nodes, without broadcasting them."""
+        values: dict[str, Array] = self.space.quantities(points) | self.known
+        columns = np.moveaxis(self.parameter_values(coordinates), -1, 0)
+        values.update(zip((p.name for p in self.parameters), columns, strict=True))
+        for group in self.groups:
+            solve(group, values)
+        return values
 
     def jacobian(
         self, points: Floats, coordinates: Floats, names: Sequence[str]

@@ -166,9 +166,14 @@ SHAPES = (
 )
 
 
+def shape_words(written: str) -> list[str]:
+    """Return the words of a shape, whatever its capitals and punctuation."""
+    return re.findall(r"\w+", written.casefold())
+
+
 def read_shape(written: str) -> tuple[int, str, dict[str, Prior]]:
     """Return a shape's sign, and its curve as a formula with the priors of its parameters."""
-    shape = " ".join(re.findall(r"\w+", written.casefold()))
+    shape = " ".join(shape_words(written))
     if shape not in SHAPES:
         raise InputError(f"{written!r:.60} is an unknown shape. Use one of: {', '.join(SHAPES)}.")
     curve = "valley" if shape in ("valley", "peak") else shape.partition(" ")[2]
