@@ -23,6 +23,8 @@ def record_changes(run: ActiveRun, winner: Design) -> None:
         steering = run.informed.steering
         said = [_starts(run), *(_replicas(run, steering.earlier) if steering else ())]
         said += [_race(run, winner), _schedule(run)]
+        if run.segment.start:
+            said.append("This covers only the search since the run was last extended or amended.")
         return [sentence for sentence in said if sentence]
 
     run.once(PLANNING_CHANGES, "", list[str], sentences)

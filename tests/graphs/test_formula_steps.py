@@ -71,7 +71,11 @@ def records(folder, name):
 
 def test_stated_formulas_are_fitted_and_reported(tmp_path):
     start = {"lot": 70.0, "crew": 8}
-    mechanisms = {"formulas": {"cost": FORMULA}, "parameters": PRIORS, "starts": [start]}
+    mechanisms = {
+        "formulas": {"cost": FORMULA},
+        "parameters": PRIORS | {"wage": 5},
+        "starts": [start],
+    }
     mechanisms["formulas"]["cots"] = "2 * lot"
     tried = []
     answer = sw.optimize(
@@ -88,7 +92,14 @@ def test_stated_formulas_are_fitted_and_reported(tmp_path):
     assert "Did you mean 'cost'?" in unused
     assert fitted["setup"] / fitted["hold"] == pytest.approx(400, rel=0.15)
     assert expected(answer.design) < 71.5
-    assert FORMULA in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert FORMULA in page
+    assert "not fitted: wage = 5." in page
+
+
+def test_the_plan_says_which_method_uses_formulas():
+    keys = {"variables": VARIABLES, "method": "random", "mechanisms": {"formulas": {"cost": "lot"}}}
+    assert "only the method auto uses it" in " ".join(describe_plan(prepare(STUDY | keys)))
 
 
 def test_a_model_is_told_what_was_dropped_and_then_how_its_formulas_fit(tmp_path):
@@ -113,7 +124,9 @@ def test_a_model_is_told_what_was_dropped_and_then_how_its_formulas_fit(tmp_path
     assert "&lt;script&gt; +" in page
     assert "<script> +" not in page
     # An extension keeps all three proposals, and pays for none again.
-    sw.resume(tmp_path, simulate, model=model, budget=50)
+    extended = sw.resume(tmp_path, simulate, model=model, budget=50)
+    assert "since the run was last extended" in extended.planning
+    assert "since the run was last extended" not in answer.planning
     assert len(model.prompts) == 3
     assert len(records(tmp_path, "mechanisms")) == 3
 

@@ -276,17 +276,19 @@ def unused_without_planning(
     spec: StudySpec, reason: str, also_used: tuple[str, ...] = ()
 ) -> Iterator[UnusedKey]:
     """Yield the keys that have no effect on a search that is not planned, for that `reason`."""
+    for_formulas = None
     if spec.has_risk:
         reason = "replicas predict means, so a study of risk is not planned"
     elif spec.method != "auto" and len(spec.objectives) < 2:
         reason = f"only the methods auto and socrates are planned, and the method is {spec.method}"
+        for_formulas = f"only the method auto uses it, and the method is {spec.method}"
     if spec.planning == "thorough":
         yield UnusedKey("planning", reason, refused=True)
     if spec.metric_weights != MetricWeights():
         yield UnusedKey("metric_weights", reason, refused=True)
     if spec.model:
         yield UnusedKey("model", reason)
-    yield from unused_formulas(spec, reason)
+    yield from unused_formulas(spec, for_formulas or reason)
     yield from unused_settings(spec, (DEFAULT_METHOD, *also_used))
 
 

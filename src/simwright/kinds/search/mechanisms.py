@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from simwright.core.formulas.proposal import read_prior
 from simwright.core.formulas.records import (
     MECHANISMS,
     MECHANISMS_FIT,
@@ -27,13 +28,17 @@ class FormulaRow:
 
 @dataclass(frozen=True)
 class AuthorSection:
-    """One author's formulas. `fit` is None until the search has ended."""
+    """One author's formulas. `fit` is None until the search has ended.
+
+    `known` has the parameters that were given one value, and so were not fitted.
+    """
 
     record: MechanismsRecord
     rows: list[FormulaRow]
     fit: MechanismsFit | None
     chart: Chart | None
     log: bool
+    known: dict[str, float]
 
 
 def mechanisms_section(run: Run) -> list[AuthorSection]:
@@ -49,7 +54,9 @@ def mechanisms_section(run: Run) -> list[AuthorSection]:
         fitted = fits.get(label, {}).get("value")
         fit = MechanismsFit.model_validate(fitted) if fitted else None
         chart, log = prediction_chart(fit.pairs if fit else [])
-        authors.append(AuthorSection(record, rows, fit, chart, log))
+        priors = {key: read_prior(prior) for key, prior in record.proposal.parameters.items()}
+        known = {key: prior.low for key, prior in priors.items() if prior.is_known}
+        authors.append(AuthorSection(record, rows, fit, chart, log, known))
     return authors
 
 
