@@ -391,7 +391,8 @@ def _try_designs(
     *,
     wait: bool = True,
 ) -> int:
-    run.progress.phase(f"Trying the {label}")
+    if designs:
+        run.progress.phase(f"Trying the {label}")
     # On the search's latest seed, they can be compared with its latest designs.
     results = run.driver.results_by_position(run.segment.start, start).values()
     streams = (result.request.stream for result in results)

@@ -2,10 +2,12 @@
 
 import math
 import random
+from unittest.mock import MagicMock
 
 import pytest
 
 import simwright as sw
+from simwright.graphs.search.graph import _try_designs
 from simwright.problems import warehouse
 from support.journals import evaluations, records
 
@@ -74,3 +76,10 @@ def test_ask_and_tell_is_steered_and_a_reopened_study_goes_the_same_way(tmp_path
     unbroken, reopened = finished(tmp_path / "a", None), finished(tmp_path / "b", 7)
     assert "Replicas helped to choose" in unbroken.planning
     assert (reopened.design, reopened.planning) == (unbroken.design, unbroken.planning)
+
+
+@pytest.mark.parametrize("designs", [[], [{"x": 1.0}]])
+def test_a_trial_of_designs_is_announced_only_if_there_are_some(designs):
+    run = MagicMock()
+    _try_designs(run, "replica optimum", designs, 0)
+    assert run.progress.phase.call_count == len(designs)
