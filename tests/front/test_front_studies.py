@@ -98,6 +98,13 @@ def test_the_front_is_exported_and_plotted(finished):
     assert axes.get_ylabel() == "service: higher is better"
 
 
+def test_two_fronts_are_not_ranked_by_their_first_objective(finished):
+    other = sw.select(simulate, ROWS, budget=30, **GOAL)
+    table = str(sw.compare([sw.load(finished[1]), other.run]))
+    assert "minimize cost, maximize service" in table
+    assert "Gain over" not in table
+
+
 def test_a_limit_cuts_the_front_short_and_failures_are_avoided():
     def fragile(design, seed):
         if design["x"] < 0.15:

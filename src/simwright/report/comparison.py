@@ -64,7 +64,10 @@ class Comparison:
             (0, "Status"): "running" if analysis in self._running else answer.status
         }
         if answer.objective:
-            facts[1, "Goal"] = f"{answer.direction} {labels.title(answer.objective)}"
+            facts[1, "Goal"] = ", ".join(
+                f"{'maximize' if maximize else 'minimize'} {labels.title(name)}"
+                for name, maximize in analysis.run.spec.objectives
+            )
         if answer.estimate:
             facts[2, "Estimate"] = summary.interval(answer.estimate)
         if gain and answer.estimate:
@@ -147,6 +150,9 @@ def _gain(answer: Answer, rival: Answer) -> Estimate | None:
     Runs with the same seed may share confirming seeds, which usually makes the interval too wide.
     """
     if not (answer.estimate and rival.estimate and _same_goal(answer, rival)):
+        return None
+    if answer.front or rival.front:
+        # A balanced point may gain in the first objective only by giving up more of another.
         return None
     upper, lower = answer.estimate, rival.estimate
     if answer.direction == "minimize":
