@@ -8,6 +8,7 @@ import pytest
 
 import simwright as sw
 from support.commands import simwright
+from support.pages import first_page
 from support.toolbox import User
 
 VARIABLES = {"x": sw.Real(0, 1)}
@@ -79,7 +80,9 @@ def test_a_limit_on_risk_is_not_a_limit_on_the_mean(limit, tmp_path):
     # Every design meets the limit on average, and those from 0.73 up meet the real one.
     assert 0.66 < answer.design["x"] < 0.95
     assert answer.constraints[0].estimate.replications == 36
-    assert "on average" not in (tmp_path / "run" / "report.html").read_text()
+    limits = first_page(tmp_path / "run" / "report.html").partition("The limits")[2]
+    assert "must be at" in limits
+    assert "on average" not in limits
 
 
 def test_a_selection_picks_the_safe_alternative(tmp_path):

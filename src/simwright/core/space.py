@@ -334,6 +334,13 @@ class Space:
         self.check_nonlinear(converted)
         return converted
 
+    def broken_constraints(self, designs: Sequence[Design]) -> list[list[str]]:
+        """Return, for each well-formed design, the text of each constraint that it breaks."""
+        values = self._values(designs)
+        broken = [self.region.violations(values) > 0, ~self._verdicts(values, lambda: designs).met]
+        texts = [constraint.text for constraint in (*self.constraints, *self.nonlinear)]
+        return [[texts[index] for index in np.flatnonzero(row)] for row in np.hstack(broken)]
+
     def check_nonlinear(self, design: Design) -> None:
         """Raise `InputError` if a well-formed design breaks a nonlinear constraint."""
         if self.nonlinear:

@@ -8,6 +8,7 @@ the page's content security policy allows by its hash.
 import base64
 import hashlib
 import inspect
+import json
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
@@ -22,9 +23,11 @@ from jinja2 import (
     StrictUndefined,
 )
 
+from simwright.core.labels import Labels, split_unit, with_unit
 from simwright.core.variables import Design
 from simwright.core.wording import Range, counted, fine_ranges
 from simwright.report import spending, summary
+from simwright.report.first_page import FirstPage
 from simwright.report.presenter import Section, presenter_of
 from simwright.report.scale import Scale
 from simwright.runtime.folder import REPORT, write_atomically
@@ -59,7 +62,9 @@ def report_values(run: Run, folder: Path) -> dict[str, Any]:
         "spec": run.spec,
         "problem": run.problem,
         "answer": answer,
-        "objective": summary.clip(answer.objective, 60),
+        "objective": summary.clip(run.labels.label(answer.objective), 60),
+        "objective_title": summary.clip(run.labels.title(answer.objective), 80),
+        "first": FirstPage(presenter.analysis(answer), page.changes),
         "unit": run.unit,
         "failures": failures,
         "spending": spending.spending(run, page.phases),
@@ -69,24 +74,25 @@ def report_values(run: Run, folder: Path) -> dict[str, Any]:
 
 def templates_of(run: Run) -> Environment:
     """Return the templates for a run's kind and variables."""
-    return templates(fine_ranges(run.problem.space.variables), run.kind)
+    return templates(fine_ranges(run.problem.space.variables), run.kind, run.labels)
 
 
-def templates(ranges: Mapping[str, Range] | None = None, kind: Kind | None = None) -> Environment:
+def templates(ranges: Mapping[str, Range] | None = None, kind: Kind | None = None, labels: Labels | None = None) -> Environment:
     """Return the shared templates, and those in the folder of the `kind`. They escape every text.
 
     `ranges` holds the ranges of the variables that need more digits than usual.
     """
     folders = [(kind.name, Path(inspect.getfile(type(kind))).parent)] if kind else []
-    return _environment(tuple((ranges or {}).items()), tuple(folders))
+    return _environment(tuple((ranges or {}).items()), tuple(folders), json.dumps(labels.table if labels else {}))
 
 
 # Compiling the templates takes longer than the rest of a report, so the environment is kept.
 @lru_cache(maxsize=16)
 def _environment(
-    ranges: tuple[tuple[str, Range], ...], kind_folders: tuple[tuple[str, Path], ...]
+    ranges: tuple[tuple[str, Range], ...], kind_folders: tuple[tuple[str, Path], ...], label_table: str
 ) -> Environment:
     fine, folders = dict(ranges), {name: FileSystemLoader(path) for name, path in kind_folders}
+    labels = Labels(json.loads(label_table))
     environment = Environment(
         loader=ChoiceLoader([PackageLoader("simwright.report", "."), PrefixLoader(folders)]),
         autoescape=True,
@@ -104,8 +110,10 @@ def _environment(
             "n/a" if value is None else summary.number(value, within)
         ),
         "setting": lambda value, name="": summary.setting(value, fine.get(name)),
+        "with_its_unit": lambda v, name: summary.setting(v, fine.get(name), labels.unit(name)),
     }
     environment.globals |= {"scale_over": Scale.over, "summary": summary, "fine_ranges": fine}
+    environment.globals |= {"labels": labels, "split_unit": split_unit, "with_unit": with_unit}
     return environment
 
 

@@ -77,7 +77,7 @@ def best_run(run: Run, winner: Design) -> BestRunComparison | None:
     if best.request.design == winner:
         return None
     pick, rival = (
-        _summarise(problem, design, [r for _, r in results if r.request.design == design])
+        summarise(problem, design, [r for _, r in results if r.request.design == design])
         for design in (winner, best.request.design)
     )
     return BestRunComparison(pick, rival, replication, _reason(problem, pick, rival))
@@ -104,7 +104,7 @@ def finalists(run: Run, winner: Design | None) -> list[FinalistRow]:
             FinalistRow(
                 expected=problem.sign * finalist.means[0],
                 margin=2 * finalist.standard_errors[0],
-                race=_summarise(problem, finalist.design, worked),
+                race=summarise(problem, finalist.design, worked),
                 failures=sum(row.status == "failed" for row in raced),
                 gap=gap,
                 won=finalist.design == winner,
@@ -118,11 +118,12 @@ def _by_seed(problem: Problem, rows: list[Evaluation]) -> dict[int, float]:
     return {row.seed: row.outputs[problem.output] for row in rows if row.status == "ok"}
 
 
-def _summarise(problem: Problem, design: Design, results: list[Result]) -> DesignResults:
+def summarise(problem: Problem, design: Design, results: list[Result]) -> DesignResults:
+    """Return the summary of a design's results."""
     values = [result.values[problem.output] for result in results]
     limits, broken = [], []
     for limit in problem.limits:
-        totals = (_limit_total(problem, limit, design, result.values) for result in results)
+        totals = (limit_total(problem, limit, design, result.values) for result in results)
         total = _average([total for total in totals if total is not None])
         if (measure := limit.measure) and results:
             sample = [result.values[measure.output] for result in results]
@@ -179,7 +180,7 @@ def _average(values: Sequence[float]) -> float | None:
     return math.fsum(value / len(values) for value in values) if values else None
 
 
-def _limit_total(
+def limit_total(
     problem: Problem, limit: Constraint, design: Design, outputs: Mapping[str, float]
 ) -> float | None:
     """Return a constraint's left side in one replication, or None if an output is missing."""
@@ -193,7 +194,7 @@ def _limit_total(
 def within_limits(problem: Problem, design: Design, outputs: Mapping[str, float]) -> bool:
     """Return whether one replication meets every limit on a mean that it has outputs for."""
     on_means = (limit for limit in problem.limits if not limit.measure)
-    totals = ((limit, _limit_total(problem, limit, design, outputs)) for limit in on_means)
+    totals = ((limit, limit_total(problem, limit, design, outputs)) for limit in on_means)
     return all(total is None or limit.admits(total) for limit, total in totals)
 
 

@@ -12,6 +12,7 @@ from simwright.core.variables import Design
 from simwright.report.summary import answer_lines, closing_lines, method_line, schedule_text
 from simwright.runtime.export import ExportTable, evaluations_table
 from simwright.runtime.kind import kind_named
+from simwright.runtime.output_changes import Change
 from simwright.runtime.run import Run
 
 
@@ -44,8 +45,10 @@ class Page:
     sections: list[Section] = field(default_factory=list)
     # The values that the kind's templates use.
     values: dict[str, Any] = field(default_factory=dict)
-    # The template for the top of a finished run's page.
+    # The template for a finished run's first page, and the outputs that it compares, if those are
+    # not the outputs of the answer's design.
     answer: str = "answer"
+    changes: Mapping[str, Change] | None = None
     # Templates that the shared ones include: a notice above the answer, what the estimate rests
     # on, and further entries about the study.
     notice: str | None = None

@@ -8,6 +8,7 @@ import numpy as np
 
 from simwright.core.answer import Answer, CalibrationAnswer, FieldTrial, FittedParameter, Interval
 from simwright.core.arrays import Floats
+from simwright.core.labels import with_unit
 from simwright.core.variables import Real
 from simwright.core.wording import counted
 from simwright.kinds.calibration.kind import (
@@ -47,7 +48,11 @@ class CalibrationPresenter(Presenter):
         """Return the lines on the parameters, the design and the next field trials."""
         fitted = answer.calibration
         assert fitted, "a finished calibration has this part"
-        parameters = {name: _interval_text(each) for name, each in fitted.parameters.items()}
+        labels = answer.summary_facts.labels
+        parameters = {
+            summary.named(labels, name): _interval_text(each, labels.unit(name))
+            for name, each in fitted.parameters.items()
+        }
         lines = ["Parameters:", *summary.listed(parameters), _noise_line(fitted)]
         if estimate := answer.estimate:
             basis = f"{estimate.replications:,} fresh replications under posterior draws"
@@ -56,9 +61,10 @@ class CalibrationPresenter(Presenter):
                 summary.estimate_line(answer, estimate, basis),
                 summary.failure_line(answer),
                 _margins_line(answer),
-                *map(summary.verdict_line, answer.constraints),
+                *summary.verdict_lines(answer),
                 _feasibility_line(answer),
                 summary.gain_line(answer),
+                *summary.output_lines(answer),
             ]
         if trials := fitted.next_trials:
             lines.append("Next field trials:" if len(trials) > 1 else "Next field trial:")
@@ -74,7 +80,7 @@ class CalibrationPresenter(Presenter):
         heading = f"Calibrating {counted(len(priors), 'parameter')}"
         if answer.objective and task.designs:
             verb = "maximising" if task.problem.maximize else "minimising"
-            heading += f", and {verb} {answer.objective[:60]}"
+            heading += f", and {verb} {run.labels.label(answer.objective)[:60]}"
         values: dict[str, Any] = {
             "fitted": fitted,
             "priors": priors,
@@ -110,6 +116,7 @@ class CalibrationPresenter(Presenter):
             sections,
             values,
             answer="calibration/answer",
+            estimate_basis="calibration/confirmed",
             heading=heading,
             method=METHOD,
             phases={"search": "Training the emulator"},
@@ -120,10 +127,11 @@ class CalibrationPresenter(Presenter):
 # Sentences, for both the summary and the page.
 
 
-def _interval_text(interval: Interval) -> str:
+def _interval_text(interval: Interval, unit: str = "") -> str:
     """Format an interval, as in `1.42 (95% interval 1.31 to 1.55)`."""
     estimate, low, high = _interval_numbers(interval)
-    return f"{estimate} (95% interval {low} to {high})" if low != high else estimate
+    estimate = with_unit(estimate, unit)
+    return f"{estimate} (95% interval {summary.span([low, high], unit)})" if low != high else estimate
 
 
 def _interval_numbers(interval: Interval) -> list[str]:

@@ -3,6 +3,7 @@
 Printing a summary needs neither SciPy nor matplotlib, so their users are imported on first use.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,9 @@ from simwright.core.variables import Design
 from simwright.kinds.contexts.kind import POLICY_KEY, ContextsKind, training_seed
 from simwright.kinds.contexts.summary import format_probability, policy_lines
 from simwright.report.presenter import Page, Presenter, Section
+from simwright.runtime.journal import Evaluation
+from simwright.runtime.output_changes import Change, as_difference, estimate_changes, is_of, output_names
+from simwright.runtime.run import Run
 from simwright.tools.contexts.domain import Context
 from simwright.tools.contexts.methods import METHODS
 
@@ -52,7 +56,7 @@ class ContextsPresenter(Presenter):
         method = kind.method(self.run.spec)
         page = Page(
             answer="contexts/answer",
-            heading=f"The best design in each context, to {goal} {answer.objective[:60]}",
+            heading=f"The best design in each context, to {goal} {self.run.labels.label(answer.objective)[:60]}",
             glossary="A design is one of the alternatives, and a context is the circumstances in "
             "which it is used. A replication is one run of the simulator.",
             method=method,
@@ -69,7 +73,8 @@ class ContextsPresenter(Presenter):
             Section("contexts/budget", "Where the budget went"),
         ]
         values = self._values(kind, answer.contexts, answer.design or {})
-        return replace(page, sections=sections, values=values)
+        changes = _policy_changes(self.run, answer, answer.contexts)
+        return replace(page, sections=sections, values=values, changes=changes)
 
     def files(self) -> dict[str, str]:
         """Return `policy.json`."""
@@ -132,6 +137,32 @@ class ContextsPresenter(Presenter):
             "curves": curves,
             "spent_chart": maps.spending(),
         }
+
+
+def _policy_changes(run: Run, answer: Answer, policy: ContextsAnswer) -> dict[str, Change]:
+    """Return each output under the policy, beside the baseline's or the best single design's."""
+    problem, rival = run.problem, answer.design
+    today, gain = answer.estimate, policy.gain
+    if policy.gain_over_baseline:
+        rival, today, gain = run.spec.baseline, answer.baseline, policy.gain_over_baseline
+    # A confirming context has one seed, and its first replication is of the policy's choice.
+    by_seed = defaultdict[int, list[Evaluation]](list)
+    for row in run.evaluations.values():
+        if row.phase == "confirm":
+            by_seed[row.seed].append(row)
+    contexts = [rows for rows in by_seed.values() if rows[0].status == "ok" or problem.failure_outputs]
+    contexts = contexts[-policy.value.replications :]
+    pairs = [
+        (rows[0].result, row.result)
+        for rows in contexts
+        for row in rows
+        if gain and rival and is_of(row, rival)
+    ]
+    own = [rows[0].result for rows in contexts]
+    names = output_names(problem, (result.values for result in own))
+    changes = estimate_changes(problem, names, own, [other for _, other in pairs], pairs)
+    difference = gain and as_difference(gain, problem.sign)
+    return changes | {problem.objective: Change(policy.value, today, difference)}
 
 
 def _context_rows(

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from simwright.core.answer import Answer
+from simwright.core.labels import Labels
 from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.report import summary
@@ -17,20 +18,22 @@ def policy_lines(answer: Answer) -> list[str]:
     """State the policy, its value, and what it gains over using one design everywhere."""
     policy = answer.contexts
     assert policy, "the run is a finished study with contexts"
+    labels = answer.summary_facts.labels
+    unit = labels.unit(answer.objective)
     lines = ["The policy chooses, by share of contexts:"]
-    lines += [f"  {s.share:>6.1%}  {_design_text(s.design)}" for s in policy.shares[:_MAX_DESIGNS]]
+    lines += [f"  {s.share:>6.1%}  {_design_text(s.design, labels)}" for s in policy.shares[:_MAX_DESIGNS]]
     if rest := policy.shares[_MAX_DESIGNS:]:
         lines.append(f"  {sum(s.share for s in rest):>6.1%}  {len(rest):,} others")
-    single_value = f", at {summary.interval(answer.estimate)}" if answer.estimate else ""
+    single_value = f", at {summary.interval(answer.estimate, unit=unit)}" if answer.estimate else ""
     lines += [
-        f"Expected {answer.objective} under the policy: {summary.interval(policy.value)}, "
-        f"from {policy.value.replications:,} fresh contexts.",
+        f"{summary.estimate_title(answer)} under the policy: "
+        f"{summary.interval(policy.value, unit=unit)}, from {policy.value.replications:,} fresh contexts.",
         summary.failure_line(answer, "policy"),
-        f"The best single design is {_design_text(answer.design or {})}{single_value}.",
+        f"The best single design is {_design_text(answer.design or {}, labels)}{single_value}.",
     ]
     for rival, gain in (("that design", policy.gain), ("the baseline", policy.gain_over_baseline)):
         if gain:
-            size = summary.gain_interval(gain, policy.value.mean)
+            size = summary.gain_interval(gain, policy.value.mean, unit)
             lines.append(f"Gain over {rival}: {size}, so the policy is {summary.sense(gain)}.")
     return [
         *lines,
@@ -68,11 +71,11 @@ def format_probability(probability: float) -> str:
     return "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
-def _design_text(design: Design) -> str:
+def _design_text(design: Design, labels: Labels) -> str:
     """Return a text such as `agents 8, lines 20`."""
-    return ", ".join(f"{name} {_cell_text(value)}" for name, value in design.items())
+    return ", ".join(f"{labels.label(n)} {_cell_text(v, labels.unit(n))}" for n, v in design.items())
 
 
-def _cell_text(value: object) -> str:
+def _cell_text(value: object, unit: str = "") -> str:
     # A dict in an alternative may hold anything, so it is not formatted as shares.
-    return str(value) if isinstance(value, dict) else summary.setting(value)
+    return str(value) if isinstance(value, dict) else summary.setting(value, unit=unit)

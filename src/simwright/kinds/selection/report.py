@@ -33,10 +33,11 @@ class SelectionPresenter(Presenter):
         assert selection, "the run is a finished selection"
         assert design, "a finished selection has a design"
         winner, *rivals = selection.leaders[: 1 + MAX_RIVALS]
+        baseline = answer.summary_facts.baseline
         verb = "The closest is" if answer.feasible is False else "Use"
         lines = [
             f"{verb} row {selection.row}, of {counted(selection.alternatives, 'alternative')}:",
-            *summary.listed({name: _cell_text(value) for name, value in design.items()}),
+            *summary.setting_lines(answer, _cell_texts(design), baseline and _cell_texts(baseline)),
         ]
         if estimate := answer.estimate:
             lines += [summary.estimate_line(answer, estimate), summary.failure_line(answer)]
@@ -49,8 +50,8 @@ class SelectionPresenter(Presenter):
                 lines.append(f"{winner.failures:,} of its replications failed.")
             if answer.feasible is None:
                 lines.append("There is also no verdict on the limits.")
-        lines += [*map(summary.verdict_line, answer.constraints), summary.feasibility_line(answer)]
-        lines += [summary.gain_line(answer), _confidence_line(selection, answer.stopped_by)]
+        lines += [*summary.verdict_lines(answer), summary.feasibility_line(answer)]
+        lines += [summary.gain_line(answer), *summary.output_lines(answer), _confidence_line(selection, answer.stopped_by)]
         if next_best := [_rival_text(rival) for rival in rivals if rival.mean is not None]:
             lines.append(f"Next best: {', '.join(next_best)}.")
         return lines
