@@ -7,10 +7,12 @@ import pytest
 
 import simwright as sw
 from simwright.runtime.folder import REPORT, RESULT
+from support.rehearsals import rehearse_briefly
 from support.scripted_server import ScriptedServer, schema_of
 
 MARKUP = "</svg></style><script>document.title='ran'</script><img src=x>"
 AWKWARD = [MARKUP, '" onload="x', "$x^$", "_hidden", "待ち時間 انتظار", "{{ 7 * 7 }}", "w" * 5000]
+BASELINE = {"staff": 6, "pace": 0.5}
 PHONE = 360
 OVERFLOW = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
 
@@ -32,13 +34,14 @@ def reply(body):
 @pytest.fixture(scope="module")
 def folder(browser, tmp_path_factory):
     out = tmp_path_factory.mktemp("report") / "desk"
-    with ScriptedServer(reply) as server:
+    with ScriptedServer(reply) as server, pytest.MonkeyPatch.context() as patch:
+        rehearse_briefly(patch)
         sw.optimize(
             simulate,
             {"staff": sw.Integer(1, 8), "pace": sw.Real(0, 1)},
             minimize="cost",
             constraints=["wait <= 9", "staff + pace <= 7"],
-            baseline={"staff": 6, "pace": 0.5},
+            baseline=BASELINE,
             description="A service desk.",
             budget=80,
             seed=1,
@@ -52,14 +55,15 @@ def test_the_answer_comes_first_and_matches_the_result(folder, visit):
     result, page = json.loads((folder / RESULT).read_text()), visit(folder / REPORT).page
     answer = page.locator("section").first
     assert answer.locator("h2").inner_text() == "Use this design"
-    assert page.locator(".figure").bounding_box()["y"] < 400
+    assert page.locator(".figure").bounding_box()["y"] < 500
     names = answer.locator(".design tbody th").all_inner_texts()
     settings = map(float, answer.locator(".design b").all_inner_texts())
-    assert dict(zip(names, settings, strict=True)) == pytest.approx(result["design"], rel=1e-5)
+    changed = {name: value for name, value in result["design"].items() if value != BASELINE[name]}
+    assert dict(zip(names, settings, strict=False)) == pytest.approx(changed, rel=1e-5)
     shown = map(float, page.locator("#estimate .figure, #estimate b").all_inner_texts())
     mean, low, high = (result["estimate"][key] for key in ("mean", "low", "high"))
     assert list(shown) == pytest.approx([mean, low, high], abs=(high - low) / 19)
-    assert page.locator(".limit .badge").inner_text() == result["constraints"][0]["verdict"]
+    assert page.locator(".limit .badge").first.inner_text() == result["constraints"][0]["verdict"]
     gain = float(page.locator("#gain b").inner_text().split()[0])
     assert gain == pytest.approx(result["gain"]["mean"], abs=0.5)
     assert f"language model scripted, in {result['model_calls']} calls" in answer.inner_text()

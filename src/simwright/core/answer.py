@@ -1,6 +1,6 @@
 """A run's answer: what `optimize` returns, `--json` prints and `result.json` holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -338,6 +338,10 @@ class SummaryFacts:
     # Whether the search took its default method, and so left the `planner` nothing to plan.
     unplanned: bool = field(default=False, compare=False)
     labels: Labels = field(default_factory=Labels, compare=False)
+    # The study's baseline, the limits that it clearly breaks, and each output less the baseline's.
+    baseline: Design | None = field(default=None, compare=False)
+    baseline_breaks: Sequence[str] = field(default=(), compare=False)
+    differences: Mapping[str, Estimate] = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True)
@@ -430,11 +434,10 @@ class Answer(BaseModel, frozen=True):
     @model_validator(mode="wrap")
     @classmethod
     def _keep_for_summary(cls, fields: Any, build: ModelWrapValidatorHandler[Self]) -> Self:
-        """Keep the `fine_ranges` and `summary_facts` from `Run`. `result.json` has neither."""
+        """Keep the `fine_ranges` from `Run`, which `result.json` does not have."""
         answer = build(fields)
         if isinstance(fields, dict):
             answer._fine_ranges = dict(fields.get("fine_ranges", {}))
-            answer._summary_facts = fields.get("summary_facts", SummaryFacts())
         return answer
 
     @property
@@ -466,6 +469,12 @@ class Answer(BaseModel, frozen=True):
     def summary_facts(self) -> SummaryFacts:
         """What the summary says of the run, beyond the answer's fields."""
         return self._summary_facts
+
+    def with_summary_facts(self, facts: SummaryFacts) -> Self:
+        """Return a copy that has these `summary_facts`."""
+        answer = self.model_copy()
+        answer._summary_facts = facts
+        return answer
 
     @property
     def kind(self) -> str | None:

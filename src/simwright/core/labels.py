@@ -65,7 +65,9 @@ def with_unit(number: str, unit: str) -> str:
     """Return a formatted number with a unit. A sign stays in front of a currency."""
     before, after = split_unit(unit)
     digits = number.lstrip("+-")
-    return f"{number.removesuffix(digits)}{before}{digits}{after}"
+    # Money is written as $4.50, and never as $4.5.
+    cents = "0" if before and re.search(r"\.\d$", digits) else ""
+    return f"{number.removesuffix(digits)}{before}{digits}{cents}{after}"
 
 
 def check_label(key: str, text: object) -> None:

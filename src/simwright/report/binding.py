@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Literal, NamedTuple
 
-from simwright.core.answer import Answer, Verdict
+from simwright.core.answer import Answer, Estimate, Verdict
 from simwright.core.conditions import Condition, Predicate, owners_of
 from simwright.core.constraints import Constraint
 from simwright.core.contract import Result
 from simwright.core.space import Space
 from simwright.core.variables import Choice, Design, Integer, Option, Real, Shares, Subset, Variable
 from simwright.report import pick
-from simwright.report.analysis import MISSES_LIMIT, Analysis
+from simwright.report.analysis import MISSES_LIMIT, SMALL_SHARE, Analysis
 from simwright.runtime.output_changes import is_of
 from simwright.runtime.run import Run
 from simwright.tools.confirmation.estimates import written_weights
@@ -27,8 +27,12 @@ from simwright.tools.confirmation.estimates import written_weights
 SMALL_CHANGE = 0.01
 # Each small change is a whole design, so a study with very many variables tries only so many.
 MAX_CHANGES = 600
+# A model pools many results, so it resolves a gain of about this share of the estimate's margin.
+_MARGIN_SHARE = 0.25
 
 End = Literal["low", "high"]
+# The ends of a range of values, or of a subset's sizes.
+RangeEnd = End | Literal["fewest", "most"]
 
 
 class BetterDesign(NamedTuple):
@@ -78,7 +82,6 @@ def output_limits(analysis: Analysis) -> list[OutputLimit]:
     """Return each limit on outputs that has a verdict."""
     run, answer, found = analysis.run, analysis.answer, []
     limits = {limit.label: limit for limit in run.problem.limits}
-    notes = run.records("note")
     rivals = _better_alternatives(run, answer) if answer.constraints else []
     for verdict in answer.constraints:
         limit = limits[verdict.constraint]
@@ -89,7 +92,7 @@ def output_limits(analysis: Analysis) -> list[OutputLimit]:
                 verdict,
                 relation=relations[limit.sense == "<"],
                 room=(verdict.bound - verdict.estimate.mean) * (1 if is_upper else -1),
-                broken_today=f"baseline {limit.label}" in notes,
+                broken_today=limit.label in answer.summary_facts.baseline_breaks,
                 beyond=_replications_beyond(run, answer, limit),
                 better=_better_design(analysis, verdict, 1 if is_upper else -1),
                 better_alternatives=sum(limit.label in rival.broken for rival in rivals),
@@ -101,10 +104,11 @@ def output_limits(analysis: Analysis) -> list[OutputLimit]:
 def _better_design(analysis: Analysis, verdict: Verdict, side: int) -> BetterDesign | None:
     """Return the clearly better change to one variable that breaks the limit by the least."""
     modelled = analysis.can_model() and analysis.can_model(verdict.constraint)
-    if not modelled or verdict.verdict == "broken":
+    if not (modelled and (estimate := analysis.answer.estimate)) or verdict.verdict == "broken":
         return None
     limited = {effect.column: effect.means for effect in analysis.effects(verdict.constraint)}
-    sign, least, found = analysis.problem.sign, _least_gain(analysis.answer), []
+    sign, found = analysis.problem.sign, []
+    least = max(SMALL_SHARE * abs(estimate.mean), _MARGIN_SHARE * _margin(estimate))
     for effect in analysis.effects():
         quantities, picked = limited[effect.column], effect.values.index(effect.picked)
         bound = max(side * verdict.bound, side * quantities[picked])
@@ -115,10 +119,8 @@ def _better_design(analysis: Analysis, verdict: Verdict, side: int) -> BetterDes
     return min(found, key=lambda design: side * design.quantity, default=None)
 
 
-def _least_gain(answer: Answer) -> float:
-    """Return the smallest gain that stands out from the uncertainty of the pick's estimate."""
-    assert answer.estimate, "a pick with verdicts has been confirmed"
-    return max((answer.estimate.high - answer.estimate.low) / 2, 1e-3 * abs(answer.estimate.mean))
+def _margin(estimate: Estimate) -> float:
+    return (estimate.high - estimate.low) / 2
 
 
 def _better_alternatives(run: Run, answer: Answer) -> list[pick.DesignResults]:
@@ -130,7 +132,7 @@ def _better_alternatives(run: Run, answer: Answer) -> list[pick.DesignResults]:
         if row.status == "ok" and row.design != answer.design:
             by_design[str(row.design)].append(row.result)
     summaries = (pick.summarise(problem, r[0].request.design, r) for r in by_design.values())
-    target = problem.sign * answer.estimate.mean - _least_gain(answer)
+    target = problem.sign * answer.estimate.mean - _margin(answer.estimate)
     return [s for s in summaries if s.mean is not None and problem.sign * s.mean < target]
 
 
@@ -141,7 +143,9 @@ def _replications_beyond(run: Run, answer: Answer, limit: Constraint) -> int:
         return 0
     rows = [r for r in run.evaluations.values() if r.phase == "confirm" and r.status == "ok"]
     latest = [row for row in rows if is_of(row, design)][-estimate.replications :]
-    totals = {row.position: pick.limit_total(problem, limit, row.design, row.outputs) for row in latest}
+    totals = {
+        row.position: pick.limit_total(problem, limit, row.design, row.outputs) for row in latest
+    }
     # A limit on the rate of an event says nothing about a single replication.
     if {abs(total or 0) for total in totals.values()} <= {0, 1}:
         return 0
@@ -157,7 +161,9 @@ def binding_constraints(space: Space, design: Design) -> list[BindingConstraint]
     if not (space.constraints or conditions):
         return []
     owners = owners_of(space.variables)
-    names = [n for c in space.constraints for n in c.terms] + [n for c in conditions for n in c.names]
+    names = [n for c in space.constraints for n in c.terms] + [
+        n for c in conditions for n in c.names
+    ]
     moves = (
         (column, end, space.completed(design | {name: value}))
         for name in dict.fromkeys(owners[quantity] for quantity in names)
@@ -219,16 +225,18 @@ def _ranked(choice: Choice) -> list[Any]:
     return sorted(choice.values) if {*map(type, choice.values)} <= {int, float} else []
 
 
-def range_ends(run: Run, design: Design) -> dict[str, End]:
+def range_ends(run: Run, design: Design) -> dict[str, RangeEnd]:
     """Return each variable that can go no further one way, and which end of its range it is at."""
-    ends: dict[str, End] = {}
+    ends: dict[str, RangeEnd] = {}
     for name in filter(run.spec.variables.__contains__, design):
         variable, value = run.problem.space.variables[name], design[name]
         if isinstance(variable, Subset):
             # To choose all of the items, or none, is no limit of the study's making.
             if len(variable.sizes) > 1 and 0 < len(value) < len(variable.items):
-                sizes: dict[int | None, End] = {variable.low: "low", variable.high: "high"}
-                ends |= {name: sizes[len(value)]} if len(value) in sizes else {}
+                if len(value) == variable.low:
+                    ends[name] = "fewest"
+                elif len(value) == variable.high:
+                    ends[name] = "most"
         elif isinstance(variable, Real | Integer | Choice) and not _is_switch(variable):
             free = {end for _, end, _ in _small_changes(name, variable, value)}
             if len(free) == 1:

@@ -15,10 +15,12 @@ from simwright.core.labels import split_unit, with_unit
 from simwright.core.variables import Design, Permutation, Subset
 from simwright.report import binding, summary
 from simwright.report.analysis import Analysis, GoodRange
-from simwright.runtime.output_changes import Change, as_difference
+from simwright.runtime.output_changes import Change, from_gain
 
 # The page names up to this many variables as those that matter most, if each has such a share.
 MAX_IMPORTANT, MIN_IMPORTANCE = 3, 0.1
+# A value is about as good as the pick's if it gives up no more than this share of a clear gain.
+LOSS_OF_GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class OutputRow:
 
     name: str
     unit: str
-    sign: float
+    sign: int
     value: Estimate
     today: Estimate | None
     difference: Estimate | None
@@ -82,6 +84,10 @@ class OutputRow:
         """Return an estimate's mean with its unit, and its interval if it has one."""
         mean, *ends = summary.interval_numbers(estimate)
         return with_unit(mean, self.unit), summary.span(ends, self.unit)
+
+    def amount(self, size: float) -> str:
+        """Return the size of some change in the output, to two digits and with its unit."""
+        return with_unit(summary.number(size, size), self.difference_unit)
 
     @property
     def difference_texts(self) -> tuple[str, str]:
@@ -142,7 +148,9 @@ class FirstPage:
             return [", ".join(map(str, value)) or "none"]
         if summary.is_shares(value):
             return [f"{part} {share:.1%}" for part, share in value.items()]
-        return [summary.setting(value, self._answer.fine_ranges.get(name), self._run.labels.unit(name))]
+        return [
+            summary.setting(value, self._answer.fine_ranges.get(name), self._run.labels.unit(name))
+        ]
 
     def _step(self, name: str, value: Any, today: Any) -> str:
         if isinstance(self._run.problem.space.variables.get(name), Subset):
@@ -172,7 +180,14 @@ class FirstPage:
         """The values of each variable that a model finds about as good, if there is a model."""
         if self._answer.feasible is False or not self._analysis.can_model():
             return {}
-        return self._analysis.good_ranges()
+        gains = {row.name: row.difference for row in self.objectives if row.sense == "better"}
+        tolerances = {name: LOSS_OF_GAIN * abs(gain.mean) for name, gain in gains.items() if gain}
+        return self._analysis.good_ranges(tolerances)
+
+    @property
+    def tolerances(self) -> dict[str, float]:
+        """How much of each objective a value that is about as good may lose."""
+        return next(iter(self.good_ranges.values())).tolerances
 
     @cached_property
     def important(self) -> list[str]:
@@ -191,21 +206,34 @@ class FirstPage:
     @cached_property
     def objectives(self) -> list[OutputRow]:
         """The objective, or each of several."""
-        answer, trade_off, changes = self._answer, self._answer.trade_off, self._measured
-        directions = trade_off.objectives if trade_off else {answer.objective: answer.direction}
-        return [
-            self._row(name, changes[name], -1.0 if direction == "maximize" else 1.0)
-            for name, direction in directions.items()
-            if name in changes
-        ]
+        answer, changes = self._answer, self._changes
+        if changes:
+            return [self._row(answer.objective, changes[answer.objective], answer.direction)]
+        if trade_off := answer.trade_off:
+            point = next(point for point in answer.front if point.design == answer.design)
+            return [
+                self._row(
+                    name,
+                    from_gain(
+                        point.estimates[name],
+                        trade_off.baseline.get(name),
+                        trade_off.gains.get(name),
+                        direction,
+                    ),
+                    direction,
+                )
+                for name, direction in trade_off.objectives.items()
+            ]
+        if answer.estimate is None:
+            return []
+        return [self.objective_against(answer.estimate, answer.baseline, answer.gain)]
 
     def objective_against(
         self, value: Estimate, rival: Estimate | None, gain: Estimate | None
     ) -> OutputRow:
-        """Return the objective's row for a `gain` over some other rival than today's design."""
-        sign = self._run.problem.sign
-        change = Change(value, rival, gain and as_difference(gain, sign))
-        return self._row(self._answer.objective, change, sign)
+        """Return the objective's row for its `gain` over a rival, such as today's design."""
+        name, direction = self._answer.objective, self._answer.direction
+        return self._row(name, from_gain(value, rival, gain, direction), direction)
 
     @cached_property
     def outputs(self) -> list[OutputRow]:
@@ -222,8 +250,8 @@ class FirstPage:
     def _measured(self) -> dict[str, Change]:
         return self._analysis.changes() if self._changes is None else dict(self._changes)
 
-    def _row(self, name: str, change: Change, sign: float = 0.0) -> OutputRow:
-        unit = self._run.labels.unit(name)
+    def _row(self, name: str, change: Change, direction: str = "") -> OutputRow:
+        unit, sign = self._run.labels.unit(name), {"minimize": 1, "maximize": -1}.get(direction, 0)
         return OutputRow(name, unit, sign, change.pick, change.baseline, change.difference)
 
     # Which limits bind
@@ -251,6 +279,6 @@ class FirstPage:
         return binding.other_constraints(self._run, self.binding_constraints)
 
     @cached_property
-    def range_ends(self) -> dict[str, binding.End]:
+    def range_ends(self) -> dict[str, binding.RangeEnd]:
         """The variables that are at an end of their range."""
         return binding.range_ends(self._run, self._answer.design or {})

@@ -27,6 +27,7 @@ from simwright.core.labels import Labels, split_unit, with_unit
 from simwright.core.variables import Design
 from simwright.core.wording import Range, counted, fine_ranges
 from simwright.report import spending, summary
+from simwright.report.analysis import Analysis
 from simwright.report.first_page import FirstPage
 from simwright.report.presenter import Section, presenter_of
 from simwright.report.scale import Scale
@@ -64,7 +65,7 @@ def report_values(run: Run, folder: Path) -> dict[str, Any]:
         "answer": answer,
         "objective": summary.clip(run.labels.label(answer.objective), 60),
         "objective_title": summary.clip(run.labels.title(answer.objective), 80),
-        "first": FirstPage(presenter.analysis(answer), page.changes),
+        "first": FirstPage(page.analysis or Analysis(run, answer), page.changes),
         "unit": run.unit,
         "failures": failures,
         "spending": spending.spending(run, page.phases),
@@ -77,19 +78,27 @@ def templates_of(run: Run) -> Environment:
     return templates(fine_ranges(run.problem.space.variables), run.kind, run.labels)
 
 
-def templates(ranges: Mapping[str, Range] | None = None, kind: Kind | None = None, labels: Labels | None = None) -> Environment:
+def templates(
+    ranges: Mapping[str, Range] | None = None,
+    kind: Kind | None = None,
+    labels: Labels | None = None,
+) -> Environment:
     """Return the shared templates, and those in the folder of the `kind`. They escape every text.
 
     `ranges` holds the ranges of the variables that need more digits than usual.
     """
     folders = [(kind.name, Path(inspect.getfile(type(kind))).parent)] if kind else []
-    return _environment(tuple((ranges or {}).items()), tuple(folders), json.dumps(labels.table if labels else {}))
+    return _environment(
+        tuple((ranges or {}).items()), tuple(folders), json.dumps(labels.table if labels else {})
+    )
 
 
 # Compiling the templates takes longer than the rest of a report, so the environment is kept.
 @lru_cache(maxsize=16)
 def _environment(
-    ranges: tuple[tuple[str, Range], ...], kind_folders: tuple[tuple[str, Path], ...], label_table: str
+    ranges: tuple[tuple[str, Range], ...],
+    kind_folders: tuple[tuple[str, Path], ...],
+    label_table: str,
 ) -> Environment:
     fine, folders = dict(ranges), {name: FileSystemLoader(path) for name, path in kind_folders}
     labels = Labels(json.loads(label_table))

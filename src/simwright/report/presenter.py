@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pkgutil import resolve_name
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from simwright.core.answer import Answer
 from simwright.core.contract import Recommendation
@@ -14,6 +14,9 @@ from simwright.runtime.export import ExportTable, evaluations_table
 from simwright.runtime.kind import kind_named
 from simwright.runtime.output_changes import Change
 from simwright.runtime.run import Run
+
+if TYPE_CHECKING:
+    from simwright.report.analysis import Analysis
 
 
 class Section(NamedTuple):
@@ -49,6 +52,8 @@ class Page:
     # not the outputs of the answer's design.
     answer: str = "answer"
     changes: Mapping[str, Change] | None = None
+    # The analysis that the sections used, whose fitted models the first page can use again.
+    analysis: "Analysis | None" = None
     # Templates that the shared ones include: a notice above the answer, what the estimate rests
     # on, and further entries about the study.
     notice: str | None = None

@@ -35,7 +35,7 @@ class VariableSearchPresenter(Presenter):
             *middle,
             Section("effects", "Each variable's effect", values["effects"]),
         ]
-        return Page(sections, values, method=method, study_details="history")
+        return Page(sections, values, method=method, study_details="history", analysis=analysis)
 
     def recommend(self) -> Recommendation | None:
         """Return the best design so far, by a model of all the results."""

@@ -1,16 +1,20 @@
 """The answer as plain sentences, which the terminal and the top of the report share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from simwright.core.answer import Answer, Estimate, Verdict
+from simwright.core.labels import Labels, split_unit, with_unit
 from simwright.core.measures import output_of
 from simwright.core.usage import format_cost
+from simwright.core.variables import Design
 from simwright.core.wording import USER_PREFIX, Range, counted, format_real
 
 # Advice on an undecided limit multiplies the confirmation by this, which about halves an interval.
 CONFIRM_GROWTH = 4
+# The summary lists this many outputs beside the objective. The report has the rest.
+MAX_OUTPUTS = 6
 
 
 def number(value: float, within: float = 0.0) -> str:
@@ -34,8 +38,8 @@ def spread(estimate: Estimate, size: float = 0.0) -> float:
     return width if width > 1e-14 * max(abs(estimate.mean), abs(size)) else 0.0
 
 
-def interval(estimate: Estimate, size: float = 0.0, beside: float = math.inf) -> str:
-    """Format an estimate, as in `41.2 (95% interval 40.1 to 42.3)`.
+def interval_numbers(estimate: Estimate, size: float = 0.0, beside: float = math.inf) -> list[str]:
+    """Format an estimate's mean and, if its interval has any width, both of its ends.
 
     For a difference, `size` is the magnitude of the values that were subtracted. Enough digits are
     shown to tell each end from the bound `beside`.
@@ -43,34 +47,86 @@ def interval(estimate: Estimate, size: float = 0.0, beside: float = math.inf) ->
     width = spread(estimate, size)
     gap = min(abs(estimate.low - beside), abs(estimate.high - beside))
     width = min(width, max(10 * gap, width / 1000)) if gap else width
-    mean, low, high = (number(v, width) for v in (estimate.mean, estimate.low, estimate.high))
-    return f"{mean} ({estimate.confidence:.0%} interval {low} to {high})" if width else mean
+    ends = (estimate.low, estimate.high) if width else ()
+    return [number(value, width) for value in (estimate.mean, *ends)]
 
 
-def setting(value: Any, within: Range | None = None) -> str:
+def interval(
+    estimate: Estimate, size: float = 0.0, beside: float = math.inf, unit: str = ""
+) -> str:
+    """Format an estimate, as in `41.2 minutes (95% interval 40.1 to 42.3)`."""
+    mean, *ends = interval_numbers(estimate, size, beside)
+    within = f" ({estimate.confidence:.0%} interval {span(ends, unit)})" if ends else ""
+    return with_unit(mean, unit) + within
+
+
+def span(ends: Sequence[str], unit: str) -> str:
+    """Join the ends of a range. Of a unit, they repeat only a currency or a per cent sign."""
+    sign = "%" if unit == "%" else split_unit(unit)[0]
+    return " to ".join(with_unit(end, sign) for end in ends)
+
+
+def signed(text: str) -> str:
+    """Put a plus sign before a formatted number that is above zero."""
+    return text if text.startswith("-") or not text.strip("0.") else f"+{text}"
+
+
+def difference_unit(unit: str) -> str:
+    """Return the unit of a difference. In per cent, it would be taken for a relative change."""
+    return "percentage points" if unit == "%" else unit
+
+
+def setting(value: Any, within: Range | None = None, unit: str = "") -> str:
     """Format one variable's value. A real value gets the digits that its range needs."""
-    if _is_shares(value):
+    if is_shares(value):
         return ", ".join(f"{part} {share:.1%}" for part, share in value.items())
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, list) and all(isinstance(v, str) and v and "," not in v for v in value):
         return f"[{', '.join(value)}]"
-    return format_real(value, within) if isinstance(value, float) else str(value)
+    text = format_real(value, within) if isinstance(value, float) else str(value)
+    return with_unit(text, unit) if isinstance(value, int | float) else text
 
 
-def _is_shares(value: Any) -> bool:
+def rough_setting(value: Any, unit: str) -> str:
+    """Format a value that is only an example, and so needs few digits."""
+    return with_unit(number(value), unit) if isinstance(value, float) else setting(value, unit=unit)
+
+
+def is_shares(value: Any) -> bool:
     """Return whether a value is a dict of shares. A choice or a table row may hold other dicts."""
     if not isinstance(value, dict) or not all(isinstance(v, int | float) for v in value.values()):
         return False
     return bool(abs(sum(value.values()) - 1) < 1e-6)
 
 
-def verdict_line(verdict: Verdict) -> str:
-    """Return a sentence such as `wait <= 20 is met: wait is 17.1 (...)`."""
-    return (
-        f"{verdict.constraint} is {verdict.verdict}: {verdict.measure or verdict.quantity} is "
-        f"{interval(verdict.estimate, beside=verdict.bound)}."
+def is_average(answer: Answer, name: str) -> bool:
+    """Return whether an output's estimate is a mean: not exact, and not a risk measure."""
+    measures = {answer.objective: answer.measure} | {
+        v.quantity: v.measure for v in answer.constraints
+    }
+    is_exact = (
+        answer.unit == "replication" and answer.estimate and answer.estimate.replications == 1
     )
+    return not (is_exact or measures.get(name))
+
+
+def verdict_line(verdict: Verdict, labels: Labels | None = None, *, average: bool = True) -> str:
+    """Return a sentence such as `wait <= 20 is met: on average, wait is 17.1 minutes (...)`."""
+    labels, name = labels or Labels(), verdict.quantity
+    subject = labels.label(name) if name in labels.table else verdict.measure or name
+    value = interval(verdict.estimate, beside=verdict.bound, unit=labels.unit(name))
+    when = "on average, " if average and not verdict.measure else ""
+    return f"{verdict.constraint} is {verdict.verdict}: {when}{subject} is {value}."
+
+
+def verdict_lines(answer: Answer) -> list[str]:
+    """Return a sentence on each limit."""
+    labels = answer.summary_facts.labels
+    return [
+        verdict_line(verdict, labels, average=is_average(answer, verdict.quantity))
+        for verdict in answer.constraints
+    ]
 
 
 def feasibility_line(answer: Answer) -> str:
@@ -112,9 +168,15 @@ def sense(gain: Estimate) -> str:
     return "better" if gain.low > 0 else "worse" if gain.high < 0 else "not clearly different"
 
 
-def gain_interval(gain: Estimate, size: float) -> str:
+def gain_interval(gain: Estimate, size: float, unit: str = "") -> str:
     """Format a gain between values of magnitude `size`, so that each end is told from zero."""
-    return interval(gain, size, beside=0.0)
+    return interval(gain, size, beside=0.0, unit=difference_unit(unit))
+
+
+def loses_to_baseline(answer: Answer) -> bool:
+    """Return whether the baseline is clearly the better, and is not known to break a limit."""
+    is_worse = answer.gain is not None and sense(answer.gain) == "worse"
+    return is_worse and not answer.summary_facts.baseline_breaks and not answer.trade_off
 
 
 def gain_line(
@@ -129,10 +191,37 @@ def gain_line(
     rival_name = rival_name or f"the {rival}"
     if gain.low == gain.high == 0:
         return f"The {subject} does no better and no worse than {rival_name}."
+    labels = answer.summary_facts.labels
+    name, unit = labels.label(answer.objective), labels.unit(answer.objective)
     return (
-        f"Gain over {rival_name}: {gain_interval(gain, answer.baseline.mean)}, so the {subject} is "
-        f"{sense(gain)}. The {rival}'s {answer.objective} is {interval(answer.baseline)}."
+        f"Gain over {rival_name}: {gain_interval(gain, answer.baseline.mean, unit)}, so the "
+        f"{subject} is {sense(gain)}. For the {rival}, {name} is "
+        f"{interval(answer.baseline, unit=unit)}."
     )
+
+
+def output_lines(answer: Answer) -> list[str]:
+    """Return each other output's difference from the baseline's or, with none, its estimate."""
+    facts, texts = answer.summary_facts, {}
+    stated = {
+        answer.objective,
+        *(() if facts.differences else (v.quantity for v in answer.constraints)),
+    }
+    names = [name for name in answer.outputs if name not in stated]
+    for name in names[:MAX_OUTPUTS]:
+        estimate, unit = answer.outputs[name], facts.labels.unit(name)
+        text = interval(estimate, unit=unit)
+        if difference := facts.differences.get(name):
+            mean, *ends = map(signed, interval_numbers(difference, estimate.mean, beside=0.0))
+            change = with_unit(mean, difference_unit(unit))
+            within = f" (95% interval {span(ends, difference_unit(unit))})" if ends else ""
+            text = f"{with_unit(interval_numbers(estimate)[0], unit)}, a change of {change}{within}"
+        texts[named(facts.labels, name)] = text
+    if not texts:
+        return []
+    heading = "Other outputs, against the baseline:" if facts.differences else "Other outputs:"
+    rest = [f"  and {len(names) - MAX_OUTPUTS:,} more"] if names[MAX_OUTPUTS:] else []
+    return [heading, *listed(texts), *rest]
 
 
 def clip(value: object, most: int = 120) -> str:
@@ -147,13 +236,42 @@ def listed(texts: Mapping[str, str]) -> list[str]:
     return [f"  {name:<{width}}  {text}" for name, text in texts.items()]
 
 
+def named(labels: Labels, name: str) -> str:
+    """Return a label followed by the name that study files and commands use, or only the name."""
+    return name if labels.label(name) == name else f"{labels.label(name)} ({name})"
+
+
 def design_lines(answer: Answer) -> list[str]:
     """Return the design under a heading, or nothing if the answer has no design."""
     if not answer.design:
         return []
     heading = "The closest design:" if answer.feasible is False else "Use this design:"
-    texts = {n: setting(value, answer.fine_ranges.get(n)) for n, value in answer.design.items()}
-    return [heading, *listed(texts)]
+    if loses_to_baseline(answer):
+        heading = "The baseline did better than this design, which is the best that was found:"
+    return [heading, *setting_lines(answer, answer.design, answer.summary_facts.baseline)]
+
+
+def setting_lines(answer: Answer, design: Design, baseline: Design | None) -> list[str]:
+    """Return a line for each of the design's settings, with the baseline's where that differs."""
+    labels, texts = answer.summary_facts.labels, {}
+    for name in design | (baseline or {}):
+        own, today = (
+            setting(each[name], answer.fine_ranges.get(name), labels.unit(name))
+            if name in each
+            else "does not apply"
+            for each in (design, baseline or design)
+        )
+        texts[named(labels, name)] = own if own == today else f"{own}  (baseline: {today})"
+    return listed(texts)
+
+
+def estimate_title(answer: Answer) -> str:
+    """Return what the estimate is of, such as `Expected cost` or `The median of wait`."""
+    labels = answer.summary_facts.labels
+    if not answer.measure:
+        return f"Expected {labels.label(answer.objective)}"
+    words = labels.label(answer.objective) if answer.objective in labels.table else answer.measure
+    return words[:1].upper() + words[1:]
 
 
 def estimate_line(answer: Answer, estimate: Estimate, basis: str = "") -> str:
@@ -161,8 +279,8 @@ def estimate_line(answer: Answer, estimate: Estimate, basis: str = "") -> str:
     if not basis:
         count = estimate.replications
         basis = "a deterministic simulator" if count == 1 else f"{count:,} fresh replications"
-    name = answer.measure[:1].upper() + answer.measure[1:] or f"Expected {answer.objective}"
-    return f"{name}: {interval(estimate)}, from {basis}."
+    unit = answer.summary_facts.labels.unit(answer.objective)
+    return f"{estimate_title(answer)}: {interval(estimate, unit=unit)}, from {basis}."
 
 
 def failure_line(answer: Answer, subject: str = "design") -> str:
@@ -208,16 +326,17 @@ def method_line(answer: Answer, methods: str, planner: str | None = None) -> str
 
 
 def answer_lines(answer: Answer, basis: str = "") -> list[str]:
-    """Return the design, its estimate, the verdicts on its limits, and its gain."""
+    """Return the design, its estimate, the verdicts on its limits, its gain and its outputs."""
     if answer.design is None or not answer.estimate:
         return []
     return [
         *design_lines(answer),
         estimate_line(answer, answer.estimate, basis),
         failure_line(answer),
-        *map(verdict_line, answer.constraints),
+        *verdict_lines(answer),
         feasibility_line(answer),
         gain_line(answer),
+        *output_lines(answer),
     ]
 
 

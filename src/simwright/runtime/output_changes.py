@@ -47,11 +47,18 @@ def as_answered(changes: dict[str, Change], answer: Answer) -> dict[str, Change]
     if answer.objective not in changes or answer.estimate is None:
         return changes
     del changes[answer.objective]
-    difference = answer.gain
-    if difference and answer.direction == "minimize":
-        ends = {"mean": difference.mean, "low": difference.high, "high": difference.low}
-        difference = difference.model_copy(update={end: 0.0 - at for end, at in ends.items()})
-    return {answer.objective: Change(answer.estimate, answer.baseline, difference), **changes}
+    objective = from_gain(answer.estimate, answer.baseline, answer.gain, answer.direction)
+    return {answer.objective: objective, **changes}
+
+
+def from_gain(
+    pick: Estimate, baseline: Estimate | None, gain: Estimate | None, direction: str
+) -> Change:
+    """Return an objective's change. If it is minimised, a gain is a difference below zero."""
+    if gain and direction == "minimize":
+        ends = {"mean": gain.mean, "low": gain.high, "high": gain.low}
+        gain = gain.model_copy(update={end: 0.0 - at for end, at in ends.items()})
+    return Change(pick, baseline, gain)
 
 
 def from_replications(confirmed: Confirmed) -> dict[str, Change]:

@@ -21,7 +21,7 @@ from simwright.agents.user_prompts import restore_prompts
 from simwright.core.answer import Answer, Estimate
 from simwright.core.contract import Json, Request, Result
 from simwright.core.errors import InputError
-from simwright.core.labels import Labels
+from simwright.core.labels import Labels, merged_labels
 from simwright.core.problem import Problem
 from simwright.core.usage import model_usage
 from simwright.core.variables import Design
@@ -129,8 +129,14 @@ class Run:
 
     @property
     def labels(self) -> Labels:
-        """The label and the unit of each variable and output."""
-        return Labels(self.spec.labels)
+        """The label and the unit of each variable, output and risk measure."""
+        measures = [self.problem.measure, *(limit.measure for limit in self.problem.limits)]
+        stated, derived = Labels(self.spec.labels), {}
+        for measure in filter(None, measures):
+            words = replace(measure, output=stated.label(measure.output)).description
+            unit = "" if measure.kind == "probability" else stated.unit(measure.output)
+            derived[measure.text] = {"label": words, "unit": unit}
+        return Labels(merged_labels(derived, stated.table)) if derived else stated
 
     @property
     def spent(self) -> int:
@@ -245,11 +251,8 @@ class Run:
         notes += self.roles.notes(self.journal) if finished else []
         notes += self._note_on_failed_folders(folder) if folder and statuses["failed"] else []
         quoted = shell_quoted(folder) if folder else None
-        facts = replace(
-            details.facts, folder=quoted, ask_and_tell=self.is_ask_and_tell, labels=self.labels
-        )
         answer = Answer(
-            **(fields | {"summary_facts": facts}),
+            **fields,
             **details.fields,
             evaluations=statuses["ok"] + statuses["failed"],
             unit=self.unit,
@@ -264,8 +267,19 @@ class Run:
             fallbacks=self.journal.count("fallback"),
             notes=[*notes, *details.notes, *([] if finished else self._earlier_answer())],
         )
-        outputs = {name: change.pick for name, change in self.output_changes(answer).items()}
-        return answer.model_copy(update={"outputs": outputs})
+        changes, noted = self.output_changes(answer), self.records("note")
+        limits = [verdict.constraint for verdict in answer.constraints]
+        facts = replace(
+            details.facts,
+            folder=quoted,
+            ask_and_tell=self.is_ask_and_tell,
+            labels=self.labels,
+            baseline=spec.baseline,
+            baseline_breaks=[limit for limit in limits if f"baseline {limit}" in noted],
+            differences={name: c.difference for name, c in changes.items() if c.difference},
+        )
+        outputs = {name: change.pick for name, change in changes.items()}
+        return answer.model_copy(update={"outputs": outputs}).with_summary_facts(facts)
 
     def output_changes(self, answer: Answer) -> dict[str, Change]:
         """Return each output's mean at the pick of the run's `answer`, and at any baseline."""

@@ -7,7 +7,7 @@ from typing import Any
 from simwright.core.answer import Answer
 from simwright.core.errors import InputError
 from simwright.core.space import Space
-from simwright.core.variables import Choice
+from simwright.core.variables import Choice, Design
 from simwright.core.world import World
 from simwright.runtime.execution.jobs import Job, Outcome, Runner
 from simwright.runtime.execution.program import Program
@@ -63,16 +63,21 @@ def answer_as_written(answer: Answer, space: Space) -> Answer:
     if not space.converts_designs:
         return answer
 
-    def convert(holder: Any) -> Any:
+    def written(design: Design) -> Design:
         try:
-            design = space.as_written(holder.design)
+            return space.as_written(design)
         except InputError:
             # A command may finish a study whose enum only the user's script defines.
-            design = space.as_json(holder.design)
-        return holder.model_copy(update={"design": design})
+            return space.as_json(design)
+
+    def convert(holder: Any) -> Any:
+        return holder.model_copy(update={"design": written(holder.design)})
 
     if answer.design:
         answer = convert(answer).model_copy(update={"front": [*map(convert, answer.front)]})
+    if answer.summary_facts.baseline:
+        facts = replace(answer.summary_facts, baseline=written(answer.summary_facts.baseline))
+        answer = answer.with_summary_facts(facts)
     if selection := answer.selection:
         selection = selection.model_copy(update={"leaders": [*map(convert, selection.leaders)]})
         answer = answer.model_copy(update={"selection": selection})

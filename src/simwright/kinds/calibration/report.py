@@ -131,7 +131,9 @@ def _interval_text(interval: Interval, unit: str = "") -> str:
     """Format an interval, as in `1.42 (95% interval 1.31 to 1.55)`."""
     estimate, low, high = _interval_numbers(interval)
     estimate = with_unit(estimate, unit)
-    return f"{estimate} (95% interval {summary.span([low, high], unit)})" if low != high else estimate
+    return (
+        f"{estimate} (95% interval {summary.span([low, high], unit)})" if low != high else estimate
+    )
 
 
 def _interval_numbers(interval: Interval) -> list[str]:

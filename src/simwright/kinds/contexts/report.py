@@ -17,7 +17,13 @@ from simwright.kinds.contexts.kind import POLICY_KEY, ContextsKind, training_see
 from simwright.kinds.contexts.summary import format_probability, policy_lines
 from simwright.report.presenter import Page, Presenter, Section
 from simwright.runtime.journal import Evaluation
-from simwright.runtime.output_changes import Change, as_difference, estimate_changes, is_of, output_names
+from simwright.runtime.output_changes import (
+    Change,
+    estimate_changes,
+    from_gain,
+    is_of,
+    output_names,
+)
 from simwright.runtime.run import Run
 from simwright.tools.contexts.domain import Context
 from simwright.tools.contexts.methods import METHODS
@@ -54,9 +60,10 @@ class ContextsPresenter(Presenter):
         kind = ContextsKind.of(self.run.kind)
         goal = "maximise" if self.run.problem.maximize else "minimise"
         method = kind.method(self.run.spec)
+        objective = self.run.labels.label(answer.objective)[:60]
         page = Page(
             answer="contexts/answer",
-            heading=f"The best design in each context, to {goal} {self.run.labels.label(answer.objective)[:60]}",
+            heading=f"The best design in each context, to {goal} {objective}",
             glossary="A design is one of the alternatives, and a context is the circumstances in "
             "which it is used. A replication is one run of the simulator.",
             method=method,
@@ -150,7 +157,9 @@ def _policy_changes(run: Run, answer: Answer, policy: ContextsAnswer) -> dict[st
     for row in run.evaluations.values():
         if row.phase == "confirm":
             by_seed[row.seed].append(row)
-    contexts = [rows for rows in by_seed.values() if rows[0].status == "ok" or problem.failure_outputs]
+    contexts = [
+        rows for rows in by_seed.values() if rows[0].status == "ok" or problem.failure_outputs
+    ]
     contexts = contexts[-policy.value.replications :]
     pairs = [
         (rows[0].result, row.result)
@@ -161,8 +170,7 @@ def _policy_changes(run: Run, answer: Answer, policy: ContextsAnswer) -> dict[st
     own = [rows[0].result for rows in contexts]
     names = output_names(problem, (result.values for result in own))
     changes = estimate_changes(problem, names, own, [other for _, other in pairs], pairs)
-    difference = gain and as_difference(gain, problem.sign)
-    return changes | {problem.objective: Change(policy.value, today, difference)}
+    return changes | {problem.objective: from_gain(policy.value, today, gain, answer.direction)}
 
 
 def _context_rows(

@@ -21,13 +21,16 @@ def policy_lines(answer: Answer) -> list[str]:
     labels = answer.summary_facts.labels
     unit = labels.unit(answer.objective)
     lines = ["The policy chooses, by share of contexts:"]
-    lines += [f"  {s.share:>6.1%}  {_design_text(s.design, labels)}" for s in policy.shares[:_MAX_DESIGNS]]
+    lines += [
+        f"  {s.share:>6.1%}  {_design_text(s.design, labels)}" for s in policy.shares[:_MAX_DESIGNS]
+    ]
     if rest := policy.shares[_MAX_DESIGNS:]:
         lines.append(f"  {sum(s.share for s in rest):>6.1%}  {len(rest):,} others")
     single_value = f", at {summary.interval(answer.estimate, unit=unit)}" if answer.estimate else ""
     lines += [
         f"{summary.estimate_title(answer)} under the policy: "
-        f"{summary.interval(policy.value, unit=unit)}, from {policy.value.replications:,} fresh contexts.",
+        f"{summary.interval(policy.value, unit=unit)}, "
+        f"from {policy.value.replications:,} fresh contexts.",
         summary.failure_line(answer, "policy"),
         f"The best single design is {_design_text(answer.design or {}, labels)}{single_value}.",
     ]
@@ -73,7 +76,9 @@ def format_probability(probability: float) -> str:
 
 def _design_text(design: Design, labels: Labels) -> str:
     """Return a text such as `agents 8, lines 20`."""
-    return ", ".join(f"{labels.label(n)} {_cell_text(v, labels.unit(n))}" for n, v in design.items())
+    return ", ".join(
+        f"{labels.label(n)} {_cell_text(v, labels.unit(n))}" for n, v in design.items()
+    )
 
 
 def _cell_text(value: object, unit: str = "") -> str:

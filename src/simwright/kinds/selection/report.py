@@ -51,7 +51,11 @@ class SelectionPresenter(Presenter):
             if answer.feasible is None:
                 lines.append("There is also no verdict on the limits.")
         lines += [*summary.verdict_lines(answer), summary.feasibility_line(answer)]
-        lines += [summary.gain_line(answer), *summary.output_lines(answer), _confidence_line(selection, answer.stopped_by)]
+        lines += [
+            summary.gain_line(answer),
+            *summary.output_lines(answer),
+            _confidence_line(selection, answer.stopped_by),
+        ]
         if next_best := [_rival_text(rival) for rival in rivals if rival.mean is not None]:
             lines.append(f"Next best: {', '.join(next_best)}.")
         return lines

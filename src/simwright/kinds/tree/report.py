@@ -13,7 +13,14 @@ from simwright.kinds.tree.kind import FIRST_MOVE_RECORD, TreeKind, episodes_by_p
 from simwright.kinds.tree.simulator import FirstMove
 from simwright.kinds.tree.table import RIVAL_DESCRIPTIONS, TreeTable
 from simwright.report.presenter import Page, Presenter, Section
-from simwright.report.summary import failure_line, gain_line, interval, method_line, number
+from simwright.report.summary import (
+    estimate_title,
+    failure_line,
+    gain_line,
+    interval,
+    method_line,
+    number,
+)
 from simwright.tools.tree.methods import METHODS
 
 if TYPE_CHECKING:
@@ -46,10 +53,11 @@ class TreePresenter(Presenter):
             lines.append(f"  {option.action:<{width}}  {value}, in {visits}")
         if rest := len(tree.options) - len(shown):
             lines.append(f"  and {rest:,} more")
+        unit = answer.summary_facts.labels.unit(answer.objective)
         against = f" against {rival}" if tree.players == 2 else ""
         return [
             *lines,
-            f"Expected {answer.objective}{against}: {interval(estimate)}, from "
+            f"{estimate_title(answer)}{against}: {interval(estimate, unit=unit)}, from "
             f"{estimate.replications:,} fresh episodes.",
             failure_line(answer, "planner"),
             _tally_line(answer),
