@@ -3,10 +3,11 @@
 import gc
 import os
 import signal
-from dataclasses import replace
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from support.rehearsals import count_as_slow, rehearse_briefly
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Torch and LangGraph make a million lasting objects, which the default would scan again and again.
@@ -33,15 +34,13 @@ def pytest_collection_finish():
 @pytest.fixture
 def slow_simulator(monkeypatch):
     """Every simulator counts as slow enough for rehearsal to repay its time."""
-    monkeypatch.setattr("simwright.graphs.search.rehearsal_steps.asked_to_rehearse", lambda _: True)
+    count_as_slow(monkeypatch)
 
 
 @pytest.fixture
-def short_rehearsals(monkeypatch, slow_simulator):
+def short_rehearsals(monkeypatch):
     """Planning takes every step, but rehearses coarsely. For tests that do not judge the plan."""
-    from simwright.graphs.search.effort import EFFORTS
-
-    monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], steps=2, ensembles=3))
+    rehearse_briefly(monkeypatch)
 
 
 @pytest.fixture(scope="module")

@@ -135,7 +135,7 @@ def test_an_answer_reads_alike_in_the_terminal_in_json_in_python_and_on_the_page
         assert re.search(f"^{line}$", ended.out, re.MULTILINE)
 
     top = top_of_report()
-    assert re.search(r"Against the (baseline|rival) (better|not clearly different) The gain", top)
+    assert re.search(r"Against (today|the rival) (better|not clearly different) It ", top)
     assert re.search(rf"The method is \w.* {spent} of 60 {unit}, and none failed\.", top)
     assert "(s)" not in ended.out + ended.err + top
 

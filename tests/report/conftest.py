@@ -1,7 +1,6 @@
 """Journals written row by row, and a browser that records whatever a page tries to do."""
 
 from dataclasses import dataclass, field
-from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
@@ -13,27 +12,7 @@ from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.run import Run
 from simwright.runtime.segments import begin_run
 from simwright.runtime.setup import merged, prepare
-
-
-class Sections(HTMLParser):
-    """The words of each section of a page, by its id."""
-
-    def __init__(self, page):
-        super().__init__()
-        self.words, self._open = {}, None
-        self.feed(page)
-
-    def handle_starttag(self, tag, attributes):
-        if tag == "section":
-            self._open = self.words.setdefault(dict(attributes)["id"], [])
-
-    def handle_endtag(self, tag):
-        if tag == "section":
-            self._open = None
-
-    def handle_data(self, data):
-        if self._open is not None:
-            self._open += data.split()
+from support.pages import sections_of
 
 
 @dataclass
@@ -73,8 +52,7 @@ class Staged:
 
     def report(self):
         write_report(self.record, self.folder)
-        sections = Sections(self.path.read_text(encoding="utf-8")).words
-        return {name: " ".join(words) for name, words in sections.items()}
+        return sections_of(self.path)
 
 
 @pytest.fixture

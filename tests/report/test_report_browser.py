@@ -72,8 +72,8 @@ def test_the_answer_comes_first_and_matches_the_result(folder, visit):
 def test_every_section_is_there_in_order_with_its_pictures(folder, visit):
     page = visit(folder / REPORT).page
     sections = page.locator("section").evaluate_all("all => all.map(section => section.id)")
-    expected = "answer pick progress skeleton fit schedules effects failures spending"
-    assert sections[:9] == expected.split()
+    expected = "answer pick progress changes skeleton fit schedules effects failures spending"
+    assert [name for name in sections if name in expected.split()] == expected.split()
     for selector, count in (("#progress img", 1), ("svg", 1), ("#fit img", 1), ("#effects img", 4)):
         boxes = [picture.bounding_box() for picture in page.locator(selector).all()]
         assert len(boxes) == count

@@ -113,7 +113,7 @@ def test_a_broken_limit_is_not_dressed_as_a_recommendation(stage):
     run.finish(A, 1, feasible=False, constraints=[limit | {"estimate": wait}])
     answer = run.report()["answer"]
     assert answer.startswith("The closest design No design was found that meets every limit")
-    assert "wait <= 20 broken wait is 30.0 (95% interval 28.0 to 32.0)" in answer
+    assert "broken wait must be at most 20 on average. It is 30.0 (95% interval 28.0" in answer
 
 
 def test_planning_that_was_cut_short_shows_its_trials(stage):

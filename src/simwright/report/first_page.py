@@ -147,10 +147,9 @@ class FirstPage:
         if isinstance(variable, Subset):
             return [", ".join(map(str, value)) or "none"]
         if summary.is_shares(value):
-            return [f"{part} {share:.1%}" for part, share in value.items()]
-        return [
-            summary.setting(value, self._answer.fine_ranges.get(name), self._run.labels.unit(name))
-        ]
+            return [f"{summary.clip(part, 60)} {share:.1%}" for part, share in value.items()]
+        within, unit = self._answer.fine_ranges.get(name), self._run.labels.unit(name)
+        return [summary.clip(summary.setting(value, within, unit), 300)]
 
     def _step(self, name: str, value: Any, today: Any) -> str:
         if isinstance(self._run.problem.space.variables.get(name), Subset):
