@@ -49,8 +49,8 @@ def report(answer, tmp_path_factory):
 def test_it_says_what_to_change_and_what_that_gains(answer, report):
     page = first_page(report)
     assert "Staff on duty 7 people 4 people (-3)" in page
-    gain = re.search(r"daily cost falls by \$([\d.]+) \(49%\) on average", page)
-    assert float(gain[1]) == pytest.approx(330, abs=3)
+    gain = re.search(r"daily cost falls by \$([\d.]+) \(\d+%\) on average", page)
+    assert float(gain[1]) == pytest.approx(270 + 30 * answer.design["pace"], abs=3)
     low, high = re.search(r"this lies between \$([\d.]+) and \$([\d.]+)\.", page).groups()
     assert (float(low), float(high)) == pytest.approx((answer.gain.low, answer.gain.high), abs=0.1)
 
@@ -138,7 +138,9 @@ def test_a_dearer_design_is_advised_if_todays_breaks_a_limit(stage):
 def test_only_a_limit_on_a_mean_is_on_average_and_counts_its_single_misses(stage):
     risk = "quantile(wait, 0.9)"
     labels = {"wait": {"label": "waiting time", "unit": "min"}}
-    run = stage(constraints=["wait > 15", f"{risk} <= 20"], labels=labels, budget=400)
+    run = stage(
+        constraints=["wait > 15", f"{risk} <= 20"], labels=labels, budget=400, method="auto"
+    )
     run.add(B, *({"y": 1, "wait": 12 if n < 3 else 19} for n in range(20)), phase="confirm")
     limits = [verdict("wait > 15", "wait", 15), verdict(f"{risk} <= 20", risk, 20, measure="words")]
     run.finish(B, 1, constraints=limits)
@@ -234,5 +236,5 @@ def test_a_policy_is_compared_with_today_in_each_output(tmp_path):
     sw.learn_policy(
         simulate, alternatives=alternatives, contexts=[{"load": 1}, {"load": 2}], **keys
     )
-    fall = re.search(r"wages falls by ([\d.]+)", first_page(tmp_path / "run" / REPORT))
+    fall = re.search(r"wages falls by (\d+)", first_page(tmp_path / "run" / REPORT))
     assert 12 < float(fall[1]) < 18

@@ -21,6 +21,8 @@ from simwright.runtime.output_changes import Change, from_gain
 MAX_IMPORTANT, MIN_IMPORTANCE = 3, 0.1
 # A value is about as good as the pick's if it gives up no more than this share of a clear gain.
 LOSS_OF_GAIN = 0.1
+# Ranges and importance take time as the square of a design's size, so larger designs go without.
+MAX_MODELLED_SIZE = 40
 
 
 @dataclass(frozen=True)
@@ -174,10 +176,16 @@ class FirstPage:
         ends = [summary.number(end, 0 if whole else high - low) for end in (low, high)]
         return summary.span(ends, self._run.labels.unit(name))
 
+    @property
+    def _has_model(self) -> bool:
+        analysis = self._analysis
+        is_small = analysis.models_designs and analysis.problem.space.size <= MAX_MODELLED_SIZE
+        return is_small and all(map(analysis.can_model, analysis.signs))
+
     @cached_property
     def good_ranges(self) -> dict[str, GoodRange]:
         """The values of each variable that a model finds about as good, if there is a model."""
-        if self._answer.feasible is False or not self._analysis.can_model():
+        if self._answer.feasible is False or not self._has_model:
             return {}
         gains = {row.name: row.difference for row in self.objectives if row.sense == "better"}
         tolerances = {name: LOSS_OF_GAIN * abs(gain.mean) for name, gain in gains.items() if gain}
@@ -192,7 +200,7 @@ class FirstPage:
     def important(self) -> list[str]:
         """The variables on which the objective depends most, if only some of them matter much."""
         analysis = self._analysis
-        if not analysis.can_model() or len(analysis.problem.space.variables) <= 2:
+        if not self._has_model or len(analysis.problem.space.variables) <= 2:
             return []
         shares = analysis.importance()
         leading = [name for name, share in shares.items() if share >= MIN_IMPORTANCE]
