@@ -32,7 +32,8 @@ class FrontPresenter(Presenter):
         names = [clip(run.labels.label(name), 60) for name, _ in run.problem.objectives]
         listed = run.kind.listed_designs
         text = FrontText(answer) if answer.front else None
-        panels = effects(Analysis(run, answer)) if text and not listed else None
+        analysis = Analysis(run, answer)
+        panels = effects(analysis) if text and not listed else None
         return Page(
             [
                 Section("front", "The trade-off", charts),
@@ -41,6 +42,7 @@ class FrontPresenter(Presenter):
             ],
             {"front": charts, "text": text, "effects": panels},
             answer="front_answer",
+            analysis=analysis,
             heading=f"Trading off {', '.join(names[:-1])} and {names[-1]}",
             study_details=None if listed else "history",
             sizes={"Alternatives": listed} if listed else {},

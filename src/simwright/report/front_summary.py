@@ -61,10 +61,12 @@ class FrontText:
         answer, point = self.answer, self.point
         count = point.estimates[self.objectives[0]].replications
         basis = "a deterministic simulator" if count == 1 else f"{count:,} fresh replications"
-        lines = [f"{self.title()}:", *summary.listed(self._settings(point))]
+        settings = summary.setting_lines(answer, point.design, answer.summary_facts.baseline)
+        lines = [f"{self.title()}:", *settings]
         for objective, estimate in point.estimates.items():
-            lines.append(f"{self.heading(objective)}: {summary.interval(estimate)}, from {basis}.")
-        lines += [summary.failure_line(answer), *map(summary.verdict_line, answer.constraints)]
+            value = summary.interval(estimate, unit=self._labels.unit(objective))
+            lines.append(f"{self.heading(objective)}: {value}, from {basis}.")
+        lines += [summary.failure_line(answer), *summary.verdict_lines(answer)]
         lines += [summary.feasibility_line(answer), *map(self._gain_line, self.trade_off.gains)]
         lines.append(self.overview())
         for index, letter in self.letters.items() if len(self.letters) > 1 else ():
@@ -163,10 +165,11 @@ class FrontText:
 
     def _gain_line(self, objective: str) -> str:
         gain, baseline = self.trade_off.gains[objective], self.trade_off.baseline[objective]
-        amount = summary.gain_interval(gain, baseline.mean)
+        unit = self._labels.unit(objective)
+        amount = summary.gain_interval(gain, baseline.mean, unit)
         return (
             f"Gain over the baseline in {self.name(objective)}: {amount}, so the design is "
-            f"{summary.sense(gain)}. The baseline's is {summary.interval(baseline)}."
+            f"{summary.sense(gain)}. The baseline's is {summary.interval(baseline, unit=unit)}."
         )
 
     def _point_lines(self, letter: str, point: FrontPoint) -> list[str]:

@@ -105,6 +105,7 @@ def is_average(answer: Answer, name: str) -> bool:
     measures = {answer.objective: answer.measure} | {
         v.quantity: v.measure for v in answer.constraints
     }
+    measures |= answer.trade_off.measures if answer.trade_off else {}
     is_exact = (
         answer.unit == "replication" and answer.estimate and answer.estimate.replications == 1
     )

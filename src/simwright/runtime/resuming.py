@@ -164,6 +164,7 @@ def relabel(run: Run, folder: Path, given: Mapping[str, Any] | None = None) -> b
     if labels == run.spec.labels:
         return False
     run.spec = run.spec.model_copy(update={"labels": labels})
+    vars(run).pop("labels", None)
     run.study = run.study | {"spec": run.study["spec"] | {"labels": labels}}
     return True
 

@@ -127,10 +127,12 @@ class Run:
         """What the run's budget counts, in the singular."""
         return self.kind.unit
 
-    @property
+    @cached_property
     def labels(self) -> Labels:
         """The label and the unit of each variable, output and risk measure."""
-        measures = [self.problem.measure, *(limit.measure for limit in self.problem.limits)]
+        problem = self.problem
+        measures = [problem.with_objective(objective).measure for objective in problem.objectives]
+        measures += [limit.measure for limit in problem.limits]
         stated, derived = Labels(self.spec.labels), {}
         for measure in filter(None, measures):
             words = replace(measure, output=stated.label(measure.output)).description
