@@ -58,7 +58,7 @@ def drawn(chart, mark=-1):
     """The corners of a chart's mark, in the units of its y axis."""
     at, labels = zip(*chart.y_ticks, strict=True)
     slope, level = np.polyfit(at, [float(label.strip("%")) for label in labels], 1)
-    return slope * chart._marks[mark].get_path().vertices[:, 1] / 10 + level
+    return slope * chart._marks[mark].path.vertices[:, 1] / 10 + level
 
 
 def test_a_finished_run_says_how_it_was_confirmed_and_that_rules_played(journal, report):

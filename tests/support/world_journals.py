@@ -55,7 +55,8 @@ class Written:
         estimate = {"mean": mean, **ends, "confidence": 0.95, "replications": 5}
         answer = {"status": "finished", "design": design, "feasible": True, "estimate": estimate}
         self.journal.put("answer", f"{segment}/", answer | more)
-        self.journal.put("confirmation", f"{segment}/", {"runs": 5, "rounds": 30, "skipped": 12})
+        plan = {"runs": 5, "rounds": 30, "skipped": 12, "start": self.count}
+        self.journal.put("confirmation", f"{segment}/", plan)
 
     def _keep(self, branch, design, *outcome):
         place = ("confirm", "") if branch in ("confirm", "baseline") else ("search", "otl")

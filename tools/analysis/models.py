@@ -22,6 +22,7 @@ from simwright.core.variables import Choice, Design, Permutation, Subset
 from simwright.tools.confirmation.intervals import is_yes_or_no
 from simwright.tools.structured.composite import CompositeObjective
 from simwright.tools.structured.posterior import GroupedObservations, StructuredSurrogate
+from simwright.tools.structured.process import StructuredProcess
 from simwright.tools.structured.settings import StructuredSettings
 from simwright.tools.surrogate.observations import ModelFailed, Observations, clip_to_model_range
 from simwright.tools.surrogate.rare_events import SEED_CORRELATION, RareEventModel, RareEvents
@@ -30,9 +31,12 @@ from simwright.tools.threads import one_blas_thread
 
 # A longer run is thinned to this many results, which is more than a model's rows can hold.
 MAX_RESULTS = 4000
-# A 95% interval reaches this many of the process's standard errors. It is more than 1.96 since the
-# process takes its hyperparameters as known, and the search favoured the designs that were lucky.
-STANDARD_ERRORS = 2.4
+# A 95% interval reaches this many of a model's standard errors. It is more than 1.96 since a model
+# takes its hyperparameters as known, and the search favoured the designs that were lucky.
+STANDARD_ERRORS = 2.3
+# A process is surer than it should be of a very skewed output, and of a quantile or a CVaR. Their
+# intervals reach this many more standard errors, and this many of the difference from the pick.
+SKEWED_ERRORS, SKEWED_GAP_ERRORS = 0.7, 2.0
 # A design is far if every tried design differs from it by more than this share of some range.
 FAR = 0.25
 # Points are predicted this many at a time, which bounds the memory.
@@ -88,12 +92,17 @@ class _Rate:
 
 @dataclass(frozen=True)
 class _Process:
-    """A process of `sign * output / unit`. No prediction is below `floor`."""
+    """A process of `sign * output / unit`. No prediction is below `floor`.
+
+    `centre` is the pick's point. A process of a risk measure's scores `is_tail`.
+    """
 
     loss: CompositeObjective
     sign: float
     unit: float
     floor: float
+    centre: Floats
+    is_tail: bool
 
     def mean(self, points: Floats) -> Floats:
         chunks = np.split(points, range(_CHUNK, len(points), _CHUNK))
@@ -101,7 +110,20 @@ class _Process:
         return self._in_units(self.loss.constant + np.hstack(means))
 
     def band(self, points: Floats) -> Floats:
-        return np.sort(self._in_units(self.loss.band(points, STANDARD_ERRORS)), axis=0)
+        means, below, above = np.zeros((3, len(points)))
+        for part in self.loss.parts:
+            mean, variance = part.moments(points)
+            gap_variance = part.moments(np.vstack([self.centre, points]), relative=True)[1][1:]
+            skew = 1.0 if self.is_tail else _skew(part)
+            margin = np.hypot(
+                (STANDARD_ERRORS + skew * SKEWED_ERRORS) * np.sqrt(variance),
+                skew * SKEWED_GAP_ERRORS * np.sqrt(gap_variance),
+            )
+            low, middle, high = (part.warp.backward(mean + side * margin) for side in (-1, 0, 1))
+            means += middle
+            below, above = np.hypot(below, middle - low), np.hypot(above, high - middle)
+        ends = self.loss.constant + np.stack([means - below, means, means + above])
+        return np.sort(self._in_units(ends), axis=0)
 
     def gap_errors(self, points: Floats) -> Floats:
         errors = np.zeros(len(points))
@@ -112,6 +134,13 @@ class _Process:
 
     def _in_units(self, losses: Floats) -> Floats:
         return np.asarray(np.maximum(self.sign * self.unit * losses, self.floor))
+
+
+def _skew(process: StructuredProcess) -> float:
+    """Return how much the warp compresses the higher results: 0 if not at all, and at most 1."""
+    ends = np.quantile(process.rows.values[:, 0], [0, 0.9])
+    at_lowest, at_high = process.warp.slope(process.warp.forward(ends))
+    return float(1 - at_lowest / at_high)
 
 
 class Evidence:
@@ -211,7 +240,8 @@ class Evidence:
         surrogate.fit(grouped)
         surrogate.centre = self.centre
         loss = surrogate.fit(grouped, final=True).loss
-        return _Process(loss, sign, unit, floor=0.0 if values.min() == 0 else -np.inf)
+        floor = 0.0 if values.min() == 0 else -np.inf
+        return _Process(loss, sign, unit, floor, self.centre, is_tail=measure is not None)
 
 
 def _scaled(outputs: Mapping[str, float], unit: float) -> dict[str, float]:

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from simwright.agents.models.tracing import check_config, tracing_scope
 from simwright.api.paths import Location, as_path, out_folder
 from simwright.api.studies import raise_if_failed
+from simwright.api.study_keys import AnyKindKeys, lists_keys
 from simwright.core.answer import Answer
 from simwright.core.chat_models import is_chat_model
 from simwright.core.checks import is_whole
@@ -66,6 +67,7 @@ class Study:
             are refused, since no simulator is called.
     """
 
+    @lists_keys
     def __init__(
         self,
         variables: Mapping[str, Variable] | None = None,
@@ -73,7 +75,7 @@ class Study:
         out: Location | None = None,
         progress: ProgressOption = False,
         config: Any = None,
-        **study: Any,
+        **study: Unpack[AnyKindKeys],
     ) -> None:
         for key, harmless in (("workers", 1), ("timeout", None), ("scheduler", None)):
             if study.pop(key, None) not in (None, harmless):

@@ -7,9 +7,10 @@ import contextlib
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from simwright.api.paths import Location, as_path
+from simwright.api.study_keys import PolicyKeys, lists_keys
 from simwright.core.answer import Answer
 from simwright.core.checks import is_whole
 from simwright.core.errors import InputError, RunPaused
@@ -128,6 +129,7 @@ class Policy:
         return decision
 
 
+@lists_keys
 def learn_policy(
     simulate: Callable[[Design, int], Any],
     alternatives: Any,
@@ -135,9 +137,9 @@ def learn_policy(
     *,
     out: Location | None = None,
     scheduler: Any = None,
-    progress: ProgressOption = False,
+    progress: ProgressOption = None,
     config: "RunnableConfig | None" = None,
-    **study: Any,
+    **study: Unpack[PolicyKeys],
 ) -> Policy:
     """Learn which of a list of alternatives is best in each context.
 
@@ -148,7 +150,7 @@ def learn_policy(
         contexts: The contexts in any of those forms, or a dict of variables such as `Real(0, 1)`.
         out: A folder for the run, as for `optimize`. It also gets `policy.json`.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
-        progress: `True` shows progress on standard error. A function is called with each event.
+        progress: Whether to show a bar, as a notebook does by default, or a function of each event.
         config: A LangChain config, whose callbacks and tags reach every step and model call.
         **study: The keys of a study file. Give `minimize` or `maximize`, and `budget`.
 

@@ -13,7 +13,7 @@ def experiment(
     path: Location,
     *,
     out: Location | None = None,
-    progress: ProgressOption = False,
+    progress: ProgressOption = None,
     config: Any = None,
     **changes: Any,
 ) -> ExperimentResult:
@@ -23,7 +23,7 @@ def experiment(
         path: The experiment file.
         out: A folder for the journal, the result and the report. If it holds the same experiment,
             that is continued. Without it nothing is written.
-        progress: `True` shows progress on standard error. A function is called with each event.
+        progress: Whether to show a bar, as a notebook does by default, or a function of each event.
         config: A LangChain config, whose callbacks, tags and metadata reach every model call.
         **changes: Keys that replace those of the file. `model` adds to its `[model]` table. It may
             also be a LangChain chat model, and so may each entry of `models`.

@@ -3,9 +3,10 @@
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from simwright.api.paths import Location, as_path, out_folder
+from simwright.api.study_keys import AnyKindKeys, SearchKeys, lists_keys
 from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError
 from simwright.core.variables import Design, Variable
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _LOADING = threading.RLock()
 
 
+@lists_keys
 def study_graph(
     simulate: Callable[[Design, int], Any] | World | Location,
     variables: Any = None,
@@ -41,7 +43,7 @@ def study_graph(
     progress: ProgressOption = False,
     accept_changes: bool = False,
     config: "RunnableConfig | None" = None,
-    **study: Any,
+    **study: Unpack[AnyKindKeys],
 ) -> "Graph":
     """Return a study of any kind as a compiled LangGraph graph. Nothing is spent or written yet.
 
@@ -97,13 +99,14 @@ def study_graph(
     return graph.with_config(config) if config else graph
 
 
+@lists_keys
 def discovery_graph(
     variables: Mapping[str, Variable] | Location,
     *,
     out: Location | None = None,
     checkpointer: "Checkpointer" = None,
     roles: Mapping[str, Any] | None = None,
-    **study: Any,
+    **study: Unpack[SearchKeys],
 ) -> "Graph":
     """Return causal discovery as a compiled graph. It calls no simulator.
 
@@ -130,13 +133,14 @@ def discovery_graph(
     return discovery_builder(source).compile(checkpointer, name="discovery")
 
 
+@lists_keys
 def planning_graph(
     variables: Mapping[str, Variable] | Location,
     *,
     out: Location | None = None,
     checkpointer: "Checkpointer" = None,
     roles: Mapping[str, Any] | None = None,
-    **study: Any,
+    **study: Unpack[SearchKeys],
 ) -> "Graph":
     """Return the planning of a schedule as a compiled graph. It calls no simulator.
 
@@ -162,12 +166,13 @@ def planning_graph(
     return planning_builder(source).compile(checkpointer, name="planning")
 
 
+@lists_keys
 def round_graph(
     world: World | str,
     *,
     checkpointer: "Checkpointer" = None,
     roles: Mapping[str, Any] | None = None,
-    **study: Any,
+    **study: Unpack[SearchKeys],
 ) -> "Graph":
     """Return one round of a world as a compiled graph, with a node for each agent.
 

@@ -3,9 +3,10 @@
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from simwright.api.paths import Location, out_folder
+from simwright.api.study_keys import SearchKeys, lists_keys
 from simwright.core.chat_models import is_chat_model
 from simwright.core.errors import InputError
 from simwright.core.model_settings import ModelSettings
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from langgraph.graph.state import CompiledStateGraph
 
 
+@lists_keys
 def optimizer_tools(
     simulate: Callable[[Design, int], Any] | Location,
     variables: Mapping[str, Variable] | None = None,
@@ -33,7 +35,7 @@ def optimizer_tools(
     scheduler: Any = None,
     accept_changes: bool = False,
     progress: ProgressOption = False,
-    **study: Any,
+    **study: Unpack[SearchKeys],
 ) -> OptimizerTools:
     """Return LangChain tools with which an agent searches for a simulator's best design.
 

@@ -5,10 +5,17 @@ them, and hands the result to `run_setup`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from simwright.agents.roles.replaced import UserRoles
 from simwright.api.paths import Location, as_path, out_folder
+from simwright.api.study_keys import (
+    CalibrationKeys,
+    FileKeys,
+    SearchKeys,
+    SelectionKeys,
+    lists_keys,
+)
 from simwright.core.answer import Answer
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.variables import Design, Real, Variable
@@ -24,16 +31,17 @@ if TYPE_CHECKING:
     from langchain_core.runnables import RunnableConfig
 
 
+@lists_keys
 def optimize(
     simulate: Callable[[Design, int], Any] | World,
     variables: Mapping[str, Variable] | None = None,
     *,
     out: Location | None = None,
     scheduler: Any = None,
-    progress: ProgressOption = False,
+    progress: ProgressOption = None,
     config: "RunnableConfig | None" = None,
     roles: Mapping[str, Any] | None = None,
-    **study: Any,
+    **study: Unpack[SearchKeys],
 ) -> Answer:
     """Find the best design for a simulator, and estimate it on fresh seeds.
 
@@ -48,7 +56,7 @@ def optimize(
         out: A folder for the journal, the result and the report. Without it nothing is written, and
             the run cannot be resumed.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
-        progress: `True` shows progress on standard error. A function is called with each event.
+        progress: Whether to show a bar, as a notebook does by default, or a function of each event.
         config: A LangChain config, whose callbacks and tags reach every step and model call.
         roles: Your own function, runnable or graph for each role that it is to play, by name.
         **study: The keys of a study file, with dicts for its tables. Give `minimize` or `maximize`,
@@ -70,6 +78,7 @@ def optimize(
     return run_setup(setup, out, scheduler, progress, config)
 
 
+@lists_keys
 def select(
     simulate: Callable[[Design, int], Any],
     alternatives: Any,
@@ -77,9 +86,9 @@ def select(
     predictions: Any = None,
     out: Location | None = None,
     scheduler: Any = None,
-    progress: ProgressOption = False,
+    progress: ProgressOption = None,
     config: "RunnableConfig | None" = None,
-    **study: Any,
+    **study: Unpack[SelectionKeys],
 ) -> Answer:
     """Find the best of a list of alternatives, and say how sure that is.
 
@@ -90,7 +99,7 @@ def select(
             lists, a dict of lists, or the names of columns of the alternatives.
         out: A folder for the run, as for `optimize`.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
-        progress: `True` shows progress on standard error. A function is called with each event.
+        progress: Whether to show a bar, as a notebook does by default, or a function of each event.
         config: A LangChain config, whose callbacks and tags reach every step and model call.
         **study: The keys of a study file. Give `minimize` or `maximize`, and `budget`. With
             `confidence` and `tolerance`, the run stops as soon as it can guarantee its pick.
@@ -109,6 +118,7 @@ def select(
     return run_setup(prepare(keys, simulate), out, scheduler, progress, config)
 
 
+@lists_keys
 def calibrate(
     simulate: Callable[[Design, int], Any],
     variables: Mapping[str, Variable] | None = None,
@@ -117,9 +127,9 @@ def calibrate(
     field_data: Any,
     out: Location | None = None,
     scheduler: Any = None,
-    progress: ProgressOption = False,
+    progress: ProgressOption = None,
     config: "RunnableConfig | None" = None,
-    **study: Any,
+    **study: Unpack[CalibrationKeys],
 ) -> Answer:
     """Fit a simulator's unknown parameters to field data.
 
@@ -132,7 +142,7 @@ def calibrate(
             measured outputs.
         out: A folder for the run, as for `optimize`.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
-        progress: `True` shows progress on standard error. A function is called with each event.
+        progress: Whether to show a bar, as a notebook does by default, or a function of each event.
         config: A LangChain config, whose callbacks and tags reach every step and model call.
         **study: The keys of a study file. Give `budget`.
 
@@ -151,15 +161,16 @@ def calibrate(
     return run_setup(prepare(merged({}, keys | study), simulate), out, scheduler, progress, config)
 
 
+@lists_keys
 def run(
     path: Location,
     *,
     out: Location | None = None,
     scheduler: Any = None,
-    progress: ProgressOption = False,
+    progress: ProgressOption = None,
     config: "RunnableConfig | None" = None,
     roles: Mapping[str, Any] | None = None,
-    **changes: Any,
+    **changes: Unpack[FileKeys],
 ) -> Answer:
     """Run a study file of any kind, as `simwright run` does.
 
@@ -167,7 +178,7 @@ def run(
         path: The study file.
         out: A folder for the run, as for `optimize`. Without it nothing is written.
         scheduler: The address or the client of a Dask scheduler to run the replications on.
-        progress: `True` shows progress on standard error. A function is called with each event.
+        progress: Whether to show a bar, as a notebook does by default, or a function of each event.
         config: A LangChain config, whose callbacks and tags reach every step and model call.
         roles: Your own function, runnable or graph for each role that it is to play, by name.
         **changes: Keys that replace those of the file, such as `budget=100`. If `constraints` holds
@@ -202,7 +213,7 @@ def resume(
     labels: Mapping[str, Any] | None = None,
     scheduler: Any = None,
     accept_changes: bool = False,
-    progress: ProgressOption = False,
+    progress: ProgressOption = None,
     config: "RunnableConfig | None" = None,
     roles: Mapping[str, Any] | None = None,
 ) -> Answer:
@@ -227,7 +238,7 @@ def resume(
         labels: New labels and units, as under the study's key `labels`.
         scheduler: The address or the client of a Dask scheduler. Give it again on each resume.
         accept_changes: Whether to continue although the simulator has changed.
-        progress: `True` shows progress on standard error. A function is called with each event.
+        progress: Whether to show a bar, as a notebook does by default, or a function of each event.
         config: A LangChain config, whose callbacks and tags reach every step and model call.
         roles: The roles that the run began with, if you replaced any.
 
@@ -260,7 +271,7 @@ def resume(
 
 
 def replay(
-    folder: Location, world: World | None = None, *, progress: ProgressOption = False
+    folder: Location, world: World | None = None, *, progress: ProgressOption = None
 ) -> Answer:
     """Play a finished run in a world again, with the designs, seeds and replies from its journal.
 
@@ -269,7 +280,7 @@ def replay(
     Args:
         folder: The run's folder.
         world: The world, if the run was started from Python with one.
-        progress: `True` shows progress on standard error. A function is called with each event.
+        progress: Whether to show a bar, as a notebook does by default, or a function of each event.
 
     Returns:
         The run's answer.

@@ -36,7 +36,7 @@ def train(
     variables: Mapping[str, Variable] | None = None,
     *,
     out: Location,
-    progress: ProgressOption = False,
+    progress: ProgressOption = None,
     **keys: Any,
 ) -> TrainingResult:
     """Train a policy for when to simulate, for use with `method="lgso-policy"`.
@@ -48,7 +48,7 @@ def train(
             of a study file.
         variables: Each variable by name, unless a study file gives them.
         out: The file to write the policy to.
-        progress: `True` shows progress on standard error. A function is called with each event.
+        progress: Whether to show a bar, as a notebook does by default, or a function of each event.
         **keys: The options of `simwright train`, such as `iterations`, and the keys of a study.
             Keys that only a run uses, such as `budget`, are refused. No processes are started
             unless `workers` is given.

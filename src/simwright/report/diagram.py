@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import networkx as nx
 
-from simwright.core.skeleton import Skeleton
+from simwright.core.skeleton import Skeleton, skeleton_node
 from simwright.runtime.run import Run
 
 # A diagram with more nodes than these is unreadable, so those far from the objective are left out.
@@ -51,14 +51,27 @@ class Diagram:
 
 def skeletons(run: Run) -> list[tuple[Skeleton, Diagram]]:
     """Return the latest skeletons, each with its diagram."""
-    if not (records := list(run.journal.all("skeletons").values())):
+    if not (latest := _latest_skeletons(run)):
         return []
     observed = set(run.problem.targets).union(
         *(row.outputs for row in run.evaluations.values()),
         *(result.values for result in run.history),
     )
-    latest = map(Skeleton.model_validate, records[-1]["value"])
     return [(skeleton, lay_out(skeleton, observed)) for skeleton in latest]
+
+
+def _latest_skeletons(run: Run) -> list[Skeleton]:
+    """Return the skeletons that the search last used or, if it used none, the study's own."""
+    if records := list(run.journal.all("skeletons").values()):
+        return [Skeleton.model_validate(stored) for stored in records[-1]["value"]]
+    if not run.spec.causes:
+        return []
+    inputs = [*run.problem.space.variables]
+    causes = {
+        effect: list(dict.fromkeys(skeleton_node(cause, inputs) for cause in parents))
+        for effect, parents in run.spec.causes.items()
+    }
+    return [Skeleton(inputs=inputs, objective=run.problem.output, causes=causes)]
 
 
 def lay_out(skeleton: Skeleton, observed: Collection[str]) -> Diagram:

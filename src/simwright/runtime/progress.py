@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from simwright.runtime.run import Run
 
 # What a caller may give as `progress`: whether to show it, or a function that gets each event.
+# None shows it only in a notebook.
 ProgressOption = bool | Callable[[dict[str, Any]], object] | None
 
 
@@ -280,7 +281,13 @@ def _print_event(event: dict[str, Any]) -> None:
 
 @contextmanager
 def show_progress(option: ProgressOption) -> Iterator[Progress]:
-    """Yield the `Progress` that the option asks for. A bar is drawn on standard error."""
+    """Yield the `Progress` that the option asks for. A terminal's bar is on standard error."""
+    if (option is None or option is True) and _is_in_notebook():
+        from simwright.runtime.notebook_progress import notebook_bar
+
+        with notebook_bar() as bar:
+            yield EventProgress(bar)
+        return
     if option is not True:
         yield persistent_progress(option)
         return
@@ -300,9 +307,14 @@ def show_progress(option: ProgressOption) -> Iterator[Progress]:
             console=console,
             transient=True,
             refresh_per_second=4,
-            disable=not (console.is_terminal or console.is_jupyter),
+            disable=not console.is_terminal,
         ) as bars:
             yield _TerminalProgress(bars)
+
+
+def _is_in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return getattr(shell, "kernel", None) is not None
 
 
 def printable(text: str) -> str:
