@@ -28,6 +28,8 @@ from simwright.core.variables import (
 
 # Enough values of a variable for a smooth curve, and for the ends of a range to be exact to 1%.
 CURVE_STEPS, RANGE_STEPS = 25, 101
+# With many variables each gets fewer values, down to the least, so that all have about this many.
+MAX_SWEPT, LEAST_STEPS = 5000, 5
 # More items of a permutation, and changes to a subset, than a report has room for.
 MAX_ITEMS_SHOWN, MAX_SUBSET_CHANGES = 40, 400
 # A curve is drawn this share of a variable's range beyond the values that were tried.
@@ -101,6 +103,7 @@ class Effect:
 def sweeps(space: Space, pick: Design, tried: Floats, count: int) -> list[Sweep]:
     """Return a sweep of about `count` values for each column of the variables that apply."""
     centre, found = space.encode([pick]), []
+    count = min(count, max(MAX_SWEPT // len(space.variables), LEAST_STEPS))
     low, high = tried.min(axis=0) - EXTRAPOLATION, tried.max(axis=0) + EXTRAPOLATION
     for name, variable in space.variables.items():
         columns = _settings(name, variable, pick, count) if name in pick else ()
