@@ -82,8 +82,14 @@ def run(
     errors and whatever the simulator prints go to standard error. Ctrl-C pauses the run, and
     `simwright resume` continues it.
     """
-    overrides = {"seed": seed, "budget": budget, "method": method, "planning": planning}
-    overrides |= {"time_limit": time_limit, "min_gain": min_gain}
+    overrides = {
+        "seed": seed,
+        "budget": budget,
+        "method": method,
+        "planning": planning,
+        "time_limit": time_limit,
+        "min_gain": min_gain,
+    }
     model_keys = options.model_keys(name=model, base_url=base_url, max_calls=max_calls)
     with interruptible():
         from simwright.graphs.studies import start_study
