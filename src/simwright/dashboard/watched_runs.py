@@ -124,7 +124,10 @@ class WatchedRun:
 
     def details(self) -> Details:
         """Return what the live page shows beyond the summary."""
-        return self._reading("details", lambda: self._peek(self._follower.details))
+        if "details" in self._readings:
+            return self._reading("details", lambda: self._peek(self._follower.details))
+        # The first reading parses every row, which is too long to keep the run's own journal open.
+        return self._reading("details", lambda: self._follower.details(self.snapshot().journal))
 
     def snapshot(self, *, latest: bool = True) -> Snapshot:
         """Return a copy of the run. Unless it must be the `latest`, an earlier one will do."""
