@@ -181,10 +181,12 @@ class Pages:
         if visit.summary.run is None:
             return _experiment_values(visit) | {"is_running": True}
         analysis = (snapshot := visit.watched.snapshot()).analysis
-        has_chart = "progress" in figures.available(analysis)
+        # With several objectives, progress is the front moving outwards.
+        available = figures.available(analysis)
+        shown = next((name for name in ("front", "progress") if name in available), None)
         has_leader = not analysis.answer.design and len(analysis.problem.objectives) == 1
         return {
-            "chart": figures.html(analysis, "progress") if has_chart else None,
+            "chart": figures.html(analysis, shown) if shown else None,
             "analysis": analysis,
             "methods": snapshot.presenter.method_lines(analysis.answer),
             "leader": analysis.predict({}) if has_leader and analysis.can_model() else None,

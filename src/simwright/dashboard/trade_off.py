@@ -32,7 +32,7 @@ def _chart(analysis: Analysis, output: str) -> Chart | None:
     chart = Chart(x.ticks(5), y.ticks(6), x_scale=x, y_scale=y)
     shown = (across >= x.low) & (across <= x.high) & (up >= y.low) & (up <= y.high)
     chart.dots(x.place(across[shown]), y.place(up[shown]), BLUE, 7 if len(up) < 500 else 4, 0.6)
-    left_out = f" ({(~shown).sum():,} lie off the scale)" if not shown.all() else ""
+    left_out = f" ({(~shown).sum():,} off the scale)" if not shown.all() else ""
     chart.keys.append(Key(f"A design that was run{left_out}", BLUE))
     for bound in bounds:
         chart.line(x.place(bound), [0, 1], RED, 1.5, dashed=True)
