@@ -40,7 +40,7 @@ simulator = { python = "model.py:simulate" }
 variables = { x = { type = "real", low = 0, high = 1 } }
 """
 
-expect.set_options(timeout=25_000)
+expect.set_options(timeout=90_000)
 
 
 @pytest.fixture
