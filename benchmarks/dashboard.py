@@ -19,7 +19,7 @@ import time
 from pathlib import Path
 
 import psutil
-from harness import mean_and_error, measured, print_table, where
+from harness import measured, print_table, where
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.chromium import launched
@@ -57,6 +57,7 @@ WORKLOADS = {
     "default search": (0.02, {"budget": 80}),
     "2,000 quick replications": (0.001, {"budget": 2000, "method": "random"}),
 }
+WATCHED_PAIRS = [("default search", 1), ("default search", 2), ("2,000 quick replications", 1)]
 PATIENCE_MS = 40_000
 # How long optuna-dashboard is waited for, and where its page asks for the trials.
 OPTUNA_SECONDS, TRIALS_ADDRESS = 45, re.compile(r"/api/studies/1\b(?!/)")
@@ -260,26 +261,19 @@ def report_opening():
 
 
 def report_watching():
-    cases = [
-        {"workload": workload, "seed": seed, "watched": watched}
-        for seed in range(1, 4)
-        for workload in WORKLOADS
-        for watched in (seed % 2 == 0, seed % 2 == 1)
-    ]
-    rows, lines = measured("dashboard_watching", cases, timed_run), []
-    for workload in WORKLOADS:
-        alone, watched = (where(rows, workload=workload, watched=each) for each in (False, True))
-        pairs = list(zip(alone, watched, strict=True))
-        ratios = (mean_and_error([b[k] / a[k] for a, b in pairs], 3) for k in ("unqueued", "cpu"))
-        same = sum(a["answer"] == b["answer"] for a, b in pairs)
-        seconds = statistics.fmean(row["unqueued"] for row in alone)
-        server = statistics.fmean(row["server_cpu"] for row in watched)
-        lines.append(
-            (workload, f"{seconds:.1f}", *ratios, f"{server:.1f}", f"{same} of {len(pairs)}")
-        )
-    print_table(
-        ("Run", "Alone, s", "Time ratio", "CPU ratio", "Server CPU s", "Same answer"), lines
-    )
+    lines = []
+    for workload, seed in WATCHED_PAIRS:
+        # Which of a pair goes first alternates with the seed.
+        order = (seed % 2 == 0, seed % 2 == 1)
+        cases = [{"workload": workload, "seed": seed, "watched": each} for each in order]
+        rows = measured("dashboard_watching", cases, timed_run)
+        [alone], [watched] = (where(rows, watched=each) for each in (False, True))
+        ratios = (f"{watched[key] / alone[key]:.3f}" for key in ("unqueued", "wall"))
+        same = "yes" if alone["answer"] == watched["answer"] else "no"
+        seconds, server = f"{alone['unqueued']:.1f}", f"{watched['server_cpu']:.1f}"
+        lines.append((workload, seed, seconds, *ratios, server, same))
+    header = ("Run", "Seed", "Alone, s", "Ratio", "Ratio on the clock", "Server CPU s", "Same")
+    print_table(header, lines)
 
 
 if __name__ == "__main__":

@@ -77,9 +77,8 @@ class Visit:
         return tabs | {"Report": at("report")}
 
     def render(self, template: str, values: Values, status: int = 200) -> Response:
-        """Render a template, which is also given this visit and the run's labels."""
-        run = self.summary.run
-        shared = {"visit": self, "standing": self.summary, "labels": run.labels if run else None}
+        """Render a template, which is also given this visit."""
+        shared, run = {"visit": self, "standing": self.summary}, self.summary.run
         response = render(self.request, f"{template}.jinja", shared | values, run)
         response.status_code = status
         return response
