@@ -20,7 +20,7 @@ class NotebookBar:
         self._started, self._drawn = time.monotonic(), 0.0
         self._activity, self._best, self._done, self._budget = "Starting", "", 0, 0
         self._failures, self._notes = 0, list[str]()
-        self._handle.display(self._html())
+        self._handle.display(self._html())  # type: ignore[no-untyped-call]
 
     def __call__(self, event: dict[str, Any]) -> None:
         """Take in one progress event."""
