@@ -65,6 +65,17 @@ class CompositeObjective:
             noises = np.hypot(noises, part.warp.slope(mean) * np.sqrt(part.noise(points)))
         return np.stack([self.constant + means, errors, noises])
 
+    def band(self, points: Floats, errors: float = 2) -> Floats:
+        """Return the low end, mean and high end [3, m], at so many warped standard errors."""
+        means, below, above = np.zeros((3, len(points)))
+        for part in self.parts:
+            mean, variance = part.moments(points)
+            margin = errors * np.sqrt(variance)
+            low, mid, high = (part.warp.backward(mean + side * margin) for side in (-1, 0, 1))
+            means += mid
+            below, above = np.hypot(below, mid - low), np.hypot(above, high - mid)
+        return np.asarray(self.constant + np.stack([means - below, means, means + above]))
+
     def gaps(self, points: Floats) -> tuple[Floats, Floats]:
         """Return how far each point's mean lies above the first's, and that gap's standard error.
 
