@@ -53,9 +53,29 @@ def test_a_template_gets_formatted_values_and_keeps_its_own_marks(tmp_path):
 
 
 def test_lists_and_absent_variables_in_a_template(tmp_path):
-    assert filled(tmp_path, b"{{n}}|{{n:02d}}|{{gap}}|{{gap:.1f or 0}}", {"n": [1, 2]}) == (
+    assert filled(tmp_path, b"{{n}}|{{n:02d}}|{{gap or}}|{{gap:.1f or 0}}", {"n": [1, 2]}) == (
         b"[1, 2]|01 02||0"
     )
+
+
+@pytest.mark.parametrize(
+    ("script", "template", "message"),
+    [
+        ("echo 1", "\n{{bonus:.1f}}", r"line 2: bonus .* when n > 3.*\{\{bonus:.1f or 0\}\}"),
+        ("echo 1", "{{sites.a}}", "sites.a has a value only when n > 3"),
+        ("echo {bonus}", "", r"command: bonus .* \{bonus or 0\}"),
+    ],
+)
+def test_a_conditional_variable_needs_a_text_for_its_absence(tmp_path, script, template, message):
+    conditional = {"bonus": Real(0, 1, when="n > 3"), "sites": sw.Subset(["a", "b"], when="n > 3")}
+    problem = Problem(Space({"n": Integer(1, 9), **conditional}), "cost")
+    (tmp_path / "in.txt").write_text(template)
+    spec = SimulatorSpec(command=["sh", "-c", script], templates=["in.txt"])
+    with pytest.raises(InputError, match=message):
+        load_program(spec, tmp_path, problem)
+    (tmp_path / "in.txt").write_text("{{bonus:.1f or }} {{sites.a or 0}}")
+    spec = SimulatorSpec(command=["sh", "-c", "echo 1{bonus or}"], templates=["in.txt"])
+    assert outcome_of(load_program(spec, tmp_path, problem), {"n": 1}).values == {"cost": 1}
 
 
 @pytest.mark.parametrize(
@@ -121,6 +141,8 @@ def read(folder, name, content, **keys):
         ("o.csv", "cost;q.wait\n1,2340;2\n", {}),
         ("o.csv", "cost,q.wait\nEUR,-\n0.1234D+01,2\n", {}),
         ("o.csv", "metric,value,unit\nq.wait,2,min\ncost,1.234,EUR\n", {}),
+        ("o.csv", "value,name\n1.234,cost\n2,q.wait\n", {}),
+        ("o.csv", "2,q.wait\n1.234,cost\n", {}),
         ("o.tsv", "cost\t1.234\nq.wait\t2\n", {}),
         ("o.csv", "cost,q.wait\n9,9\n1.234,2\n", {"output_row": "last"}),
         ("o.json", '{"cost": [1.234], "q": {"wait": 2}, "note": "x"}', {}),
@@ -147,6 +169,9 @@ def test_outputs_are_read(tmp_path, name, content, keys):
     [
         ("o.csv", "cost\n1\n2\n", {}, "o.csv has 2 rows"),
         ("o.csv", "cost\n1\nNaN\n", {"output_row": "last"}, "cost is NaN"),
+        ("o.csv", "cost,n\ninf,2\n", {}, "cost is infinite"),
+        ("o.csv", "n,2\ncost,-Infinity\n", {}, "cost is infinite"),
+        ("o.csv", "cost,n\nn/a,2\n", {}, "cost is NaN"),
         ("o.csv", "cost;n\n1,234;2\n", {}, "could mean 1.234 or 1234"),
         ("o.csv", "cost\n", {}, "no row of outputs"),
         ("o.csv", "cost\n1\n", {"output_file": "other.csv"}, "did not write other.csv"),

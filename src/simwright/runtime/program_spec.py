@@ -123,14 +123,17 @@ def check_placeholders(
 ) -> None:
     """Tell the program its variables and any other names, and check its placeholders."""
     examples: dict[str, Sequence[Any]] = {}
+    conditions: dict[str, str] = {}
     for name, variable in variables.items():
         part = 0.5 if isinstance(variable, Shares) else 1
         examples |= dict.fromkeys(quantity_names(name, variable), (part,))
         examples[name] = _example_values(variable)
+        if variable.when is not None:
+            conditions |= dict.fromkeys([name, *quantity_names(name, variable)], variable.when)
     program.item_variables = {
         name: v for name, v in variables.items() if isinstance(v, Permutation | Subset)
     }
-    program.check({**examples, **(also or {})})
+    program.check({**examples, **(also or {})}, conditions)
 
 
 def _example_values(variable: Variable) -> list[Any]:

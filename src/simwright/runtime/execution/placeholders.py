@@ -32,7 +32,9 @@ _IN_ARGUMENT = re.compile(r"\{\{([^{}]+)\}\}|\{([^{}]+)\}")
 # In a template, `{{"{{"}}` stands for the text `{{`.
 _IN_TEMPLATE = re.compile(r'\{\{ ?"\{\{" ?\}\}|\{\{([^{}\r\n]{1,500})\}\}')
 _NAME = re.compile(r"[^\W\d][\w.\-\[\]]*([:!][\w.<>]+)?")
-_PARTS = re.compile(r"(?P<name>[^:]+?)(?::(?P<format>.+?))?(?: or (?P<default>.+))?")
+_PARTS = re.compile(
+    r"(?P<name>[^:]+?)(?::(?P<format>.+?))?(?P<has_default> or(?: (?P<default>.*))?)?"
+)
 _SEVERAL_WORDS = re.compile(r"[^\W\d][\w.\- ]*")
 # No number needs a width or a precision of 1,000, and a huge one would exhaust memory.
 _TOO_WIDE = re.compile(r"\d{4}")
@@ -51,18 +53,35 @@ class Placeholder(NamedTuple):
 
     name: str
     format: str = ""
-    default: str = ""
+    default: str | None = None
 
     @classmethod
     def parse(cls, text: str, known: Collection[str]) -> "Placeholder":
         """Split the text between the braces. A `known` name may itself hold a colon."""
         if text in known or not (parts := _PARTS.fullmatch(text)):
             return cls(text)
-        return cls(parts["name"], parts["format"] or "", parts["default"] or "")
+        default = (parts["default"] or "") if parts["has_default"] else None
+        return cls(parts["name"], parts["format"] or "", default)
 
     def text(self, values: Mapping[str, Any]) -> str:
         """Return the text that takes the placeholder's place."""
-        return _formatted(values[self.name], self.format) if self.name in values else self.default
+        if self.name in values:
+            return _formatted(values[self.name], self.format)
+        return self.default or ""
+
+    def check_default(self, conditions: Mapping[str, str], where: str, braces: int) -> None:
+        """Raise `InputError` if the name has a condition, and no text for when that is false.
+
+        An empty field would shift the next ones, and many programs read it with no complaint.
+        """
+        if self.name in conditions and self.default is None:
+            text = f"{self.name}:{self.format}" if self.format else self.name
+            start, end = "{" * braces, "}" * braces
+            raise InputError(
+                f"{where}: {self.name} has a value only when {conditions[self.name]}. Say what to "
+                f"write otherwise, as in {start}{text} or 0{end}, or {start}{text} or{end} for "
+                "nothing at all."
+            )
 
     def check_format(self, examples: Examples, where: str) -> None:
         """Raise `InputError` unless the format suits each value that the name can have."""
@@ -201,8 +220,11 @@ class Template:
             if found.name in known or is_formula or _SEVERAL_WORDS.fullmatch(found.name):
                 yield match.start(), found
 
-    def check(self, examples: Examples) -> None:
-        """Raise `InputError` for an unknown name, or a value that cannot be written."""
+    def check(self, examples: Examples, conditions: Mapping[str, str]) -> None:
+        """Raise `InputError` for an unknown name, or a value that cannot be written.
+
+        `conditions` has the `when` of each name that a design may lack.
+        """
         checked = set()
         for offset, found in self.placeholders(examples):
             if found in checked:
@@ -218,6 +240,7 @@ class Template:
                     'For two braces of the file\'s own, write {{"{{"}}.'
                 )
             found.check_format(examples, where)
+            found.check_default(conditions, where, braces=2)
             for value in examples[found.name]:
                 try:
                     _formatted(value, found.format).encode(self.codec)

@@ -91,10 +91,13 @@ class Program:
     def __repr__(self) -> str:
         return " ".join(self.command)
 
-    def check(self, variables: Sequence[str] | Examples) -> None:
+    def check(
+        self, variables: Sequence[str] | Examples, conditions: Mapping[str, str] | None = None
+    ) -> None:
         """Raise `InputError` for a wrong placeholder, or a program that cannot be run.
 
-        Formats are checked against the values that come with the names, if any do.
+        Formats are checked against the values that come with the names, if any do. `conditions`
+        has the `when` of each name that a design may lack.
         """
         given = variables if isinstance(variables, Mapping) else dict.fromkeys(variables, ())
         known, self._variables = {**_BUILT_IN, **given}, tuple(given)
@@ -109,8 +112,9 @@ class Program:
                         f"For the text itself, write {{{{{text}}}}}."
                     )
                 found.check_format(known, "command")
+                found.check_default(conditions or {}, "command", braces=1)
         for template in self.templates:
-            template.check(known)
+            template.check(known, conditions or {})
         used = self._names_in_use()
         for name in ("seed", "scratch"):
             if name in used and name in given:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from io import BytesIO
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -194,8 +195,10 @@ def _as_number(text: str) -> float | str:
 def _table_number(table: "Table", index: int, column: str) -> Cell:
     """Return a cell as a number if it is one. A point is decimal, unless the table has commas."""
     cell = table.columns[column][index]
-    if not isinstance(cell, str) or is_missing(cell):
-        return math.nan if is_missing(cell) else cell
+    if not isinstance(cell, str):
+        return cell
+    if is_missing(cell):
+        return number if isinstance(number := _as_number(cell), float) else math.nan
     row = (cells[index] for cells in table.columns.values())
     if "," in cell or "," in decimal_marks([*row, *table.columns[column]]):
         value = table.numbers(column)[index]
@@ -204,7 +207,10 @@ def _table_number(table: "Table", index: int, column: str) -> Cell:
 
 
 def _listed_outputs(path: Path, wanted: Sequence[str]) -> "Table | None":
-    """Return a file with a name and a value on each line as one row, or None for any other file."""
+    """Return a file with a name and a value on each line as one row, or None for any other file.
+
+    The value may come first only if the file names an output that is `wanted`.
+    """
     from simwright.runtime.tables.delimited import DelimitedFile
     from simwright.runtime.tables.header import TableSchema, match_headers
     from simwright.runtime.tables.reader import table_from_records
@@ -212,11 +218,12 @@ def _listed_outputs(path: Path, wanted: Sequence[str]) -> "Table | None":
     # What is wrong with the file is reported when it is read as an ordinary table.
     with path.open("rb") as stream, contextlib.suppress(InputError):
         file = DelimitedFile(str(path), stream)
-        for delimiter in file.delimiters:
+        for name, delimiter in product((0, 1) if wanted else (0,), file.delimiters):
             head = ([cell.strip() for cell in row] for row in file.head(delimiter, 2 * MAX_OUTPUTS))
             rows = [row for row in head if any(row[1:])]
             # Further cells may hold a unit or a remark, but no other number.
-            pairs = {row[0]: row[1] for row in rows if not any(map(is_number, [row[0], *row[2:]]))}
+            named = (row for row in rows if not any(map(is_number, [row[name], *row[2:]])))
+            pairs = {row[name]: row[1 - name] for row in named}
             values = [*pairs.values()]
             matches = match_headers([*pairs], wanted).values()
             # In a table with a column for each output, a name has another name beside it.
