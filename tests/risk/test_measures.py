@@ -64,6 +64,7 @@ def test_an_output_may_have_a_name_like_a_measure():
         ("probability(y + 1) <= 0.1", "needs a comparison"),
         ("probability(__import__('os')) <= 0.1", "unknown function"),
         ("probability(y > 1) <= 5", "between 0 and 1"),
+        ("probability(y > 1) <= 5%", "such as 0.05 for 5%"),
         ("probability(y > 1) == 0.5", "compare one risk measure with a number"),
         ("quantile(y, 0.9) <= 2 * measure", "compare one risk measure with a number"),
         ("quantile(y, 0.9) <= cvar(y, 0.9)", "compare one risk measure with a number"),
@@ -99,6 +100,22 @@ def test_too_few_results_lower_the_confidence_and_decide_nothing():
     judged = judge_constraint(Problem(SPACE, "y", limits=[limit]), limit, results_of(ONE_TO_TWENTY))
     # The largest of 20 results is above the quantile with a probability of 1 - 0.95^20.
     assert (judged.verdict, judged.estimate.confidence) == ("undecided", 0.64)
+
+
+@pytest.mark.parametrize("level", [0.95, 0.05])
+@pytest.mark.parametrize(("count", "wanted", "stated"), [(60, 0.95, 0.94), (90, 0.9875, 0.985)])
+def test_a_few_failures_cost_little_confidence_and_leave_a_useful_interval(
+    level, count, wanted, stated
+):
+    ranks = range(1, count + 1)
+    estimate = estimate_measure(read_measure(f"quantile(y, {level})"), ranks, wanted)
+    assert estimate.confidence == stated
+    assert estimate.high - estimate.low < count / 5
+    # The r-th smallest of n uniform results has the distribution Beta(r, n + 1 - r).
+    low, high = (
+        stats.beta.cdf(level, end, count + 1 - end) for end in (estimate.low, estimate.high)
+    )
+    assert low - high == pytest.approx(stated)
 
 
 @pytest.mark.parametrize("text", ["quantile(y, 0.95)", "cvar(y, 0.9)", "probability(y > 3)"])

@@ -72,18 +72,28 @@ def estimate_measure(
 
 
 def _confidence_allowed(measure: Measure, count: int, wanted: float) -> float:
-    """Return the confidence, in whole percents, that too small a sample still supports."""
+    """Return the confidence that too small a sample still supports.
+
+    It is in whole percents. For one of several intervals that must hold at once the steps are
+    finer, so that their joint confidence falls in whole percents.
+    """
     share = min(measure.level, 1 - measure.level)
     # The chance that the sample's range holds the quantile. A CVaR needs results beyond it too.
     beyond = 0 if measure.kind == "quantile" else min(count - 1, 4)
     reached = 1 - bdtr(beyond, count, share) - share**count
-    return max(math.floor(100 * min(reached, wanted - 0.01)), 1) / 100
+    step = 0.01 * min((1 - wanted) / (1 - CONFIDENCE), 1)
+    steps = math.ceil(round((1 - min(reached, wanted - step)) / step, 9))
+    return max(round(1 - steps * step, 12), 0.01)
 
 
 def _quantile_interval(ordered: Floats, level: float, confidence: float) -> tuple[float, float]:
-    count, tail = len(ordered), (1 - confidence) / 2
-    if count < math.log(tail) / math.log(max(level, 1 - level)):
+    count = len(ordered)
+    # A small sample may miss the tail more often than half of the error that is allowed. The end
+    # in the tail is then the most extreme result, and the other end gets the rest of the error.
+    outer = max((1 - confidence) / 2, max(level, 1 - level) ** count)
+    if (inner := 1 - confidence - outer) <= 0:
         return float(ordered[0]), float(ordered[-1])
+    below, above = (inner, outer) if level >= 0.5 else (outer, inner)
 
     def rank_with(chance: float) -> float:
         """Return the rank, from 1, whose order statistic is below the quantile with this chance."""
@@ -95,7 +105,7 @@ def _quantile_interval(ordered: Floats, level: float, confidence: float) -> tupl
             return 1 if surplus(1) <= 0 else count
         return float(brentq(surplus, 1, count))
 
-    lower, upper = rank_with(1 - tail), rank_with(tail)
+    lower, upper = rank_with(1 - below), rank_with(above)
     nearby = ordered[math.floor(lower) - 1 : math.ceil(upper)]
     if np.diff(nearby).all():
         ends = np.interp([lower, upper], np.arange(1, count + 1), ordered)

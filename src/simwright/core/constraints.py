@@ -95,9 +95,13 @@ def parse_risk_limit(text: str, outputs: Collection[str] = ()) -> list[Constrain
         except InputError:
             parts = []
         if not parts or any(part.terms.keys() != {name} or part.sense == "==" for part in parts):
+            bound = 0.05 if measure.kind == "probability" else 20
+            advice = "Give any other condition as a constraint of its own."
+            if "%" in text[:start] + text[end:]:
+                advice = "Write a percentage as a fraction, such as 0.05 for 5%."
             raise InputError(
-                f'compare one risk measure with a number, as in "{measure.text[:100]} <= 0.05", '
-                "by <= or >=. Give any other condition as a constraint of its own."
+                f'compare one risk measure with a number, as in "{measure.text[:100]} <= {bound}", '
+                f"by <= or >=. {advice}"
             )
         if measure.kind == "cvar" and len(parts) > 1:
             raise InputError(
