@@ -93,8 +93,9 @@ class StudySource:
         setup = self.prepare(request)
         if setup.kind.name != self.setup.kind.name:
             raise InputError(
-                f"The graph was built for a study of the kind {self.setup.kind.name}, and its "
-                f"input makes that {setup.kind.name}. Build another graph for it."
+                f"The graph was built for a study of the kind {self.setup.kind.name!r}, but with "
+                f"its input the study is of the kind {setup.kind.name!r}. Give those keys to "
+                "study_graph, to build another graph for it."
             )
         return setup
 

@@ -141,7 +141,7 @@ class _TrialAction(ToolAction):
         plan |= {"designs": designs, "replications": replications, "rounds": rounds}
         plan |= {"warnings": warnings, "labels": labels, "unit": f"{setup.kind.unit}s"}
 
-        unnamed = [name for name in setup.problem.space.variables if name not in named]
+        unnamed = [n for n in setup.problem.space.variables if n in designs[0] and n not in named]
         if named and unnamed and base and all(designs[0].get(n) == base.get(n) for n in unnamed):
             source = f"the answer of {run_id}" if base is answer else "today's design"
             warnings.append(

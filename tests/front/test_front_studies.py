@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import random
+import re
 from enum import Enum
 from itertools import pairwise
 from pathlib import Path
@@ -212,6 +213,26 @@ def test_a_risk_measure_is_traded_against_a_mean(study, designs):
     cheap, _, safe = (point.estimates["cvar(loss, 0.5)"] for point in confirmed(answer))
     assert cheap.mean > 3 * safe.mean > 0
     assert "a fall in the mean of the highest half of loss" in sw.summarize(answer)
+
+
+def test_a_time_limit_leaves_the_short_list_enough_replications_for_a_risk_measure():
+    goal = {"minimize": ["cost", "quantile(loss, 0.8)"], "labels": {"loss": {"unit": "euros"}}}
+    answer = sw.optimize(risky, {"x": sw.Real(0, 1)}, time_limit=0.01, **goal)
+    estimates = [point.estimates["quantile(loss, 0.8)"] for point in confirmed(answer)]
+    assert {(estimate.replications, estimate.confidence) for estimate in estimates} == {(23, 0.95)}
+    assert "an answer needs at least 66 replications" in " ".join(answer.notes)
+    assert re.search(r"The 80th percentile of loss: \S+ euros", sw.summarize(answer))
+
+
+def test_a_lone_confirmed_design_is_not_passed_off_as_the_best_balance(finished):
+    answer, _ = finished
+    front = [
+        point for point in answer.front if point.design == answer.design or not point.confirmed
+    ]
+    trade_off = answer.trade_off.model_copy(update={"steps": []})
+    alone = answer.model_copy(update={"front": front, "trade_off": trade_off})
+    assert "Only this one is confirmed, so it may lie near one end" in sw.summarize(alone)
+    assert "Only this one" not in sw.summarize(answer)
 
 
 def test_ask_and_tell_takes_results_in_any_order():

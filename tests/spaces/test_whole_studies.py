@@ -309,3 +309,16 @@ def test_the_study_tools_refuse_invalid_and_pointless_trials(tmp_path):
 )
 def test_an_amendment_splits_and_matches_nonlinear_constraints(added, removed, after):
     assert updated_constraints(["lot * crew <= 300", "a or b"], added, removed) == after
+
+
+def test_the_tools_say_where_a_time_limit_goes_and_name_no_absent_variable(tmp_path):
+    (tmp_path / "model.py").write_text("def simulate(design, seed):\n    return seed % 7")
+    user = User(tmp_path, simulators=["model.py"])
+    real = {"type": "real", "low": 0, "high": 1}
+    variables = {"x": real, "y": real, "extra": real | {"when": "x > 0.9"}}
+    study = {"minimize": "cost", "variables": variables, "baseline": {"x": 0.5, "y": 0.5}}
+    with pytest.raises(ValueError, match="time_limit") as refusal:
+        user("draft_study", time_limit=60, **study)
+    assert "Give it inside more" in user.tools["draft_study"].error_text(refusal.value)
+    user("draft_study", budget=30, **study)
+    assert "those of today's design: y." in user("evaluate_design", design={"x": 0.2}).text

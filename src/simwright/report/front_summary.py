@@ -64,7 +64,8 @@ class FrontText:
         settings = summary.setting_lines(answer, point.design, answer.summary_facts.baseline)
         lines = [f"{self.title()}:", *settings]
         for objective, estimate in point.estimates.items():
-            value = summary.interval(estimate, unit=self._labels.unit(objective))
+            unit = self._labels.unit(self.trade_off.outputs.get(objective, objective))
+            value = summary.interval(estimate, unit=unit)
             lines.append(f"{self.heading(objective)}: {value}, from {basis}.")
         lines += [summary.failure_line(answer), *summary.verdict_lines(answer)]
         lines += [summary.feasibility_line(answer), *map(self._gain_line, self.trade_off.gains)]
@@ -97,7 +98,10 @@ class FrontText:
             e for index in self.letters for e in self.answer.front[index].estimates.values()
         ]
         if named == 1:
-            return overview
+            return (
+                f"{overview} Only this one is confirmed, so it may lie near one end of the front, "
+                "and another may be a better balance."
+            )
         if all(estimate.replications == 1 for estimate in estimates):
             return overview + f" These {named} span it." * (named < size)
         confidence = min(estimate.confidence for estimate in estimates)

@@ -469,4 +469,8 @@ def _unknown_key_advice(key: str, model: type[BaseModel] | None) -> str:
         return f"{guess}In a study file, that belongs in the [simulator] table."
     if model is StudySpec and key in _REPLACEMENT_KEYS:
         return f"Use {_REPLACEMENT_KEYS[key]}."
+    # A study tool has arguments for the usual keys, and takes the others in one table.
+    more = model.model_fields.get("more")
+    if more and isinstance(more.default, dict) and key in StudySpec.model_fields:
+        return f'Give it inside more, as in more = {{"{key}": ...}}.'
     return suggest(key, model.model_fields)

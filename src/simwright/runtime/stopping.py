@@ -16,6 +16,7 @@ from dataclasses import asdict, replace
 from simwright.core.budget import MIN_CONFIRM, MIN_RACE, MIN_RISK_SEARCH, MIN_SEARCH, Budget
 from simwright.core.contract import Json
 from simwright.core.errors import InputError
+from simwright.core.front_budget import MIN_SHORT_LIST, replications_for_risk
 from simwright.core.wording import counted
 from simwright.runtime.clock import Clock, Pace
 from simwright.runtime.driver import Driver
@@ -80,7 +81,7 @@ class Stopping:
         self._stops, self._checks = driver.run.records(STOP), driver.run.records(_GAIN_CHECK)
         # The latest call of `advance`, and the position at which it began.
         self._call, self._call_start = "", self._start
-        self._planned_total, self._replications_for_risk = 0, setup.problem.replications_needed()
+        self._planned_total = 0
         self._fit_seconds: float | None = None
         self._has_heavy_tail = False
 
@@ -211,7 +212,7 @@ class Stopping:
         """Say at once if the search's `missing` replications and a confirmation will not fit."""
         if self._has_warned or not self._limit or (pace := self._clock.pace()) is None:
             return
-        confirming = self._least_confirmation * self._group
+        confirming = self._least_confirmation()
         expected = self._clock.elapsed() + pace.seconds(missing) + pace.seconds(confirming)
         # One replication alone may have been slow because the simulator had to load.
         if expected > _CLEARLY_LATE * self._limit and self._driver.spent - self._start > 1:
@@ -223,12 +224,22 @@ class Stopping:
                 f"that takes about {expected:,.0f} s, and the time limit is {self._limit:g} s.",
             )
 
-    @property
     def _least_confirmation(self) -> int:
-        """The fewest seeds that confirm the winner, however short the time is."""
+        """Return the fewest replications that confirm an answer, however short the time is."""
+        confirm, problem = self._setup.spec.confirm, self._setup.problem
         if not self._budget.confirm:
             return 0
-        return self._setup.spec.confirm or max(MIN_CONFIRM, self._replications_for_risk)
+        if confirm:
+            return self._budget.confirm + self._budget.baseline
+        winners = MIN_SHORT_LIST if problem.other_objectives else 1
+        return self._least_seeds(winners) * (winners + self._group - 1)
+
+    def _least_seeds(self, designs: int) -> int:
+        """Return the fewest seeds on which so many designs are confirmed together."""
+        problem = self._setup.problem
+        if problem.other_objectives:
+            return max(MIN_CONFIRM, replications_for_risk(problem, designs))
+        return max(MIN_CONFIRM, problem.replications_needed())
 
     def _is_out_of_time(self, phase: str) -> bool:
         """Return whether the race or the confirmation has used its part of the time."""
@@ -243,7 +254,7 @@ class Stopping:
             return False
         designs = self.confirming_designs
         is_between_seeds = done % designs == 0 or (pace.width > 1 and not pace.overlap)
-        has_enough = done >= self._least_confirmation * designs
+        has_enough = done >= self._least_seeds(designs) * designs
         return has_enough and is_between_seeds and self._seconds_left(pace, designs) < 0
 
     @property
@@ -291,7 +302,9 @@ class Stopping:
 
         started = time.monotonic()
         finalists(self._setup.problem, self._driver.results(), 1, None, self._settings)
-        self._fit_seconds = min(_FIT_GROWTH * (time.monotonic() - started), _MAX_FIT_SHARE * limit)
+        # That fit is of the first objective, and each of the others has a model too.
+        seconds = (time.monotonic() - started) * len(self._setup.problem.objectives)
+        self._fit_seconds = min(_FIT_GROWTH * seconds, _MAX_FIT_SHARE * limit)
 
     def _judge_tail(self) -> None:
         """Plan a longer confirmation if the noise has a heavy tail, as a whole budget would."""
