@@ -80,7 +80,7 @@ def _confidence_allowed(measure: Measure, count: int, wanted: float) -> float:
     share = min(measure.level, 1 - measure.level)
     # The chance that the sample's range holds the quantile. A CVaR needs results beyond it too.
     beyond = 0 if measure.kind == "quantile" else min(count - 1, 4)
-    reached = 1 - bdtr(beyond, count, share) - share**count
+    reached = float(1 - bdtr(beyond, count, share) - share**count)
     step = 0.01 * min((1 - wanted) / (1 - CONFIDENCE), 1)
     steps = math.ceil(round((1 - min(reached, wanted - step)) / step, 9))
     return max(round(1 - steps * step, 12), 0.01)
