@@ -276,7 +276,7 @@ CLINIC, THROW = blocks("study-file", "toml")[0], blocks("gradients", "toml")[0]
 WORLD = blocks("worlds", "toml")[0]
 # The study that a page's fragments are parts of.
 WHOLES = dict.fromkeys(("study-file", "simulators", "models", "search-advice"), CLINIC)
-WHOLES |= {"knowledge": CLINIC, "report": CLINIC}
+WHOLES |= {"runs": CLINIC, "knowledge": CLINIC, "report": CLINIC}
 WHOLES |= {"tutorial": blocks("tutorial", "toml")[0], "congestion": "budget = 100"}
 # These have tests of their own below. The antenna's study runs in tests/physics.
 APART = ("personas", "policies", "experiments", "reference/experiments")

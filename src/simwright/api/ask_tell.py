@@ -77,13 +77,14 @@ class Study:
         config: Any = None,
         **study: Unpack[AnyKindKeys],
     ) -> None:
+        keys = {**study}
         for key, harmless in (("workers", 1), ("timeout", None), ("scheduler", None)):
-            if study.pop(key, None) not in (None, harmless):
+            if keys.pop(key, None) not in (None, harmless):
                 raise InputError(
                     f"{key} can have no effect, since you carry out the trials. Leave it out, and "
                     "give `ask` the number of trials that you want at once."
                 )
-        setup = prepare(merged({"variables": {} if variables is None else variables}, study))
+        setup = prepare(merged({"variables": {} if variables is None else variables}, keys))
         self._attach(out_folder(out), progress, config, setup)
 
     @classmethod

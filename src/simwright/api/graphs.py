@@ -75,16 +75,17 @@ def study_graph(
         given, simulator = None, simulate
         if not isinstance(simulate, World):
             check_callable(simulate, "simulate")
+    keys: Json = {**study}
     if variables is not None:
         is_table = not isinstance(variables, Mapping) and "alternatives" not in study
-        study = {"alternatives" if is_table else "variables": variables, **study}
+        keys = {"alternatives" if is_table else "variables": variables, **study}
     check_progress(progress)
     if not isinstance(accept_changes, bool):
         raise InputError(f"accept_changes is {accept_changes!r:.60}. Give True or False.")
     names = [pause_at] if isinstance(pause_at, str) else pause_at or ()
     if not isinstance(names, Iterable):
         raise InputError(f'pause_at is {pause_at!r:.60}. Give a list, such as ["skeleton"].')
-    source = _source("study", given, simulator, study, roles, out)
+    source = _source("study", given, simulator, keys, roles, out)
 
     from simwright.agents.models.tracing import check_config
     from simwright.graphs.study_graph import StudyGraph
@@ -205,10 +206,10 @@ def round_graph(
 
 
 def _source_without_simulator(
-    name: str, variables: Any, study: Json, roles: object, out: Location | None
+    name: str, variables: Any, study: Mapping[str, Any], roles: object, out: Location | None
 ) -> "StudySource":
     if isinstance(variables, str | PathLike):
-        return _source(name, variables, None, study, roles, out)
+        return _source(name, variables, None, {**study}, roles, out)
     return _source(name, None, None, {"variables": variables, **study}, roles, out)
 
 
