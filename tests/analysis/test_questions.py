@@ -99,6 +99,12 @@ def test_effects_cover_the_limit_and_mark_where_it_is_missed(answer):
     assert set(wait["caveat"][values > 0.55]) == {""}
 
 
+@pytest.mark.filterwarnings("ignore:This design is far")
+def test_a_prediction_says_if_the_design_is_likely_to_miss_a_limit(answer):
+    assert "likely to miss a limit" in answer.run.predict({"b": 0.3}).note
+    assert "limit" not in answer.run.predict({"b": 0.7}).note + answer.run.predict({}).note
+
+
 def test_a_good_range_ends_at_the_tolerance_or_at_the_limit(answer):
     ranges = answer.run.good_ranges(tolerance=0.5)
     reach = np.sqrt((answer.design["a"] - 0.4) ** 2 + 0.5 / 30)
@@ -220,7 +226,8 @@ def test_every_type_of_variable_is_analysed():
     ranges = run.good_ranges(tolerance=1.5)
     assert (ranges["lot"].low, ranges["lot"].high) == (10, pick["lot"] + 10)
     assert ranges["order.b"].high == pick["order"].index("b") + 1
-    assert "with east too" not in ranges["depots"].values
+    assert ranges["depots"].picked == pick["depots"] in ranges["depots"].values
+    assert not any("east" in depots for depots in ranges["depots"].values)
     assert {"mix.x", "order.a", "depots"} <= set(run.effects()["variable"])
     assert run.plot("effects").axes
 

@@ -21,6 +21,7 @@ import simwright as sw
 from simwright.dashboard import what_if
 from simwright.dashboard.status import Summary
 from simwright.report.analysis import Analysis
+from simwright.report.summary import interval_numbers
 from simwright.runtime.activity import ActivityRecorder
 from simwright.runtime.folder import JOURNAL, PAUSE_FLAG, locked_journal
 from simwright.runtime.run import Run
@@ -228,6 +229,52 @@ def test_the_time_left_is_the_sooner_of_the_budget_and_the_time_limit(monkeypatc
     assert (summary.seconds_left(None), summary.seconds_left(2.0)) == (None, 140)
     monkeypatch.setattr(Summary, "time_limit", 80)
     assert (summary.seconds_left(2.0), summary.seconds_left(0.25)) == (30, 17.5)
+
+
+def test_every_objective_is_shown_with_its_own_verdict_on_the_baseline(tmp_path):
+    def both(design, seed):
+        return {"cost": design["x"] + seed % 7 / 100, "wait": 1 - design["x"] + seed % 5 / 100}
+
+    study = {"minimize": ["cost", "wait"], "baseline": {"x": 1}, "method": "sobol", "budget": 40}
+    with without_report():
+        answer = sw.optimize(both, {"x": sw.Real(0, 1)}, **study, out=tmp_path / "run")
+    point = next(point for point in answer.front if point.design == answer.design)
+    wait, low, high = interval_numbers(point.estimates["wait"])
+    assert answer.outputs["wait"] == point.estimates["wait"]
+    assert f"; wait {wait} (95% interval {low} to {high})" in str(sw.compare([answer]))
+    with dashboard_of(tmp_path) as client:
+        overview = client.get("overview", run="run").text
+        assert f"Expected wait {wait} 95% interval {low} to {high}" in overview
+        assert "in cost: better Against the baseline in wait: worse" in overview
+        assert f"{wait} {low} to {high}" in client.get().text
+
+
+def test_a_design_that_lost_to_the_baseline_is_not_advised(search):
+    loss = "'$.gain.mean', -2, '$.gain.low', -3, '$.gain.high', -1"
+    folder = search.server.folder / "finished"
+    execute(folder, f"UPDATE records SET value = json_set(value, {loss}) WHERE kind = 'answer'")
+    execute(folder, "DELETE FROM records WHERE kind = 'note'")
+    assert "Today's design did better" in search.get("overview", run="finished").text
+
+
+@pytest.mark.parametrize("budget", ["", "budget = 5000"])
+def test_a_run_that_its_time_limit_ended_is_extended_by_what_is_quoted(tmp_path, budget):
+    (tmp_path / "model.py").write_text("def simulate(design, seed):\n    return seed % 7 / 10\n")
+    study = tmp_path / "study.toml"
+    study.write_text(
+        f'minimize = "y"\nmethod = "random"\ntime_limit = 0.01\n{budget}\n'
+        'simulator.python = "model.py:simulate"\n'
+        'variables.x = { type = "real", low = 0, high = 1 }\n'
+    )
+    with without_report():
+        spent = sw.run(study, out=tmp_path / "run").evaluations
+    with dashboard_of(tmp_path) as client:
+        page = client.get("action", run="run", do="extend", count=60).text
+    if budget:
+        assert "Spends up to 60 more replications" in page
+        assert f"budget in the study file becomes {spent + 60}." in page
+    else:
+        assert "Seconds to add Runs for up to 60.0 s more" in page
 
 
 def test_each_type_of_variable_has_controls_that_give_its_value(tmp_path):

@@ -6,8 +6,10 @@ import re
 import pytest
 
 import simwright as sw
+from simwright.report import figures
 from simwright.report.binding import binding_constraints, range_ends
 from simwright.runtime.folder import REPORT
+from simwright.runtime.spec import BUDGET_WITH_TIME_LIMIT
 from support.pages import first_page
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -215,6 +217,94 @@ def test_a_variable_is_at_an_end_only_if_it_could_have_been_elsewhere(stage):
     run = stage({name: variable for name, (variable, _) in settings.items()}).record
     design = {name: value for name, (_, value) in settings.items()}
     assert range_ends(run, design) == {"low": "low", "high": "high", "mesh": "high"}
+
+
+def bowl(stage, design, **keys):
+    """Return the page of a run whose best is near x = 4.1 and z = 2, with `wait` equal to 10 x."""
+    limits = keys.pop("limits", [])
+    run = stage({"x": sw.Real(2, 7, unit="$"), "z": sw.Real(0, 5)}, **keys)
+    rng = random.Random(1)
+    for _ in range(40):
+        x, z = rng.uniform(2, 7), rng.uniform(0, 5)
+        y = 100 + 5 * (x - 4.1) ** 2 + 5 * (z - 2) ** 2 + rng.gauss(0, 0.05)
+        run.add({"x": x, "z": z}, {"y": y, "wait": 10 * x})
+    run.finish(design, 100, constraints=limits)
+    return run.report()["answer"]
+
+
+def test_real_settings_are_rounded_and_the_measured_ones_are_kept(stage):
+    page = bowl(stage, {"x": 4.08049, "z": 2.01234})
+    assert re.search(r"x \$4\.08 \$[\d.]+ to \$[\d.]+ z 2\.01 ", page)
+    assert "x $4.08049 z 2.01234" in page
+
+
+def test_rounding_breaks_no_constraint(stage):
+    page = bowl(stage, {"x": 4.08649, "z": 2.00651}, constraints=["x + z <= 6.093"])
+    x, z = re.search(r"x \$([\d.]+) .*? z ([\d.]+) ", page).groups()
+    assert float(x) + float(z) <= 6.093
+    assert max(len(x), len(z)) < 7
+
+
+def test_rounding_does_not_use_up_the_room_inside_a_limit(stage):
+    met = verdict("wait <= 40.88", "wait", 40.88) | {"estimate": estimate(40.865, 0.005)}
+    page = bowl(stage, {"x": 4.0865, "z": 2.0}, constraints=["wait <= 40.88"], limits=[met])
+    assert 4.08 <= float(re.search(r"x \$([\d.]+) ", page)[1]) <= 4.0866
+
+
+def test_nothing_is_rounded_under_a_constraint_that_cannot_be_checked(stage):
+    page = bowl(stage, {"x": 4.08649, "z": 2.0}, constraints=[lambda design: design["x"] < 4.087])
+    assert "About as good x $4.08649" in page
+
+
+def test_a_time_limit_is_not_shown_as_a_budget_of_a_million(stage):
+    run = stage(budget=BUDGET_WITH_TIME_LIMIT, time_limit=600, method="auto")
+    run.add(B, 1, 2)
+    run.finish(B, 1.5)
+    sections = run.report()
+    assert "Spent 2 replications" in sections["answer"]
+    assert "Time limit 10.0 min" in sections["study"]
+    assert "1,000,000" not in " ".join(sections.values())
+
+
+def test_a_world_s_limit_binds_only_if_it_holds_the_design_back(tmp_path):
+    def score(scene):
+        price = scene.actions["baker"]["price"]
+        return {"revenue": scene.design["tax"] * (7 - price), "price": price, "markup": price - 1}
+
+    def set_price(view, rng):
+        return {"price": 1 + view.design["tax"] + rng.normal(0, 0.05)}
+
+    baker = sw.AgentRole(brief="You bake.", actions={"price": sw.Real(0, 10)}, rule=set_price)
+    goal = {"score": score, "objective": "revenue", "maximize": True}
+    world = sw.World(roles={"baker": baker}, variables={"tax": sw.Real(0, 5)}, **goal)
+    limits = ["price <= 3", "markup >= 0.5"]
+    answer = sw.optimize(world, budget=200, constraints=limits, out=tmp_path / "run")
+    page = first_page(tmp_path / "run" / REPORT)
+    assert "binds price must be at most 3" in page
+    assert "met markup must be at least 0.5" in page
+    assert "No design very likely" not in figures.html(answer.run._analysis, "progress")
+
+
+def test_a_calibration_s_limit_binds_only_if_it_holds_the_design_back(tmp_path):
+    def simulate(design, seed):
+        sales = 100 - design["slope"] * design["price"] + random.Random(seed).gauss(0, 0.5)
+        return {"sales": sales, "profit": design["price"] * sales}
+
+    rng = random.Random(0)
+    field = [{"price": p, "sales": 100 - 10 * p + rng.gauss(0, 0.5)} for p in range(1, 9)]
+    sw.calibrate(
+        simulate,
+        variables={"price": sw.Real(1, 8)},
+        parameters={"slope": sw.Real(8, 12)},
+        field_data=field,
+        maximize="profit",
+        constraints=["sales >= 70", "sales <= 95"],
+        budget=50,
+        out=tmp_path / "run",
+    )
+    page = first_page(tmp_path / "run" / REPORT)
+    assert "binds sales must be at least 70" in page
+    assert "met sales must be at most 95" in page
 
 
 def test_a_selection_names_the_limit_that_better_alternatives_break(tmp_path):

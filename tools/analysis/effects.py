@@ -40,13 +40,15 @@ EXTRAPOLATION = 0.05
 class Sweep:
     """The points [k, d] at which one `column` of a `variable` takes each of `values`.
 
-    `picked` is the index of the pick's own value. A point is `allowed` if it meets the constraints
-    on variables, and `informed` if it lies within, or just beyond, the range that was tried.
+    `settings` has the whole variable at each point, and `picked` is the index of the pick's own
+    value. A point is `allowed` if it meets the constraints on variables, and `informed` if it lies
+    within, or just beyond, the range that was tried.
     """
 
     variable: str
     column: str
     values: list[Option]
+    settings: Sequence[Any]
     points: Floats
     picked: int
     ordered: bool
@@ -114,7 +116,9 @@ def sweeps(space: Space, pick: Design, tried: Floats, count: int) -> list[Sweep]
             picked = int(np.abs(points - centre).sum(axis=1).argmin())
             ordered = not isinstance(variable, Choice | Subset)
             allowed = space.allows(designs)
-            found.append(Sweep(name, column, values, points, picked, ordered, allowed, inside))
+            found.append(
+                Sweep(name, column, values, settings, points, picked, ordered, allowed, inside)
+            )
     return found
 
 

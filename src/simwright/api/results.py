@@ -72,7 +72,7 @@ class Run:
 
         The result is an `Estimate` with two more fields. `far` is true, with a warning, if the
         design is far from any that was run. `note` says so in words, and also says if the design
-        breaks a constraint or is likely to fail.
+        breaks a constraint, or is likely to miss a limit or fail.
 
         Args:
             design: Values by variable, within their ranges. Any left out stay at the pick.

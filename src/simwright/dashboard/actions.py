@@ -6,6 +6,7 @@ worked out from the journal alone, so none of the user's code runs before the us
 
 import hashlib
 import json
+import math
 import re
 import threading
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from simwright.core.wording import counted
 from simwright.dashboard.status import Details, Summary
 from simwright.dashboard.watched_runs import WatchedRun
 from simwright.graphs.toolbox.background import BackgroundJob, JobPool
+from simwright.graphs.toolbox.run_tools import ExtendRun
 from simwright.graphs.toolbox.workspace import Workspace
 from simwright.report.page import duration
 from simwright.report.summary import CONFIRM_GROWTH
@@ -96,12 +98,11 @@ class Actions:
             return ["pause"] if (watched.folder / ACTIVITY).exists() else []
         if summary.run is None or state not in ("paused", "failed", "finished"):
             return []
-        extend = ["extend"] if summary.budget else []
         if state != "finished":
-            return ["resume", *extend]
+            return ["resume", "extend"] if summary.budget else ["resume"]
         answer = summary.answer
         can_narrow = answer and answer.estimate and answer.estimate.high > answer.estimate.low
-        return [*extend, "confirm"] if can_narrow else extend
+        return ["extend", "confirm"] if can_narrow else ["extend"]
 
     def is_possible(self, watched: WatchedRun, action: str) -> bool:
         """Return whether the dashboard can take an action now, if its options are right."""
@@ -121,13 +122,17 @@ class Actions:
             arguments |= _resume_options(run, form)
             lines.append("It goes on from where it stopped, and pays for no result twice.")
         elif action == "extend":
-            arguments["more"] = _count(form, "count", 1)
-            budget += arguments["more"]
-            _check_extension(run, changes | {"budget": budget})
-            lines += [
-                "It keeps every result, searches further and confirms again. The pick may change.",
-                f"The budget in the study file becomes {budget:,}.",
-            ]
+            lines.append(
+                "It keeps every result, searches further and confirms again. The pick may change."
+            )
+            if run.spec.has_budget:
+                arguments["more"] = more = _count(form, "count", 1)
+                budget = ExtendRun(**arguments).changes(run)["budget"]
+                _check_extension(run, changes | {"budget": budget}, budget - more)
+                lines.append(f"The budget in the study file becomes {budget:,}.")
+            else:
+                arguments["seconds"] = seconds = _count(form, "count", 1)
+                lines.append(f"The time limit in the study file becomes {seconds:,} seconds.")
         else:
             arguments["confirm"] = count = _count(form, "count", 2)
             budget = run.spent + _size_of_next_segment(run, changes | {"confirm": count})
@@ -137,8 +142,10 @@ class Actions:
             )
         spend, max_calls = max(budget - run.spent, 0), arguments.get("max_calls")
         headline = f"Spends up to {counted(spend, 'more ' + run.unit)}"
-        if (limit := run.spec.time_limit) and action == "resume":
-            time_left = duration(max(limit - watched.summary().elapsed, 0))
+        if (limit := arguments.get("seconds", run.spec.time_limit)) and action != "confirm":
+            # An extension has the whole time limit to itself.
+            elapsed = watched.summary().elapsed if action == "resume" else 0
+            time_left = duration(max(limit - elapsed, 0))
             lines.append(f"Its time limit has {time_left} left.")
             if not run.spec.has_budget:
                 headline, spend = f"Runs for up to {time_left} more", 0
@@ -220,7 +227,7 @@ def suggested_count(summary: Summary, action: str) -> int:
         # An estimate in a world counts whole runs, where its budget counts rounds.
         is_counted = summary.unit == "replication"
         return CONFIRM_GROWTH * (estimate.replications if is_counted else summary.done // 8 + 1)
-    return summary.budget
+    return summary.budget or math.ceil(summary.time_limit or 0)
 
 
 def _count(form: Mapping[str, str], name: str, least: int) -> int:
@@ -246,13 +253,13 @@ def _size_of_next_segment(run: Run, changes: Json) -> int:
     return segment.size
 
 
-def _check_extension(run: Run, changes: Json) -> None:
-    """Raise `InputError` if the added budget is too small for a search and a confirmation."""
+def _check_extension(run: Run, changes: Json, before: int) -> None:
+    """Raise `InputError` if too little is added to the budget `before` to search and confirm."""
     validated(StudySpec, amended_keys(run, changes))
     try:
         _size_of_next_segment(run, changes)
     except TooLittleBudget as error:
-        least = error.least - amending.waiting(run).get("budget", run.segment.budget)
+        least = error.least - before
         raise InputError(f"To search and confirm again, add at least {least:,}.") from None
     except InputError:
         pass  # It may concern a method that only the user's code registers. The child will judge.

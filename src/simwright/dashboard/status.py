@@ -8,7 +8,8 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from simwright.core.answer import Answer
+from simwright.core.answer import Answer, SummaryFacts
+from simwright.core.contract import Json
 from simwright.core.errors import SimwrightError
 from simwright.core.redaction import redact
 from simwright.core.usage import Usage
@@ -174,9 +175,17 @@ def summarise_journal(journal: Journal, folder: Path, follower: RunFollower) -> 
         run.segment.budget if run.spec.has_budget else 0,
         failed,
         run,
-        Answer(**stored) if state == "finished" else None,
+        _brief_answer(run, stored) if state == "finished" else None,
         elapsed=(journal.get(CLOCK, f"{run.segment.index}/") or {}).get("seconds", 0.0),
     )
+
+
+def _brief_answer(run: Run, stored: Json) -> Answer:
+    """Return enough of the answer to word it. `Run.answer` would read every replication."""
+    measure = run.problem.measure.description if run.problem.measure else ""
+    answer = Answer(**stored, objective=run.problem.objective, measure=measure)
+    facts = SummaryFacts(labels=run.labels, baseline_breaks=run.baseline_breaks(answer))
+    return answer.with_summary_facts(facts)
 
 
 def _goal(objective: str, maximize: bool) -> str:

@@ -4,7 +4,8 @@ The answers come from models of the journal's results, which are fitted when the
 Nothing is simulated, and none of the user's code is imported.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -15,11 +16,12 @@ from scipy.special import ndtr
 from simwright.core.answer import Answer, Prediction
 from simwright.core.arrays import Flags, Floats
 from simwright.core.checks import is_real
+from simwright.core.conditions import Predicate
 from simwright.core.constraints import Constraint
 from simwright.core.contract import Result
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.measures import Measure
-from simwright.core.variables import Design, Option, checked_value
+from simwright.core.variables import Design, Option, Real, checked_value
 from simwright.report.summary import clip, setting
 from simwright.runtime.evaluators.base import excluded_baseline
 from simwright.runtime.output_changes import Change, output_names
@@ -43,6 +45,9 @@ MAX_PROGRESS_POINTS = 4000
 # By default a design is about as good as the pick if it is worse by no more than this share of the
 # pick's value, or by half the width of the pick's interval if that is more.
 SMALL_SHARE = 0.01
+# Rounding may use up this share of an objective's tolerance, or of the room inside a limit. If it
+# would take more, a value gets up to so many more digits, and after that is left as it is.
+ROUNDING_SHARE, MAX_EXTRA_DIGITS = 0.1, 2
 # How much worse the objective may be, or each of several.
 Tolerance = float | Mapping[str, float] | None
 
@@ -59,14 +64,14 @@ class GoodRange:
         picked: The pick's value.
         low: The lowest such value, or None if the values have no order.
         high: The highest such value, or None if the values have no order.
-        values: For a choice or a subset, each such value.
+        values: For a choice or a subset, each such value, as a design would have it.
         tolerances: How much worse each objective may be, in its own units.
     """
 
-    picked: Option
+    picked: Any
     low: Option | None
     high: Option | None
-    values: list[Option] | None
+    values: list[Any] | None
     tolerances: dict[str, float]
 
     def __str__(self) -> str:
@@ -166,7 +171,8 @@ class Analysis:
                 "This design is far from any that was run, so the prediction may be well off. The "
                 f"nearest differs widely in {clip(', '.join(names))}."
             )
-        if caveat := self._caveats(point, space.allows([whole]), limits=False)[0]:
+        both = np.vstack([point, space.encode([self._pick])])
+        if caveat := self._caveats(both, space.allows([whole, self._pick]), reference=1)[0]:
             notes.append(f"This design is {caveat}.")
         if unused := [n for n, value in design.items() if n not in whole and not _is_empty(value)]:
             notes.append(f"In this design, {clip(', '.join(unused))} does not apply.")
@@ -262,6 +268,50 @@ class Analysis:
             ranges[sweep.column] = _good_range(sweep, good, tolerances)
         return ranges
 
+    def rounded_pick(self, ranges: Mapping[str, GoodRange]) -> Design:
+        """Return the pick with its real values rounded, as far as that makes no difference.
+
+        Each value gets the digits that its good range needs, or more if the design as a whole would
+        otherwise not be `_as_good_as_pick`.
+        """
+        design, today = dict(self._pick), self.run.spec.baseline or {}
+        # A stored run cannot ask a constraint that is a Python function about a new design.
+        if any(map(Predicate.is_label, self.run.spec.constraints)):
+            return design
+        for name, good in ranges.items():
+            variable = self.problem.space.variables.get(name)
+            if isinstance(variable, Real) and not variable.step and good.picked != today.get(name):
+                for value in _roundings(variable, good):
+                    changed = design | {name: value}
+                    if value != today.get(name) and self._as_good_as_pick(changed, good.tolerances):
+                        design = changed
+                        break
+        return design
+
+    def _as_good_as_pick(self, design: Design, tolerances: Mapping[str, float]) -> bool:
+        """Return whether a design is allowed, and so like the pick that its estimates apply too."""
+        space = self.problem.space
+        if not space.allows([design])[0]:
+            return False
+        points = space.encode([self._pick, design])
+        # Each output has a sign that makes a change for the worse positive, and a leeway.
+        checks = [(name, sign, tolerances[name]) for name, sign in self.signs.items()]
+        limits = {limit.label: limit for limit in self.problem.limits}
+        for verdict in self.answer.constraints:
+            limit, at = limits[verdict.constraint], verdict.estimate
+            side = 1 if written_weights(limit) == limit.terms else -1
+            room = min(side * (verdict.bound - end) for end in (at.low, at.high))
+            leeway = room if verdict.verdict == "met" else (at.high - at.low) / 2
+            checks.append((verdict.constraint, side, leeway))
+        for name, sign, leeway in checks:
+            if not self.can_model(name):
+                return False
+            model = self._model(name)
+            loss = sign * np.diff(model.mean(points))[0] + model.gap_errors(points)[1]
+            if loss > ROUNDING_SHARE * leeway:
+                return False
+        return bool(self._evidence.failure.mean(points)[1] <= 0.5)
+
     def _tolerances(self, given: Tolerance) -> dict[str, float]:
         objective = self.problem.objective
         if given is not None and not isinstance(given, Mapping):
@@ -303,17 +353,15 @@ class Analysis:
             found.append((sweep, caveats))
         return found
 
-    def _caveats(
-        self, points: Floats, allowed: Flags, *, limits: bool = True, reference: int | None = None
-    ) -> list[str]:
+    def _caveats(self, points: Floats, allowed: Flags, reference: int) -> list[str]:
         """Say what counts against each point, or give an empty text.
 
         A model may put a pick that was confirmed just beyond its limit. A point that does no worse
         than that `reference` is then not said to miss the limit.
         """
         misses = np.zeros(len(points), dtype=bool)
-        for excess, _ in self._excesses(points) if limits else ():
-            is_excused = reference is not None and self.answer.feasible is not False
+        is_excused = self.answer.feasible is not False
+        for excess, _ in self._excesses(points):
             misses |= excess > (np.maximum(excess[reference], 0) if is_excused else 0)
         fails = self._evidence.failure.mean(points) > 0.5
         texts = np.select([~allowed, fails, misses], [RULED_OUT, FAILS, MISSES_LIMIT], "")
@@ -474,12 +522,29 @@ def _is_empty(value: object) -> bool:
     return value is None or (isinstance(value, float) and np.isnan(value))
 
 
+def _roundings(variable: Real, good: GoodRange) -> Iterator[float]:
+    """Yield rounder values for a picked one, with the fewest digits first."""
+    value, low, high = good.picked, float(good.low or 0), float(good.high or 0)
+    width = high - low or (variable.high - variable.low) / RANGE_STEPS
+    if not width:
+        return
+    # The last digit is worth at most a tenth of the good range, or of a value on a log scale.
+    first = 1 - math.floor(math.log10(min(width, value) if variable.log else width))
+    for places in range(first, first + MAX_EXTRA_DIGITS + 1):
+        nearest = round(value, places) + 0.0
+        yield nearest
+        # Beside a limit, only the value on the other side of the pick may do.
+        other = round(nearest + math.copysign(10.0**-places, value - nearest), places) + 0.0
+        if nearest != value and low <= other <= high:
+            yield other
+
+
 def _good_range(sweep: Sweep, good: Flags, tolerances: dict[str, float]) -> GoodRange:
     """Return the good values or, if they are ordered, the unbroken stretch around the pick."""
     picked = sweep.values[sweep.picked]
     if not sweep.ordered:
-        values = [sweep.values[index] for index in np.flatnonzero(good)]
-        return GoodRange(picked, None, None, values, tolerances)
+        values = [sweep.settings[index] for index in np.flatnonzero(good)]
+        return GoodRange(sweep.settings[sweep.picked], None, None, values, tolerances)
     bad = np.flatnonzero(~good)
     first = bad[bad < sweep.picked].max(initial=-1) + 1
     last = bad[bad > sweep.picked].min(initial=len(good)) - 1

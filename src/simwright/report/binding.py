@@ -8,6 +8,7 @@ run has evidence of a better design that breaks it.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any, Literal, NamedTuple
 
@@ -78,11 +79,55 @@ class BindingConstraint(NamedTuple):
     blocked: list[tuple[str, End]]
 
 
+class _NearbyResults(Analysis):
+    """A model of a world's rounds, or of a calibration's replications at its fitted parameters.
+
+    It ignores a world's slow changes, and a simulator's discrepancy from the field. So it is good
+    only as evidence that a limit binds, and only if it `agrees_with` the confirmation.
+    """
+
+    @property
+    def models_designs(self) -> bool:
+        return True
+
+    def agrees_with(self, estimate: Estimate, verdict: Verdict) -> bool:
+        """Return whether the pick's modelled objective and limit are close to those measured."""
+        for name, measured in ((None, estimate), (verdict.constraint, verdict.estimate)):
+            modelled = self.predict({}, name)
+            slack = SMALL_SHARE * abs(measured.mean)
+            if modelled.low > measured.high + slack or modelled.high < measured.low - slack:
+                return False
+        return True
+
+    @cached_property
+    def design(self) -> Design:
+        fitted = self.answer.calibration.parameters if self.answer.calibration else {}
+        return (self.answer.design or {}) | {name: each.estimate for name, each in fitted.items()}
+
+    @cached_property
+    def _centre(self) -> Design:
+        return self.design
+
+    @cached_property
+    def _results(self) -> list[Result]:
+        """The later half of each design's results, when a world has had time to respond to it."""
+        by_design = defaultdict[str, list[Result]](list)
+        for result in self._results_by_position.values():
+            by_design[str(result.request.design)].append(result)
+        return [result for each in by_design.values() for result in each[len(each) // 2 :]]
+
+
 def output_limits(analysis: Analysis) -> list[OutputLimit]:
     """Return each limit on outputs that has a verdict."""
     run, answer, found = analysis.run, analysis.answer, []
     limits = {limit.label: limit for limit in run.problem.limits}
     rivals = _better_alternatives(run, answer) if answer.constraints else []
+    if (
+        answer.design
+        and not analysis.models_designs
+        and (answer.calibration or not run.kind.calls_simulator)
+    ):
+        analysis = _NearbyResults(run, answer)
     for verdict in answer.constraints:
         limit = limits[verdict.constraint]
         is_upper = written_weights(limit) == limit.terms
@@ -106,10 +151,15 @@ def _better_design(analysis: Analysis, verdict: Verdict, side: int) -> BetterDes
     modelled = analysis.can_model() and analysis.can_model(verdict.constraint)
     if not (modelled and (estimate := analysis.answer.estimate)) or verdict.verdict == "broken":
         return None
+    if isinstance(analysis, _NearbyResults) and not analysis.agrees_with(estimate, verdict):
+        return None
     limited = {effect.column: effect.means for effect in analysis.effects(verdict.constraint)}
     sign, found = analysis.problem.sign, []
     least = max(SMALL_SHARE * abs(estimate.mean), _MARGIN_SHARE * _margin(estimate))
     for effect in analysis.effects():
+        # A calibration's parameters are not for the user to choose.
+        if effect.variable not in (analysis.answer.design or {}):
+            continue
         quantities, picked = limited[effect.column], effect.values.index(effect.picked)
         bound = max(side * verdict.bound, side * quantities[picked])
         for level, quantity in zip(effect.levels(), quantities, strict=True):

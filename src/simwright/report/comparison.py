@@ -68,8 +68,11 @@ class Comparison:
                 f"{'maximize' if maximize else 'minimize'} {labels.title(name)}"
                 for name, maximize in analysis.run.spec.objectives
             )
-        if answer.estimate:
-            facts[2, "Estimate"] = summary.interval(answer.estimate)
+        if estimates := summary.objective_estimates(answer):
+            facts[2, "Estimate"] = "; ".join(
+                f"{labels.label(name)} " * (len(estimates) > 1) + summary.interval(estimate)
+                for name, estimate in estimates.items()
+            )
         if gain and answer.estimate:
             text = f"{summary.gain_interval(gain, answer.estimate.mean)}: {summary.sense(gain)}"
             facts[3, f"Gain over {next(iter(self.runs))}"] = text
@@ -78,7 +81,7 @@ class Comparison:
         for name, value in (answer.design or {}).items():
             facts[5, labels.title(name)] = summary.setting(value, answer.fine_ranges.get(name))
         for name, estimate in answer.outputs.items():
-            if name != answer.objective:
+            if name not in estimates:
                 facts[6, f"{labels.title(name)}, on average"] = summary.interval(estimate)
         failed = f", of which {answer.failures:,} failed" if answer.failures else ""
         facts[7, "Spent"] = counted(answer.evaluations, answer.unit) + failed

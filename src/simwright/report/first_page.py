@@ -2,7 +2,8 @@
 
 It says what to change from today, which is the study's baseline, what that gains, what it does to
 each other output, and which limits bind. The gains and their intervals come from the confirmation
-alone. Only the ranges that are about as good, and the evidence that a limit binds, use a model.
+alone. A model serves only for the ranges that are about as good, for rounding the settings, and as
+evidence that a limit binds.
 """
 
 from collections.abc import Mapping
@@ -126,7 +127,7 @@ class FirstPage:
 
     def settings(self, design: Design, baseline: Design | None) -> list[SettingRow]:
         """Return a row for each variable, with those that change from today first."""
-        today, rows = baseline or {}, []
+        today, rows, design = baseline or {}, [], design | self.rounded
         for name in dict.fromkeys([*design, *today]):
             both = name in design and name in today
             changed = bool(baseline) and not (both and design[name] == today[name])
@@ -141,6 +142,14 @@ class FirstPage:
                 )
             )
         return sorted(rows, key=lambda row: not row.changed)
+
+    @cached_property
+    def rounded(self) -> Design:
+        """Those of the pick's settings that the page shows with fewer digits."""
+        if not self.good_ranges:
+            return {}
+        pick, design = self._answer.design or {}, self._analysis.rounded_pick(self.good_ranges)
+        return {name: value for name, value in design.items() if value != pick[name]}
 
     def _lines(self, name: str, value: Any) -> list[str]:
         variable = self._run.problem.space.variables.get(name)

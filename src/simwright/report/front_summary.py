@@ -40,9 +40,7 @@ class FrontText:
 
     def heading(self, objective: str) -> str:
         """Return what an objective's estimate is of, such as `Expected cost`."""
-        name = self.name(objective)
-        is_mean = objective not in self.trade_off.measures
-        return f"Expected {name}" if is_mean else name[0].upper() + name[1:]
+        return summary.clip(summary.estimate_title(self.answer, objective), 90)
 
     def amount(self, objective: str, value: float, within: float = 0.0) -> str:
         """Return a value of an objective with its unit."""

@@ -36,10 +36,14 @@ MAX_LIMITS, MAX_LIMIT_PANELS = 4, 6
 
 @dataclass(frozen=True)
 class ProgressChart:
-    """The chart, with the facts for its caption and each forecast check with its consequence."""
+    """The chart, with the facts for its caption and each forecast check with its consequence.
+
+    It `seeks_line` if it would draw the best design so far, had the run found one.
+    """
 
     chart: Chart
     output: str
+    seeks_line: bool
     has_line: bool
     modelled: bool
     log: bool
@@ -63,6 +67,7 @@ def progress(analysis: Analysis) -> ProgressChart | None:
     within = np.array([within_limits(problem, *result) for result in results])
     simulated = slice(len(past), None)
     best, modelled = best_so_far(analysis)
+    is_finished = analysis.answer.status == "finished"
     checks = [ProgressCheck.model_validate(c["value"]) for c in run.records_of_revision("check")]
 
     y = Scale.over_most(values[simulated], [value for _, value in best[-1:]])
@@ -107,6 +112,7 @@ def progress(analysis: Analysis) -> ProgressChart | None:
     return ProgressChart(
         chart,
         output=problem.objective if is_event else problem.output,
+        seeks_line=_has_best_design(run) and (is_finished or not problem.has_risk),
         has_line=bool(best),
         modelled=modelled,
         log=y.log,
@@ -119,7 +125,7 @@ def progress(analysis: Analysis) -> ProgressChart | None:
 def best_so_far(analysis: Analysis) -> tuple[list[tuple[int, float]], bool]:
     """Return (position, objective) for each new best design, and whether a model judged them."""
     run, problem = analysis.run, analysis.problem
-    if not (run.kind.picks_design and run.kind.calls_simulator):
+    if not _has_best_design(run):
         return [], False
     # A model is fitted only once the run has ended, since a live chart is redrawn often.
     modelled = analysis.modelled_progress() if analysis.answer.status == "finished" else None
@@ -128,6 +134,10 @@ def best_so_far(analysis: Analysis) -> tuple[list[tuple[int, float]], bool]:
         return modelled or [], bool(modelled)
     rows = [row for row in run.evaluations.values() if row.outputs.keys() >= {*problem.targets}]
     return _best_seen(problem, rows) if rows else [], False
+
+
+def _has_best_design(run: Run) -> bool:
+    return run.kind.picks_design and run.kind.calls_simulator
 
 
 def _best_seen(problem: Problem, rows: list[Evaluation]) -> list[tuple[int, float]]:

@@ -180,6 +180,19 @@ def loses_to_baseline(answer: Answer) -> bool:
     return is_worse and not answer.summary_facts.baseline_breaks and not answer.trade_off
 
 
+def design_heading(answer: Answer, baseline: Design | None) -> str:
+    """Return the heading over the pick. It advises a change only as far as the gain supports it."""
+    if loses_to_baseline(answer):
+        return "Today's design did better than this one"
+    if answer.feasible is False:
+        return "The closest design"
+    if baseline and answer.design == baseline:
+        return "Keep today's design"
+    if answer.gain and sense(answer.gain) != "better" and not answer.summary_facts.baseline_breaks:
+        return "Use this design, though its gain is not proven"
+    return "Use this design"
+
+
 def gain_line(
     answer: Answer, subject: str = "design", rival: str = "baseline", rival_name: str = ""
 ) -> str:
@@ -266,12 +279,21 @@ def setting_lines(answer: Answer, design: Design, baseline: Design | None) -> li
     return listed(texts)
 
 
-def estimate_title(answer: Answer) -> str:
-    """Return what the estimate is of, such as `Expected cost` or `The median of wait`."""
-    labels = answer.summary_facts.labels
-    if not answer.measure:
-        return f"Expected {labels.label(answer.objective)}"
-    words = labels.label(answer.objective) if answer.objective in labels.table else answer.measure
+def objective_estimates(answer: Answer) -> dict[str, Estimate]:
+    """Return the pick's estimate of each objective, or nothing if it has not been confirmed."""
+    point = next((point for point in answer.front if point.design == answer.design), None)
+    if point:
+        return point.estimates
+    return {answer.objective: answer.estimate} if answer.estimate else {}
+
+
+def estimate_title(answer: Answer, objective: str = "") -> str:
+    """Return what an estimate is of, such as `Expected cost` or `The median of wait`."""
+    labels, name = answer.summary_facts.labels, objective or answer.objective
+    measure = answer.trade_off.measures.get(name) if answer.trade_off else answer.measure
+    if not measure:
+        return f"Expected {labels.label(name)}"
+    words = labels.label(name) if name in labels.table else measure
     return words[:1].upper() + words[1:]
 
 

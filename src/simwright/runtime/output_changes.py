@@ -44,6 +44,10 @@ def as_answered(changes: dict[str, Change], answer: Answer) -> dict[str, Change]
     for verdict in answer.constraints:
         if verdict.quantity in changes:
             changes[verdict.quantity] = replace(changes[verdict.quantity], pick=verdict.estimate)
+    for point in answer.front:
+        if point.design == answer.design:
+            for name in point.estimates.keys() & changes.keys():
+                changes[name] = replace(changes[name], pick=point.estimates[name])
     if answer.objective not in changes or answer.estimate is None:
         return changes
     del changes[answer.objective]

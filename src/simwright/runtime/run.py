@@ -269,19 +269,23 @@ class Run:
             fallbacks=self.journal.count("fallback"),
             notes=[*notes, *details.notes, *([] if finished else self._earlier_answer())],
         )
-        changes, noted = self.output_changes(answer), self.records("note")
-        limits = [verdict.constraint for verdict in answer.constraints]
+        changes = self.output_changes(answer)
         facts = replace(
             details.facts,
             folder=quoted,
             ask_and_tell=self.is_ask_and_tell,
             labels=self.labels,
             baseline=spec.baseline,
-            baseline_breaks=[limit for limit in limits if f"baseline {limit}" in noted],
+            baseline_breaks=self.baseline_breaks(answer),
             differences={name: c.difference for name, c in changes.items() if c.difference},
         )
         outputs = {name: change.pick for name, change in changes.items()}
         return answer.model_copy(update={"outputs": outputs}).with_summary_facts(facts)
+
+    def baseline_breaks(self, answer: Answer) -> list[str]:
+        """Return those of the answer's limits that the baseline clearly breaks."""
+        limits, noted = (verdict.constraint for verdict in answer.constraints), self.records("note")
+        return [limit for limit in limits if f"baseline {limit}" in noted]
 
     def output_changes(self, answer: Answer) -> dict[str, Change]:
         """Return each output's mean at the pick of the run's `answer`, and at any baseline."""
