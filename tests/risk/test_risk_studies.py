@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import simwright as sw
+from simwright.core.measures import read_measure
 from support.commands import simwright
 from support.pages import first_page
 from support.toolbox import User
@@ -41,6 +42,16 @@ def test_the_search_and_the_answer_are_about_the_measure(finished):
     assert answer.gain.low > 0
     assert json.loads((folder / "result.json").read_text())["measure"] == answer.measure
     assert "mean of the highest half of loss" in (folder / "report.html").read_text()
+
+
+def test_a_prediction_uses_a_design_s_own_tail_if_it_has_enough_results(finished):
+    run = sw.load(finished[1])
+    frame = run.frame()
+    losses = sorted(frame.loc[frame["x"] == 0, "loss"])
+    prediction = run.predict({"x": 0})
+    assert prediction.replications == len(losses) >= 20
+    assert prediction.mean == pytest.approx(read_measure(CVAR["minimize"]).of(losses))
+    assert prediction.low < 6.4 < prediction.high
 
 
 def test_an_interrupted_run_gives_the_same_answer_and_can_be_extended(finished, tmp_path):

@@ -20,6 +20,7 @@ from simwright.tools.confirmation.failures import FALSE_ALARM
 from simwright.tools.mechanisms.surrogate import surrogate_for
 from simwright.tools.structured.acquisition import shortlist
 from simwright.tools.structured.composite import CompositeObjective
+from simwright.tools.structured.cvar import CvarModels, seeks_cvar
 from simwright.tools.structured.posterior import GroupedObservations, Posterior
 from simwright.tools.structured.regions import TrustRegion
 from simwright.tools.structured.settings import StructuredSettings
@@ -27,6 +28,7 @@ from simwright.tools.surrogate.observations import (
     ModelFailed,
     Observations,
     clip_to_model_range,
+    distinct,
     point_key,
 )
 from simwright.tools.surrogate.rare_events import RareEventModel, RareEvents, is_scattered
@@ -242,6 +244,14 @@ def _structured_shortlist(
     rare = any(isinstance(model, RareEventModel) for model in posterior.constraints)
     levels = _RARE_EVENT_LEVELS if rare else _FEASIBILITY_LEVELS
     listed = shortlist(posterior, problem.space, count, levels)
+    models = None
+    if count > 1 and seeks_cvar(problem):
+        at, losses = clip_to_model_range(observations.points[0]), observations.scores[0, :, 0]
+        models = CvarModels.fit(problem, posterior, at, losses)
+    if favourite := models and models.favourite():
+        # It replaces the process's own favourite, but never the best design that was tried.
+        others = listed if point_key(listed[0]) in tried else listed[1:]
+        listed = distinct(np.vstack([favourite[0], others]))[:count]
     designs = [tried.get(point_key(point)) or problem.space.decode(point) for point in listed]
     # Under outcome constraints, the list begins with the best design that was tried.
     optima = [design for design in designs if design not in tried.values()]
@@ -254,7 +264,12 @@ def _structured_shortlist(
     scores: list[CompositeObjective | RareEventModel] = [posterior.loss]
     for model in posterior.constraints:
         scores.append(model if isinstance(model, RareEventModel) else CompositeObjective([model]))
-    moments = np.array([score.estimate(points) for score in scores]).transpose(2, 1, 0).tolist()
+    estimates = np.array([score.estimate(points) for score in scores])
+    if models and favourite:
+        estimates[0, 0] = models.mean(points, weight=favourite[1])
+        # The process underrates the noise wherever the results have missed the tail.
+        estimates[0, 2] = np.maximum(estimates[0, 2], models.noise)
+    moments = estimates.transpose(2, 1, 0).tolist()
     gap_errors = posterior.loss.gaps(points)[1]
     # The favourite has no gap to itself, so it gets half of the smallest standard error of a gap.
     gap_errors[0] = gap_errors[1:].min() / 2 if len(gap_errors) > 1 else 0.0

@@ -10,7 +10,8 @@ finalist's neighbours as about the finalist. So a constraint on rare events is j
 all results.
 
 A risk measure is raced on `RiskScores`, whose mean over a finalist's replications estimates it. If
-it is the objective, an untried design need only lead once the race and the prior are combined.
+it is the objective, an untried design need only lead once the race and the prior are combined. A
+race meets too little of the tail to rank a CVaR, so it overrules only a search that is far off.
 """
 
 from collections import deque
@@ -27,6 +28,7 @@ from simwright.core.method import Method
 from simwright.core.problem import Problem
 from simwright.core.search_records import Finalist
 from simwright.tools.confirmation.failures import FALSE_ALARM, fails_more
+from simwright.tools.structured.cvar import seeks_cvar
 from simwright.tools.surrogate.observations import NEGLIGIBLE_CHANCE, Observations
 from simwright.tools.surrogate.rare_events import RareEventModel, fit_rare_events
 from simwright.tools.surrogate.risk_scores import RiskScores
@@ -48,6 +50,9 @@ PRIOR_INFLATION = 1.5
 FULL_ROUNDS = 2
 # A risk measure takes about this many times the replications that a mean does.
 RISK_COST = 3
+# The scores of a CVaR are so skewed that one bad result would often pass for a real difference. So
+# their noise is taken to be this many times what the search found.
+CVAR_NOISE_INFLATION = 2.0
 # Later, a finalist runs if its threat to the leader is over this share of the greatest threat.
 CHALLENGER_SHARE = 0.3
 # The probability of meeting a constraint on rare events levels off where few designs were tried. If
@@ -98,6 +103,8 @@ class Race:
         self._unit = np.maximum((errors + noises).mean(axis=0), 1e-12 * np.abs(means).max(axis=0))
         self._unit[self._unit == 0] = 1.0
         self._means, self._noises = means / self._unit, np.maximum(noises / self._unit, 1e-4)
+        if seeks_cvar(problem):
+            self._noises[:, 0] *= CVAR_NOISE_INFLATION
         self._errors = np.maximum(PRIOR_INFLATION * errors / self._unit, 1e-4)
         self._scores = np.zeros((0, *means.shape))
         self._tries = np.zeros(len(finalists))
@@ -256,6 +263,9 @@ class Race:
         information, totals, squares, freedom = _within_rounds(self._scores[..., 0] - level)
         # Common seeds may remove nearly all of the noise, so the search's figure counts for little.
         variance = (squares + 0.1 * np.square(self._noises[:, 0]).mean()) / (freedom + 0.1)
+        if seeks_cvar(self._problem):
+            # Rounds that missed the tail look precise, and would favour the best mean.
+            variance = max(variance, np.square(self._noises[:, 0]).mean())
         # An error of the prior that noise cannot explain shows how wrong the model may be there.
         residuals = totals - information @ self._means[:, 0]
         prior_errors = np.linalg.lstsq(information, residuals, rcond=1e-9)[0]

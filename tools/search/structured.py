@@ -142,6 +142,9 @@ class StructuredOptimizer(SearchOptimizer):
             block.points.append(point)
             streams = range(block.stream, block.stream + block.replications)
             requests += [Request(request.design, stream=stream) for stream in streams]
+        if self._acquisition.proposed_wide:
+            # More designs on these seeds would mostly meet the same few bad cases again.
+            block.close()
         return requests
 
     def _risk_replications(self) -> int:
@@ -203,6 +206,10 @@ class CommonRandomNumbers:
     def contains(self, point: Floats) -> bool:
         """Return whether the design has been given this block's seeds."""
         return bool(self.points) and bool(np.abs(self.points - point).max(axis=1).min() < 1e-12)
+
+    def close(self) -> None:
+        """Take no more designs into this block."""
+        self._closed = True
 
     def room(self, posterior: Posterior | None) -> int:
         """Return how many more designs the block takes."""

@@ -11,6 +11,7 @@ Read it from the top down:
 7. `effects.py`: that process's spline features for each variable's main effect.
 8. `pairs.py`: its features for the pairs of items in a permutation or a subset.
 9. `branches.py`: its features for the branches of a conditional space.
+10. `cvar.py`: what changes when the objective is a CVaR.
 
 In array shapes, d counts a point's coordinates, n the training rows and m the points asked about.
 """

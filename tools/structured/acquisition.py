@@ -17,6 +17,7 @@ from scipy.special import erfcx, ndtr
 from simwright.core.arrays import Floats
 from simwright.core.problem import Problem
 from simwright.core.space import Space
+from simwright.tools.structured.cvar import WIDE_SHARE, CvarModels, seeks_cvar
 from simwright.tools.structured.posterior import (
     GroupedObservations,
     Posterior,
@@ -82,6 +83,7 @@ class AcquisitionOptimizer:
     """Proposes one run's next points from its observations.
 
     `fallbacks` counts the failed fits by cause. A `surrogate` may replace the usual one.
+    `proposed_wide` says whether the latest proposals began with a CVaR's wide points.
     """
 
     def __init__(
@@ -95,7 +97,8 @@ class AcquisitionOptimizer:
         self.surrogate = surrogate or StructuredSurrogate(problem, settings)
         self.initial = settings.initial or default_initial(problem)
         self._space, self._settings, self._fallbacks = problem.space, settings, fallbacks
-        self._has_risk = problem.has_risk
+        self._problem, self._has_risk = problem, problem.has_risk
+        self.proposed_wide = False
         self._cached: tuple[int, Posterior | None] = (0, None)
 
     def posterior(self) -> Posterior | None:
@@ -122,9 +125,10 @@ class AcquisitionOptimizer:
     ) -> Floats:
         """Return up to `count` points [m, d] to follow the `pending` ones: none without a model.
 
-        First come a history's centroids, the best guess and exploration points, where they apply.
-        The most informative points fill the rest of the batch.
+        First come a CVaR's wide points, a history's centroids, the best guess and exploration
+        points, where they apply. The most informative points fill the rest of the batch.
         """
+        self.proposed_wide = False
         if (posterior := self.posterior()) is None:
             return pending[:0]
         space, seeded = self._space, context.stream != NO_STREAM
@@ -135,6 +139,8 @@ class AcquisitionOptimizer:
             first = best_guess(posterior, space, rng, caution=caution, cycles=CYCLES)[None]
         if seeded:
             first = np.vstack([self._history_centroids(posterior), first])
+        wide = self._wide_points(posterior, count, rng, context)
+        first, self.proposed_wide = np.vstack([wide, first]), bool(len(wide))
         first = np.vstack([first, self._explore(posterior, count - len(first), rng, pending)])
         first = distinct(first[~np.isin(point_hashes(first), point_hashes(excluded))])[:count]
         if len(first) == count:
@@ -145,6 +151,17 @@ class AcquisitionOptimizer:
             posterior, candidates, count - len(first), rng, context, pending, excluded
         )
         return np.vstack([first, rest])
+
+    def _wide_points(
+        self, posterior: Posterior, count: int, rng: np.random.Generator, context: ProposalContext
+    ) -> Floats:
+        """Return up to `count` widely spread points, to begin a block for a noisy CVaR."""
+        problem = self._problem
+        if seeks_cvar(problem) and not len(context.excluded) and rng.random() < WIDE_SHARE:
+            points, outputs = self.observations.by_replication(problem.output)
+            if models := CvarModels.fit(problem, posterior, points, problem.sign * outputs):
+                return models.wide_points(count, context.replications, rng)
+        return posterior.rows.points[:0]
 
     def _history_centroids(self, posterior: Posterior) -> Floats:
         """Return centroids of a history's best rows, for the search's first few designs.

@@ -34,7 +34,7 @@ from simwright.tools.surrogate.observations import (
     point_key,
 )
 from simwright.tools.surrogate.rare_events import RareEventModel, fit_rare_events
-from simwright.tools.surrogate.risk_scores import RiskScores, risky_outputs
+from simwright.tools.surrogate.risk_scores import RiskScores, output_values, risky_outputs
 
 # A constraint does not bind if the incumbent meets it with this probability.
 NOT_BINDING = 0.99
@@ -124,6 +124,11 @@ class GroupedObservations:
         nearest = np.lexsort((distances, counts < 2))[:NOISE_ROWS]
         deviations = np.sqrt(np.nan_to_num(variances[nearest])).mean(axis=0)
         return {column: float(deviations[column]) for column in risky_outputs(problem)}
+
+    def by_replication(self, name: str) -> tuple[Floats, Floats]:
+        """Return each replication's point [n, d], and its output [n] or NaN if it failed."""
+        results, points, _ = zip(*self._replications, strict=True)
+        return np.array(points), output_values(results, name)
 
     def rows(self) -> TrainingRows:
         """Return every row, with the mean scores as its values."""

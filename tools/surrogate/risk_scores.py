@@ -88,7 +88,7 @@ class RiskScores:
         nearest = np.square(designs.points - centre).sum(axis=1).argsort(kind="stable")
         self._scorers: dict[int, _Tail | _Events] = {}
         for column, measure in risky_outputs(problem).items():
-            values = _values(results, measure.output)
+            values = output_values(results, measure.output)
             groups = [rows[~np.isnan(values[rows])] for rows in designs.rows]
             repeated = [groups[index] for index in nearest if len(groups[index]) > 1]
             pool = _Pool.of(results, values, repeated, tail_share(problem))
@@ -105,7 +105,7 @@ class RiskScores:
         problem = self._problem
         if points is None:
             points = problem.space.encode([result.request.design for result in results])
-        targets = np.column_stack([_values(results, name) for name in problem.targets])
+        targets = np.column_stack([output_values(results, name) for name in problem.targets])
         scores = problem.scores(points, targets)
         for column, risk in self.by_column(results, points).items():
             scores[:, column] = risk
@@ -115,12 +115,13 @@ class RiskScores:
         """Return only the columns that have a risk measure. `points` tell the designs apart."""
         designs = _Designs.of(self._problem, results, points)
         return {
-            column: self._scorers[column](_values(results, measure.output), designs)
+            column: self._scorers[column](output_values(results, measure.output), designs)
             for column, measure in risky_outputs(self._problem).items()
         }
 
 
-def _values(results: Sequence[Result], name: str) -> Floats:
+def output_values(results: Sequence[Result], name: str) -> Floats:
+    """Return an output [n] of each result, or NaN if it has none."""
     values = [result.values.get(name, np.nan) if result.ok else np.nan for result in results]
     return np.array(values, dtype=float).clip(-MAX_OUTPUT, MAX_OUTPUT)
 

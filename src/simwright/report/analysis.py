@@ -38,6 +38,7 @@ from simwright.tools.confirmation.estimates import (
 )
 from simwright.tools.confirmation.intervals import CONFIDENCE
 from simwright.tools.confirmation.race import WINNER_FEASIBILITY
+from simwright.tools.confirmation.risk import estimate_measure
 from simwright.tools.surrogate.observations import ModelFailed
 
 # A longer run is thinned to about this many results, which is more than a chart can show.
@@ -160,10 +161,16 @@ class Analysis:
             whole = self._completed(dict(design.items()))
         point = space.encode([whole])
         low, mean, high = model.band(point)[:, 0].tolist()
-        own = self._values(name)[(evidence.points == point).all(axis=1)]
-        own = own[~np.isnan(own)]
+        values = self._values(name)
+        is_own = (evidence.points == point).all(axis=1) & ~np.isnan(values)
+        own = values[is_own]
         if self.problem.deterministic and len(own):
             low = mean = high = float(own[-1])
+        elif (measure := self._measures.get(name)) and len(own) >= measure.replications_needed():
+            # These reach into the design's own tail, which the model only infers from others.
+            outputs = evidence.values(lambda result: result.values.get(measure.output))
+            direct = estimate_measure(measure, outputs[is_own].tolist())
+            low, mean, high = direct.low, direct.mean, direct.high
         notes, distances = [], evidence.distances(point)[0]
         if far := bool(distances.max() > FAR):
             names = [n for n, gap in zip(space.variables, distances, strict=True) if gap > FAR]
