@@ -157,7 +157,7 @@ class Run:
         from simwright.report.notebook import answer_html
 
         try:
-            plot = self.plot("progress")
+            plot = self.plot("front" if self.answer.front else "progress")
         except InputError:
             plot = None
         return answer_html(self.answer, self.folder.name if self.folder else "", plot)

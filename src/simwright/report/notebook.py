@@ -17,10 +17,9 @@ if TYPE_CHECKING:
 
 def answer_html(answer: Answer, name: str = "", plot: "Figure | None" = None) -> str:
     """Return the summary, with tables of the design and of its outputs in place of their lines."""
-    text, design = summarise(answer), design_lines(answer)
-    listed = "\n".join(design) + "\n"
-    heading = design[0] if design and text.startswith(listed) else ""
-    lines = (text.removeprefix(listed) if heading else text).splitlines()
+    lines, settings = summarise(answer).splitlines(), design_lines(answer)[1:]
+    end = 1 + len(settings) if settings and lines[1 : 1 + len(settings)] == settings else 0
+    heading, lines = lines[0] if end else "", lines[end:]
     return _render(plot, answer.fine_ranges, answer=answer, name=name, heading=heading, lines=lines)
 
 

@@ -42,7 +42,7 @@ _KEY_STYLES: dict[str, dict[str, Any]] = {
     "dashes": {"linestyle": "--"},
     "dash": {"linestyle": "--"},
     "tick": {"marker": "|", "linestyle": "", "markeredgewidth": 2},
-    "bar": {"linewidth": 8},
+    "bar": {"linewidth": 8, "solid_capstyle": "butt"},
 }
 # For each kind of node in a skeleton: its fill, its outline and its name in the legend.
 _NODES = {
@@ -142,7 +142,10 @@ def _draw_levels(axes: Axes, panel: EffectPanel, group: EffectPanels) -> None:
         if level.caveat:
             axes.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.2, linewidth=0)
         axes.plot([level.low, level.high], [row, row], color=BLUE, alpha=0.2, linewidth=6)
-        axes.plot(level.mean, row, "o", color=BLUE if row else ORANGE, mec=BLUE if row else INK)
+        style: dict[str, Any] = (
+            {"color": BLUE, "ms": 5} if row else {"color": ORANGE, "mec": INK, "ms": 8}
+        )
+        axes.plot(level.mean, row, "o", **style)
     for bound in group.bounds:
         axes.axvline(bound, color=RED, linestyle="--", linewidth=1.1)
     labels = [literal(clip(setting(level.value), 22)) for level in panel.levels]
@@ -184,7 +187,7 @@ def _skeleton(analysis: Analysis, found: list[tuple[Skeleton, Diagram]]) -> Figu
             f"From {clip(skeleton.source, 40)}. An arrow is a guess, and does not prove a cause."
         )
         title = "As given in the study" if skeleton.source == "study" else source
-        axes.set_title(literal(title + _more(diagram.left_out)), fontsize="small", color=GREY)
+        axes.set_title(literal(title + _more(diagram.left_out)), fontsize="small")
     kinds = {node.kind for _, diagram in found for node in diagram.nodes}
     boxes = [_box(kind, 0, 0, 1, 1) for kind in _NODES if kind in kinds]
     plot.legend(handles=boxes, loc=_BELOW, ncols=4, frameon=False, fontsize="small")
