@@ -1,6 +1,6 @@
 """How right a run's importances, predictions and good ranges are, where the truth is known.
 
-Usage: python benchmarks/analysis.py [SEEDS]
+Usage: python benchmarks/analysis.py [IMPORTANCE_SEEDS PREDICTION_SEEDS]
 """
 
 import itertools
@@ -17,8 +17,8 @@ from scipy.stats import sobol_indices, uniform
 import simwright as sw
 from simwright.core.space import Space
 
-# The model's constants were chosen on seeds from 1000 on.
-SEEDS, IMPORTANCE_BUDGET = 6, 120
+# The models' constants were chosen on seeds from 1000 on.
+IMPORTANCE_SEEDS, PREDICTION_SEEDS, IMPORTANCE_BUDGET = 5, 2, 120
 METHODS = {"auto": "Default search", "sobol": "Space-filling"}
 # The noise's standard deviation, as a share of the function's.
 NOISE = 0.1
@@ -73,8 +73,8 @@ def optuna_shares(run, names):
     }
 
 
-def measure_importance(function, method, seed):
-    run, truth = function_run(function, method, seed), true_shares(function)[0]
+def measure_importance(function, method, seed, run=None):
+    run, truth = run or function_run(function, method, seed), true_shares(function)[0]
     found = {"simwright": run.importance(), **optuna_shares(run, truth)}
     return {key: judged(shares, truth) for key, shares in found.items()}
 
@@ -119,12 +119,12 @@ def pooled(rows, key):
     return f"{hits / count:.0%} of {count:,}" if count else ""
 
 
-def main(seeds):
-    cases = [{"study": name, "seed": seed} for seed in range(seeds) for name in STUDIES]
+def main(importance_seeds=IMPORTANCE_SEEDS, prediction_seeds=PREDICTION_SEEDS):
+    cases = [{"study": name, "seed": seed} for seed in range(prediction_seeds) for name in STUDIES]
     predictions = measured("analysis_predictions", cases, measure_predictions)
     cases = [
         {"function": name, "method": method, "seed": seed}
-        for seed, name, method in itertools.product(range(seeds), FUNCTIONS, METHODS)
+        for seed, name, method in itertools.product(range(importance_seeds), FUNCTIONS, METHODS)
     ]
     importances = measured("analysis_importance", cases, measure_importance)
 
@@ -150,4 +150,4 @@ def main(seeds):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    main(int(sys.argv[1]) if sys.argv[1:] else SEEDS)
+    main(*map(int, sys.argv[1:]))

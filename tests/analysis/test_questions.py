@@ -12,6 +12,8 @@ from scipy.stats import norm
 import simwright as sw
 from simwright.core.constraints import parse_constraint
 from simwright.core.space import Space
+from simwright.tools.analysis.effects import MAX_SCREENED, screened
+from simwright.tools.analysis.expansion import fit_expansion
 from simwright.tools.analysis.importance import total_effects
 
 MARKUP = "<script>alert('$\\frac{$')</script>"
@@ -140,6 +142,7 @@ def test_names_stay_text_in_a_notebook(answer):
         assert "<script" not in page
         assert "&lt;script&gt;" in page
         assert "Share of staff (%)" in page
+    assert "<td>0.9</td>" in answer._repr_html_()
 
 
 def test_an_answer_is_pickled_with_its_run_and_stored_without_it(answer):
@@ -255,6 +258,7 @@ def test_a_good_range_holds_for_each_of_several_objectives():
     assert (good.low, good.high) == pytest.approx((max(x - 0.1, 0), min(x + 0.2, 1)), abs=0.03)
     assert answer.outputs["speed"].mean == 4 * x
     assert "speed" in answer.run.plot("front").axes[0].get_ylabel()
+    assert "<b>For a balance of the objectives" in answer._repr_html_()
     with pytest.raises(sw.InputError, match="as a dict"):
         answer.run.good_ranges(0.1)
 
@@ -272,3 +276,23 @@ def test_total_effects_are_those_of_the_ishigami_function():
 def test_a_constraint_gives_no_importance_to_a_variable_that_does_nothing():
     space = Space(dict.fromkeys("ab", sw.Real(0, 1)), parse_constraint("a + b <= 1"))
     assert total_effects(space, lambda points: points[:, 0]) == pytest.approx({"a": 1, "b": 0})
+
+
+def test_the_expansion_finds_the_shares_from_a_few_far_results_and_many_near_ones():
+    def bowl(points):
+        return np.square(points - 0.3) @ [1, 3, 0]
+
+    rng, space = np.random.default_rng(0), Space(dict.fromkeys("abc", sw.Real(0, 1)))
+    points = np.vstack([rng.uniform(0.1, 0.8, (16, 3)), rng.uniform(0.25, 0.35, (40, 3))])
+    seeds = np.arange(len(points)) % 4
+    values = 1e-200 * (bowl(points) + 0.3 * seeds + rng.normal(0, 0.003, len(points)))
+    mean = fit_expansion(space, points, values, seeds, points[-1], [*"cab"])
+    assert total_effects(space, mean) == pytest.approx({"a": 0.1, "b": 0.9, "c": 0}, abs=0.05)
+
+
+def test_screening_keeps_the_strongest_of_many_variables():
+    space = Space({f"v{index}": sw.Real(0, 1) for index in range(200)})
+    tried = np.outer([0, 1], np.ones(200))
+    # These effects are equal at both ends, so only the pick between them shows their size.
+    kept = screened(space, space.middle(), tried, lambda x: np.square(x - 0.5) @ np.arange(200))
+    assert kept == [f"v{index}" for index in range(199, 199 - MAX_SCREENED, -1)]

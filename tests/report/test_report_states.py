@@ -184,27 +184,19 @@ def test_many_replications_make_a_small_file(stage):
     assert run.path.stat().st_size < 250_000
 
 
-def test_a_thousand_variables_are_all_listed(stage):
+def test_a_thousand_variables_are_all_listed_and_the_strongest_drawn(stage):
     names = [f"v{index}" for index in range(1000)]
     run, design = stage(dict.fromkeys(names, sw.Real(0, 1))), dict.fromkeys(names, 0.5)
     run.add(design, 1, 2)
+    run.add(design | {"v999": 0.1}, 11, 12)
     run.keep("skeletons", "0/2", [{"inputs": names, "objective": "y", "causes": {"y": names}}])
     run.finish(design, 1.5)
     page = run.report()
     assert page["answer"].count(" 0.5") == 1000
     assert "leaves out 976 nodes" in page["skeleton"]
+    assert "v999 Picked" in page["effects"]
+    assert "Not shown: 976 weaker variables" in page["effects"]
     assert run.path.stat().st_size < 400_000
-
-
-def test_only_the_strongest_effects_are_drawn(stage):
-    names = [f"v{index}" for index in range(30)]
-    run, design = stage(dict.fromkeys(names, sw.Real(0, 1))), dict.fromkeys(names, 0.5)
-    run.add(design, 1, 2)
-    run.add(design | {"v29": 0.1}, 11, 12)
-    run.finish(design, 1.5)
-    effects = run.report()["effects"]
-    assert "v29 Picked" in effects
-    assert "Not shown: 6 weaker variables" in effects
 
 
 def test_the_report_loads_nothing_heavy_and_leaves_matplotlib_as_it_was(tmp_path):

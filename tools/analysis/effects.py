@@ -5,7 +5,7 @@ results inform.
 """
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress, islice, product
 from typing import Any, NamedTuple
@@ -30,7 +30,10 @@ from simwright.core.variables import (
 CURVE_STEPS, RANGE_STEPS = 25, 101
 # With many variables each gets fewer values, down to the least, so that all have about this many.
 MAX_SWEPT, LEAST_STEPS = 5000, 5
-# More items of a permutation, and changes to a subset, than a report has room for.
+# A sweep's cost grows with the design's size, so a report screens the variables first and makes
+# about this many sweeps. That is twice as many as it draws, since screening is rough.
+MAX_SCREENED = 48
+# More items of a permutation or parts of shares, and changes to a subset, than a report can show.
 MAX_ITEMS_SHOWN, MAX_SUBSET_CHANGES = 40, 400
 # A curve is drawn this share of a variable's range beyond the values that were tried.
 EXTRAPOLATION = 0.05
@@ -102,31 +105,52 @@ class Effect:
         return [EffectLevel(*row) for row in zip(*columns, strict=True)]
 
 
-def sweeps(space: Space, pick: Design, tried: Floats, count: int) -> list[Sweep]:
-    """Return a sweep of about `count` values for each column of the variables that apply."""
-    centre, found = space.encode([pick]), []
+def screened(
+    space: Space, pick: Design, tried: Floats, mean: Callable[[Floats], Floats]
+) -> list[str]:
+    """Return the variables that apply, less the weakest if they are too many to sweep quickly.
+
+    Each coordinate is moved alone to the lowest and the highest value that was `tried`.
+    """
+    counts = {
+        name: min(width, MAX_ITEMS_SHOWN) if isinstance(variable, Shares | Permutation) else 1
+        for (name, variable), width in zip(space.variables.items(), space.widths, strict=True)
+        if name in pick
+    }
+    if sum(counts.values()) <= MAX_SCREENED:
+        return [*counts]
+    centre, moved = space.encode([pick]), np.eye(space.dimension, dtype=bool)
+    ends = [mean(np.where(moved, end, centre)) for end in (tried.min(axis=0), tried.max(axis=0))]
+    spans = np.ptp([*ends, mean(centre).repeat(space.dimension)], axis=0)
+    ranked = sorted(counts, key=lambda name: -spans[space.slices[name]].max())
+    return ranked[: 1 + np.searchsorted(np.cumsum([counts[n] for n in ranked]), MAX_SCREENED)]
+
+
+def sweeps(space: Space, pick: Design, tried: Floats, count: int, name: str) -> list[Sweep]:
+    """Return a sweep of about `count` values for each column of one of the pick's variables."""
+    centre, variable, found = space.encode([pick]), space.variables[name], []
     count = min(count, max(MAX_SWEPT // len(space.variables), LEAST_STEPS))
-    low, high = tried.min(axis=0) - EXTRAPOLATION, tried.max(axis=0) + EXTRAPOLATION
-    for name, variable in space.variables.items():
-        columns = _settings(name, variable, pick, count) if name in pick else ()
-        for column, values, settings in columns:
-            designs = [space.completed(pick | {name: setting}) for setting in settings]
-            points = space.encode(designs)
-            inside = ((points >= low) & (points <= high))[:, space.slices[name]].all(axis=1)
-            picked = int(np.abs(points - centre).sum(axis=1).argmin())
-            ordered = not isinstance(variable, Choice | Subset)
-            allowed = space.allows(designs)
-            found.append(
-                Sweep(name, column, values, settings, points, picked, ordered, allowed, inside)
-            )
+    own = space.slices[name]
+    low, high = tried[:, own].min(axis=0) - EXTRAPOLATION, tried[:, own].max(axis=0) + EXTRAPOLATION
+    for column, values, settings in _settings(name, variable, pick, count):
+        designs = [space.completed(pick | {name: setting}) for setting in settings]
+        points = space.encode(designs)
+        inside = ((points[:, own] >= low) & (points[:, own] <= high)).all(axis=1)
+        picked = int(np.abs(points - centre).sum(axis=1).argmin())
+        ordered = not isinstance(variable, Choice | Subset)
+        allowed = space.allows(designs)
+        found.append(
+            Sweep(name, column, values, settings, points, picked, ordered, allowed, inside)
+        )
     return found
 
 
 def ruled_out_values(space: Space, pick: Design) -> dict[str, list[Option]]:
     """Return, by column, each value of any sweep around the pick that breaks a constraint."""
     found: dict[str, list[Option]] = {}
-    for count in (CURVE_STEPS, RANGE_STEPS):
-        for sweep in sweeps(space, pick, space.encode([pick]), count):
+    centre = space.encode([pick])
+    for count, name in product((CURVE_STEPS, RANGE_STEPS), pick):
+        for sweep in sweeps(space, pick, centre, count, name):
             found.setdefault(sweep.column, []).extend(compress(sweep.values, ~sweep.allowed))
     return found
 
@@ -140,7 +164,7 @@ def _settings(
         yield name, list(variable.values), variable.values
     elif isinstance(variable, Shares):
         # With two parts, the second would only mirror the first.
-        for part in variable.parts if len(variable.parts) > 2 else variable.parts[:1]:
+        for part in variable.parts[: MAX_ITEMS_SHOWN if len(variable.parts) > 2 else 1]:
             others = {p: share + 1e-12 for p, share in pick[name].items() if p != part}
             rest = sum(others.values())
             shares = sorted({*np.linspace(0, 1, count).tolist(), pick[name][part]})
@@ -151,7 +175,8 @@ def _settings(
     elif isinstance(variable, Permutation):
         for item in variable.items[:MAX_ITEMS_SHOWN]:
             rest_of_order = [other for other in pick[name] if other != item]
-            places = range(len(rest_of_order) + 1)
+            even = np.linspace(0, len(rest_of_order), max(count, MAX_ITEMS_SHOWN))
+            places = sorted({*even.round().astype(int).tolist(), pick[name].index(item)})
             orders = [[*rest_of_order[:at], item, *rest_of_order[at:]] for at in places]
             yield f"{name}.{item}", [place + 1 for place in places], orders
     elif isinstance(variable, Subset):

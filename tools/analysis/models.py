@@ -138,7 +138,7 @@ class _Process:
 
 def _skew(process: StructuredProcess) -> float:
     """Return how much the warp compresses the higher results: 0 if not at all, and at most 1."""
-    ends = np.quantile(process.rows.values[:, 0], [0, 0.9])
+    ends = np.quantile(process.rows.values[:, 0], [0, 0.9]).astype(float)
     at_lowest, at_high = process.warp.slope(process.warp.forward(ends))
     return float(1 - at_lowest / at_high)
 
@@ -199,10 +199,13 @@ class Evidence:
         each = (_variable_distances(self.problem.space, np.abs(tried - point)) for point in points)
         return np.array([gaps[gaps.max(axis=1).argmin()] for gaps in each])
 
+    def seeds(self, rows: Indices) -> Indices:
+        """Return a number for each of some results, which is the same for those on one seed."""
+        streams = (self.results[row].request.stream for row in rows)
+        return np.array([-1 - at if seed is None else seed for at, seed in enumerate(streams)])
+
     def _fit_rate(self, known: Indices, values: Floats) -> _Rate:
-        streams = [self.results[row].request.stream for row in known]
-        seeds = [-1 - row if stream is None else stream for row, stream in enumerate(streams)]
-        _, seed, sharers = np.unique(seeds, return_inverse=True, return_counts=True)
+        _, seed, sharers = np.unique(self.seeds(known), return_inverse=True, return_counts=True)
         sizes = 1 / (1 + SEED_CORRELATION * (sharers[seed] - 1))
         events = RareEvents(usual=-0.5, size=1.0, binary=True)
         return _Rate(RareEventModel(events, self.points[known], values - 0.5, sizes))

@@ -209,11 +209,12 @@ def _positions(space: Space, designs: Sequence[Design]) -> tuple[Floats, Indices
     """Return each design's standardised numeric values [n, d], and a code for its other values."""
     rows = [space.flatten(design) for design in designs]
     names = list(dict.fromkeys(name for row in rows for name in row))
-    numeric = [name for name in names if all(type(row.get(name)) in (int, float) for row in rows)]
+    is_number = {name: all(type(row.get(name)) in (int, float) for row in rows) for name in names}
+    numeric, others = ([n for n in names if is_number[n] == wanted] for wanted in (True, False))
     points = np.array([[row[name] for name in numeric] for row in rows], dtype=float)
     points /= np.abs(points).max(axis=0, initial=0) + 1e-300
     points /= np.where(points.std(axis=0) > 0, points.std(axis=0), 1)
-    labels = [repr([row.get(name) for name in names if name not in numeric]) for row in rows]
+    labels = [repr([row.get(name) for name in others]) for row in rows]
     return points, np.unique(labels, return_inverse=True)[1]
 
 

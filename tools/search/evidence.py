@@ -6,7 +6,7 @@ that of causal discovery, with a stricter threshold: a needless edge merely slow
 a false cause misleads its reader.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -24,9 +24,13 @@ STRICTNESS = 20
 
 @one_blas_thread()
 def variables_with_effect(
-    space: Space, designs: Sequence[Design], seeds: Sequence[int | None], values: Sequence[float]
+    space: Space,
+    designs: Sequence[Design],
+    seeds: Sequence[int | None],
+    values: Sequence[float],
+    among: Iterable[str] | None = None,
 ) -> list[str]:
-    """Return the variables that clearly affect an output.
+    """Return the variables that clearly affect an output. Only those `among` some may be tested.
 
     The three sequences have one entry for each result. A seed is None if it is not known.
     """
@@ -34,10 +38,10 @@ def variables_with_effect(
     if not is_informative(output := np.array(values, dtype=float)[rows]):
         return []
     points = space.encode([designs[row] for row in rows])
-    columns = {name: points[:, place] for name, place in space.slices.items()}
+    columns = {name: points[:, space.slices[name]] for name in among or space.variables}
     groups = np.array([-1 - row if seeds[row] is None else seeds[row] for row in rows])
     kernels = Kernels(columns, groups)
-    return select_causes(output, [*columns], kernels, STRICTNESS * len(columns)).causes
+    return select_causes(output, [*columns], kernels, STRICTNESS * len(space.variables)).causes
 
 
 def _spread_rows(designs: Sequence[Design]) -> list[int]:

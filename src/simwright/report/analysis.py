@@ -5,7 +5,7 @@ Nothing is simulated, and none of the user's code is imported.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +18,7 @@ from simwright.core.arrays import Flags, Floats
 from simwright.core.checks import is_real
 from simwright.core.conditions import Predicate
 from simwright.core.constraints import Constraint
-from simwright.core.contract import Result
+from simwright.core.contract import Json, Result
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.measures import Measure
 from simwright.core.variables import Design, Option, Real, checked_value
@@ -27,8 +27,15 @@ from simwright.runtime.evaluators.base import excluded_baseline
 from simwright.runtime.output_changes import Change, output_names
 from simwright.runtime.predicates import ruled_out
 from simwright.runtime.run import Run
-from simwright.tools.analysis.effects import CURVE_STEPS, RANGE_STEPS, Effect, Sweep, sweeps
-from simwright.tools.analysis.importance import total_effects
+from simwright.tools.analysis.effects import (
+    CURVE_STEPS,
+    RANGE_STEPS,
+    Effect,
+    Sweep,
+    screened,
+    sweeps,
+)
+from simwright.tools.analysis.importance import importances
 from simwright.tools.analysis.models import FAR, STANDARD_ERRORS, Evidence, OutputModel
 from simwright.tools.confirmation.estimates import (
     meets_limits_on_average,
@@ -49,6 +56,8 @@ SMALL_SHARE = 0.01
 # Rounding may use up this share of an objective's tolerance, or of the room inside a limit. If it
 # would take more, a value gets up to so many more digits, and after that is left as it is.
 ROUNDING_SHARE, MAX_EXTRA_DIGITS = 0.1, 2
+# Testing a variable's effect takes a refit, so only this many of the most important are tested.
+MAX_TESTED = 4
 # How much worse the objective may be, or each of several.
 Tolerance = float | Mapping[str, float] | None
 
@@ -94,6 +103,8 @@ class Analysis:
         self.answer = answer or run.answer()
         self._models: dict[str, OutputModel | None] = {}
         self._importances: dict[str, dict[str, float]] = {}
+        self._screened: dict[str, list[str]] = {}
+        self._sweeps: dict[tuple[str, int], list[tuple[Sweep, list[str]]]] = {}
 
     def changes(self) -> dict[str, Change]:
         """Return each output's mean at the pick and at any baseline, from the confirmation."""
@@ -207,15 +218,14 @@ class Analysis:
         name = self.named(output)
         if name not in self._importances:
             model, values = self._model(name), self._values(name)
-            # Far from any result a model may predict anything, which must not decide the shares.
-            low, high = np.nanmin(values), np.nanmax(values)
-            with np.errstate(all="ignore"):
-                shares = total_effects(self.problem.space, lambda x: model.mean(x).clip(low, high))
-            self._importances[name] = dict(sorted(shares.items(), key=lambda item: -item[1]))
+            is_risk = name in self._measures
+            self._importances[name] = importances(self._evidence, values, model, is_risk=is_risk)
         return dict(self._importances[name])
 
-    def supported_causes(self, output: str | None = None) -> list[str]:
-        """Return the variables whose effect on an output stands out from the noise."""
+    def supported_causes(
+        self, output: str | None = None, among: Iterable[str] | None = None
+    ) -> list[str]:
+        """Return the variables, `among` some or all, whose effect stands out from the noise."""
         from simwright.tools.search.evidence import variables_with_effect
 
         values, results = self._values(self.named(output)), self._evidence.results
@@ -223,11 +233,16 @@ class Analysis:
             return []
         designs = [results[row].request.design for row in known]
         seeds = [results[row].request.stream for row in known]
-        return variables_with_effect(self.problem.space, designs, seeds, values[known].tolist())
+        space = self.problem.space
+        return variables_with_effect(space, designs, seeds, values[known].tolist(), among)
+
+    def supported_leaders(self, output: str | None = None) -> list[str]:
+        """Return the `supported_causes` among the few most important variables."""
+        return self.supported_causes(output, [*self.importance(output)][:MAX_TESTED])
 
     def importance_caveat(self, output: str | None = None) -> str:
         """Return a warning if the shares may be only those of noise, and otherwise nothing."""
-        if self.supported_causes(name := self.named(output)):
+        if self.supported_leaders(name := self.named(output)):
             return ""
         return (
             f"No variable has an effect on {clip(name)} that stands out from the noise, so these "
@@ -236,10 +251,19 @@ class Analysis:
 
     # Effects
 
-    def effects(self, output: str | None = None) -> list[Effect]:
-        """Return each variable's effect on an output around the pick, the strongest first."""
+    def screened(self, output: str | None = None) -> list[str]:
+        """Return the pick's variables or, if they are many, those that seem to matter most."""
+        if (name := self.named(output)) not in self._screened:
+            mean, tried = self._model(name).mean, self._evidence.points
+            self._screened[name] = screened(self.problem.space, self._pick, tried, mean)
+        return list(self._screened[name])
+
+    def effects(
+        self, output: str | None = None, variables: Iterable[str] | None = None
+    ) -> list[Effect]:
+        """Return the effect on an output of `variables`, or of each, the strongest first."""
         model, found = self._model(output), []
-        for sweep, caveats in self._curves:
+        for sweep, caveats in self._swept(CURVE_STEPS, variables):
             shown = sweep.shown
             lows, means, highs = model.band(sweep.points[shown]).tolist()
             found.append(
@@ -344,14 +368,24 @@ class Analysis:
             found[name] = max(SMALL_SHARE * abs(at.mean), (at.high - at.low) / 2)
         return found | {name: float(value) for name, value in (given or {}).items()}
 
-    @cached_property
-    def _curves(self) -> list[tuple[Sweep, list[str]]]:
-        return self._swept(CURVE_STEPS)
+    def _swept(
+        self, count: int, variables: Iterable[str] | None = None
+    ) -> Iterator[tuple[Sweep, list[str]]]:
+        """Yield each sweep of `variables`, or of all that the pick has, with its caveats."""
+        chosen = {*(self._pick if variables is None else variables)}
+        for name in filter(chosen.__contains__, self.problem.space.variables):
+            if (name, count) not in self._sweeps:
+                self._sweeps[name, count] = self._sweep(name, count)
+            yield from self._sweeps[name, count]
 
-    def _swept(self, count: int) -> list[tuple[Sweep, list[str]]]:
-        """Return each sweep with its caveats. The pick has none, since it was measured."""
-        found, excluded = [], ruled_out(self.run)
-        for sweep in sweeps(self.problem.space, self._pick, self._evidence.points, count):
+    @cached_property
+    def _ruled_out(self) -> Json:
+        return ruled_out(self.run)
+
+    def _sweep(self, name: str, count: int) -> list[tuple[Sweep, list[str]]]:
+        """Return a variable's sweeps. The pick has no caveat, since it was measured."""
+        found, excluded = [], self._ruled_out
+        for sweep in sweeps(self.problem.space, self._pick, self._evidence.points, count, name):
             allowed = sweep.allowed & [
                 v not in excluded.get(sweep.column, ()) for v in sweep.values
             ]

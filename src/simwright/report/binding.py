@@ -153,13 +153,12 @@ def _better_design(analysis: Analysis, verdict: Verdict, side: int) -> BetterDes
         return None
     if isinstance(analysis, _NearbyResults) and not analysis.agrees_with(estimate, verdict):
         return None
-    limited = {effect.column: effect.means for effect in analysis.effects(verdict.constraint)}
+    # A calibration's parameters are not for the user to choose.
+    variables = [name for name in analysis.screened() if name in (analysis.answer.design or {})]
+    limited = {e.column: e.means for e in analysis.effects(verdict.constraint, variables)}
     sign, found = analysis.problem.sign, []
     least = max(SMALL_SHARE * abs(estimate.mean), _MARGIN_SHARE * _margin(estimate))
-    for effect in analysis.effects():
-        # A calibration's parameters are not for the user to choose.
-        if effect.variable not in (analysis.answer.design or {}):
-            continue
+    for effect in analysis.effects(None, variables):
         quantities, picked = limited[effect.column], effect.values.index(effect.picked)
         bound = max(side * verdict.bound, side * quantities[picked])
         for level, quantity in zip(effect.levels(), quantities, strict=True):

@@ -188,7 +188,10 @@ class FirstPage:
     @property
     def _has_model(self) -> bool:
         analysis = self._analysis
-        is_small = analysis.models_designs and analysis.problem.space.size <= MAX_MODELLED_SIZE
+        if not analysis.models_designs:
+            return False
+        space = analysis.problem.space
+        is_small = max(space.size, len(space.columns)) <= MAX_MODELLED_SIZE
         return is_small and all(map(analysis.can_model, analysis.signs))
 
     @cached_property
@@ -214,7 +217,7 @@ class FirstPage:
         shares = analysis.importance()
         leading = [name for name, share in shares.items() if share >= MIN_IMPORTANCE]
         leading = leading[: min(MAX_IMPORTANT, len(shares) - 1)]
-        supported = analysis.supported_causes() if leading else []
+        supported = analysis.supported_leaders() if leading else []
         return leading if {*leading} <= {*supported} else []
 
     # What that gains and costs

@@ -248,7 +248,8 @@ def effects(analysis: Analysis, output: str | None = None) -> list[EffectPanels]
 
 
 def _effect_panels(analysis: Analysis, output: str, most: int) -> EffectPanels:
-    problem, found = analysis.problem, analysis.effects(output)
+    variables = analysis.screened(output)
+    problem, found = analysis.problem, analysis.effects(output, variables)
     shown = found[:most]
     levels = [effect.levels() for effect in shown]
     means = Scale.over([level.mean for sweep in levels for level in sweep])
@@ -272,7 +273,8 @@ def _effect_panels(analysis: Analysis, output: str, most: int) -> EffectPanels:
         )
     forbidden = any(any(effect.caveats) for effect in shown)
     has_positions = bool(problem.space.slices_of(Permutation))
-    return EffectPanels(output, panels, y, bounds, len(found[most:]), forbidden, has_positions)
+    weaker = len(found[most:]) + len(analysis.design or ()) - len(variables)
+    return EffectPanels(output, panels, y, bounds, weaker, forbidden, has_positions)
 
 
 def _effect_chart(problem: Problem, effect: Effect, y: Scale, bounds: list[float]) -> Chart:
