@@ -80,8 +80,8 @@ def test_the_answer_is_the_balanced_point_with_its_gain_in_each_objective(finish
 def test_the_summary_and_the_report_say_what_each_step_costs_and_buys(finished):
     answer, folder = finished
     text, page = sw.summarize(answer), (folder / "report.html").read_text()
-    assert "From A to B: it costs a rise in <b>bill</b> of 0." in text
-    assert ", and buys a rise in service of 0." in text
+    assert "From A to B: the price is a rise in <b>bill</b> of 0." in text
+    assert ", and the gain is a rise in service of 0." in text
     assert f"Not confirmed: {len(answer.front) - 3} designs" in text
     assert "What each step costs and buys" in page
     assert "a rise in &lt;b&gt;bill&lt;/b&gt; of" in page

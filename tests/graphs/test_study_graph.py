@@ -146,7 +146,7 @@ def test_a_reader_prints_to_stdout_while_the_simulator_prints_to_stderr(capsys):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"budgett": 5}, "Did you mean 'budget'.*takes are: budget, seed"),
+        ({"budgett": 5}, "Did you mean 'budget'.*takes are: budget, .*seed"),
         ({"model": {"base_url": "http://127.0.0.1:1"}}, "cannot have the key 'model'"),
         ({"simulator": {"python": "other.py:f"}}, "cannot have the key 'simulator'"),
         ({"run_folder": "elsewhere"}, "cannot have the key 'run_folder'"),

@@ -127,12 +127,13 @@ class FrontText:
     def step(self, step: FrontStep) -> str:
         """Return what a step costs and buys and, for two objectives, at what rate."""
         costs, buys = self.changes(step)
-        parts = [f"{verb} {' and '.join(c)}" for verb, c in (("costs", costs), ("buys", buys)) if c]
-        sentence = f"it {', and '.join(parts)}." if parts else "nothing changes."
+        sides = {"the price": costs, "the gain": buys}
+        parts = [f"{side} is {' and '.join(changes)}" for side, changes in sides.items() if changes]
+        sentence = f"{', and '.join(parts)}." if parts else "nothing changes."
         return f"{sentence} That is {rate}." if (rate := self.rate(step)) else sentence
 
     def changes(self, step: FrontStep) -> tuple[list[str], list[str]]:
-        """Return what gets worse and what gets better, as in `4.2 (3.9 to 4.5) more cost`."""
+        """Return what gets worse and what gets better, such as `a rise in cost of 4.2`."""
         costs, buys, start = list[str](), list[str](), self.answer.front[step.start]
         for objective, gain in step.gains.items():
             if not gain.mean:
