@@ -25,9 +25,10 @@ def test_a_turn_ends_in_a_valid_tool_call(live_model, tmp_path, monkeypatch):
         ended, lines = chat("study.toml", "--max-calls", cap, lines=lines), []
         with open_transcript(tmp_path, new=False) as transcript:
             statuses = {r.status for message in transcript.messages() for r in message.tool_results}
-            usage = model_usage(transcript.journal)
-        # A call is planned only once its arguments have passed. The end of the input declines it.
-        if valid := statuses & {"done", "declined"}:
+            usage, cleared = model_usage(transcript.journal), transcript.journal.all("clearance")
+        # Once its arguments have passed, a call is cleared to run, or the end of the input declines
+        # it. Which tool so small a model picks, and what that tool then finds, is chance.
+        if valid := bool(cleared and statuses) or "declined" in statuses:
             break
     assert valid, ended.out
     assert usage.input_tokens > 0

@@ -14,7 +14,7 @@ def bakery(design, seed):
 
 
 @pytest.mark.live
-def test_a_small_study_goes_through_discovery_and_planning(live_model, tmp_path):
+def test_a_small_study_goes_through_discovery_and_planning(live_model, short_rehearsals, tmp_path):
     variables = {"loaves": sw.Integer(20, 200), "price": sw.Real(2, 6)}
     rng = random.Random(0)
     past = [{"loaves": rng.randint(20, 200), "price": rng.uniform(2, 6)} for _ in range(60)]
@@ -36,7 +36,7 @@ def test_a_small_study_goes_through_discovery_and_planning(live_model, tmp_path)
         len(calls),
     )
     roles = {"variable extractor", "cause finder", "baseline picker", "schedule planner"}
-    assert roles <= {call["role"] for call in calls}
+    assert roles | {"formula writer"} <= {call["role"] for call in calls}
     assert all(call["input_tokens"] > 0 for call in calls)
     assert answer.fallbacks < len(calls)
     assert answer.estimate.mean > 200
