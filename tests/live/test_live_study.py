@@ -1,10 +1,12 @@
 """A whole study with a real, tiny model. It proves the plumbing, and nothing about quality."""
 
 import random
+from dataclasses import replace
 
 import pytest
 
 import simwright as sw
+from simwright.graphs.search.effort import EFFORTS, PlanningLoop
 from support.journals import records
 
 
@@ -14,7 +16,12 @@ def bakery(design, seed):
 
 
 @pytest.mark.live
-def test_a_small_study_goes_through_discovery_and_planning(live_model, short_rehearsals, tmp_path):
+def test_a_small_study_goes_through_discovery_and_planning(
+    live_model, short_rehearsals, monkeypatch, tmp_path
+):
+    # Each further revision of the schedule would take half a minute, and test nothing new.
+    effort = replace(EFFORTS["quick"], plan=PlanningLoop(1, 1, 1), checks=0)
+    monkeypatch.setitem(EFFORTS, "quick", effort)
     variables = {"loaves": sw.Integer(20, 200), "price": sw.Real(2, 6)}
     rng = random.Random(0)
     past = [{"loaves": rng.randint(20, 200), "price": rng.uniform(2, 6)} for _ in range(60)]
