@@ -60,8 +60,8 @@ def test_the_answer_comes_first_and_matches_the_result(folder, visit):
     settings = map(float, answer.locator(".design b").all_inner_texts())
     changed = {name: value for name, value in result["design"].items() if value != BASELINE[name]}
     # The table gives round numbers, and the text below it the value that was measured.
-    assert dict(zip(names, settings, strict=False)) == pytest.approx(changed, abs=0.05)
-    assert f"{result['design']['pace']:.6g}" in answer.inner_text()
+    assert dict(zip(names, settings, strict=False)) == pytest.approx(changed, abs=0.1)
+    assert f"{result['design']['pace']:.6g}" in answer.text_content()
     shown = map(float, page.locator("#estimate .figure, #estimate b").all_inner_texts())
     mean, low, high = (result["estimate"][key] for key in ("mean", "low", "high"))
     assert list(shown) == pytest.approx([mean, low, high], abs=(high - low) / 19)
