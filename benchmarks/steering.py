@@ -159,9 +159,8 @@ def print_times(rows):
     lines = []
     for budget in BUDGETS:
         times = [[row["seconds"] for row in where(rows, budget=budget, arm=arm)] for arm in ARMS]
-        seeds = len({row["seed"] for row in where(rows, budget=budget)})
-        lines.append([budget, seeds, *(f"{statistics.median(t):.1f}" if t else "" for t in times)])
-    print_table(["Median processor seconds, at budget", "Seeds", *ARMS.values()], lines)
+        lines.append([budget, *(f"{statistics.median(t):.1f}" if t else "" for t in times)])
+    print_table(["Median processor seconds, at budget", *ARMS.values()], lines)
 
 
 def main():
