@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-live test-lowest test-physics test-server serve lint format docs
+.PHONY: install demo test test-live test-lowest test-physics test-server serve lint format docs papers
 
 install: .venv/.base
 
@@ -52,6 +52,10 @@ format: .venv/.extra-lint
 docs: .venv/.extra-docs
 	$(BIN)/python -m sphinx --fresh-env --fail-on-warning --quiet docs build/docs
 	@echo "Open build/docs/index.html"
+
+# With QUICK=1, a few cases are measured into build/papers, and the docs are left alone.
+papers: .venv/.base
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/remake_papers.py $(if $(QUICK),--quick)
 
 # Torch goes first and alone, so that no other package's range chooses its build.
 .venv/.base: pyproject.toml constraints.txt

@@ -1,17 +1,19 @@
-"""Keeps a benchmark's raw rows in `results/<name>.jsonl`, so that it can stop and go on."""
+"""Keeps a benchmark's raw rows in `results/<name>.jsonl`, and turns them into Markdown tables."""
 
 import json
 import math
+import re
 import statistics
 import sys
 from pathlib import Path
 
 RESULTS = Path(__file__).with_name("results")
+MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end of table -->)", re.DOTALL)
 
 
-def measured(name, cases, measure):
+def measured(name, cases, measure, folder=RESULTS):
     """One row per case, a dict of keywords for `measure`. Rows already on file are not redone."""
-    path = RESULTS / f"{name}.jsonl"
+    path = folder / f"{name}.jsonl"
     rows = []
     for case in cases:
         # Read each time, so that two processes can share the work from opposite ends.
@@ -37,8 +39,19 @@ def mean_and_error(values, places=2):
     return f"{statistics.fmean(values):.{places}f} ± {error:.{places}f}"
 
 
+def markdown_table(header, lines):
+    """The text of a Markdown table."""
+    if not lines:
+        return "Not run yet.\n"
+    rows = ["| " + " | ".join(map(str, cells)) + " |\n" for cells in (header, *lines)]
+    return "".join([rows[0], "|---" * len(header) + "|\n", *rows[1:]])
+
+
 def print_table(header, lines):
-    """A Markdown table."""
-    for cells in (header, ["---"] * len(header), *lines):
-        print("| " + " | ".join(map(str, cells)) + " |")
-    print()
+    """Print a Markdown table."""
+    print(markdown_table(header, list(lines)))
+
+
+def filled(page, tables):
+    """The page's text, with today's table between each pair of markers."""
+    return MARKED.sub(lambda found: f"{found[1]}\n{tables[found[2]]}\n{found[3]}", page)

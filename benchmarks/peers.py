@@ -13,8 +13,8 @@ from comparison.figure import draw
 from comparison.methods import METHODS, cases
 from comparison.scores import Scores
 from comparison.suite import PROBLEMS, VARIANTS
-from comparison.tables import filled, tables
-from harness import RESULTS
+from comparison.tables import tables
+from harness import RESULTS, filled
 
 ROOT = Path(__file__).parents[1]
 PAGES = (ROOT / "README.md", ROOT / "docs" / "results" / "comparison.md")

@@ -17,10 +17,10 @@ from comparison import methods, quick_clinic, store
 from comparison.rules import COMMON_STREAMS, WIDEST_STEPPED, Entry, OverBudgetError, Pick
 from comparison.scores import Scores
 from comparison.suite import FIRST_FRESH_SEED, PROBLEMS, VARIANTS, load
-from comparison.tables import MARKED, filled, tables
+from comparison.tables import tables
 from comparison.targets import targets
 from comparison.verdicts import difference, interval, standing
-from harness import RESULTS
+from harness import MARKED, RESULTS, filled
 
 OPTIMUM = {f"target_{i + 1}": v for i, v in enumerate([4, 10, 17, 15, 32, 12, 39, 33])}
 

@@ -1,9 +1,8 @@
-"""The comparison's Markdown tables, and their places in the docs."""
+"""The comparison's Markdown tables."""
 
-import re
 import statistics
 
-from harness import where
+from harness import markdown_table, where
 
 from comparison.methods import METHODS, SEEDS
 from comparison.suite import PROBLEMS, VARIANTS, load
@@ -11,14 +10,13 @@ from comparison.targets import NOT_RUN, targets, time_ratio
 from comparison.verdicts import best_peer, interval
 
 PLACES = {"clinic": 0, "sscont": 0, "ambulance": 2, "paramesti": 2}
-MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end of table -->)", re.DOTALL)
 
 
 def tables(scores):
     """Each table, by the name that marks its place."""
     return {
         "verdicts": _verdicts(scores),
-        "targets": _table(["What", "Target", "Measured", "Outcome"], targets(scores)),
+        "targets": markdown_table(["What", "Target", "Measured", "Outcome"], targets(scores)),
         "scores": _by_problem(scores, _score),
         "variants": _variants(scores),
         "limit": _limit(scores),
@@ -29,20 +27,8 @@ def tables(scores):
     }
 
 
-def filled(page, tables):
-    """The page's text, with today's table between each pair of markers."""
-    return MARKED.sub(lambda found: f"{found[1]}\n{tables[found[2]]}\n{found[3]}", page)
-
-
 def title(problem):
     return (PROBLEMS | VARIANTS)[problem] + " (more is better)" * load(problem).problem.maximize
-
-
-def _table(header, lines):
-    if not lines:
-        return "Not run yet.\n"
-    rows = ["| " + " | ".join(map(str, cells)) + " |\n" for cells in (header, *lines)]
-    return "".join([rows[0], "|---" * len(header) + "|\n", *rows[1:]])
 
 
 def _score(scores, problem, method):
@@ -67,7 +53,9 @@ def _by_problem(scores, cell):
         [method.label, *(cell(scores, p, name) if scores.of(p, name) else "" for p in PROBLEMS)]
         for name, method in METHODS.items()
     ]
-    return _table(["Method", *map(title, PROBLEMS)], [line for line in lines if any(line[1:])])
+    return markdown_table(
+        ["Method", *map(title, PROBLEMS)], [line for line in lines if any(line[1:])]
+    )
 
 
 def _verdicts(scores):
@@ -87,7 +75,7 @@ def _verdicts(scores):
         ours, theirs = (_score(scores, problem, name) for name in ("auto", peer))
         lines += [[title(problem), best, ours, theirs, METHODS[peer].label, verdict]]
     header = ["Problem", "Best known", "`auto`", "Best peer", "Which", "Verdict, and `auto`'s lead"]
-    return _table(header, lines)
+    return markdown_table(header, lines)
 
 
 def _variants(scores):
@@ -96,7 +84,7 @@ def _variants(scores):
         for p in sorted(("warehouse", "queue", *VARIANTS), key=lambda name: name[0], reverse=True)
         if scores.of(p, "auto")
     ]
-    return _table(["`auto` on", "True cost", "% above the best known"], lines)
+    return markdown_table(["`auto` on", "True cost", "% above the best known"], lines)
 
 
 def _limit(scores):
@@ -107,7 +95,9 @@ def _limit(scores):
             costs = [f"{statistics.fmean(met):,.0f}" if met else ""]
             costs += [f"{statistics.fmean(row['true'] for row in rows):,.0f}"]
             lines += [[method.label, f"{len(met)} of {len(rows)}", *costs]]
-    return _table(["Method", "Picks that meet the limit", "Their cost", "Cost of all picks"], lines)
+    return markdown_table(
+        ["Method", "Picks that meet the limit", "Their cost", "Cost of all picks"], lines
+    )
 
 
 def suggestions(rows):
@@ -119,7 +109,7 @@ def suggestions(rows):
         )
         lines += [[size, len(own), ours, theirs, f"{time_ratio(own):.2f}", before]]
     header = ["Results", "Seeds", "Simwright", "Optuna GP", "Ratio", "Simwright, all earlier asks"]
-    return _table(header, lines)
+    return markdown_table(header, lines)
 
 
 def long_runs(rows):
@@ -128,4 +118,4 @@ def long_runs(rows):
         for r in sorted(rows, key=lambda row: (row["size"], row["seed"]))
     ]
     header = ["Replications", "Seed", "Wall s", "CPU s", "Peak MB", "True value", "At mid-range"]
-    return _table(header, lines)
+    return markdown_table(header, lines)

@@ -1,0 +1,1 @@
+"""The measurements behind each page of `docs/papers`. `remake_papers.py` runs them."""
