@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from types import FrameType
+from typing import NamedTuple
 
 from pydantic import BaseModel
 
@@ -26,10 +27,12 @@ from simwright.agents.models.structured_output import (
     response_format,
 )
 from simwright.agents.models.tokens import billed_tokens
+from simwright.agents.models.tool_calls import without_thinking
 from simwright.agents.models.transport import Dialogue, ModelRequest
 from simwright.core.contract import CallContext, Json, Records
 from simwright.core.errors import SimwrightError
 from simwright.core.model_settings import ModelSettings
+from simwright.core.redaction import redact
 from simwright.core.seeds import derive_seed
 from simwright.core.usage import MODEL_CALL
 from simwright.core.wording import counted
@@ -49,6 +52,13 @@ class UnusableReply(SimwrightError):
 
 class PromptTooLong(UnusableReply):
     """A dialogue does not fit in the model's context."""
+
+
+class TextReply(NamedTuple):
+    """A reply in free text, and whether the length limit cut it off."""
+
+    text: str
+    is_cut: bool
 
 
 class ModelClient:
@@ -86,8 +96,9 @@ class ModelClient:
         *,
         role: str,
         check: Callable[[Reply], None] | None = None,
+        system: str = "",
     ) -> Reply:
-        """Return the model's answer as an instance of `schema`.
+        """Return the model's answer as an instance of `schema`. `system` is a system prompt.
 
         If the answer is invalid, or `check` raises `ValueError`, the model is told why and asked
         again. Raise `UnusableReply` when these repairs run out. Raise `RunPaused` at a cap or an
@@ -101,8 +112,9 @@ class ModelClient:
                 call = self._records.get(MODEL_CALL, attempt.key)
                 if call is None:
                     text = full_prompt(prompt, schema, self.prompts, reply, reason)
+                    sent = _dialogue(system, text) if system else text
                     form = response_format(schema)
-                    request = ModelRequest(self.settings, text, form, attempt, role)
+                    request = ModelRequest(self.settings, sent, form, attempt, role)
                     call = self._call(request, cut_replies)
             if call["fault"] == Fault.SCHEMA_REJECTED or call.get("cut_by_thinking"):
                 continue
@@ -113,6 +125,24 @@ class ModelClient:
             except ValueError as error:
                 failures, reply, reason = failures + 1, call["reply"], str(error)
         raise UnusableReply.after(failures, reason)
+
+    def ask_for_text(
+        self, prompt: str, context: CallContext, *, role: str, system: str = ""
+    ) -> TextReply:
+        """Send the prompt with nothing added, and return the reply without any thinking.
+
+        Raise `UnusableReply` if the endpoint refuses the prompt, or if the reply reaches its limit
+        before it has begun to answer. Raise `RunPaused` as `ask` does.
+        """
+        call = self.converse(_dialogue(system, prompt), context, role=role)
+        if call is None:
+            raise UnusableReply("the model tried to call a tool, and was offered none.")
+        reply = TextReply(
+            without_thinking(call["reply"]).strip(), call["finish_reason"] == "length"
+        )
+        if reply.is_cut and not reply.text:
+            raise UnusableReply("it was cut off at the length limit before any answer.")
+        return reply
 
     def converse(
         self, dialogue: Dialogue, context: CallContext, *, role: str, form: Json | None = None
@@ -201,6 +231,13 @@ def full_prompt(
         schema=describe_schema(schema),
         reply=reply,
         reason=reason,
+    )
+
+
+def _dialogue(system: str, prompt: str) -> Dialogue:
+    texts = {"system": system, "user": prompt} if system else {"user": prompt}
+    return Dialogue(
+        [{"role": role, "content": redact(text, vocabulary=text)} for role, text in texts.items()]
     )
 
 

@@ -8,7 +8,7 @@ from typing import Literal
 import pytest
 from pydantic import BaseModel, Field
 
-from simwright.agents.models.client import ModelClient, UnusableReply
+from simwright.agents.models.client import ModelClient, ModelPool, UnusableReply
 from simwright.agents.roles.fallback import WithFallback
 from simwright.core.contract import CallContext
 from simwright.core.errors import InputError, RunPaused
@@ -307,3 +307,21 @@ def test_it_works_inside_a_running_event_loop(records):
 
     with ScriptedServer([GOOD]) as server:
         assert asyncio.run(notebook_cell()) == 7
+
+
+def test_a_system_prompt_goes_before_a_question_and_before_free_text(records):
+    replies = [GOOD, "<think>Hm.</think> Seven. ", say.completion("Sev", "length")]
+    with ScriptedServer([*replies, say.completion("<think>", "length")]) as server:
+        settings = server.settings(reply_tokens=5)
+        with ModelPool(settings, records, scores_cut_replies=True) as pool:
+            client = pool.client()
+            client.ask("Price?", Offer, CallContext("a", 1), role="seller", system="Be fair.")
+            whole = client.ask_for_text("Price?", CallContext("b", 1), role="s", system="Be fair.")
+            cut = client.ask_for_text("Price?", CallContext("c", 1), role="seller")
+            with pytest.raises(UnusableReply, match="before any answer"):
+                client.ask_for_text("Price?", CallContext("d", 1), role="seller")
+    system, user = {"role": "system", "content": "Be fair."}, {"role": "user", "content": "Price?"}
+    assert (whole, cut) == (("Seven.", False), ("Sev", True))
+    assert server.requests[0]["messages"][0] == system
+    assert [body["messages"] for body in server.requests[1:3]] == [[system, user], [user]]
+    assert "response_format" not in server.requests[1]
