@@ -152,6 +152,16 @@ CATALOGUE = {
     "planning_methods": TemplateInfo("Planning: lists the methods."),
     "planning_metrics": TemplateInfo("Planning: explains the rehearsal's figures."),
     AGENT: TemplateInfo("Worlds: what every agent is told, in five blocks."),
+    "tool_use": TemplateInfo(
+        "Worlds: offers an agent its tools. `tools` is empty where they are sent natively.",
+        {
+            "question": "What do you buy?",
+            "names": ["price_of"],
+            "left": 2,
+            "tools": ['{"name": "price_of"}'],
+            "calls": [{"tool": "price_of", "arguments": "{}", "outcome": '{"result": 3}'}],
+        },
+    ),
     "contest_contestant": TemplateInfo("Worlds: the contest's contestant."),
     "supply_chain_manufacturer": TemplateInfo("Worlds: the supply chain's manufacturer."),
     "supply_chain_retailer": TemplateInfo("Worlds: the supply chain's retailer."),

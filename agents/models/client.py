@@ -18,7 +18,8 @@ from typing import NamedTuple
 
 from pydantic import BaseModel
 
-from simwright.agents.models.dispatcher import CallListener, Dispatcher
+from simwright.agents.models.call_meter import CallListener
+from simwright.agents.models.dispatcher import Dispatcher
 from simwright.agents.models.faults import REFUSALS, Fault
 from simwright.agents.models.structured_output import (
     Reply,
@@ -178,6 +179,10 @@ class ModelClient:
             if not (call["fault"] or call.get("cut_by_thinking")):
                 return call | {"key": attempt.key}
 
+    def has_answered(self, context: CallContext) -> bool:
+        """Return whether the journal holds a call that was made in this context."""
+        return self._records.get(MODEL_CALL, next(_attempt_contexts(context)).key) is not None
+
     def thinking_of(self, key: str) -> Json:
         """Return what this model wants sent back with the tool calls of its reply at `key`."""
         call = self._records.get(MODEL_CALL, key) if key else None
@@ -289,6 +294,7 @@ class ModelPool:
             scores_cut_replies=scores_cut_replies,
             on_call=on_call,
         )
+        self.meter = self._dispatcher.meter
         self._clients: dict[tuple[ModelSettings, PromptSet], ModelClient] = {}
         self._lock, self._signal_handlers = threading.Lock(), ExitStack()
 

@@ -8,7 +8,7 @@ import json
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
@@ -21,6 +21,7 @@ from tenacity import (
     wait_exponential,
 )
 
+from simwright.agents.models.call_meter import CallListener, CallMeter, call_event
 from simwright.agents.models.faults import (
     REFUSALS,
     REJECTIONS,
@@ -38,7 +39,6 @@ from simwright.core.contract import Json, Records
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.model_settings import ModelSettings
 from simwright.core.redaction import redact
-from simwright.core.usage import MODEL_CALL
 
 # The longest wait before a retry. If a server asks for more, the run pauses and says so.
 MAX_WAIT_SECONDS = 120.0
@@ -49,10 +49,6 @@ TEMPLATE_TOKENS = 100
 LIMIT_GROWTH, HIGHEST_REPLY_LIMIT = 8, 32_000
 
 _STOPPED = "The run was stopped while it waited for a model. To go on, run `simwright resume DIR`."
-# What a listener is told of a call. The prompt and the reply stay in the journal.
-_EVENT_FIELDS = ("role", "model", "input_tokens", "output_tokens", "cost", "seconds", "fault")
-
-CallListener = Callable[[Json], None]
 
 
 class Dispatcher:
@@ -77,6 +73,7 @@ class Dispatcher:
         self._scores_cut_replies = scores_cut_replies
         self._pause, self._transport = PauseSignal(), Transport()
         self._spending = SpendingTracker(study, records, self._pause)
+        self.meter = CallMeter(records, study, self._spending, offline=offline, on_call=on_call)
         self._limiters: dict[str, RateLimiter] = defaultdict(lambda: RateLimiter(self._pause))
         self._limiters[study.server].add_limits(study)
         self._state = threading.Condition()
@@ -157,8 +154,7 @@ class Dispatcher:
             except EndpointError as error:
                 raise self._pause.set(explain_outage(error, settings)) from None
         if self._on_call:
-            details = {name: call.get(name) for name in _EVENT_FIELDS}
-            self._on_call({"type": MODEL_CALL, "key": request.context.key, **details})
+            self._on_call(call_event(request.context.key, call))
         return call
 
     def pause(self, reason: str) -> RunPaused:

@@ -13,7 +13,7 @@ from simwright.agents.models.tokens import TokenCounts, billed_tokens
 from simwright.core.contract import Json, Records
 from simwright.core.errors import RunPaused
 from simwright.core.model_settings import DEFAULT_REPLY_TOKENS, ModelSettings
-from simwright.core.usage import LOST_REQUEST, MODEL_CALL, format_cost
+from simwright.core.usage import LOST_REQUEST, MODEL_CALL, TOOL_CALL, format_cost
 
 # If a model may exceed the reply limit, expect its next reply to be this many times its longest.
 REPLY_GROWTH = 2
@@ -135,6 +135,8 @@ class SpendingTracker:
     Each request reserves the most that it could spend. If that does not fit beside the requests in
     flight, it waits for them, so a run stops at a cap exactly where it would with one thread.
 
+    A call of an agent's tool counts as one call, with no tokens.
+
     Some models think beyond the reply limit, and some servers ignore that limit. What such a model
     could spend is estimated from its longest reply, and near a cap it gets one request at a time.
     """
@@ -143,7 +145,7 @@ class SpendingTracker:
         self._caps, self._records, self._pause = caps, records, pause
         self._released = pause.new_condition()
         self._loaded = False
-        self._spent = _Charge()
+        self._spent, self._tool_calls = _Charge(), 0
         self._reserved: list[_Charge] = []
         self._longest_reply: dict[str, int] = {}
         self._raised_limits: dict[str, int] = {}
@@ -154,7 +156,8 @@ class SpendingTracker:
         """Add up the calls that are already in the journal. Only the first use reads it."""
         with self._released:
             if not self._loaded:
-                self._spent = _Charge()
+                self._tool_calls = sum(1 for _ in self._records.each(TOOL_CALL))
+                self._spent = _Charge(self._tool_calls)
                 for _, call in self._records.each(MODEL_CALL):
                     self._count_call(call)
                 for _, failure in self._records.each(LOST_REQUEST):
@@ -187,10 +190,30 @@ class SpendingTracker:
                 self._reserved.remove(concurrent)
                 self._released.notify_all()
 
-    def record_call(self, key: str, call: Json) -> None:
-        """Count a call and write it to the journal."""
+    def admit(self, input_tokens: int | None) -> None:
+        """Count a call that other code will make: a model's, or with no tokens a tool's.
+
+        Raise `RunPaused` at a cap. No room stays reserved, since such a call may make others.
+        """
+        request = _Charge(1)
+        if input_tokens is not None:
+            request, _ = self._reservations(self._caps, input_tokens, self._caps.first_reply_limit)
+        with self._released:
+            self._pause.check()
+            self.load()
+            while message := self._exceeded_cap(sum(self._reserved, self._spent), request):
+                if not self._reserved:
+                    raise self._pause.set(message, CapReached)
+                self._released.wait()
+                self._pause.check()
+            self._spent += _Charge(1)
+            self._tool_calls += input_tokens is None
+
+    def record_call(self, key: str, call: Json, *, admitted: bool = False) -> None:
+        """Count a call and write it to the journal. One that was `admitted` adds only its use."""
         with self._released:
             self._count_call(call)
+            self._spent += _Charge(-admitted)
         self._write(MODEL_CALL, key, call)
 
     def record_failure(self, key: str, settings: ModelSettings, billed: TokenCounts) -> None:
@@ -265,8 +288,10 @@ class SpendingTracker:
         """Return the message for the first cap that `request` could exceed, if there is one."""
         caps, calls, total = self._caps, spent.calls, spent + request
         if calls >= caps.max_calls:
+            tools = f" and {self._tool_calls} tool calls" if self._tool_calls else ""
             return (
-                f"The run has made {calls} model calls, and max_calls is {caps.max_calls}."
+                f"The run has made {calls - self._tool_calls} model calls{tools}, and max_calls is "
+                f"{caps.max_calls}."
                 f" To go on, run `simwright resume DIR --max-calls N` with N above {calls}."
             )
         if caps.max_tokens is not None and total.tokens > caps.max_tokens:

@@ -5,6 +5,7 @@ Calls are not checked against the tools here, and broken JSON is never repaired.
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from simwright.agents.models.structured_output import find_objects
@@ -84,6 +85,21 @@ def read_arguments(call: Json, tool: str) -> ToolCall:
     if written and (written.arguments is not None or written.name == tool):
         return ToolCall(written.name, written.arguments or {}, fault=written.fault)
     return _parse_call(tool, objects[-1])
+
+
+def native_messages(
+    words: str, answered: Sequence[tuple[ToolCall, str]], thinking: Json
+) -> list[Json]:
+    """Return the assistant's message with its tool calls, followed by a message for each result."""
+    calls, results = [], []
+    for call, text in answered:
+        function = {"name": call.name, "arguments": json.dumps(call.arguments or {})}
+        calls.append({"id": call.id, "type": "function", "function": function})
+        results.append({"role": "tool", "tool_call_id": call.id, "content": text})
+    reply = {**thinking, "role": "assistant", "content": words, "tool_calls": calls}
+    if blocks := thinking.get("content"):
+        reply["content"] = [*blocks, *([{"type": "text", "text": words}] if words else [])]
+    return [reply, *results]
 
 
 def displayable_text(text: str) -> str:

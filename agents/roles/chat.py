@@ -20,6 +20,7 @@ from simwright.agents.models.tool_calls import (
     ChatDecision,
     ToolCall,
     displayable_text,
+    native_messages,
     read_arguments,
     read_reply,
 )
@@ -225,7 +226,9 @@ class ModelChat:
         for message in view.messages:
             if native and message.speaker == "model" and message.tool_results:
                 thinking = self.client.thinking_of(message.tool_results[0].call.reply_key)
-                messages += _native_tool_messages(message, thinking, prompts)
+                results = message.tool_results
+                answered = [(r.call, _result_text(r, prompts, native=True)) for r in results]
+                messages += native_messages(message.words, answered, thinking)
                 continue
             add("user" if message.speaker == "user" else "assistant", message.words)
             for result in message.tool_results:
@@ -266,21 +269,6 @@ def _tools_were_dropped(call: Json, dialogue: Dialogue) -> bool:
     message_chars, tool_chars = len(call["prompt"]), len(json.dumps(dialogue.tools))
     max_chars_read = (call["input_tokens"] or 0) * _MAX_CHARS_PER_TOKEN
     return message_chars <= max_chars_read < message_chars + tool_chars / 2
-
-
-def _native_tool_messages(message: ChatMessage, thinking: Json, prompts: PromptSet) -> list[Json]:
-    """Return the assistant's message with its tool calls, followed by a message for each result."""
-    calls, results = [], []
-    for result in message.tool_results:
-        call, text = result.call, _result_text(result, prompts, native=True)
-        function = {"name": call.name, "arguments": json.dumps(call.arguments or {})}
-        calls.append({"id": call.id, "type": "function", "function": function})
-        results.append({"role": "tool", "tool_call_id": call.id, "content": text})
-    reply = {**thinking, "role": "assistant", "content": message.words, "tool_calls": calls}
-    if blocks := thinking.get("content"):
-        words = [{"type": "text", "text": message.words}] if message.words else []
-        reply["content"] = [*blocks, *words]
-    return [reply, *results]
 
 
 def _result_text(result: ToolResult, prompts: PromptSet, *, native: bool) -> str:

@@ -1,20 +1,23 @@
 """The cast of a run: who sits in each seat, and how each agent's rule or model makes its move."""
 
+import contextlib
 import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, NoReturn
 
 from numpy.random import default_rng
 from pydantic import BaseModel, Field, WithJsonSchema, create_model
 
+from simwright.agents.models.call_meter import CallMeter
 from simwright.agents.models.client import ModelClient, ModelPool, UnusableReply, full_prompt
 from simwright.agents.models.tokens import CHARS_PER_TOKEN
 from simwright.agents.worlds.actions import validated_move
 from simwright.agents.worlds.engine import RoundEngine
 from simwright.agents.worlds.prompt_builder import PromptBuilder
 from simwright.agents.worlds.seating import Seating, expected_seats, persona_agent
+from simwright.agents.worlds.tool_use import ToolUse, ask_agent
 from simwright.core.contract import CallContext
 from simwright.core.model_settings import ModelSettings
 from simwright.core.persona import RULE, CastList
@@ -36,8 +39,8 @@ class FirstRound:
     """Plays a first round without any model, to find out what each agent would be shown.
 
     An agent's prompt depends on earlier moves. Here each of those comes from the role's rule or, if
-    it has none, is its `initial` action. Turns are played only when needed, and errors in the
-    world's code propagate.
+    it has none, is its `initial` action. So is that of a rule that calls a tool, which may cost
+    something. Turns are played only when needed, and errors in the world's code propagate.
     """
 
     def __init__(
@@ -80,8 +83,19 @@ class _RulePlayers:
 
     def act(self, agent: Agent, view: View, context: CallContext) -> Move:
         role = self._world.roles[agent.role]
-        chosen = role.rule(view, default_rng(context.seed)) if role.rule else role.first_action
+        chosen, tools = role.first_action, dict.fromkeys(role.tools_by_name, _refuse_tool)
+        with contextlib.suppress(_ToolInTrial):
+            if role.rule:
+                chosen = role.rule(replace(view, tools=tools), default_rng(context.seed))
         return validated_move(role, view, chosen, RULE)
+
+
+class _ToolInTrial(BaseException):
+    """Ends a rule that calls a tool in a `FirstRound`, past any handler that the rule has."""
+
+
+def _refuse_tool(**_: object) -> NoReturn:
+    raise _ToolInTrial
 
 
 def reply_schema(role: AgentRole) -> type[BaseModel]:
@@ -117,7 +131,10 @@ class RoundForecast(NamedTuple):
 
 
 class Cast:
-    """The players of one run. Without `models` it can forecast, but only its rules can act."""
+    """The players of one run. Without `models` it can forecast, but only its rules can act.
+
+    The calls of tools go through `meter`, which by default is that of `models`.
+    """
 
     def __init__(
         self,
@@ -126,7 +143,9 @@ class Cast:
         seed: int,
         models: ModelPool | None = None,
         prompts: PromptSet | None = None,
+        meter: CallMeter | None = None,
     ) -> None:
+        self.meter = meter or (models.meter if models else None)
         self._world, self._models, self._seed = world, models, seed
         self._prompts = prompts or (models.prompts if models else SHIPPED)
         self._by_role = cast_list.by_role()
@@ -169,7 +188,15 @@ class Cast:
             return self._ask_model(agent, view, context)
         role = self._world.roles[agent.role]
         assert role.rule
-        return validated_move(role, view, role.rule(view, default_rng(context.seed)), RULE)
+        if not role.tools:
+            return validated_move(role, view, role.rule(view, default_rng(context.seed)), RULE)
+        tools = self.tools(agent, view, context)
+        chosen = role.rule(tools.offered_in(view), default_rng(context.seed))
+        return replace(validated_move(role, view, chosen, RULE), tool_calls=tools.calls)
+
+    def tools(self, agent: Agent, view: View, context: CallContext) -> ToolUse:
+        """Return the agent's tools for the move, or the turn to speak, that has this context."""
+        return ToolUse(agent.role, self._world.roles[agent.role], view, context, self.meter)
 
     def first_prompt(self, design: Values, role: str, persona: str, context_chars: int) -> str:
         """Return the full text that a model would be sent in a `FirstRound`.
@@ -229,12 +256,14 @@ class Cast:
         role = self._world.roles[agent.role]
         builder, client = self._model_players[agent.role, agent.persona]
         prompt = builder.prompt(view, client.settings.context_chars)
+        schema, tools = self._schemas[agent.role], self.tools(agent, view, context)
         try:
-            reply = client.ask(prompt, self._schemas[agent.role], context, role=agent.role)
+            reply = ask_agent(client, prompt, schema, context, tools, role=agent.role)
         except UnusableReply as error:
             repeated = validated_move(role, view, view.last.action, client.name)
-            return replace(repeated, clipped=(), fallback=str(error))
-        return validated_move(role, view, reply.model_dump(by_alias=True), client.name)
+            return replace(repeated, clipped=(), fallback=str(error), tool_calls=tools.calls)
+        move = validated_move(role, view, reply.model_dump(by_alias=True), client.name)
+        return replace(move, tool_calls=tools.calls)
 
     def _prompt_chars(self, player: Player, view: View, settings: ModelSettings) -> int:
         if persona := self._personas.get(player):

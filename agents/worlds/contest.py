@@ -291,7 +291,7 @@ def resolve(settings: ContestSettings, scene: Scene, rng: Generator) -> Values:
     return {"winner": winner, "payoff": payoff, "payout": payout}
 
 
-def score(scene: Scene) -> dict[str, float]:
+def score(scene: Scene) -> Values:
     """Return the outputs of one contest."""
     efforts, outcome = _efforts(scene), scene.environment
     return {
@@ -301,6 +301,7 @@ def score(scene: Scene) -> dict[str, float]:
         "won": float(outcome["winner"] is not None),
         "payout": float(outcome["payout"]),
         "mean_payoff": sum(outcome["payoff"].values()) / len(scene.actions),
+        "payoff": outcome["payoff"],
     }
 
 
@@ -349,6 +350,7 @@ def contest(contestants: int = 3, prize: float = 100.0, lab: str | None = None) 
             "won": "1 if an effort reached the reserve, and otherwise 0",
             "payout": "prizes paid less fees collected",
             "mean_payoff": "a contestant's average gain, after the fee and the cost of effort",
+            "payoff": "each contestant's own gain, after the fee and the cost of effort",
         },
         environment={**settings.model_dump(), "endowment": settings.endowment},
         begin=draw_abilities,

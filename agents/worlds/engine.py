@@ -104,7 +104,7 @@ class RoundEngine:
         memory = Memory(last.actions[name], self._visible(agent, last.seen[agent.role]), earlier)
         sees = self._visible(agent, scene.environment, required=True)
         messages = self._messages(agent, scene, scene.actions, role.hears)
-        return View(name, agent.attributes, scene.design, sees, messages, memory)
+        return View(name, agent.attributes, scene.design, sees, messages, memory, _scene=scene)
 
     def settle(
         self, played: Round, turn: int, moves: Mapping[str, Move], context: CallContext

@@ -113,7 +113,7 @@ def consume(view: View, rng: Generator) -> Values:
     }
 
 
-def score(scene: Scene) -> dict[str, float]:
+def score(scene: Scene) -> Values:
     """Return the outputs. The loss is emission damage plus a budget penalty, minus welfare."""
     manufacturer, consumer = scene.actions["manufacturer"], scene.actions["consumer"]
     wholesale, price = manufacturer["wholesale_price"], scene.actions["retailer"]["price"]
@@ -137,6 +137,11 @@ def score(scene: Scene) -> dict[str, float]:
         "manufacturer_profit": manufacturer_profit,
         "retailer_profit": retailer_profit,
         "consumer_surplus": surplus,
+        "payoff": {
+            "manufacturer": manufacturer_profit,
+            "retailer": retailer_profit,
+            "consumer": surplus,
+        },
     }
 
 
@@ -217,6 +222,7 @@ def supply_chain(attributes: Literal["middle", "random"] = "middle") -> World:
             "manufacturer_profit": "the manufacturer's profit after tax and investment",
             "retailer_profit": "the retailer's profit after advertising",
             "consumer_surplus": "what the purchases are worth to the consumer, less their net cost",
+            "payoff": "each firm's profit, and the consumer's surplus",
         },
         environment={
             "unit_emissions": BASELINE_EMISSIONS,

@@ -12,9 +12,9 @@ from simwright.core.seeds import subcontext
 from simwright.graphs.experiments.task import ActiveTrial, ExperimentTask, UsageForecast
 from simwright.graphs.world.round import round_player
 from simwright.prompts.formatting import printed
-from simwright.runtime.execution.outputs import read_outputs
 from simwright.runtime.experiments.plan import Contender, ExperimentPlan, ExperimentTrial
 from simwright.runtime.experiments.user_code import load_experiment_world
+from simwright.runtime.round_outputs import score_round
 from simwright.runtime.worlds import describe_fault
 
 # The most agents that decide at once in a trial, and the most moves that its answer shows.
@@ -55,7 +55,7 @@ class WorldExperimentTask(ExperimentTask):
                 trial.faults += tuple(m.fallback for m in played.moves.values() if m.fallback)
                 if trial.faults:
                     return ExperimentTrial(error=trial.faults[0])
-                scores.append(read_outputs(self._world.score(played.scene), [self.plan.objective]))
+                scores.append(score_round(self._world, played.scene, [self.plan.objective]).outputs)
             except RunPaused:
                 raise
             except (Exception, SystemExit) as error:  # noqa: BLE001 - it is the user's code

@@ -26,9 +26,9 @@ from simwright.core.seeds import derive_seed
 from simwright.graphs.public import Invocation, PublicBuilder, advising_graph_caller
 from simwright.graphs.world.round import wire_round
 from simwright.kinds.world.kind import world_setup
-from simwright.runtime.execution.outputs import read_outputs
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import Setup
+from simwright.runtime.round_outputs import score_round
 
 
 class RoundInput(TypedDict, total=False):
@@ -85,6 +85,7 @@ class _RoundNodes:
         with advising_graph_caller(), world_setup(self.setup).source.within():
             move = opened.engine.act(played, name, opened.context)
         made = {"action": _plain(move.action), "reason": move.reason, "by": move.by}
+        made |= {"tools": [*move.tool_calls]} if move.tool_calls else {}
         return {"made": {name: made | {"clipped": [*move.clipped], "fallback": move.fallback}}}
 
     def settle(self, turn: int, state: Json) -> Json:
@@ -92,12 +93,12 @@ class _RoundNodes:
         if turn + 1 < len(self.turns):
             return {}
         with world_setup(self.setup).source.within():
-            scored = opened.engine.world.score(played.scene)
+            scored = score_round(opened.engine.world, played.scene, self.setup.problem.targets)
         after = played.state
         parts = {"environment": after.environment, "actions": after.actions, "seen": after.seen}
         return {
             "moves": {name: state["made"][name] for names in self.turns for name in names},
-            "outputs": read_outputs(scored, self.setup.problem.targets),
+            "outputs": scored.outputs,
             "world_state": {"round": opened.number + 1, **_plain(parts)},
         }
 

@@ -53,7 +53,9 @@ def test_the_winner_takes_the_prize_and_every_fee():
     scene = settled(design(20, 50, 40), 30, 50, None)
     ability, payoff = (list(scene.environment[key].values()) for key in ("ability", "payoff"))
     assert payoff == pytest.approx([-20 - 30 / ability[0], 140 - 20 - 50 / ability[1], 0])
-    assert contest().score(scene) == pytest.approx(
+    outputs = contest().score(scene)
+    assert outputs.pop("payoff") == scene.environment["payoff"]
+    assert outputs == pytest.approx(
         {"total_effort": 80, "winner_effort": 50, "entrants": 2, "won": 1, "payout": 100}
         | {"mean_payoff": sum(payoff) / 3}
     )
@@ -64,7 +66,8 @@ def test_entrants_share_when_nobody_reaches_the_reserve():
     outputs = contest().score(scene)
     assert scene.environment["payoff"]["contestant_1"] == 25
     assert [outputs[name] for name in ("won", "winner_effort", "payout")] == [0, 0, 50]
-    assert not any(contest().score(settled(design(20, 0, 45), None, None, None)).values())
+    outputs = contest().score(settled(design(20, 0, 45), None, None, None))
+    assert not any([*outputs.pop("payoff").values(), *outputs.values()])
 
 
 def test_ties_are_broken_by_lot():

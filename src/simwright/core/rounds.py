@@ -52,6 +52,8 @@ def round_record(world: World, played: Round, step: int, branch: str) -> Json:
             "by": move.by,
             "clipped": list(move.clipped),
             "fallback": move.fallback,
+            "tools": list(move.tool_calls),
+            "outputs": played.outputs.get(name),
         }
         moves[name] = {key: part for key, part in parts.items() if part}
     return {"step": step, "branch": branch, "moves": moves}

@@ -1,6 +1,6 @@
 """The values that pass through a round of a world. They are immutable, so branches share them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from types import MappingProxyType
@@ -41,6 +41,7 @@ class View:
         sees: The keys of the environment that the agent's role sees.
         messages: What the agent has heard in this round, by sender.
         last: Its memory of the last round, with `action`, `sees` and `messages`.
+        tools: For a rule, the role's tools by name. Each takes its arguments as keywords.
     """
 
     name: str
@@ -49,6 +50,9 @@ class View:
     sees: Values
     messages: Mapping[str, Values]
     last: Memory
+    tools: Mapping[str, Callable[..., Any]] = field(default_factory=lambda: EMPTY, compare=False)
+    # For the role's tools, which may read what the agent itself does not see.
+    _scene: "Scene | None" = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,7 +94,8 @@ class Move:
     """An agent's action, clipped to its ranges. `by` is "rule" or a model's name.
 
     `clipped` names the parts that were out of range. If no reply of the model was usable, the
-    action repeats the last one and `fallback` says why.
+    action repeats the last one and `fallback` says why. Each of `tool_calls` has the `tool`, its
+    `arguments`, and its `result` or `error`.
     """
 
     action: Values
@@ -98,16 +103,21 @@ class Move:
     by: str = "rule"
     clipped: tuple[str, ...] = ()
     fallback: str = ""
+    tool_calls: tuple[Values, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
 class Round:
-    """A round in progress. Once all agents have moved, `state` is the next round's start."""
+    """A round in progress. Once all agents have moved, `state` is the next round's start.
+
+    Once it is scored, `outputs` has each agent's own outputs, by the agent's name.
+    """
 
     scene: Scene
     state: State
     moves: Mapping[str, Move] = field(default_factory=dict)
     seen: Mapping[str, Values] = field(default_factory=dict)
+    outputs: Mapping[str, Values] = field(default_factory=dict)
 
 
 def frozen(value: Any) -> Any:

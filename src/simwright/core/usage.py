@@ -10,6 +10,8 @@ from simwright.core.contract import Json, Records
 
 # Kinds of journal record.
 MODEL_CALL = "model_call"
+# A call of a tool by an agent of a world.
+TOOL_CALL = "tool_call"
 # A failed request for which the endpoint still billed tokens.
 LOST_REQUEST = "lost_request"
 # The fields of those records that `total_usage` reads.

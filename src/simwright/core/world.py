@@ -15,12 +15,14 @@ from typing import Any
 
 from numpy.random import Generator
 
-from simwright.core.checks import check_function
+from simwright.core.agent_tool import AgentTool, checked_tools
+from simwright.core.checks import check_count, check_function
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.scene import Agent, Scene, Values, View, frozen
 from simwright.core.variables import Choice, Integer, Real, Variable, checked_value
 
 MAX_AGENTS = 10_000
+MAX_TOOL_CALLS = 1000
 # The key under which an agent's reply explains its action.
 REASON = "reason"
 
@@ -51,6 +53,7 @@ _ROLE_TYPES: _ArgumentTypes = {
     "sees sees_own": (Mapping, "a dict from keys to their descriptions"),
     "hears hears_later": (Mapping, "a dict from roles to lists of actions"),
     "rule_sees": (Collection, "a list of keys"),
+    "tools": (list | tuple, "a list of typed functions or LangChain tools"),
     "brief prompt": (str, "text"),
 }
 _WORLD_TYPES: _ArgumentTypes = {
@@ -94,6 +97,8 @@ class AgentRole:
         bounds: `bounds(view)` returns narrower `(low, high)` ranges, by action.
         after: `after(scene, rng)` returns changes to the environment once the role has moved.
         initial: The actions remembered before the first round. By default they are the lowest.
+        tools: Typed functions or LangChain tools, which an agent may call before it decides.
+        max_tool_calls: The most calls of tools in one move.
     """
 
     actions: Mapping[str, Action]
@@ -112,6 +117,13 @@ class AgentRole:
     bounds: Callable[[View], Mapping[str, tuple[float, float]]] | None = None
     after: Change | None = None
     initial: Values = field(default_factory=dict)
+    tools: Sequence[Any] = ()
+    max_tool_calls: int = 10
+
+    @cached_property
+    def tools_by_name(self) -> Mapping[str, AgentTool]:
+        """The tools, once they have been checked."""
+        return checked_tools(self.tools)
 
     @cached_property
     def first_action(self) -> Values:
@@ -134,7 +146,8 @@ class World:
     Args:
         roles: An `AgentRole` for each name.
         variables: The variables of the design, by name.
-        score: `score(scene)` returns the round's outputs. It must draw no random numbers, since a
+        score: `score(scene)` returns the round's outputs. An output may be a dict with a number
+            for each agent, whose mean is then the round's. It must draw no random numbers, since a
             method may score the same round again under another design.
         objective: The output to optimise.
         maximize: Whether that output is maximised.
@@ -241,6 +254,8 @@ def _check_role(name: str, role: AgentRole, roles: Mapping[str, AgentRole]) -> N
     for key, arguments in _ROLE_SIGNATURES.items():
         if (function := getattr(role, key)) is not None:
             check_function(key, function, arguments)
+    check_count("max_tool_calls", role.max_tool_calls, 0, MAX_TOOL_CALLS)
+    checked_tools(role.tools)
     _check_values("actions", role.actions, "initial", role.initial)
     _check_values("attributes", role.attributes, "defaults", role.defaults)
     for sender, parts in (*role.hears.items(), *role.hears_later.items()):

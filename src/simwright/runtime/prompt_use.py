@@ -11,6 +11,7 @@ from pathlib import Path
 from jinja2 import nodes
 
 from simwright.agents.user_prompts import UserPromptSet
+from simwright.agents.worlds.tool_use import TOOL_PROMPT
 from simwright.core.errors import InputError
 from simwright.core.persona import RULE, CastList
 from simwright.core.world import World
@@ -58,8 +59,9 @@ def agent_templates_in_use(
     roots = {templates[role] for role, prompt in players if prompt is None}
     persona_texts = {prompt for _, prompt in players if prompt is not None}
     linked = (link for text in persona_texts for link in linked_templates(text))
-    used = with_dependencies(prompts, [*roots, *linked])
     model_roles = {role for role, _ in players}
+    for_tools = [TOOL_PROMPT for role in model_roles if world.roles[role].tools]
+    used = with_dependencies(prompts, [*roots, *linked, *for_tools])
     for name in prompts.overrides.keys() - used - {*templates.values()} - SHIPPED.texts.keys():
         if (role := find_role(world, name)) and role in model_roles:
             raise InputError(_explain_misnamed(folder / (name + SUFFIX), role, templates[role]))

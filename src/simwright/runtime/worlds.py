@@ -18,9 +18,9 @@ from simwright.core.scene import thawed
 from simwright.core.variables import Design
 from simwright.core.world import World
 from simwright.runtime.execution.failures import ReplicationError, describe_exception, failure_text
-from simwright.runtime.execution.outputs import read_outputs
 from simwright.runtime.execution.python_file import PythonFile
 from simwright.runtime.output_streams import PrintsToStderr
+from simwright.runtime.round_outputs import score_round
 from simwright.runtime.simulators import check_options, file_and_name, refuse_unknown
 from simwright.runtime.spec import explain_errors
 
@@ -109,7 +109,7 @@ def play_trial_round(
 
     def play() -> tuple[list[str], str]:
         scene = FirstRound(world, Cast(world, CastList(), 0).seat(0), design).ended().scene
-        outputs = read_outputs(world.score(scene), [problem.objective])
+        outputs = score_round(world, scene, [problem.objective]).outputs
         # The outcome is compared as text, in which NaN equals itself.
         return [*outputs], repr((outputs, thawed(scene.actions), thawed(scene.environment)))
 

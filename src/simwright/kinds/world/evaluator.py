@@ -27,8 +27,8 @@ from simwright.core.seeds import derive_seed
 from simwright.runtime.evaluators.base import Batch, JournalEntry, Replication
 from simwright.runtime.evaluators.simulator import MAX_INITIAL_BUGS
 from simwright.runtime.execution.failures import outage_in
-from simwright.runtime.execution.outputs import read_outputs
 from simwright.runtime.journal import Evaluation, Journal
+from simwright.runtime.round_outputs import score_round
 from simwright.runtime.run import Run, Segment
 from simwright.runtime.worlds import describe_fault
 
@@ -129,7 +129,8 @@ class WorldEvaluator:
         started, targets = time.perf_counter(), self._run.problem.targets
         try:
             played = self._player.play(row.design, state, context)
-            outputs = read_outputs(self.engine.world.score(played.scene), targets)
+            outputs, by_agent = score_round(self.engine.world, played.scene, targets)
+            played = replace(played, outputs=by_agent) if by_agent else played
         except RunPaused:
             raise
         except (Exception, SystemExit) as error:  # noqa: BLE001
@@ -298,7 +299,7 @@ class WorldEvaluator:
 
         def score(nearby: Floats) -> float:
             changed = replace(scene, design=frozen(space.decode(nearby)))
-            return read_outputs(self.engine.world.score(changed), [objective])[objective]
+            return score_round(self.engine.world, changed, [objective]).outputs[objective]
 
         gradient = np.zeros(space.dimension)
         for axis, step in enumerate(_DIFFERENCE_STEP * np.eye(space.dimension)):

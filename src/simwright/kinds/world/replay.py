@@ -73,7 +73,8 @@ def _difference(
     actions = {name: dict(move.action) for name, move in played.moves.items()} if played else {}
     parts: dict[str, tuple[Mapping[str, object], Mapping[str, object]]] = {
         "action of": (actions, stored_actions),
-        "output": (row.outputs, stored.outputs),
+        # An output that the world has gained since the run changes nothing that the run found.
+        "output": ({name: row.outputs.get(name) for name in stored.outputs}, stored.outputs),
     }
     for what, (now, then) in parts.items():
         for key in {**then, **now}:

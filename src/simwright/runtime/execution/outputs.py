@@ -56,7 +56,7 @@ def read_outputs(returned: Any, targets: Sequence[str]) -> dict[str, float]:
             raise _missing_output_error(target, list(outputs))
         values[target] = _finite_number(target, outputs[target])
     for name, output in outputs.items():
-        number = _as_float(output)
+        number = as_float(output)
         if number is not None and math.isfinite(number):
             values[name] = number
     return values
@@ -66,7 +66,7 @@ def finite_numbers(returned: Any, name: str) -> dict[str, float]:
     """Return whatever finite numbers `returned` holds. A lone number is called `name`."""
     returned = returned._asdict() if hasattr(returned, "_asdict") else returned
     items = returned.items() if callable(getattr(returned, "items", None)) else [(name, returned)]
-    numbers = ((str(key), _as_float(value)) for key, value in items)
+    numbers = ((str(key), as_float(value)) for key, value in items)
     return {key: value for key, value in numbers if value is not None and math.isfinite(value)}
 
 
@@ -83,7 +83,8 @@ def _has_one_element(value: Any) -> bool:
     return shape is not None and not callable(shape) and all(size == 1 for size in shape)
 
 
-def _as_float(value: Any) -> float | None:
+def as_float(value: Any) -> float | None:
+    """Return a number of any library as a float, or None if the value is not one."""
     if type(value) is float:
         return value
     try:
@@ -104,7 +105,7 @@ def _as_float(value: Any) -> float | None:
 
 
 def _finite_number(name: str, value: Any) -> float:
-    number = _as_float(value)
+    number = as_float(value)
     if number is not None:
         if math.isfinite(number):
             return number
