@@ -26,10 +26,11 @@ class TemplateInfo:
     example: dict[str, Any] = field(default_factory=dict)
 
 
-AGENT = "agent"
+AGENT, CONVERSATION = "agent", "conversation"
 AGENT_FIELDS = (
     *("name", "role", "brief", "text", "attributes", "design", "sees", "messages", "last"),
     *("ranges", "about", "scales", "choices", "lengths", "digest", "one_shot", "context_chars"),
+    *("conversations", "speaking"),
 )
 
 _SYSTEM = {
@@ -115,6 +116,21 @@ _SPACE = {
 }
 _RECORD = {"design": AnyKeyMapping(tax=0.5), "value": 12.5}
 _ROUND = _RECORD | {"round": 1, "actions": AnyKeyMapping(buyer=AnyKeyMapping(quantity=3))}
+_CONVERSATION = {
+    "name": "haggle",
+    "speakers": ["seller", "buyer"],
+    "turns": [
+        {"speaker": "seller", "move": "offer", "terms": "price = 8", "message": "It is new."}
+    ],
+    "left_out": 0,
+    "max_turns": 6,
+    "turns_left": 5,
+    "offer": "price = 8",
+    "accepted_by": ["seller"],
+    "ended": "",
+    "terms": "",
+    "left": "",
+}
 _MARKET = {"description": "A market.", "objective": "welfare", "meaning": "in all"}
 
 CATALOGUE = {
@@ -151,7 +167,7 @@ CATALOGUE = {
     "planning_task": TemplateInfo("Planning: states the problem."),
     "planning_methods": TemplateInfo("Planning: lists the methods."),
     "planning_metrics": TemplateInfo("Planning: explains the rehearsal's figures."),
-    AGENT: TemplateInfo("Worlds: what every agent is told, in five blocks."),
+    AGENT: TemplateInfo("Worlds: what every agent is told, in blocks."),
     "tool_use": TemplateInfo(
         "Worlds: offers an agent its tools. `tools` is empty where they are sent natively.",
         {
@@ -162,6 +178,23 @@ CATALOGUE = {
             "calls": [{"tool": "price_of", "arguments": "{}", "outcome": '{"result": 3}'}],
         },
     ),
+    CONVERSATION: TemplateInfo(
+        "Worlds: asks an agent for its turn in a conversation.",
+        {
+            "situation": "You want a bicycle.",
+            "name": "buyer",
+            "brief": "Agree on a price.",
+            "conversation": _CONVERSATION,
+            "terms": [
+                {"name": "price", "description": "in euros", "choices": []}
+                | {"low": 0, "high": 10, "whole": False}
+            ],
+            "moves": ["offer", "accept", "talk", "leave"],
+            "max_chars": 400,
+        },
+    ),
+    "conversation_parts": TemplateInfo("Worlds: macros that print conversations."),
+    "bargaining_trader": TemplateInfo("Worlds: the buyer and the seller of the bargaining world."),
     "contest_contestant": TemplateInfo("Worlds: the contest's contestant."),
     "supply_chain_manufacturer": TemplateInfo("Worlds: the supply chain's manufacturer."),
     "supply_chain_retailer": TemplateInfo("Worlds: the supply chain's retailer."),

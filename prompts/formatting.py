@@ -3,6 +3,8 @@
 import json
 import math
 from collections.abc import Collection, Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from typing import NamedTuple
 
 _CUT_MARK = " [... cut ...] "
 # A mapping's keys share the room evenly if each gets this much. Otherwise its oldest keys go.
@@ -17,9 +19,29 @@ class QuotedText(str):
     __slots__ = ()
 
 
+class NumberRange(NamedTuple):
+    """The lowest and highest value of a number, and whether it must be an integer."""
+
+    low: float
+    high: float
+    whole: bool = False
+
+
 def decimals(value: float) -> int:
     """Return the decimal places that show four significant digits, and at least two places."""
     return max(2, 3 - math.floor(math.log10(abs(value)))) if value and math.isfinite(value) else 2
+
+
+def round_inwards(low: float, high: float, whole: bool) -> NumberRange:
+    """Round a range inwards, so that an agent that answers with a stated limit is not clipped."""
+    if whole:
+        return NumberRange(math.ceil(low), math.floor(high), True)
+    places = decimals(high - low)
+    inner_low, inner_high = (
+        float(Decimal(repr(float(limit))).scaleb(places).to_integral(rounding).scaleb(-places))
+        for limit, rounding in ((low, ROUND_CEILING), (high, ROUND_FLOOR))
+    )
+    return NumberRange(inner_low, inner_high) if inner_low <= inner_high else NumberRange(low, high)
 
 
 def printed(value: object) -> str:

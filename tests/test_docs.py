@@ -149,9 +149,7 @@ def compiled(path):
     ]
     if classes == [RoundEngine]:
         exec(blocks("worlds", "python")[0].partition("answer =")[0], names := {})
-        world = names["world"]
-        turns = [[seat for role in turn for seat in world.seats[role]] for turn in world.turns]
-        return module.build_graph(Mock(turns=turns))
+        return module.build_graph(Mock(world=names["world"]))
     return module.build_graph(*(cls.__new__(cls) for cls in classes))
 
 

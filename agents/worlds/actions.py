@@ -1,7 +1,7 @@
 """Validates the action that a rule or a model chose, and clips it to the role's ranges."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -15,17 +15,24 @@ MAX_REASON_CHARS = 1000
 
 def action_ranges(role: AgentRole, view: View) -> dict[str, tuple[float, float]]:
     """Return the (low, high) of each numeric action, narrowed by the role's `bounds` function."""
+    return narrowed_ranges(role.actions, role.bounds, view, "action")
+
+
+def narrowed_ranges(
+    kinds: Mapping[str, Action], narrow: Callable[[View], Any] | None, view: View, noun: str
+) -> dict[str, tuple[float, float]]:
+    """Return the (low, high) of the numbers among `kinds`, which errors call by this `noun`."""
     ranges = {
         name: (kind.low, kind.high)
-        for name, kind in role.actions.items()
+        for name, kind in kinds.items()
         if not isinstance(kind, Choice | Text)
     }
-    bounds = role.bounds(view) if role.bounds else {}
+    bounds = narrow(view) if narrow else {}
     if not isinstance(bounds, Mapping):
-        raise ValueError(f"bounds gave {bounds!r:.80}. Return a dict from actions to (low, high)")
+        raise ValueError(f"bounds gave {bounds!r:.80}. Return a dict from {noun}s to (low, high)")
     for name, pair in bounds.items():
         if name not in ranges:
-            raise ValueError(f"bounds gave {name!r}, which is not a numeric action")
+            raise ValueError(f"bounds gave {name!r}, which is not a numeric {noun}")
         lowest, highest = ranges[name]
         try:
             low, high = (min(max(edge, lowest), highest) for edge in pair)

@@ -3,8 +3,9 @@
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import cycle, islice
 from typing import Annotated, Any, Literal, NamedTuple, NoReturn
 
 from numpy.random import default_rng
@@ -13,15 +14,17 @@ from pydantic import BaseModel, Field, WithJsonSchema, create_model
 from simwright.agents.models.call_meter import CallMeter
 from simwright.agents.models.client import ModelClient, ModelPool, UnusableReply, full_prompt
 from simwright.agents.models.tokens import CHARS_PER_TOKEN
-from simwright.agents.worlds.actions import validated_move
+from simwright.agents.worlds.conversation_prompts import TURN_CHARS
 from simwright.agents.worlds.engine import RoundEngine
 from simwright.agents.worlds.prompt_builder import PromptBuilder
 from simwright.agents.worlds.seating import Seating, expected_seats, persona_agent
+from simwright.agents.worlds.speech import SILENCE, rule_for, validated_choice
 from simwright.agents.worlds.tool_use import ToolUse, ask_agent
 from simwright.core.contract import CallContext
+from simwright.core.conversation import ACCEPT, LEAVE, MESSAGE, MOVE, OFFER, TALK, Conversation
 from simwright.core.model_settings import ModelSettings
 from simwright.core.persona import RULE, CastList
-from simwright.core.scene import Agent, Move, Round, Values, View, frozen
+from simwright.core.scene import Agent, ConversationState, Move, Round, Values, View, frozen
 from simwright.core.variables import Choice, Integer
 from simwright.core.world import REASON, Action, AgentRole, Text, World
 from simwright.prompts.loader import SHIPPED, PromptSet
@@ -52,9 +55,38 @@ class FirstRound:
         self._rounds_by_turn = [self._engine.begin(design, self._engine.initial, self._context)]
 
     def view(self, seat: str) -> View:
-        """Return what a model in this seat would be shown."""
-        seat_turn = next(turn for turn, seats in enumerate(self._engine.turns) if seat in seats)
-        return self._model_engine.view(self._play_turns(seat_turn), seat)
+        """Return what a model in this seat would be shown to move or, if it never does, to talk."""
+        return next(self.views(seat))
+
+    def views(self, seat: str) -> Iterator[View]:
+        """Yield what a model in this seat would be shown to move, and to open each conversation."""
+        engine, world = self._model_engine, self._engine.world
+        for turn, seats in enumerate(engine.turns):
+            if seat in seats:
+                yield engine.view(self._play_turns(turn), seat)
+        for turn, name in world.conversation_turns.items():
+            if seat in (speakers := world.speakers(name)):
+                played = engine.converse(self._play_turns(turn), turn, {}, self._context)
+                groups = (group.speakers for group in played.scene.conversations[name])
+                group = next((group for group in groups if seat in group), speakers[-2:])
+                cap = max(world.conversations[name].turn_cap(played.scene.design), 1)
+                state = ConversationState(name, tuple(dict.fromkeys([seat, *group])), cap)
+                yield engine.view(replace(played, waiting={seat: state}), seat)
+
+    def most_turns(self, name: str, role: str) -> float:
+        """Return the turns that a role's mean agent takes if every group talks until the cap.
+
+        A world's own groups may differ from round to round, so all are assumed to have a place.
+        """
+        world, scene = self._engine.world, self.ended().scene
+        conversation, groups = world.conversations[name], scene.conversations[name]
+        cap = conversation.turn_cap(scene.design)
+        if isinstance(deadline := world.variables.get(str(conversation.max_turns)), Integer):
+            cap = max(cap, deadline.high)
+        if callable(conversation.groups):
+            return cap / min((len(group.speakers) for group in groups), default=2)
+        speakers = (seat for group in groups for seat in islice(cycle(group.speakers), cap))
+        return sum(scene.agents[seat].role == role for seat in speakers) / world.roles[role].count
 
     def ended(self) -> Round:
         """Return the round after every agent has moved."""
@@ -63,9 +95,7 @@ class FirstRound:
     def _play_turns(self, turns: int) -> Round:
         engine, context = self._engine, self._context
         for turn in range(len(self._rounds_by_turn) - 1, turns):
-            played = self._rounds_by_turn[turn]
-            moves = {name: engine.act(played, name, context) for name in engine.turns[turn]}
-            self._rounds_by_turn.append(engine.settle(played, turn, moves, context))
+            self._rounds_by_turn.append(engine.play_turn(self._rounds_by_turn[turn], turn, context))
         return self._rounds_by_turn[turns]
 
 
@@ -79,15 +109,18 @@ class _RulePlayers:
         return self._agents
 
     def is_rule(self, agent: Agent) -> bool:
-        return self._as_rules and self._world.roles[agent.role].rule is not None
+        talks = self._world.conversations_of(agent.role).values()
+        rules = [self._world.roles[agent.role].rule, *(talk.rule_of(agent.role) for talk in talks)]
+        return self._as_rules and any(rules)
 
     def act(self, agent: Agent, view: View, context: CallContext) -> Move:
-        role = self._world.roles[agent.role]
-        chosen, tools = role.first_action, dict.fromkeys(role.tools_by_name, _refuse_tool)
+        role, rule = self._world.roles[agent.role], rule_for(self._world, agent, view)
+        chosen = SILENCE if view.conversation else role.first_action
+        tools = dict.fromkeys(role.tools_by_name, _refuse_tool)
         with contextlib.suppress(_ToolInTrial):
-            if role.rule:
-                chosen = role.rule(replace(view, tools=tools), default_rng(context.seed))
-        return validated_move(role, view, chosen, RULE)
+            if rule:
+                chosen = rule(replace(view, tools=tools), default_rng(context.seed))
+        return validated_choice(self._world, agent, view, chosen, RULE)
 
 
 class _ToolInTrial(BaseException):
@@ -109,6 +142,16 @@ def reply_schema(role: AgentRole) -> type[BaseModel]:
     for index, (name, kind) in enumerate(role.actions.items()):
         fields[f"action_{index}"] = (_reply_type(kind), Field(alias=name))
     return create_model("Move", **fields)
+
+
+def turn_schema(conversation: Conversation) -> type[BaseModel]:
+    """Return the pydantic model of a turn. Its terms are null unless the move is an offer."""
+    moves = (OFFER, ACCEPT, TALK, LEAVE) if conversation.terms else (TALK, LEAVE)
+    fields: dict[str, Any] = {REASON: (str, ""), MOVE: (Literal[moves], ...)}
+    for index, (name, kind) in enumerate(conversation.terms.items()):
+        fields[f"term_{index}"] = (_reply_type(kind) | None, Field(None, alias=name))
+    fields[MESSAGE] = (str | None, "")
+    return create_model("Turn", **fields)
 
 
 def _reply_type(kind: Action) -> Any:
@@ -159,8 +202,8 @@ class Cast:
         played_by |= {player: persona.model for player, persona in self._personas.items()}
         # For each player that a model plays, the `[model]` keys that differ from the study's.
         self._model_keys = {p: keys for p, keys in played_by.items() if isinstance(keys, dict)}
-        model_roles = {role for role, _ in self._model_keys}
-        self._schemas = {role: reply_schema(world.roles[role]) for role in model_roles}
+        # The schemas of replies, by the name of a role or of a conversation.
+        self._schemas: dict[str, type[BaseModel]] = {}
         self._model_players: dict[Player, tuple[PromptBuilder, ModelClient]] = {}
         if models:
             for player, settings in self._player_settings(models.settings).items():
@@ -186,13 +229,14 @@ class Cast:
         """Return the agent's move. Threads may call this at the same time."""
         if not self.is_rule(agent):
             return self._ask_model(agent, view, context)
-        role = self._world.roles[agent.role]
-        assert role.rule
-        if not role.tools:
-            return validated_move(role, view, role.rule(view, default_rng(context.seed)), RULE)
+        world, rng = self._world, default_rng(context.seed)
+        rule = rule_for(world, agent, view)
+        assert rule
+        if not world.roles[agent.role].tools:
+            return validated_choice(world, agent, view, rule(view, rng), RULE)
         tools = self.tools(agent, view, context)
-        chosen = role.rule(tools.offered_in(view), default_rng(context.seed))
-        return replace(validated_move(role, view, chosen, RULE), tool_calls=tools.calls)
+        move = validated_choice(world, agent, view, rule(tools.offered_in(view), rng), RULE)
+        return replace(move, tool_calls=tools.calls)
 
     def tools(self, agent: Agent, view: View, context: CallContext) -> ToolUse:
         """Return the agent's tools for the move, or the turn to speak, that has this context."""
@@ -209,14 +253,15 @@ class Cast:
             agents[seat] = persona_agent(seat, self._personas[role, persona])
         view = FirstRound(self._world, agents, design, self._seed).view(seat)
         question = self._builder((role, persona)).prompt(view, context_chars)
-        return full_prompt(question, reply_schema(self._world.roles[role]), self._prompts)
+        return full_prompt(question, self._schema(role, view), self._prompts)
 
     def forecast(self, design: Values, study: ModelSettings | None = None) -> list[RoundForecast]:
         """Return the expected calls and tokens in one round, for each model in use.
 
         `study` is the run's model, by default that of `models`. Nothing is sent and no key is read.
         The number of calls is fractional if seats are drawn among models and rules. Prompts are
-        measured on a `FirstRound`, so errors in the world's code propagate.
+        measured on a `FirstRound`, so errors in the world's code propagate. Conversations are
+        assumed to go on until their caps.
         """
         if not self._model_keys:
             return []
@@ -232,44 +277,62 @@ class Cast:
             groups.setdefault((settings, player[0]), []).append(player)
         totals: dict[ModelSettings, Counter[str]] = {}
         for (settings, role), players in groups.items():
-            view = first.view(world.seats[role][0])
             sample = players[:: math.ceil(len(players) / _MAX_SAMPLED_PROMPTS)]
-            sample_chars = sum(seats[p] * self._prompt_chars(p, view, settings) for p in sample)
             sample_seats = sum(seats[player] for player in sample) or 1
-            calls = round(sum(seats[player] for player in players), 6)
-            reply_tokens = min(
-                _expected_reply_tokens(world.roles[role]), settings.first_reply_limit
-            )
-            use: Mapping[str, Any] = {
-                "calls": calls,
-                "input_tokens": calls * sample_chars / sample_seats / CHARS_PER_TOKEN,
-                "output_tokens": calls * reply_tokens,
-            }
-            totals.setdefault(settings, Counter()).update(use)
+            for view in first.views(world.seats[role][0]):
+                chars = sum(seats[p] * self._prompt_chars(p, view, settings) for p in sample)
+                turns = first.most_turns(view.conversation.name, role) if view.conversation else 1
+                calls = round(turns * sum(seats[player] for player in players), 6)
+                reply_tokens = _expected_reply_tokens(world, role, view)
+                use: Mapping[str, Any] = {
+                    "calls": calls,
+                    "input_tokens": calls * chars / sample_seats / CHARS_PER_TOKEN,
+                    "output_tokens": calls * min(reply_tokens, settings.first_reply_limit),
+                }
+                totals.setdefault(settings, Counter()).update(use)
         return [RoundForecast(settings, **total) for settings, total in totals.items()]
 
     def _ask_model(self, agent: Agent, view: View, context: CallContext) -> Move:
         """Return the model's move, or repeat the last move if no reply is usable.
 
-        An outage or a cap raises `RunPaused`, and never becomes a move.
+        In a conversation the speaker then says nothing. An outage or a cap raises `RunPaused`, and
+        never becomes a move.
         """
-        role = self._world.roles[agent.role]
         builder, client = self._model_players[agent.role, agent.persona]
         prompt = builder.prompt(view, client.settings.context_chars)
-        schema, tools = self._schemas[agent.role], self.tools(agent, view, context)
+
+        def read(chosen: Values) -> Move:
+            return validated_choice(self._world, agent, view, chosen, client.name)
+
+        def check_turn(reply: BaseModel) -> None:
+            read(reply.model_dump(by_alias=True))
+
+        schema, check = self._schema(agent.role, view), check_turn if view.conversation else None
+        tools = self.tools(agent, view, context)
         try:
-            reply = ask_agent(client, prompt, schema, context, tools, role=agent.role)
+            reply = ask_agent(client, prompt, schema, context, tools, role=agent.role, check=check)
         except UnusableReply as error:
-            repeated = validated_move(role, view, view.last.action, client.name)
-            return replace(repeated, clipped=(), fallback=str(error), tool_calls=tools.calls)
-        move = validated_move(role, view, reply.model_dump(by_alias=True), client.name)
-        return replace(move, tool_calls=tools.calls)
+            substitute = read(SILENCE if view.conversation else view.last.action)
+            return replace(substitute, clipped=(), fallback=str(error), tool_calls=tools.calls)
+        return replace(read(reply.model_dump(by_alias=True)), tool_calls=tools.calls)
+
+    def _schema(self, role: str, view: View) -> type[BaseModel]:
+        name, world = view.conversation.name if view.conversation else role, self._world
+        if name not in self._schemas:
+            talk = world.conversations.get(name)
+            self._schemas[name] = turn_schema(talk) if talk else reply_schema(world.roles[role])
+        return self._schemas[name]
 
     def _prompt_chars(self, player: Player, view: View, settings: ModelSettings) -> int:
         if persona := self._personas.get(player):
             view = replace(view, attributes=frozen(persona.attributes))
         question = self._builder(player).prompt(view, settings.context_chars)
-        return len(full_prompt(question, self._schemas[player[0]], self._prompts))
+        chars = len(full_prompt(question, self._schema(player[0], view), self._prompts))
+        # The prompt of a conversation's middle turn also holds half of its turns.
+        if talk := view.conversation:
+            turn_chars = TURN_CHARS + self._world.conversations[talk.name].max_chars
+            chars += min((talk.max_turns - 1) * turn_chars // 2, settings.context_chars)
+        return chars
 
     def _player_settings(self, study: ModelSettings) -> dict[Player, ModelSettings]:
         distinct = {repr(keys): keys for keys in self._model_keys.values()}
@@ -280,6 +343,11 @@ class Cast:
         return PromptBuilder(self._world, player[0], self._personas.get(player), self._prompts)
 
 
-def _expected_reply_tokens(role: AgentRole) -> float:
-    text_chars = sum(kind.max_chars for kind in role.actions.values() if isinstance(kind, Text))
-    return _REASON_TOKENS + _ACTION_TOKENS * len(role.actions) + text_chars / CHARS_PER_TOKEN
+def _expected_reply_tokens(world: World, role: str, view: View) -> float:
+    if view.conversation:
+        conversation = world.conversations[view.conversation.name]
+        parts, text_chars = len(conversation.terms) + 2, conversation.max_chars
+    else:
+        kinds = world.roles[role].actions.values()
+        parts, text_chars = len(kinds), sum(k.max_chars for k in kinds if isinstance(k, Text))
+    return _REASON_TOKENS + _ACTION_TOKENS * parts + text_chars / CHARS_PER_TOKEN

@@ -9,6 +9,7 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Protocol
 
+from simwright.agents.worlds.conversations import known_to, moved_on, next_turn_key, opened
 from simwright.core.contract import CallContext
 from simwright.core.errors import suggest
 from simwright.core.scene import (
@@ -28,6 +29,8 @@ from simwright.core.variables import Choice, Option
 from simwright.core.world import Change, World
 
 _ABSENT = object()
+# Stands among a round's moves for an agent whose role only talks. Nobody is asked for it.
+_NO_MOVE = Move(EMPTY, by="")
 
 
 class Players(Protocol):
@@ -40,7 +43,7 @@ class Players(Protocol):
         """Return whether a rule, rather than a model, decides for the agent."""
 
     def act(self, agent: Agent, view: View, context: CallContext) -> Move:
-        """Return the agent's move."""
+        """Return the agent's move, or its turn in `view.conversation` if there is one."""
 
 
 class RoundEngine:
@@ -73,10 +76,22 @@ class RoundEngine:
     ) -> Round:
         """Play one round, one agent at a time. If the moves are `known`, no agent is asked."""
         played = self.begin(design, state, context)
-        for turn, names in enumerate(self.turns):
-            moves = {n: known[n] if known else self.act(played, n, context) for n in names}
-            played = self.settle(played, turn, moves, context)
+        for turn in range(len(self.turns)):
+            played = self.play_turn(played, turn, context, known)
         return played
+
+    def play_turn(
+        self,
+        played: Round,
+        turn: int,
+        context: CallContext,
+        known: Mapping[str, Move] | None = None,
+    ) -> Round:
+        """Play one turn of a round, which may be a whole conversation, and settle it."""
+        moves = known or {name: self.act(played, name, context) for name in self.turns[turn]}
+        while not known and (played := self.converse(played, turn, moves, context)).waiting:
+            moves = {move_key(played, n): self.act(played, n, context) for n in played.waiting}
+        return self.settle(played, turn, moves, context)
 
     def begin(self, design: Values, state: State, context: CallContext) -> Round:
         """Start a round. Its `state` stays that of the previous round until the last turn ends."""
@@ -91,9 +106,20 @@ class RoundEngine:
         return Round(_apply_change(scene, self.world.begin, context, "begin"), state)
 
     def act(self, played: Round, name: str, context: CallContext) -> Move:
-        """Return one agent's move, given the earlier turns of the round."""
-        agent_context = CallContext(f"{context.key}/{name}", derive_seed(context.seed, "act", name))
+        """Return one agent's move, or its next turn in a conversation, given the round so far."""
+        key = move_key(played, name)
+        agent_context = CallContext(f"{context.key}/{key}", derive_seed(context.seed, "act", key))
         return self.players.act(played.scene.agents[name], self.view(played, name), agent_context)
+
+    def converse(
+        self, played: Round, turn: int, moves: Mapping[str, Move], context: CallContext
+    ) -> Round:
+        """Open this turn's conversation, if it has one, and apply any new turns among `moves`."""
+        if (name := self.world.conversation_turns.get(turn)) is None:
+            return played
+        if (groups := played.scene.conversations.get(name)) is None:
+            groups = opened(self.world, name, played.scene, generator(context.seed, "groups", name))
+        return moved_on(played, name, groups, moves)
 
     def view(self, played: Round, name: str) -> View:
         """Return what the world shows an agent on its turn."""
@@ -101,25 +127,56 @@ class RoundEngine:
         agent = scene.agents[name]
         role = self.world.roles[agent.role]
         earlier = self._messages(agent, scene, last.actions, role.hears, role.hears_later)
-        memory = Memory(last.actions[name], self._visible(agent, last.seen[agent.role]), earlier)
-        sees = self._visible(agent, scene.environment, required=True)
+        talked = known_to(
+            self.world, agent, scene.agents, last.conversations, role.hears, role.hears_later
+        )
+        memory = Memory(
+            last.actions[name], self._visible(agent, last.seen[agent.role]), earlier, tuple(talked)
+        )
+        speaking = played.waiting.get(name)
+        # A role that moves after a conversation may see keys that the conversation has yet to set.
+        required = not (speaking and role.actions and name not in scene.actions)
+        sees = self._visible(agent, scene.environment, required=required)
         messages = self._messages(agent, scene, scene.actions, role.hears)
-        return View(name, agent.attributes, scene.design, sees, messages, memory, _scene=scene)
+        ended = {k: v for k, v in scene.conversations.items() if not speaking or k != speaking.name}
+        known = tuple(known_to(self.world, agent, scene.agents, ended, role.hears))
+        return View(
+            name,
+            agent.attributes,
+            scene.design,
+            sees,
+            messages,
+            memory,
+            conversations=known,
+            conversation=speaking,
+            _scene=scene,
+        )
 
     def settle(
         self, played: Round, turn: int, moves: Mapping[str, Move], context: CallContext
     ) -> Round:
-        """Apply one turn's moves in seat order, and then each of its roles' `after` functions."""
-        scene, roles = played.scene, self.world.turns[turn]
-        seen = {**played.seen, **dict.fromkeys(roles, scene.environment)}
+        """Apply one turn's moves in seat order, and then the `after` functions of its steps."""
+        world, played = self.world, self.converse(played, turn, moves, context)
+        if played.waiting:
+            raise KeyError(f"the conversation has no turn of {next(iter(played.waiting))}")
+        scene, roles = played.scene, world.turns[turn]
         moves = {**played.moves, **{name: moves[name] for name in self.turns[turn]}}
+        changes = {role: world.roles[role].after for role in roles}
+        if talk := world.conversation_turns.get(turn):
+            changes = {talk: world.conversations[talk].after}
+            roles = tuple(r for r in world.conversations[talk].roles if not world.roles[r].actions)
+            moves |= {seat: _NO_MOVE for role in roles for seat in world.seats[role]}
+        seen = {**played.seen, **dict.fromkeys(roles, scene.environment)}
         actions = MappingProxyType({name: move.action for name, move in moves.items()})
-        scene = Scene(scene.design, scene.environment, scene.agents, actions)
-        for role in roles:
-            scene = _apply_change(scene, self.world.roles[role].after, context, f"after {role}")
+        scene = replace(scene, actions=actions)
+        for step, change in changes.items():
+            scene = _apply_change(scene, change, context, f"after {step}")
         if turn + 1 < len(self.turns):
-            return Round(scene, played.state, moves, seen)
-        return Round(scene, State(scene.environment, actions, MappingProxyType(seen)), moves, seen)
+            return Round(scene, played.state, moves, seen, spoken=played.spoken)
+        state = State(
+            scene.environment, actions, MappingProxyType(seen), conversations=scene.conversations
+        )
+        return Round(scene, state, moves, seen, spoken=played.spoken)
 
     def _visible(self, agent: Agent, environment: Values, *, required: bool = False) -> Values:
         """Return the part of the environment that the agent sees.
@@ -151,11 +208,19 @@ class RoundEngine:
         listens = self.world.roles[agent.role].listens
         received: dict[str, Values] = {}
         for role, parts in (edge for channel in channels for edge in channel.items()):
-            for sender in self.world.seats[role] if parts else ():
-                if sender != agent.name and (not listens or listens(agent, scene.agents[sender])):
+            # Conversations are heard through `known_to`, and may come before a role has moved.
+            for sender in self.world.seats.get(role, ()) if parts else ():
+                if sender == agent.name or sender not in actions:
+                    continue
+                if not listens or listens(agent, scene.agents[sender]):
                     sent = {part: actions[sender][part] for part in parts}
                     received[sender] = MappingProxyType({**received.get(sender, EMPTY), **sent})
         return MappingProxyType(received)
+
+
+def move_key(played: Round, name: str) -> str:
+    """Return the name under which an agent's next move or turn is kept within its round."""
+    return next_turn_key(played.waiting[name]) if name in played.waiting else name
 
 
 def _apply_change(scene: Scene, change: Change | None, context: CallContext, step: str) -> Scene:

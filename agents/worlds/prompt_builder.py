@@ -4,31 +4,26 @@ The prompt's five blocks follow Wang and Zhang. They do not say what to do when 
 large cast overflow the context. Here an evenly spaced sample is shown, with a summary of them all.
 """
 
-import math
 from collections import Counter
 from collections.abc import Mapping
-from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any
 
-from simwright.agents.worlds.actions import action_ranges
+from simwright.agents.worlds.actions import narrowed_ranges
+from simwright.agents.worlds.conversation_prompts import ended_fields, speaking_fields
 from simwright.agents.worlds.templates import Scope, Shape, agent_templates, list_shape, value_shape
 from simwright.core.errors import InputError, error_prefix
 from simwright.core.persona import Persona
 from simwright.core.scene import Values, View
 from simwright.core.variables import Choice, Integer, Real
 from simwright.core.world import Text, World
-from simwright.prompts.formatting import QuotedText, decimals, printed
+from simwright.prompts.catalogue import CONVERSATION
+from simwright.prompts.formatting import NumberRange, QuotedText, decimals, printed, round_inwards
 from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.prompts.sandbox import MAX_PROMPT_CHARS
 
-
-class NumberRange(NamedTuple):
-    """The lowest and highest value of a number, and whether it must be an integer."""
-
-    low: float
-    high: float
-    whole: bool = False
+# A prompt may hold the last round's conversations, this round's and the one under way.
+_MAX_CONVERSATION_CHARS = MAX_PROMPT_CHARS // 8
 
 
 class PromptBuilder:
@@ -39,7 +34,7 @@ class PromptBuilder:
     ) -> None:
         self._world, self._name, self._role = world, role, world.roles[role]
         self._text = persona.text if persona else ""
-        self._templates = agent_templates(prompts)
+        self._prompts, self._templates = prompts, agent_templates(prompts)
         self._location = f"role {role!r}: prompt"
         if persona and persona.prompt is not None:
             self._source = persona.prompt
@@ -65,7 +60,11 @@ class PromptBuilder:
             text = self._templates.fill(self._source, fields)
         if not text:
             raise InputError(f"{self._location} gives no text. Write some, or remove it.")
-        return text
+        if view.conversation is None:
+            return text
+        conversation = self._world.conversations[view.conversation.name]
+        fields = speaking_fields(conversation, view, min(context_chars, _MAX_CONVERSATION_CHARS))
+        return self._prompts.render(CONVERSATION, situation=text, **fields)
 
     def _role_fields(self) -> dict[str, Any]:
         """Return the template fields that are the same in every round."""
@@ -101,16 +100,28 @@ class PromptBuilder:
         room = min(context_chars, MAX_PROMPT_CHARS // 2) // max(1, sum(map(bool, channels)))
         messages = (message for channel in channels for message in channel.values())
         parts = (part for message in messages for part in message.values())
+        talk_room = min(context_chars, _MAX_CONVERSATION_CHARS)
+        # A speaker may not yet have heard what the bounds of its actions depend on.
+        bounds = None if view.conversation else role.bounds
         return {
             "name": view.name,
+            "speaking": view.conversation is not None,
+            "conversations": ended_fields(view.name, view.conversations, talk_room),
             "attributes": _round_reals(view.attributes, role.attributes),
             "design": _round_reals(view.design, self._world.variables),
             "sees": view.sees,
             "messages": now,
-            "last": {"action": last.action, "sees": last.sees, "messages": before},
+            "last": {
+                "action": last.action,
+                "sees": last.sees,
+                "messages": before,
+                "conversations": ended_fields(view.name, last.conversations, talk_room),
+            },
             "ranges": {
-                name: _round_inwards(low, high, isinstance(role.actions[name], Integer))
-                for name, (low, high) in action_ranges(role, view).items()
+                name: round_inwards(low, high, isinstance(role.actions[name], Integer))
+                for name, (low, high) in narrowed_ranges(
+                    role.actions, bounds, view, "action"
+                ).items()
             },
             "digest": {
                 "now": self._digest(now, room),
@@ -167,6 +178,8 @@ class PromptBuilder:
         digest: Shape = {"shown": None, "groups": groups}
         return {name: value_shape(value) for name, value in self._role_fields().items()} | {
             "name": value_shape(""),
+            "speaking": {},
+            "conversations": None,
             "attributes": {name: _kind_shape(kind) for name, kind in role.attributes.items()},
             "design": {name: _kind_shape(kind) for name, kind in self._world.variables.items()},
             "sees": sees,
@@ -175,6 +188,7 @@ class PromptBuilder:
                 "action": {name: _kind_shape(kind) for name, kind in role.actions.items()},
                 "sees": sees,
                 "messages": self._message_shapes(role.hears, role.hears_later),
+                "conversations": None,
             },
             "ranges": dict.fromkeys(numbers, value_shape(NumberRange(0, 0))),
             "digest": {"now": digest, "last": digest, "has_text": {}},
@@ -184,6 +198,8 @@ class PromptBuilder:
     def _message_shapes(self, *channels: Mapping[str, Any]) -> Shape:
         parts: dict[str, dict[str, Shape]] = {}
         for role, names in (edge for channel in channels for edge in channel.items()):
+            if role in self._world.conversations:
+                continue
             kinds = self._world.roles[role].actions
             parts[role] = parts.get(role, {}) | {part: _kind_shape(kinds[part]) for part in names}
         seats = self._world.seats
@@ -214,15 +230,3 @@ def _round_reals(values: Values, kinds: Mapping[str, object]) -> Values:
         else value
         for name, value in values.items()
     }
-
-
-def _round_inwards(low: float, high: float, whole: bool) -> NumberRange:
-    """Round a range inwards, so that an agent that answers with a stated limit is not clipped."""
-    if whole:
-        return NumberRange(math.ceil(low), math.floor(high), True)
-    places = decimals(high - low)
-    inner_low, inner_high = (
-        float(Decimal(repr(float(limit))).scaleb(places).to_integral(rounding).scaleb(-places))
-        for limit, rounding in ((low, ROUND_CEILING), (high, ROUND_FLOOR))
-    )
-    return NumberRange(inner_low, inner_high) if inner_low <= inner_high else NumberRange(low, high)

@@ -1,12 +1,15 @@
 """Seats the user's own functions, runnables or graphs among the players of a world."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any, TypedDict
 
 from simwright.agents.roles.replaced import RoleContract, UserRoles
-from simwright.agents.worlds.actions import action_ranges, validated_move
+from simwright.agents.worlds.actions import action_ranges
 from simwright.agents.worlds.engine import Players
+from simwright.agents.worlds.speech import allowed_moves, term_ranges, validated_choice
 from simwright.core.contract import CallContext, Json, Records
+from simwright.core.conversation import MESSAGE, MOVE, state_as_json
 from simwright.core.scene import Agent, Move, View, thawed
 from simwright.core.variables import Choice
 from simwright.core.world import REASON, Text, World
@@ -15,7 +18,10 @@ Turn = tuple[Agent, View, int]
 
 
 class AgentRequest(TypedDict):
-    """The fields of the agent's `View`, the `actions` that it may choose, and a random `seed`."""
+    """The fields of the agent's `View`, the `actions` that it may choose, and a random `seed`.
+
+    For a turn in a `conversation`, the actions are the `move`, the terms and the `message`.
+    """
 
     name: str
     role: str
@@ -24,6 +30,8 @@ class AgentRequest(TypedDict):
     sees: Json
     messages: Json
     last: Json
+    conversations: list[Json]
+    conversation: Json | None
     actions: dict[str, Json]
     seed: int
 
@@ -46,29 +54,42 @@ class _MixedCast:
         self._world, self._cast = world, cast
         self._forms = {}
         for role, seats in world.seats.items():
-            keys = (*world.roles[role].actions, REASON)
-            for seat in seats:
+            # The keys of a reply for an ordinary move, and for a turn in each conversation.
+            steps = {"": (*world.roles[role].actions, REASON)} | {
+                step: (MOVE, *conversation.terms, MESSAGE, REASON)
+                for step, conversation in world.conversations_of(role).items()
+            }
+            for seat, (step, keys) in product(seats, steps.items()):
                 name = seat if seat in roles else role
                 if form := roles.form(RoleContract(name, self._request, self._read, keys), records):
-                    self._forms[seat] = form
+                    self._forms[seat, step] = form
 
     def seat(self, seed: int) -> Mapping[str, Agent]:
         return self._cast.seat(seed)
 
     def is_rule(self, agent: Agent) -> bool:
-        return agent.name not in self._forms and self._cast.is_rule(agent)
+        return (agent.name, "") not in self._forms and self._cast.is_rule(agent)
 
     def act(self, agent: Agent, view: View, context: CallContext) -> Move:
-        if form := self._forms.get(agent.name):
+        if form := self._forms.get(
+            (agent.name, view.conversation.name if view.conversation else "")
+        ):
             return form((agent, view, context.seed), context)
         return self._cast.act(agent, view, context)
 
     def _request(self, turn: Turn) -> AgentRequest:
         agent, view, seed = turn
         role, last = self._world.roles[agent.role], view.last
-        ranges = action_ranges(role, view)
+        kinds = role.actions
+        if view.conversation:
+            talk = self._world.conversations[view.conversation.name]
+            ranges = term_ranges(talk, view)
+            move = Choice(allowed_moves(talk, view))
+            kinds = {MOVE: move, **talk.terms, MESSAGE: Text(talk.max_chars)}
+        else:
+            ranges = action_ranges(role, view)
         actions: dict[str, Json] = {}
-        for name, kind in role.actions.items():
+        for name, kind in kinds.items():
             if isinstance(kind, Choice):
                 actions[name] = {"values": list(kind.values)}
             elif isinstance(kind, Text):
@@ -82,11 +103,14 @@ class _MixedCast:
             "design": thawed(view.design),
             "sees": thawed(view.sees),
             "messages": thawed(view.messages),
-            "last": thawed({"action": last.action, "sees": last.sees, "messages": last.messages}),
+            "last": thawed({"action": last.action, "sees": last.sees, "messages": last.messages})
+            | {"conversations": [*map(state_as_json, last.conversations)]},
+            "conversations": [*map(state_as_json, view.conversations)],
+            "conversation": state_as_json(view.conversation) if view.conversation else None,
             "actions": actions,
             "seed": seed,
         }
 
     def _read(self, turn: Turn, reply: Any, author: str) -> Move:
         agent, view, _ = turn
-        return validated_move(self._world.roles[agent.role], view, reply, author)
+        return validated_choice(self._world, agent, view, reply, author)

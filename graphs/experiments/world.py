@@ -7,6 +7,7 @@ from statistics import fmean
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine
 from simwright.core.errors import RunPaused
+from simwright.core.persona import RULE
 from simwright.core.scene import Round, thawed
 from simwright.core.seeds import subcontext
 from simwright.graphs.experiments.task import ActiveTrial, ExperimentTask, UsageForecast
@@ -51,8 +52,9 @@ class WorldExperimentTask(ExperimentTask):
         for step in range(self._rounds):
             try:
                 played = play(self._design, state, subcontext(trial.context, step))
-                trial.asked += sum(not cast.is_rule(a) for a in played.scene.agents.values())
-                trial.faults += tuple(m.fallback for m in played.moves.values() if m.fallback)
+                moves = [*played.moves.values(), *played.spoken.values()]
+                trial.asked += sum(move.by != RULE for move in moves if move.action)
+                trial.faults += tuple(move.fallback for move in moves if move.fallback)
                 if trial.faults:
                     return ExperimentTrial(error=trial.faults[0])
                 scores.append(score_round(self._world, played.scene, [self.plan.objective]).outputs)
@@ -73,7 +75,7 @@ class WorldExperimentTask(ExperimentTask):
 
 
 def _last_moves(played: Round) -> str:
-    moves = list(played.moves.items())
+    moves = [pair for pair in (*played.moves.items(), *played.spoken.items()) if pair[1].action]
     lines = [f"{name}: {printed(thawed(move.action))}" for name, move in moves[:_MAX_MOVES_SHOWN]]
     if len(moves) > _MAX_MOVES_SHOWN:
         lines.append(f"and {len(moves) - _MAX_MOVES_SHOWN:,} more")

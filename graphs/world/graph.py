@@ -310,6 +310,8 @@ def _describe_model_use(setup: Setup, method_calls: int) -> list[str]:
     tokens = round(sum(read + written for _, _, read, written in uses))
     costs = [model.cost(round(read), round(written)) for model, _, read, written in uses]
     lines = describe_spending(spec.model, calls.total(), tokens, costs)
+    if loaded.world.conversations:
+        lines.insert(1, "That is if every conversation goes on until its last turn.")
     if len(calls) > 1:
         lines.insert(1, f"By model: {', '.join(f'{n:,} to {name}' for name, n in calls.items())}.")
     return lines

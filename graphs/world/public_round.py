@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from contextvars import copy_context
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Annotated, Any
 
 from langgraph.config import get_stream_writer
@@ -17,14 +18,15 @@ from typing_extensions import TypedDict
 
 from simwright.agents.models.client import ModelPool
 from simwright.agents.worlds.cast import Cast
-from simwright.agents.worlds.engine import RoundEngine
+from simwright.agents.worlds.engine import RoundEngine, move_key
 from simwright.agents.worlds.replaced import with_user_agents
 from simwright.core.contract import CallContext, Json
+from simwright.core.conversation import conversations_as_json, conversations_from_json
 from simwright.core.errors import InputError, error_prefix
 from simwright.core.scene import Move, Round, State, frozen
 from simwright.core.seeds import derive_seed
 from simwright.graphs.public import Invocation, PublicBuilder, advising_graph_caller
-from simwright.graphs.world.round import wire_round
+from simwright.graphs.world.round import RoundNodes, wire_round
 from simwright.kinds.world.kind import world_setup
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import Setup
@@ -40,9 +42,10 @@ class RoundInput(TypedDict, total=False):
 
 
 class RoundOutput(TypedDict, total=False):
-    """Each agent's move, the world's `outputs`, and the `world_state` for the next round."""
+    """Each agent's move, the `conversations`, the `outputs`, and the next round's `world_state`."""
 
     moves: dict[str, dict[str, Any]]
+    conversations: dict[str, list[dict[str, Any]]]
     outputs: dict[str, float]
     world_state: dict[str, Any] | None
 
@@ -53,9 +56,15 @@ def _add_moves(made: Json, new: Json | None) -> Json:
 
 
 class PublicRoundState(RoundInput, total=False):
-    """The input and the output, with the moves that have been `made` in this round."""
+    """The input and the output, with the moves that have been `made` in this round.
 
+    `turn` is that of the latest conversation, and `speakers` are those who speak next in it.
+    """
+
+    turn: int
+    speakers: list[str]
     moves: dict[str, dict[str, Any]]
+    conversations: dict[str, list[dict[str, Any]]]
     outputs: dict[str, float]
     made: Annotated[dict[str, Any], _add_moves]
 
@@ -68,6 +77,8 @@ class _OpenRound:
     context: CallContext
     number: int
     before_turn: list[Round]
+    # The turn of the conversation under way, and how many moves its round has been brought up to.
+    moves_applied: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -77,16 +88,23 @@ class _RoundNodes:
 
     def begin(self, state: Json) -> Json:
         self._round_before(0, state)
-        return {"made": None}
+        return {"made": None, "speakers": []}
 
     def act(self, name: str, state: Json) -> Json:
-        turn = next(index for index, names in enumerate(self.turns) if name in names)
-        opened, played = self._round_before(turn, state)
+        if state.get("speakers"):
+            opened, played = self._round_in(state["turn"], state)
+        else:
+            turn = next(index for index, names in enumerate(self.turns) if name in names)
+            opened, played = self._round_before(turn, state)
         with advising_graph_caller(), world_setup(self.setup).source.within():
             move = opened.engine.act(played, name, opened.context)
         made = {"action": _plain(move.action), "reason": move.reason, "by": move.by}
         made |= {"tools": [*move.tool_calls]} if move.tool_calls else {}
-        return {"made": {name: made | {"clipped": [*move.clipped], "fallback": move.fallback}}}
+        made |= {"clipped": [*move.clipped], "fallback": move.fallback}
+        return {"made": {move_key(played, name): made}}
+
+    def converse(self, turn: int, state: Json) -> Json:
+        return {"turn": turn, "speakers": [*self._round_in(turn, state)[1].waiting]}
 
     def settle(self, turn: int, state: Json) -> Json:
         opened, played = self._round_before(turn + 1, state)
@@ -96,8 +114,13 @@ class _RoundNodes:
             scored = score_round(opened.engine.world, played.scene, self.setup.problem.targets)
         after = played.state
         parts = {"environment": after.environment, "actions": after.actions, "seen": after.seen}
+        conversations = conversations_as_json(after.conversations)
+        if conversations:
+            parts["conversations"] = conversations
+        moves = (*(name for names in self.turns for name in names), *played.spoken)
         return {
-            "moves": {name: state["made"][name] for names in self.turns for name in names},
+            "moves": {key: state["made"][key] for key in moves},
+            **({"conversations": conversations} if conversations else {}),
             "outputs": scored.outputs,
             "world_state": {"round": opened.number + 1, **_plain(parts)},
         }
@@ -109,9 +132,22 @@ class _RoundNodes:
             opened: _OpenRound = invocation.kept or self._open(state, invocation.resources)
             invocation.kept, rounds = opened, opened.before_turn
             for earlier in range(len(rounds) - 1, turn):
-                moves = {n: Move(frozen(state["made"][n]["action"])) for n in self.turns[earlier]}
+                moves = _moves_made(state)
                 rounds.append(opened.engine.settle(rounds[-1], earlier, moves, opened.context))
         return opened, rounds[turn]
+
+    def _round_in(self, turn: int, state: Json) -> tuple[_OpenRound, Round]:
+        """Return the round as far as the conversation of this turn has gone."""
+        opened, _ = self._round_before(turn, state)
+        with Invocation.current().lock, world_setup(self.setup).source.within():
+            # The speakers of one step share the work, since they all read the same state.
+            if opened.moves_applied != (progress := (turn, len(state["made"]))):
+                before, moves = opened.before_turn[turn], _moves_made(state)
+                opened.before_turn[turn] = opened.engine.converse(
+                    before, turn, moves, opened.context
+                )
+                opened.moves_applied = progress
+            return opened, opened.before_turn[turn]
 
     def _open(self, state: Json, resources: ExitStack) -> _OpenRound:
         setup, loaded = self.setup, world_setup(self.setup)
@@ -141,6 +177,10 @@ class _RoundNodes:
         return _OpenRound(engine, context, number, [engine.begin(design, start, context)])
 
 
+def _moves_made(state: Json) -> dict[str, Move]:
+    return {key: Move(frozen(made["action"])) for key, made in state["made"].items()}
+
+
 def _read_state(stored: Any, initial: State) -> tuple[int, State]:
     """Return the number of rounds that have been played, and the state that they left."""
     if stored is None:
@@ -158,7 +198,9 @@ def _read_state(stored: Any, initial: State) -> tuple[int, State]:
             "returned, or None for a first round."
         )
     environment, actions, seen = (frozen(stored[part]) for part in parts)
-    return stored["round"], State(environment, actions, seen)
+    with error_prefix("world_state: "):
+        conversations = conversations_from_json(stored.get("conversations", {}))
+    return stored["round"], State(environment, actions, seen, conversations=conversations)
 
 
 def _plain(value: Any) -> Any:
@@ -175,11 +217,12 @@ def round_builder(setup: Setup) -> PublicBuilder:
     nodes = _RoundNodes(setup, turns)
     graph = PublicBuilder(PublicRoundState, input_schema=RoundInput, output_schema=RoundOutput)
     graph.bounds_its_steps = True
-    wire_round(
-        graph,
-        turns,
+    parts = RoundNodes(
         nodes.begin,
         lambda name: partial(nodes.act, name),
         lambda turn: partial(nodes.settle, turn),
+        lambda turn: partial(nodes.converse, turn),
+        itemgetter("speakers"),
     )
+    wire_round(graph, world, parts)
     return graph

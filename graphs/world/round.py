@@ -4,19 +4,24 @@
 
 The turns come from the world's message graph. A turn's agents run at the same time, and all read
 the round as the last `settle` left it, so none can see another's move.
+
+A conversation is a loop. Its node sends each group on to the node of that group's next speaker, so
+all groups talk at the same time, and it goes on to `settle` once they have all ended.
 """
 
 import contextlib
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from typing import Annotated, Any, TypedDict
+from collections.abc import Callable, Collection, Iterator
+from typing import Annotated, Any, NamedTuple, TypedDict
 
 from simwright.agents.models.tracing import tracing_scope, user_tracing
 from simwright.agents.worlds.cast import Cast
-from simwright.agents.worlds.engine import RoundEngine
+from simwright.agents.worlds.engine import RoundEngine, move_key
 from simwright.agents.worlds.replaced import with_user_agents
 from simwright.core.contract import CallContext
+from simwright.core.conversation import MAX_TURNS
 from simwright.core.scene import Move, Round, State, Values
+from simwright.core.world import World
 from simwright.kinds.world.evaluator import RoundPlayer, WorldEvaluator
 from simwright.kinds.world.kind import world_setup
 from simwright.runtime.kind import Setup
@@ -25,7 +30,7 @@ from simwright.runtime.progress import Progress
 from simwright.runtime.run import Run
 
 # An agent's name has no space, so these cannot clash with one.
-BEGIN, SETTLE = "begin round", "settle turn {}"
+BEGIN, SETTLE, SPEAK = "begin round", "settle turn {}", "{} in {}"
 # Each replication under way, and each agent that is deciding, holds a thread.
 MAX_THREADS = 256
 
@@ -38,6 +43,20 @@ class RoundState(TypedDict, total=False):
     context: CallContext
     played: Round
     moves: Annotated[dict[str, Move], operator.or_]
+
+
+class RoundNodes(NamedTuple):
+    """The nodes of a round's graph.
+
+    `agent` gives the node of an agent's name, and `settle` and `converse` give those of a turn.
+    `speakers` reads from the graph's state who is to speak next.
+    """
+
+    begin: Any
+    agent: Callable[[str], Any]
+    settle: Callable[[int], Any]
+    converse: Callable[[int], Any]
+    speakers: Callable[[Any], Collection[str]]
 
 
 def build_graph(engine: RoundEngine) -> Any:
@@ -53,9 +72,18 @@ def build_graph(engine: RoundEngine) -> Any:
     def agent(name: str) -> Any:
         @user_tracing()
         def act(state: RoundState) -> RoundState:
-            return {"moves": {name: engine.act(state["played"], name, state["context"])}}
+            played = state["played"]
+            return {"moves": {move_key(played, name): engine.act(played, name, state["context"])}}
 
         return act
+
+    def converse(turn: int) -> Any:
+        @user_tracing()
+        def move_on(state: RoundState) -> RoundState:
+            played = engine.converse(state["played"], turn, state["moves"], state["context"])
+            return {"played": played}
+
+        return move_on
 
     def settle(turn: int) -> Any:
         @user_tracing()
@@ -66,29 +94,46 @@ def build_graph(engine: RoundEngine) -> Any:
         return settle_turn
 
     graph = StateGraph(RoundState)
-    wire_round(graph, engine.turns, begin, agent, settle)
+    nodes = RoundNodes(begin, agent, settle, converse, lambda state: state["played"].waiting)
+    wire_round(graph, engine.world, nodes)
     return graph.compile(checkpointer=False)
 
 
-def wire_round(
-    graph: Any,
-    turns: Sequence[Sequence[str]],
-    begin: Any,
-    agent: Callable[[str], Any],
-    settle: Callable[[int], Any],
-) -> None:
-    """Add a round's nodes and edges. `agent` and `settle` give the node of a name and of a turn."""
+def wire_round(graph: Any, world: World, nodes: RoundNodes) -> None:
+    """Add the nodes and edges of a round in this world."""
     from langgraph.graph import END, START
 
-    graph.add_node(last := BEGIN, begin)
+    graph.add_node(last := BEGIN, nodes.begin)
     graph.add_edge(START, BEGIN)
-    for turn, names in enumerate(turns):
-        for name in names:
-            graph.add_node(name, agent(name))
-            graph.add_edge(last, name)
-        graph.add_node(last := SETTLE.format(turn + 1), settle(turn))
-        graph.add_edge(names, last)
+    for turn, roles in enumerate(world.turns):
+        settled = SETTLE.format(turn + 1)
+        if names := [seat for role in roles for seat in world.seats[role]]:
+            for name in names:
+                graph.add_node(name, nodes.agent(name))
+                graph.add_edge(last, name)
+            graph.add_node(settled, nodes.settle(turn))
+            graph.add_edge(names, settled)
+        else:
+            graph.add_edge(last, _wire_conversation(graph, world, turn, nodes))
+        last = settled
     graph.add_edge(last, END)
+
+
+def _wire_conversation(graph: Any, world: World, turn: int, nodes: RoundNodes) -> str:
+    """Add the loop of a conversation and the node that settles it. Return the loop's first node."""
+    name, settled = world.conversation_turns[turn], SETTLE.format(turn + 1)
+    speaking = {seat: SPEAK.format(seat, name) for seat in world.speakers(name)}
+
+    def next_speakers(state: Any) -> list[str]:
+        return [speaking[seat] for seat in nodes.speakers(state)] or [settled]
+
+    graph.add_node(name, nodes.converse(turn))
+    for seat, node in speaking.items():
+        graph.add_node(node, nodes.agent(seat))
+        graph.add_edge(node, name)
+    graph.add_node(settled, nodes.settle(turn))
+    graph.add_conditional_edges(name, next_speakers, [*speaking.values(), settled])
+    return name
 
 
 def round_player(
@@ -96,7 +141,8 @@ def round_player(
 ) -> Callable[[Values, State, CallContext], Round]:
     """Return a function that plays a round through the graph, `at_once` agents at a time."""
     graph = build_graph(engine)
-    config = {"recursion_limit": 2 * len(engine.turns) + 5, "max_concurrency": at_once}
+    steps = 2 * (len(engine.turns) + MAX_TURNS * len(engine.world.conversations)) + 5
+    config = {"recursion_limit": steps, "max_concurrency": at_once}
 
     def play(design: Values, start: State, context: CallContext) -> Round:
         first_state = {"design": design, "start": start, "context": context}
@@ -105,6 +151,16 @@ def round_player(
         return played
 
     return play
+
+
+def _most_at_once(engine: RoundEngine) -> int:
+    """Return how many agents may be deciding at the same time in one round."""
+    world = engine.world
+    groups = (
+        1 if conversation.groups == "all" else len(world.speakers(name)) // 2
+        for name, conversation in world.conversations.items()
+    )
+    return max(1, *map(len, engine.turns), *groups)
 
 
 @contextlib.contextmanager
@@ -134,7 +190,7 @@ def open_world(
         # Rule-based agents gain nothing from threads, and are much faster without the graph.
         player = RoundPlayer(engine.play)
         if models and cast.has_models:
-            agents = min(max(map(len, engine.turns)), MAX_THREADS)
+            agents = min(_most_at_once(engine), MAX_THREADS)
             # Enough replications at once to keep every allowed call busy, and one to spare.
             threads = -(-min(models.settings.concurrency, MAX_THREADS) // agents) + 1
             models.warm()

@@ -29,13 +29,14 @@ if TYPE_CHECKING:
     from simwright.api.training import train
     from simwright.core.answer import Answer, Estimate, Verdict
     from simwright.core.contract import Optimizer, Recommendation, Request, Result
+    from simwright.core.conversation import Conversation
     from simwright.core.errors import InputError, RunPaused, SimulatorError, SimwrightError
     from simwright.core.game import Game
     from simwright.core.method import Method, MethodSettings
     from simwright.core.problem import Builtin, Problem
     from simwright.core.registry import register
     from simwright.core.sampled import Sampled
-    from simwright.core.scene import Scene, View
+    from simwright.core.scene import ConversationState, Scene, Turn, View
     from simwright.core.variables import Choice, Integer, Permutation, Real, Shares, Subset
     from simwright.core.world import AgentRole, Text, World
     from simwright.kinds.contexts.decision import Decision
@@ -47,6 +48,8 @@ __all__ = [
     "Builtin",
     "Choice",
     "Comparison",
+    "Conversation",
+    "ConversationState",
     "Decision",
     "Estimate",
     "Game",
@@ -74,6 +77,7 @@ __all__ = [
     "Text",
     "TreeSearch",
     "Trial",
+    "Turn",
     "Verdict",
     "View",
     "World",
@@ -120,7 +124,8 @@ _MODULES = {
     "core.problem": "Builtin Problem",
     "core.registry": "register",
     "core.sampled": "Sampled",
-    "core.scene": "Scene View",
+    "core.scene": "ConversationState Scene Turn View",
+    "core.conversation": "Conversation",
     "core.variables": "Choice Integer Permutation Real Shares Subset",
     "core.world": "AgentRole Text World",
     "kinds.contexts.decision": "Decision",

@@ -53,13 +53,7 @@ def test_a_prompt_that_no_model_is_sent_is_not_reported_as_an_override(name, top
 
 
 def test_an_unedited_copy_of_an_earlier_release_s_template_overrides_nothing():
-    earlier = "".join(
-        line.replace("value | newest(", "value | quoted | truncate(").replace(
-            "message | newest(context_chars)", "message | quoted"
-        )
-        for line in SHIPPED.texts["agent"].splitlines(keepends=True)
-        if not line.startswith("`| newest")
-    )
+    earlier = (Path(__file__).parents[1] / "fixtures/agent-0.1.0.jinja").read_text("utf-8")
     assert load_study(study_with("agent", earlier), {}).prompts is SHIPPED
 
 

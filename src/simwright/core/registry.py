@@ -51,6 +51,7 @@ _BUILT_IN: dict[str, dict[str, str]] = {
     "world": {
         "supply-chain": "simwright.agents.worlds.supply_chain:supply_chain",
         "contest": "simwright.agents.worlds.contest:contest",
+        "bargaining": "simwright.agents.worlds.bargaining:bargaining",
     },
 }
 _EXPECTED = {

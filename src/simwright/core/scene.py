@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal
 
 Values = Mapping[str, Any]
 EMPTY: Values = MappingProxyType({})
@@ -22,12 +22,71 @@ class Agent:
 
 
 @dataclass(frozen=True, slots=True)
+class Turn:
+    """One turn of a conversation, as the other speakers perceive it.
+
+    Attributes:
+        speaker: The agent's name.
+        move: `"offer"`, `"accept"`, `"talk"` or `"leave"`.
+        terms: The terms that were offered or accepted, or None.
+        message: What the speaker said, which may be empty.
+    """
+
+    speaker: str
+    move: str
+    terms: Values | None
+    message: str
+
+
+@dataclass(frozen=True, slots=True)
+class ConversationState:
+    """One group's conversation so far and, once it has ended, its outcome. It is read-only.
+
+    Attributes:
+        name: The conversation's name in the world.
+        speakers: The agents' names, in the order in which they speak.
+        max_turns: The cap on the turns of all speakers together.
+        turns: Each `Turn` so far.
+        offer: The terms on the table, or None before the first offer.
+        accepted_by: Whoever made that offer, and then those who have accepted it.
+        ended: `"agreed"`, `"left"` or `"cap"`, or None while the conversation goes on.
+        terms: The agreed terms, or None if there is no agreement.
+        left: The agent who left, or None.
+    """
+
+    name: str
+    speakers: tuple[str, ...]
+    max_turns: int
+    turns: tuple[Turn, ...] = ()
+    offer: Values | None = None
+    accepted_by: tuple[str, ...] = ()
+    ended: Literal["agreed", "left", "cap"] | None = None
+    terms: Values | None = None
+    left: str | None = None
+
+    @property
+    def next_speaker(self) -> str:
+        """The agent whose turn comes next."""
+        return self.speakers[len(self.turns) % len(self.speakers)]
+
+    @property
+    def turns_left(self) -> int:
+        """The turns that may still be taken, including the next."""
+        return self.max_turns - len(self.turns)
+
+
+# The groups of each conversation of a round, by its name.
+Conversations = Mapping[str, tuple[ConversationState, ...]]
+
+
+@dataclass(frozen=True, slots=True)
 class Memory:
     """What an agent did, saw and heard in its last round, including messages sent after it."""
 
     action: Values
     sees: Values
     messages: Mapping[str, Values]
+    conversations: tuple[ConversationState, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +99,9 @@ class View:
         design: The design that is being played.
         sees: The keys of the environment that the agent's role sees.
         messages: What the agent has heard in this round, by sender.
-        last: Its memory of the last round, with `action`, `sees` and `messages`.
+        last: Its memory of the last round, with `action`, `sees`, `messages` and `conversations`.
+        conversations: Those that have ended in this round, and that it took part in or hears.
+        conversation: The conversation in which it is to speak now, or None for an ordinary move.
         tools: For a rule, the role's tools by name. Each takes its arguments as keywords.
     """
 
@@ -50,6 +111,8 @@ class View:
     sees: Values
     messages: Mapping[str, Values]
     last: Memory
+    conversations: tuple[ConversationState, ...] = ()
+    conversation: ConversationState | None = None
     tools: Mapping[str, Callable[..., Any]] = field(default_factory=lambda: EMPTY, compare=False)
     # For the role's tools, which may read what the agent itself does not see.
     _scene: "Scene | None" = field(default=None, repr=False, compare=False)
@@ -64,12 +127,14 @@ class Scene:
         environment: The environment's current values.
         agents: The agents by name, each with a `role`, `attributes` and a `persona`.
         actions: The actions of the agents that have moved, by name.
+        conversations: For each conversation so far, the `ConversationState` of each of its groups.
     """
 
     design: Values
     environment: Values
     agents: Mapping[str, Agent]
     actions: Mapping[str, Values]
+    conversations: Conversations = field(default_factory=lambda: EMPTY)
 
     def actions_of(self, role: str) -> dict[str, Values]:
         """Return the actions of a role's agents, by name. It is empty until they have moved."""
@@ -87,6 +152,7 @@ class State:
     actions: Mapping[str, Values]
     seen: Mapping[str, Values]
     position: int | None = field(default=None, compare=False)
+    conversations: Conversations = field(default_factory=lambda: EMPTY)
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +176,8 @@ class Move:
 class Round:
     """A round in progress. Once all agents have moved, `state` is the next round's start.
 
+    `spoken` has the turns of its conversations, by `turn_key`. While a conversation goes on,
+    `waiting` has the group of each agent that is to speak next.
     Once it is scored, `outputs` has each agent's own outputs, by the agent's name.
     """
 
@@ -118,6 +186,8 @@ class Round:
     moves: Mapping[str, Move] = field(default_factory=dict)
     seen: Mapping[str, Values] = field(default_factory=dict)
     outputs: Mapping[str, Values] = field(default_factory=dict)
+    spoken: Mapping[str, Move] = field(default_factory=dict)
+    waiting: Mapping[str, ConversationState] = field(default_factory=dict)
 
 
 def frozen(value: Any) -> Any:

@@ -17,6 +17,7 @@ from numpy.random import Generator
 
 from simwright.core.agent_tool import AgentTool, checked_tools
 from simwright.core.checks import check_count, check_function
+from simwright.core.conversation import GROUPINGS, MAX_TURNS, MESSAGE, MOVE, TURNS, Conversation
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.scene import Agent, Scene, Values, View, frozen
 from simwright.core.variables import Choice, Integer, Real, Variable, checked_value
@@ -66,6 +67,12 @@ _WORLD_TYPES: _ArgumentTypes = {
     "environment": (Mapping, "a dict from keys to their first values"),
     "start": (Mapping | None, "a dict from variables to values"),
     "designs": (Mapping, "a dict from names to designs"),
+    "conversations": (Mapping, "a dict from names to simwright.Conversation"),
+}
+_CONVERSATION_TYPES: _ArgumentTypes = {
+    "roles follows": (Collection, "a list of names"),
+    "terms": (Mapping, "a dict from names to variables, such as simwright.Real(0, 1)"),
+    "brief": (str, "text"),
 }
 _ROLE_SIGNATURES = {
     "rule": ("view", "rng"),
@@ -81,7 +88,7 @@ class AgentRole:
 
     Args:
         actions: What an agent decides: a `Real`, `Integer`, `Choice` or `Text` by name. Numbers are
-            clipped to their ranges.
+            clipped to their ranges. A role that only takes part in conversations needs none.
         brief: What a language model is told about the role.
         prompt: The name of the prompt template.
         count: The number of agents.
@@ -90,7 +97,8 @@ class AgentRole:
         sees: The keys of the environment that an agent is shown, with their descriptions.
         sees_own: The same for keys that hold a value for each agent, who is shown only its own.
         rule_sees: Keys that only the rule is shown, in place of what a model reads from text.
-        hears: For each role that moves earlier, the actions that an agent hears in this round.
+        hears: For each role that moves earlier, the actions that an agent hears in this round. For
+            a conversation, the terms that it hears of other groups, and `"turns"` for all they say.
         hears_later: The same for any role, heard after the round.
         listens: `listens(receiver, sender)` returns whether a message passes between two agents.
         rule: `rule(view, rng)` returns the actions when no language model plays.
@@ -101,7 +109,7 @@ class AgentRole:
         max_tool_calls: The most calls of tools in one move.
     """
 
-    actions: Mapping[str, Action]
+    actions: Mapping[str, Action] = field(default_factory=dict)
     brief: str = ""
     prompt: str = "agent"
     count: int = 1
@@ -140,8 +148,8 @@ class AgentRole:
 class World:
     """A simulator made of agents, together with what to optimise in it.
 
-    Each round starts from the last round's environment. `begin` runs, the roles move, and `score`
-    gives the outputs.
+    Each round starts from the last round's environment. `begin` runs, the roles move and talk,
+    and `score` gives the outputs.
 
     Args:
         roles: An `AgentRole` for each name.
@@ -161,6 +169,7 @@ class World:
         designs: Named designs, which a study may give as its `start` or `baseline`.
         one_shot: Whether every round has new agents, who remember nothing.
         score_uses_design: False if the design affects the score only through the agents.
+        conversations: A `Conversation` for each name.
     """
 
     roles: Mapping[str, AgentRole]
@@ -177,20 +186,27 @@ class World:
     designs: Mapping[str, Values] = field(default_factory=dict)
     one_shot: bool = False
     score_uses_design: bool = True
+    conversations: Mapping[str, Conversation] = field(default_factory=dict)
     # Internal: the path of a table of what people did in this world, to compare the agents with.
     lab: str | None = None
 
     def __post_init__(self) -> None:
         if not self.roles or not isinstance(self.roles, Mapping):
             raise InputError("a world needs roles: a dict from names to simwright.AgentRole.")
-        for name, role in self.roles.items():
-            with error_prefix(f"role {name!r}: "):
-                _check_role(name, role, self.roles)
         with error_prefix("the world's "):
             _check_types(self, _WORLD_TYPES)
             check_function("score", self.score, ["scene"])
             if self.begin is not None:
                 check_function("begin", self.begin, ["scene", "rng"])
+        for name, conversation in self.conversations.items():
+            with error_prefix(f"conversation {name!r}: "):
+                _check_conversation(name, conversation, self)
+        for name, role in self.roles.items():
+            with error_prefix(f"role {name!r}: "):
+                _check_role(name, role, self)
+        for name, conversation in self.conversations.items():
+            with error_prefix(f"conversation {name!r}: "):
+                _check_speakers(name, conversation, self)
         try:
             frozen(self.environment)
         except TypeError as error:
@@ -214,8 +230,36 @@ class World:
 
     @cached_property
     def turns(self) -> tuple[tuple[str, ...], ...]:
-        """The groups of roles that move together, in order. A role follows those it hears."""
-        sorter = TopologicalSorter({name: [*role.hears] for name, role in self.roles.items()})
+        """The groups of roles that move together, in order. A role follows those it hears.
+
+        A conversation has a turn to itself, in which no role moves.
+        """
+        return tuple(() if step[0] in self.conversations else step for step in self._steps)
+
+    @cached_property
+    def conversation_turns(self) -> dict[int, str]:
+        """The name of the conversation in each turn that has one."""
+        return {turn: step[0] for turn, step in enumerate(self._steps) if not self.turns[turn]}
+
+    def conversations_of(self, role: str) -> dict[str, Conversation]:
+        """Return the conversations that a role takes part in, in the order of the round."""
+        named = ((name, self.conversations[name]) for name in self.conversation_turns.values())
+        return {name: conversation for name, conversation in named if role in conversation.roles}
+
+    def speakers(self, conversation: str) -> list[str]:
+        """Return the agents that may speak in a conversation."""
+        roles = dict.fromkeys(self.conversations[conversation].roles)
+        return [seat for role in roles for seat in self.seats[role]]
+
+    def has_rule(self, name: str) -> bool:
+        """Return whether rules can play a role, both in its moves and in its conversations."""
+        role, conversations = self.roles[name], self.conversations_of(name).values()
+        return bool(role.rule or not role.actions) and all(c.rule_of(name) for c in conversations)
+
+    @cached_property
+    def _steps(self) -> list[tuple[str, ...]]:
+        """The roles that move together, or the one conversation, in each turn."""
+        sorter = TopologicalSorter(waits := _predecessors(self))
         try:
             sorter.prepare()
         except CycleError as error:
@@ -223,11 +267,39 @@ class World:
                 f"no role can move first, since hears has a cycle: {' -> '.join(error.args[1])}. "
                 "Move one of these to hears_later."
             ) from None
-        turns = []
+        steps: list[tuple[str, ...]] = []
         while ready := sorter.get_ready():
-            turns.append(tuple(name for name in self.roles if name in ready))
+            steps.append(tuple(name for name in waits if name in ready and name in self.roles))
+            steps += [(name,) for name in self.conversations if name in ready]
             sorter.done(*ready)
-        return tuple(turns)
+        return [step for step in steps if step]
+
+
+def _predecessors(world: World) -> dict[str, list[str]]:
+    """Return what must come before each role that moves, and before each conversation.
+
+    A conversation waits for its roles, for what they hear and for their earlier conversations,
+    except for any of those that waits for it.
+    """
+    waits = {name: [*role.hears] for name, role in world.roles.items() if role.actions}
+    waits |= {name: [*each.follows] for name, each in world.conversations.items()}
+
+    def waits_for(later: str, earlier: str) -> bool:
+        found = [later]
+        for name in found:
+            found += [other for other in waits[name] if other not in found]
+        return earlier in found
+
+    listed: list[str] = []
+    for name, conversation in world.conversations.items():
+        roles = conversation.roles
+        heard = [sender for role in roles for sender in world.roles[role].hears]
+        shared = [other for other in listed if {*roles} & {*world.conversations[other].roles}]
+        for other in (*roles, *heard, *shared):
+            if other in waits and not waits_for(other, name):
+                waits[name].append(other)
+        listed.append(name)
+    return waits
 
 
 def _check_types(owner: object, types: _ArgumentTypes) -> None:
@@ -240,15 +312,24 @@ def _check_types(owner: object, types: _ArgumentTypes) -> None:
                 raise InputError(f"{key} must be {description}. It is {value!r:.60}.")
 
 
-def _check_role(name: str, role: AgentRole, roles: Mapping[str, AgentRole]) -> None:
+def _check_names(*words: object) -> None:
+    for word in words:
+        if not isinstance(word, str) or not re.fullmatch(r"[^\W\d_]\w*", word):
+            raise InputError(f"{word!r} cannot be a name. Use letters, digits and underscores.")
+
+
+def _check_role(name: str, role: AgentRole, world: World) -> None:
     if not isinstance(role, AgentRole):
         raise InputError(f"it is a {type(role).__name__}. Give a simwright.AgentRole.")
     _check_types(role, _ROLE_TYPES)
-    for word in (name, *role.actions, *role.attributes):
-        if not isinstance(word, str) or not re.fullmatch(r"[^\W\d_]\w*", word):
-            raise InputError(f"{word!r} cannot be a name. Use letters, digits and underscores.")
-    if not role.actions or REASON in role.actions:
+    _check_names(name, *role.actions, *role.attributes)
+    talks = any(name in conversation.roles for conversation in world.conversations.values())
+    if not (role.actions or talks) or REASON in role.actions:
         raise InputError(f"give it one action or more, and call none of them {REASON!r}.")
+    if not role.actions and (
+        unused := [k for k in ("rule", "bounds", "after") if getattr(role, k)]
+    ):
+        raise InputError(f"it has no actions, so give its {unused[0]} to the conversation instead.")
     if type(role.count) is not int or not 1 <= role.count <= MAX_AGENTS:
         raise InputError(f"count is {role.count!r}. Give a whole number from 1 to {MAX_AGENTS:,}.")
     for key, arguments in _ROLE_SIGNATURES.items():
@@ -258,17 +339,88 @@ def _check_role(name: str, role: AgentRole, roles: Mapping[str, AgentRole]) -> N
     checked_tools(role.tools)
     _check_values("actions", role.actions, "initial", role.initial)
     _check_values("attributes", role.attributes, "defaults", role.defaults)
+    senders = {key: [*getattr(other, "actions", ())] for key, other in world.roles.items()}
+    senders |= {key: [*other.terms, TURNS] for key, other in world.conversations.items()}
     for sender, parts in (*role.hears.items(), *role.hears_later.items()):
-        if sender not in roles:
-            raise InputError(f"it hears {sender!r}, which is not a role. {suggest(sender, roles)}")
-        known = getattr(roles[sender], "actions", {})
+        if sender not in senders:
+            hint = suggest(sender, senders)
+            raise InputError(f"it hears {sender!r}, which is not a role. {hint}")
+        if not (known := senders[sender]) and isinstance(world.roles[sender], AgentRole):
+            raise InputError(f"it hears {sender}, which has no actions. Name its conversation.")
+        owner = "that role's actions" if sender in world.roles else "that conversation's parts"
         listed = isinstance(parts, Collection) and not isinstance(parts, str)
         for part in parts if listed else [None]:
             if part not in known:
                 raise InputError(
-                    f"it hears {part or parts!r} from {sender}. Give a list of that role's "
-                    f"actions: {', '.join(known)}."
+                    f"it hears {part or parts!r} from {sender}. Give a list of {owner}: "
+                    f"{', '.join(known)}."
                 )
+
+
+def _check_conversation(name: str, conversation: Conversation, world: World) -> None:
+    if not isinstance(conversation, Conversation):
+        raise InputError(f"it is a {type(conversation).__name__}. Give a simwright.Conversation.")
+    _check_types(conversation, _CONVERSATION_TYPES)
+    _check_names(name, *conversation.terms, *conversation.roles, *conversation.follows)
+    _check_values("terms", conversation.terms, "", {})
+    if taken := [key for key in (MOVE, MESSAGE, REASON, TURNS) if key in conversation.terms]:
+        raise InputError(f"a term cannot be called {taken[0]!r}, which is a part of every turn.")
+    rules = conversation.rule if isinstance(conversation.rule, Mapping) else {}
+    for role in conversation.roles:
+        if role not in world.roles:
+            raise InputError(f"{role!r} is not a role. {suggest(role, world.roles)}")
+    for role, rule in rules.items():
+        if role not in conversation.roles:
+            hint = suggest(str(role), conversation.roles)
+            raise InputError(f"it has a rule for {role!r}, which is not one of its roles. {hint}")
+        check_function(f"rule[{role!r}]", rule, _ROLE_SIGNATURES["rule"])
+    for key in ("bounds", "after", *([] if rules else ["rule"])):
+        if (function := getattr(conversation, key)) is not None:
+            check_function(key, function, _ROLE_SIGNATURES[key])
+    if callable(conversation.groups):
+        check_function("groups", conversation.groups, ["scene", "rng"])
+    elif conversation.groups not in GROUPINGS:
+        raise InputError(
+            f"groups is {conversation.groups!r:.60}. Give {', '.join(map(repr, GROUPINGS))}, or a "
+            "function of (scene, rng) that returns lists of agents' names."
+        )
+    if type(conversation.max_chars) is not int or conversation.max_chars < 1:
+        raise InputError(f"max_chars is {conversation.max_chars!r}. Give a whole number above 0.")
+
+
+def _check_speakers(name: str, conversation: Conversation, world: World) -> None:
+    """Check what depends on the world's roles, once those have been checked themselves."""
+    if name in world.roles or any(name in seats for seats in world.seats.values()):
+        raise InputError("a role or an agent has the same name. Rename one.")
+    steps = [*(key for key, role in world.roles.items() if role.actions), *world.conversations]
+    for earlier in conversation.follows:
+        if earlier not in steps:
+            raise InputError(
+                f"it follows {earlier!r}, which is not a conversation or a role with actions. "
+                f"{suggest(earlier, steps)}"
+            )
+    roles, groups = [*conversation.roles], conversation.groups
+    size = len(roles) if groups in ("fixed", "random") else len(world.speakers(name))
+    if size < 2:
+        raise InputError(
+            "it needs two speakers or more. To pair the agents of one role, list that role twice."
+        )
+    for role in roles if groups in ("fixed", "random") else ():
+        if roles.count(role) > world.roles[role].count:
+            raise InputError(f"it lists {role} more often than that role has agents.")
+    cap = conversation.max_turns
+    variable = world.variables.get(cap) if isinstance(cap, str) else None
+    most = variable.high if isinstance(variable, Integer) else cap
+    if type(most) is not int or not 1 <= most <= MAX_TURNS:
+        raise InputError(
+            f"max_turns is {cap!r:.60}. Give a whole number from 1 to {MAX_TURNS:,}, or the name "
+            "of an Integer variable of the world that goes no higher."
+        )
+    if most < size and not callable(groups):
+        raise InputError(
+            f"max_turns is {cap!r}, so not all of a group's {size:,} speakers would get a turn. "
+            'Raise it, or make smaller groups with groups="random".'
+        )
 
 
 def _check_values(

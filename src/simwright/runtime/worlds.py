@@ -30,6 +30,8 @@ _LIBRARY_MODULES = ("simwright.", "langgraph.", "langchain_core.", "concurrent."
 _EXPLAINING_MODULES = (
     "simwright.agents.worlds.engine",
     "simwright.agents.worlds.actions",
+    "simwright.agents.worlds.conversations",
+    "simwright.agents.worlds.speech",
     "simwright.core.scene",
 )
 _MUTATION_ERRORS = (
@@ -111,7 +113,8 @@ def play_trial_round(
         scene = FirstRound(world, Cast(world, CastList(), 0).seat(0), design).ended().scene
         outputs = score_round(world, scene, [problem.objective]).outputs
         # The outcome is compared as text, in which NaN equals itself.
-        return [*outputs], repr((outputs, thawed(scene.actions), thawed(scene.environment)))
+        state = scene.actions, scene.environment, scene.conversations
+        return [*outputs], repr((outputs, thawed(state)))
 
     try:
         (names, first), (_, second) = play(), play()
@@ -121,11 +124,11 @@ def play_trial_round(
         if str(error).endswith((" is NaN", " is infinite")):
             return []
         hint = ""
-        ruleless = ", ".join(name for name, role in world.roles.items() if role.rule is None)
+        ruleless = ", ".join(name for name in world.roles if not world.has_rule(name))
         if ruleless and not isinstance(error, ReplicationError):
             hint = (
                 f"\nHaving no rule, {ruleless} played `initial`, which is by default the lowest "
-                "actions."
+                "actions." + " In a conversation it said nothing." * bool(world.conversations)
             )
         raise InputError(
             f"a trial round of the world failed: {describe_fault(error)}{hint}"

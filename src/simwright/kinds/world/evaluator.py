@@ -21,7 +21,7 @@ from simwright.agents.worlds.engine import RoundEngine
 from simwright.core.arrays import Floats
 from simwright.core.contract import CallContext, Json, Result
 from simwright.core.errors import RunPaused, SimulatorError
-from simwright.core.rounds import FAILED_ROUND, ROUND, round_record
+from simwright.core.rounds import FAILED_ROUND, ROUND, recorded_moves_by_key, round_record
 from simwright.core.scene import Move, Round, Scene, State, Values, frozen
 from simwright.core.seeds import derive_seed
 from simwright.runtime.evaluators.base import Batch, JournalEntry, Replication
@@ -75,8 +75,8 @@ def context_of(segments: Sequence[Segment], row: Evaluation) -> CallContext:
 
 def recorded_actions(journal: Journal, position: int) -> Mapping[str, Json]:
     """Return what each agent did in a journalled round. A failed round has no actions."""
-    moves = (journal.get(ROUND, str(position)) or {}).get("moves", {})
-    return {name: move["action"] for name, move in moves.items()}
+    moves = recorded_moves_by_key(journal.get(ROUND, str(position)) or {})
+    return {name: move.get("action", {}) for name, move in moves.items()}
 
 
 class WorldEvaluator:

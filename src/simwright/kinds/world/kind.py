@@ -17,7 +17,7 @@ from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.persona import PERSONA_FORMAT, RULE, CastList
 from simwright.core.problem import Problem
 from simwright.core.registry import find_method
-from simwright.core.rounds import CAST, ROUND, WorldTask
+from simwright.core.rounds import CAST, ROUND, WorldTask, each_move
 from simwright.core.schedule import methods_in
 from simwright.core.variables import Design, Variable
 from simwright.core.world import Action, Text, World
@@ -256,6 +256,18 @@ class WorldKind(Kind):
             "start": spec.start,
             "roles": roles,
             "turns": world.turns,
+            "conversations": {
+                name: {
+                    "turn": turn,
+                    "roles": [*dict.fromkeys(world.conversations[name].roles)],
+                    "terms": {
+                        key: _as_table(kind)
+                        for key, kind in world.conversations[name].terms.items()
+                    },
+                    "max_turns": world.conversations[name].max_turns,
+                }
+                for turn, name in world.conversation_turns.items()
+            },
         }
         cast = loaded.cast.model_dump(mode="json")
         journal.put(CAST, "", {"cast": cast, "world": outline, "lab": loaded.lab})
@@ -465,14 +477,16 @@ def _with_current_models(
 def _count_actions(journal: Journal) -> tuple[AgentCounts, list[str]]:
     """Return the counts of all the agents' actions, and warnings about roles with many repairs."""
     deciders, actions, clipped, replaced = (Counter[str]() for _ in range(4))
-    last_cause = ""
+    last_cause, substitute = "", "the agent's last action was repeated"
     for _, played in journal.each(ROUND):
-        for move in played["moves"].values():
+        for _, move in each_move(played):
             deciders[move.get("by", RULE)] += 1
             actions[move["role"]] += 1
             clipped[move["role"]] += "clipped" in move
             replaced[move["role"]] += "fallback" in move
             last_cause = move.get("fallback", last_cause)
+            if "fallback" in move and "conversation" in move:
+                substitute = "silence or the agent's last action was put"
 
     def roles_with_many(repairs: Counter[str]) -> str:
         shares = ((role, count / actions[role]) for role, count in repairs.items())
@@ -486,9 +500,8 @@ def _count_actions(journal: Journal) -> tuple[AgentCounts, list[str]]:
         )
     if roles := roles_with_many(replaced):
         warnings.append(
-            f"Warning: replies were often unusable, and the agent's last action was repeated in "
-            f"their place ({roles}). The result says little about how those agents would act. "
-            f"The last cause: {last_cause}"
+            f"Warning: replies were often unusable, and {substitute} in their place ({roles}). "
+            f"The result says little about how those agents would act. The last cause: {last_cause}"
         )
     counts = AgentCounts(
         actions=actions.total(),

@@ -142,7 +142,7 @@ def built_in_worlds() -> list[Json]:
 
 def _default_players(world: World) -> tuple[Json, ModelSettings]:
     """Return the `agents` value and the model to assume when there is no study."""
-    return {name: RULE for name, role in world.roles.items() if role.rule}, _PLACEHOLDER_MODEL
+    return {name: RULE for name in world.roles if world.has_rule(name)}, _PLACEHOLDER_MODEL
 
 
 def _personas_listing(path: Path | None, name: str) -> CastListing:

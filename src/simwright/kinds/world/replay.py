@@ -70,7 +70,8 @@ def _difference(
         when = "in the replay, and worked in the run" if row.error else "in the run, and works now"
         cause = str(row.error or stored.error).partition("\n")[0]
         return f"failed {when}: {cause}"
-    actions = {name: dict(move.action) for name, move in played.moves.items()} if played else {}
+    moves = {**played.moves, **played.spoken} if played else {}
+    actions = {name: dict(move.action) for name, move in moves.items()}
     parts: dict[str, tuple[Mapping[str, object], Mapping[str, object]]] = {
         "action of": (actions, stored_actions),
         # An output that the world has gained since the run changes nothing that the run found.

@@ -6,7 +6,7 @@ any length can be reported in little memory. Matplotlib is imported only for the
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.resources import files
@@ -14,11 +14,13 @@ from typing import Any
 
 from simwright.core.answer import Answer
 from simwright.core.contract import Json
+from simwright.core.conversation import MESSAGE, MOVE
 from simwright.core.persona import RULE
 from simwright.core.problem import Problem
-from simwright.core.rounds import CAST, PATH, ROUND
+from simwright.core.rounds import CAST, PATH, ROUND, each_move
 from simwright.core.variables import Design
 from simwright.core.wording import counted
+from simwright.kinds.world.conversations import ConversationTally
 from simwright.kinds.world.transcript import MAX_VARIABLES, TranscriptSample
 from simwright.kinds.world.transcript_pages import transcript_page
 from simwright.report import summary
@@ -60,6 +62,7 @@ class WorldPresenter(Presenter):
             *problem_sections(self.run, answer),
             Section("world/cast", "The cast"),
             Section("world/actions", "What the agents did", values["role_charts"]),
+            Section("world/conversations", "How the conversations ended", values["endings"]),
             Section("world/transcript", "Transcript", values["transcript"]),
         ]
         script = files("simwright.kinds.world").joinpath("search.js").read_text("utf-8")
@@ -92,8 +95,8 @@ class WorldPresenter(Presenter):
 
     def players(self) -> str:
         """Return who made the moves of the first round."""
-        moves = (self.run.journal.get(ROUND, "0") or {}).get("moves", {})
-        names = sorted({move["by"] for move in moves.values()})
+        moves = each_move(self.run.journal.get(ROUND, "0") or {})
+        names = sorted({move["by"] for _, move in moves})
         if names == [RULE]:
             return "Rule-based agents"
         named = ", ".join("rules" if name == RULE else name for name in names)
@@ -130,14 +133,16 @@ def template_values(run: Run, answer: Answer) -> dict[str, Any]:
     counter, branch_codes = MoveCounter(world), bytearray(end)
     transcript = TranscriptSample(world, variables, journal.count(ROUND), end)
     main_actions, all_actions = charts.ActionCharts(world, end), charts.ActionCharts(world, end)
+    endings = ConversationTally(world)
     codes = {branch: code for code, branch in enumerate(charts.PLOTTED_BRANCHES)}
     for key, played in journal.each(ROUND):
         position, branch, moves = int(key), played["branch"], played["moves"]
         if position >= end:
             continue
         branch_codes[position] = codes.get(branch, 0)
-        counter.add(moves)
-        transcript.add(position, branch, moves)
+        counter.add(made := each_move(played))
+        transcript.add(position, branch, made)
+        endings.add(played)
         if branch == "main":
             main_actions.add(position, moves)
         if main_actions.rounds < charts.MIN_MAIN_ROUNDS and branch not in ("baseline", "lab"):
@@ -159,6 +164,7 @@ def template_values(run: Run, answer: Answer) -> dict[str, Any]:
         "role_charts": actions.by_role(),
         "on_main": actions is main_actions,
         "merged": end > charts.BINS,
+        "endings": endings.rows(),
         "transcript": transcript.rounds(journal),
         "heading_variables": variables[:MAX_VARIABLES],
         "branches": charts.BRANCHES,
@@ -202,9 +208,9 @@ class MoveCounter:
         self._first: dict[tuple[str, str], Json] = {}
         self._tallies: dict[tuple[str, str, str, bool, bool], int] = defaultdict(int)
 
-    def add(self, moves: Mapping[str, Json]) -> None:
+    def add(self, moves: Iterable[tuple[str, Json]]) -> None:
         """Count one round."""
-        for agent, move in moves.items():
+        for agent, move in moves:
             who = move["role"] if self._one_shot else agent, move.get("persona", "")
             self._first.setdefault(who, move)
             self._tallies[*who, move["by"], "clipped" in move, "fallback" in move] += 1
@@ -238,8 +244,9 @@ def rounds_table(problem: Problem, journal: Journal) -> ExportTable:
 
 
 def transcript_table(problem: Problem, journal: Journal) -> ExportTable:
-    """Return one line for each move, in order. A column that the agent's role lacks is empty."""
-    roles = (journal.get(CAST, "") or {})["world"]["roles"].values()
+    """Return one line for each move and spoken turn, in order. A column that it lacks is empty."""
+    world = (journal.get(CAST, "") or {})["world"]
+    roles, talks = world["roles"].values(), world.get("conversations", {}).values()
     # What an agent alone is shown has the same keys in every round.
     _, first = next(journal.each(ROUND), ("", {"moves": {}}))
     details = [
@@ -247,13 +254,17 @@ def transcript_table(problem: Problem, journal: Journal) -> ExportTable:
         *(f"own.{name}" for move in first["moves"].values() for name in move.get("own", ())),
         *(f"action.{name}" for role in roles for name in role["actions"]),
     ]
+    if talks:
+        terms = [name for talk in talks for name in talk["terms"]]
+        details += ["conversation", "group", "turn", MOVE, *(f"offer.{name}" for name in terms)]
+        details += [MESSAGE, "ended", *(f"agreed.{name}" for name in terms)]
     variables = dict.fromkeys(problem.space.columns)
 
     def lines() -> Iterator[dict[str, Any]]:
         for row, played in _rounds(journal):
             place = {"round": row.position + 1, "phase": row.phase, "branch": played.get("branch")}
             shared = problem.space.flatten(row.design) | without_clashes(variables, place)
-            for agent, move in played.get("moves", {}).items():
+            for agent, move in each_move(played):
                 yield shared | without_clashes(variables, _move_cells(agent, move))
 
     before = dict.fromkeys(["round", "phase", "branch"])
@@ -273,8 +284,14 @@ def _rounds(journal: Journal) -> Iterator[tuple[Evaluation, Json]]:
 def _move_cells(agent: str, move: Json) -> dict[str, Any]:
     cells = {key: move.get(key) for key in ("role", "persona", "reason", "by", "fallback")}
     cells |= {"agent": agent, "clipped": " ".join(move.get("clipped", ()))}
-    for part, prefix in (("attributes", "attribute"), ("own", "own"), ("action", "action")):
-        for name, value in move.get(part, {}).items():
+    parts = {"attribute": move.get("attributes"), "own": move.get("own"), "action": move["action"]}
+    if "conversation" in move:
+        offer = dict(move["action"])
+        cells |= {key: move.get(key) for key in ("conversation", "group", "turn", "ended")}
+        cells |= {key: offer.pop(key, None) for key in (MOVE, MESSAGE)}
+        parts |= {"action": None, "offer": offer, "agreed": move.get("terms")}
+    for prefix, values in parts.items():
+        for name, value in (values or {}).items():
             nested = isinstance(value, dict | list)
             cells[f"{prefix}.{name}"] = json.dumps(value, ensure_ascii=False) if nested else value
     return cells

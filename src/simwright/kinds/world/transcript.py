@@ -7,7 +7,7 @@ A move that was clipped or fell back is called *repaired*, and is favoured.
 
 import heapq
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from markupsafe import escape
 
 from simwright.core.contract import Json
+from simwright.core.conversation import MESSAGE
 from simwright.core.persona import RULE
 from simwright.core.variables import Design
 from simwright.report.summary import clip, setting
@@ -34,7 +35,10 @@ _END_MOVES = 200
 
 
 class ShownMove(NamedTuple):
-    """A move as the page shows it. `details` is what set the agent apart in that round."""
+    """A move as the page shows it. `details` is what set the agent apart in that round.
+
+    A turn in a conversation has a `place`, and the last says how it `ended` and what was `agreed`.
+    """
 
     agent: str
     persona: str
@@ -45,6 +49,9 @@ class ShownMove(NamedTuple):
     reason: str
     clipped: list[str]
     fallback: str
+    place: str = ""
+    ended: str = ""
+    agreed: str = ""
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,8 @@ class TranscriptSample:
     def __init__(self, world: Json, variables: list[str], rounds: int, end: int) -> None:
         self._world, self._end = world, end
         agents = sum(len(outline["seats"]) for outline in world["roles"].values())
+        # An agent in a conversation takes a few turns.
+        agents *= 1 + 2 * len(world.get("conversations", ()))
         moves = rounds * agents
         self._rule_share = 1.0 if moves <= MAX_MOVES else RULE_SAMPLE / moves
         self._ends = min(max(_END_MOVES // agents, 1), 10)
@@ -100,11 +109,11 @@ class TranscriptSample:
         self._heading = _ROUND_MARKUP + heading
         self._repaired, self._rest = _BoundedHeap(), _BoundedHeap()
 
-    def add(self, position: int, branch: str, moves: Mapping[str, Json]) -> None:
+    def add(self, position: int, branch: str, moves: Sequence[tuple[str, Json]]) -> None:
         """Consider one round's moves for the sample."""
         share = (position + 1) * _GOLDEN % 1 / (3 if branch == "main" else 1)
         at_end = not self._ends <= position < self._end - self._ends
-        for seat, (agent, move) in enumerate(moves.items()):
+        for seat, (agent, move) in enumerate(moves):
             repaired = "fallback" in move or "clipped" in move
             if at_end and seat < _END_MOVES:
                 rank = share - 1
@@ -156,6 +165,11 @@ def shown_move(world: Json, agent: str, move: Json, *, whole: bool = False) -> S
     def cut(text: str, most: int) -> str:
         return text if whole else clip(text, most)
 
+    place = ""
+    if "conversation" in move:
+        place = f"{move['conversation'][:60]} {move['group']}, turn {move['turn']}"
+        texts = {MESSAGE}
+    agreed = (f"{name[:60]} {_brief(value)}" for name, value in (move.get("terms") or {}).items())
     return ShownMove(
         agent,
         move.get("persona", "")[:60],
@@ -166,6 +180,9 @@ def shown_move(world: Json, agent: str, move: Json, *, whole: bool = False) -> S
         cut(move.get("reason", ""), 1000),
         move.get("clipped", []),
         cut(move.get("fallback", ""), 300),
+        place,
+        move.get("ended", ""),
+        ", ".join(agreed),
     )
 
 
@@ -180,7 +197,8 @@ def _size(line: ShownMove) -> int:
     values = [*line.details, *line.action, *line.texts]
     words = [line.agent, line.persona, line.by, line.reason, line.fallback, *line.clipped]
     text = "".join(words) + "".join(name + value for name, value in values)
-    badges = 60 * (bool(line.clipped) + bool(line.fallback))
+    text += line.place + line.agreed
+    badges = 60 * sum(map(bool, (line.clipped, line.fallback, line.place, line.ended)))
     return _MOVE_MARKUP + _VALUE_MARKUP * len(values) + badges + _bytes(text)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from simwright.core.contract import Json
 from simwright.core.persona import RULE
-from simwright.core.rounds import CAST, ROUND
+from simwright.core.rounds import CAST, ROUND, each_move
 from simwright.kinds.world.transcript import MAX_VARIABLES, ShownRound, shown_move
 from simwright.runtime.run import Run
 
@@ -59,7 +59,7 @@ def _matching_rounds(
         played = run.journal.get(ROUND, str(position))
         if not played or fields.get("branch", "") not in ("", played["branch"]):
             continue
-        moves = [(a, move) for a, move in played["moves"].items() if _passes(a, move, fields)]
+        moves = [(a, move) for a, move in each_move(played) if _passes(a, move, fields)]
         if moves:
             row = run.evaluations.get(position)
             lines = [shown_move(world, agent, move, whole=True) for agent, move in moves]
@@ -74,7 +74,9 @@ def _passes(agent: str, move: Json, fields: Mapping[str, str]) -> bool:
         return False
     if not (words := fields.get("words", "").casefold().split()):
         return True
-    parts = [move.get(key, "") for key in ("persona", "reason", "fallback")]
+    parts = [
+        move.get(key, "") for key in ("persona", "reason", "fallback", "conversation", "ended")
+    ]
     text = " ".join(map(str, [agent, *parts, *move["action"].values()])).casefold()
     return all(word in text for word in words)
 

@@ -9,6 +9,7 @@ from simwright.agents.worlds.actions import action_ranges
 from simwright.agents.worlds.cast import FirstRound
 from simwright.agents.worlds.prompt_builder import PromptBuilder
 from simwright.agents.worlds.seating import Seating, fixed_seats
+from simwright.agents.worlds.speech import term_ranges
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.model_settings import ModelSettings
@@ -56,11 +57,13 @@ def read_cast(
         elif base_keys:
             value = with_base_keys(base_keys, value)
         stored = choice.for_storage(value, source, key or "model")
-        if stored == RULE and world.roles[role].rule is None:
+        if stored == RULE and not world.has_rule(role):
             location = f"{source}: {key}" if source else key
             subject = f'{location} is "rule", but the' if key else "the"
             fix = 'Write "model" for it.' if model else "Add a [model] table to the study."
-            raise InputError(f"{subject} role {role} has no rule, so a model must play it. {fix}")
+            talks = [n for n, c in world.conversations_of(role).items() if not c.rule_of(role)]
+            lack = f"no rule in the conversation {talks[0]}" if talks else "no rule"
+            raise InputError(f"{subject} role {role} has {lack}, so a model must play it. {fix}")
         return stored
 
     resolved = [
@@ -123,10 +126,9 @@ def _check_prompts(
     for (role, _), personas in by_template.items():
         dropped = []
         for member in personas[:_MAX_TRIAL_RENDERS] if role in views else ():
-            view = views[role]
-            if member:
-                view = replace(view, attributes=frozen(member.attributes))
-            text = PromptBuilder(world, role, member, prompts).prompt(view, CONTEXT_CHARS)
+            own = {"attributes": frozen(member.attributes)} if member else {}
+            builder = PromptBuilder(world, role, member, prompts)
+            text, *_ = [builder.prompt(replace(v, **own), CONTEXT_CHARS) for v in views[role]]
             if member and member.model != RULE and not _contains(text, member.text):
                 dropped.append(member.source)
         if dropped:
@@ -139,17 +141,21 @@ def _contains(text: str, part: str) -> bool:
     return " ".join(part.split()) in " ".join(text.split())
 
 
-def _first_views(world: World, cast: CastList, roles: set[str]) -> dict[str, View]:
-    """Return each role's view in a first round, or nothing if the world's code fails."""
+def _first_views(world: World, cast: CastList, roles: set[str]) -> dict[str, list[View]]:
+    """Return each role's views in a first round, or nothing if the world's code fails."""
     if not roles:
         return {}
     try:
         with PrintsToStderr():
             agents = Seating(world, cast.by_role(), 0).seat(0)
             first = FirstRound(world, agents, first_design(world))
-            views = {role: first.view(world.seats[role][0]) for role in roles}
-            for role, view in views.items():
-                action_ranges(world.roles[role], view)
+            views = {role: [*first.views(world.seats[role][0])] for role in roles}
+            for role in roles:
+                for view in views[role]:
+                    if view.conversation:
+                        term_ranges(world.conversations[view.conversation.name], view)
+                    else:
+                        action_ranges(world.roles[role], view)
             return views
     except Exception:  # noqa: BLE001 - a fault in the world's code is for the run to report
         return {}
