@@ -15,7 +15,9 @@ from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.graphs.confirm import build_answer, paired_answer, too_many_failures
 from simwright.graphs.run import ActiveRun
+from simwright.kinds.world.groups import MAX_ESTIMATES, estimate_groups
 from simwright.kinds.world.kind import world_setup
+from simwright.kinds.world.outputs import RoundSample, confirming_sample
 from simwright.tools.confirmation.intervals import estimate_rate
 from simwright.tools.confirmation.long_runs import (
     RoundOutputs,
@@ -64,7 +66,20 @@ def confirm_design(run: ActiveRun, winner: Design, settling: int | None = None) 
         answer = _long_run_answer(run, outputs)
     if failed.any():
         answer["failure_rate"] = estimate_rate(failed.ravel().astype(float).tolist()).model_dump()
-    run.keep("answer", "", answer)
+    sample = confirming_sample(run.journal, winner, baseline)
+    run.keep("answer", "", answer | {"groups": groups_for_answer(run, sample)})
+
+
+def groups_for_answer(run: ActiveRun, sample: RoundSample) -> list[Json]:
+    """Return the answer's estimates by group, and note any that there was no room for."""
+    groups, left_out = estimate_groups(run.journal, run.problem, sample)
+    if left_out:
+        run.note(
+            "groups",
+            f"An answer has room for {MAX_ESTIMATES} estimates by group, so the last ones are left "
+            "out, actions before outputs. The transcript has every agent's values.",
+        )
+    return [group.model_dump() for group in groups]
 
 
 def _plan(run: ActiveRun, design_count: int, settling: int | None) -> Json:

@@ -205,24 +205,33 @@ def open_graph(run: ActiveRun) -> Iterator[GraphStart]:
 
 def describe(setup: Setup) -> list[str]:
     """Return the lines of the plan. Raise `InputError` if a method's first step does not fit."""
-    spec, loaded, budget = setup.spec, world_setup(setup), setup.budget(setup.spec.budget)
+    spec, budget = setup.spec, setup.budget(setup.spec.budget)
     shares = {
         "to search": budget.search,
         "to estimate the winner": budget.confirm,
         "for the baseline": budget.baseline,
         "for the lab's designs": budget.lab,
     }
-    roles = (
-        f"{role.count} x {name}" if role.count > 1 else name
-        for name, role in loaded.world.roles.items()
-    )
     lines = [
         describe_goal(setup.problem),
         describe_budget(spec.budget, shares, "round"),
-        f"Method: {spec.method}. Agents: {', '.join(roles)}.",
+        f"Method: {spec.method}. {describe_agents(setup)}",
     ]
     stages = parse_schedule(spec.method, budget.search)
     method_calls = sum(_method_calls(setup, stage) for stage in stages)
+    return [*lines, *describe_players(setup, method_calls)]
+
+
+def describe_agents(setup: Setup) -> str:
+    """Return the sentence that lists the world's roles."""
+    roles = world_setup(setup).world.roles.items()
+    names = (f"{role.count} x {name}" if role.count > 1 else name for name, role in roles)
+    return f"Agents: {', '.join(names)}."
+
+
+def describe_players(setup: Setup, method_calls: int = 0) -> list[str]:
+    """Return the lines on who plays the agents, and on what any model's calls will cost."""
+    spec, loaded, lines = setup.spec, world_setup(setup), []
     if setup.roles:
         lines.append(f"Your own code plays {', '.join(setup.roles.labels)}.")
     elif not loaded.has_models:

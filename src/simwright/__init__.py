@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from simwright.api.experiments import experiment
     from simwright.api.graphs import discovery_graph, planning_graph, round_graph, study_graph
     from simwright.api.optimizers import optimizer_agent, optimizer_tools
+    from simwright.api.play import play
     from simwright.api.results import Comparison, Run, compare, load
     from simwright.api.studies import (
         calibrate,
@@ -92,6 +93,7 @@ __all__ = [
     "optimizer_agent",
     "optimizer_tools",
     "planning_graph",
+    "play",
     "register",
     "replay",
     "resume",
@@ -112,6 +114,7 @@ _MODULES = {
     "api.experiments": "experiment",
     "api.graphs": "discovery_graph planning_graph round_graph study_graph",
     "api.optimizers": "optimizer_agent optimizer_tools",
+    "api.play": "play",
     "api.results": "Comparison Run compare load",
     "api.studies": "calibrate optimize replay resume run select summarize",
     "api.tools": "study_tools",

@@ -109,7 +109,8 @@ def top_of_report():
 
 def test_the_suite_covers_every_kind():
     # No study file is of the kind that the optimiser tools drive. See tests/optimizers.
-    assert STUDIES.keys() == KINDS.keys() - {"optimizers"}
+    # Nor is one a play. See tests/world/test_play.py.
+    assert STUDIES.keys() == KINDS.keys() - {"optimizers", "play"}
 
 
 def test_a_plan_gives_the_goal_the_budget_and_the_method(unit):

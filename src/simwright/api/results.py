@@ -56,8 +56,8 @@ class Run:
         """Return what `simwright export` writes, with a row for each replication or round.
 
         Args:
-            table: `"alternatives"` for a selection's standings, or `"transcript"` for each move in
-                a world.
+            table: `"alternatives"` for a selection's standings. In a world, `"transcript"` for each
+                move, or `"groups"` for the estimates by group.
         """
         import pandas as pd
 

@@ -79,6 +79,25 @@ class SearchKeys(_PickKeys, total=False):
     endpoints: Sequence[Mapping[str, str]] | None
 
 
+class PlayKeys(TypedDict, total=False):
+    """The keys of a world that is played at one design."""
+
+    seed: int | None
+    baseline: Mapping[str, Any] | str | None
+    model: Any
+    agents: str | Mapping[str, Any] | None
+    personas: Any
+    population: str | None
+    prompts: Location | bool | None
+    endpoints: Sequence[Mapping[str, str]] | None
+    simulator: Mapping[str, Any] | None
+    variables: Mapping[str, Variable | Mapping[str, Any]] | None
+    constraints: Constraints | None
+    description: str | None
+    labels: Mapping[str, str | Mapping[str, str]] | None
+    encoding: str | None
+
+
 class AnyKindKeys(SearchKeys, SelectionKeys, total=False):
     """The keys of every kind of study, apart from its variables."""
 

@@ -97,6 +97,9 @@ def export(
     transcript: Annotated[
         bool, Option("--transcript", help="For a world: print each agent's moves and its reasons.")
     ] = False,
+    groups: Annotated[
+        bool, Option("--groups", help="For a world: print the estimates for each group of agents.")
+    ] = False,
     alternatives: Annotated[
         bool,
         Option(
@@ -123,12 +126,15 @@ def export(
             raise InputError("--alternatives is for one objective. With several, use --front.")
         if alternatives and (transcript or "alternatives" not in tables):
             raise InputError("--alternatives is for a selection, and takes no other option.")
+        if groups and (transcript or alternatives or front or "groups" not in tables):
+            raise InputError("--groups is for a world, and takes no other option.")
         if transcript and "transcript" not in tables:
             raise InputError(
                 f"--transcript: the run in {folder} has no agents, since its simulator is not a "
                 f"world. For its replications, run `simwright export {shell_quoted(folder)}`."
             )
         flags = {"alternatives": alternatives, "transcript": transcript, "front": front}
+        flags["groups"] = groups
         requested = next((name for name, is_given in flags.items() if is_given), None)
         with csv_output() as stream:
             tables[requested or next(iter(tables))]().write(stream)

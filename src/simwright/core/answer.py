@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import BaseModel, Field, ModelWrapValidatorHandler, model_validator
 
-from simwright.core.errors import InputError
+from simwright.core.errors import InputError, suggest
 from simwright.core.labels import Labels
 from simwright.core.variables import Design
 from simwright.core.wording import Range
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from simwright.api.results import Run
 
 
@@ -324,6 +326,46 @@ class AgentCounts(BaseModel, frozen=True):
     """The actions that were clipped to their range."""
     fallen_back: int = 0
     """The actions that repeat the agent's last, because no reply could be used."""
+    tool_calls: int = 0
+    """The calls of tools, by rules, models and your own agents."""
+    tool_errors: int = 0
+    """The calls of tools that ended in an error."""
+
+
+class GroupEstimate(BaseModel, frozen=True):
+    """The average of an output or an action for one agent in a group of a world's agents."""
+
+    output: str
+    """An output that the world gives for each agent, a numeric action such as `"action.price"`, or
+    the share of moves with one value of a choice, such as `"action.mode=car"`."""
+    role: str
+    """The role to which the group's agents belong."""
+    by: str
+    """What the role is split by: `"role"` for all of it, `"persona"`, `"agent"` or an attribute."""
+    group: str
+    """The role, persona, agent or value that the group has, or a range such as `"20 to 34"`."""
+    agents: float
+    """The mean number of the group's agents that have a value in a round."""
+    estimate: Estimate
+    """The average under the design."""
+    baseline: Estimate | None = None
+    """The average under the baseline."""
+    difference: Estimate | None = None
+    """The design's average less the baseline's, paired by seed. For a payoff it is the gain."""
+
+
+class PlayAnswer(BaseModel, frozen=True):
+    """The `play` part of an answer."""
+
+    rounds: int
+    """The rounds in each run."""
+    runs: int
+    """The runs of the design from the world's first state. A baseline has as many."""
+    interval_of: Literal["long-run average", "expected round"]
+    """What the estimates are of: the level that the rounds tend towards or, if each round starts
+    afresh, the expected value in a round. A single round has a `confidence` of 0."""
+    means: dict[str, float] = {}
+    """Each output's plain mean over the design's rounds, including those in which agents adapt."""
 
 
 @dataclass(frozen=True)
@@ -411,6 +453,10 @@ class Answer(BaseModel, frozen=True):
     """The additional results of a study with several objectives."""
     agents: AgentCounts | None = None
     """The additional results of a world."""
+    groups: list[GroupEstimate] = Field(default=[], repr=False)
+    """In a world, the agents' own outputs and actions by role, persona and attribute."""
+    play: PlayAnswer | None = None
+    """The additional results of a world that was played at one design."""
     selection: SelectionAnswer | None = None
     """The additional results of a selection."""
     contexts: ContextsAnswer | None = None
@@ -450,6 +496,25 @@ class Answer(BaseModel, frozen=True):
             )
         return self._source.open()
 
+    def transcript(self) -> "pd.DataFrame":
+        """Return every move in a world, with the columns of `simwright export --transcript`."""
+        return self.run.frame("transcript")
+
+    def split(self, by: str | None = None, output: str | None = None) -> "pd.DataFrame":
+        """Return a world's `groups` as a table, with the columns of `simwright export --groups`.
+
+        Args:
+            by: `"role"`, `"persona"`, `"agent"` or an attribute's name. By default, all of these.
+            output: An output or an action, as `groups` names it. By default, all of them.
+        """
+        table = self.run.frame("groups")
+        for column, wanted in {"by": by, "output": output}.items():
+            if wanted is not None and wanted not in (known := [*table[column].unique()]):
+                hint = suggest(str(wanted), known) if known else "The run has no groups yet."
+                raise InputError(f"{column} is {wanted!r:.60}, which no group has. {hint}")
+            table = table if wanted is None else table[table[column] == wanted]
+        return table.reset_index(drop=True)
+
     def with_run(self, open_run: Callable[[], "Run"]) -> Self:
         """Return a copy whose `run` is what the function returns."""
         answer = self.model_copy()
@@ -482,6 +547,6 @@ class Answer(BaseModel, frozen=True):
         if self.trade_off is not None:
             return "front"
         if self.agents is not None:
-            return "world"
+            return "play" if self.play else "world"
         parts = ("selection", "contexts", "calibration", "tree")
         return next((name for name in parts if getattr(self, name) is not None), None)

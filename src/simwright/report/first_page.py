@@ -269,6 +269,12 @@ class FirstPage:
     def _measured(self) -> dict[str, Change]:
         return self._analysis.changes() if self._changes is None else dict(self._changes)
 
+    def figures(
+        self, name: str, value: Estimate, today: Estimate | None, difference: Estimate | None
+    ) -> OutputRow:
+        """Return the row for other estimates of an output, such as those of one group of agents."""
+        return self._row(name, Change(value, today, difference))
+
     def _row(self, name: str, change: Change, direction: str = "") -> OutputRow:
         unit, sign = self._run.labels.unit(name), {"minimize": 1, "maximize": -1}.get(direction, 0)
         return OutputRow(name, unit, sign, change.pick, change.baseline, change.difference)

@@ -87,7 +87,9 @@ def templates(
 
     `ranges` holds the ranges of the variables that need more digits than usual.
     """
-    folders = [(kind.name, Path(inspect.getfile(type(kind))).parent)] if kind else []
+    # A kind that extends another has that one's templates too.
+    kinds = [each for each in type(kind).__mro__ if "name" in vars(each)] if kind else []
+    folders = [(vars(each)["name"], Path(inspect.getfile(each)).parent) for each in kinds]
     return _environment(
         tuple((ranges or {}).items()), tuple(folders), json.dumps(labels.table if labels else {})
     )

@@ -224,18 +224,24 @@ def output_lines(answer: Answer) -> list[str]:
     names = [name for name in answer.outputs if name not in stated]
     for name in names[:MAX_OUTPUTS]:
         estimate, unit = answer.outputs[name], facts.labels.unit(name)
-        text = interval(estimate, unit=unit)
-        if difference := facts.differences.get(name):
-            mean, *ends = map(signed, interval_numbers(difference, estimate.mean, beside=0.0))
-            change = with_unit(mean, difference_unit(unit))
-            within = f" (95% interval {span(ends, difference_unit(unit))})" if ends else ""
-            text = f"{with_unit(interval_numbers(estimate)[0], unit)}, a change of {change}{within}"
-        texts[named(facts.labels, name)] = text
+        texts[named(facts.labels, name)] = compared_value(
+            estimate, facts.differences.get(name), unit
+        )
     if not texts:
         return []
     heading = "Other outputs, against the baseline:" if facts.differences else "Other outputs:"
     rest = [f"  and {len(names) - MAX_OUTPUTS:,} more"] if names[MAX_OUTPUTS:] else []
     return [heading, *listed(texts), *rest]
+
+
+def compared_value(estimate: Estimate, difference: Estimate | None, unit: str) -> str:
+    """Format an estimate with its `difference` from the baseline or, lacking one, its interval."""
+    if difference is None:
+        return interval(estimate, unit=unit)
+    mean, *ends = map(signed, interval_numbers(difference, estimate.mean, beside=0.0))
+    change = with_unit(mean, difference_unit(unit))
+    within = f" (95% interval {span(ends, difference_unit(unit))})" if ends else ""
+    return f"{with_unit(interval_numbers(estimate)[0], unit)}, a change of {change}{within}"
 
 
 def clip(value: object, most: int = 120) -> str:

@@ -397,6 +397,8 @@ KINDS = {
     "front-selection": KindEntry("simwright.kinds.selection.front:FrontSelectionKind"),
     "front": KindEntry("simwright.kinds.front.kind:FrontKind"),
     "world": KindEntry("simwright.kinds.world.kind:WorldKind"),
+    # No study is of this kind by its keys. `simwright.play` asks for it.
+    "play": KindEntry("simwright.kinds.world.play:PlayKind"),
     "descent": KindEntry("simwright.kinds.descent.kind:DescentKind"),
     "search": KindEntry("simwright.kinds.search.kind:SearchKind"),
     # No study is of this kind by its keys. `simwright.optimizer_tools` asks for it.

@@ -48,6 +48,7 @@ _CONFIRMATION_NOTES = (
     "identical",
     "capped",
     "unsettled",
+    "groups",
 )
 
 

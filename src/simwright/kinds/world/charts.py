@@ -184,6 +184,36 @@ def objective_chart(run: Run, branch_codes: bytearray, answer: Answer) -> Object
     return ObjectiveChart(chart, end > BINS, y.log, beyond, follows_main)
 
 
+def output_charts(
+    run: Run, answer: Answer, runs: int, side_by_side: int, most: int
+) -> list[tuple[str, Chart]]:
+    """Return a chart of each output of a play, in which the design's `runs` come first."""
+    end = -(-run.journal.tally().end // side_by_side)
+    bins: dict[str, tuple[Bins, Bins]] = {}
+    for row in run.journal.each_evaluation():
+        number, place = divmod(row.position, side_by_side)
+        for name, value in row.outputs.items():
+            if name not in bins and len(bins) < most:
+                bins[name] = Bins(end, 1), Bins(end, 1)
+            if name in bins:
+                bins[name][place // runs].add([number], [value])
+    x, charts = rounds_axis(end), []
+    for name, sides in bins.items():
+        design, baseline = (side.binned() for side in sides)
+        estimate = [answer.outputs[name].mean] if name in answer.outputs else []
+        y = Scale.over([*design.means[:, 0], *baseline.means[:, 0], *estimate])
+        chart = Chart(x.ticks(4, whole=True), y.ticks(4))
+        for binned, colour in ((baseline, GREY), (design, BLUE)):
+            if len(binned.rounds) > 1:
+                chart.line(x.place(binned.rounds), y.place(binned.means[:, 0]), colour)
+            elif len(binned.rounds):
+                chart.dots(x.place(binned.rounds), y.place(binned.means[:, 0]), colour, 6, 1)
+        for value in estimate:
+            chart.line([0, 1], y.place(value), ORANGE, 1.5, dashed=True)
+        charts.append((name, chart))
+    return charts
+
+
 def _empty_chart(x: Scale, variable: Variable, values: Sequence[Any]) -> tuple[Chart, Floats]:
     """Return an empty chart over the variable's whole range, and the values' heights in it."""
     if isinstance(variable, Choice):

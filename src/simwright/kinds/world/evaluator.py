@@ -40,6 +40,8 @@ MAX_FAILED_REQUESTS = 20
 # The step of the central differences in `_direct_gradient`, in the unit cube.
 _DIFFERENCE_STEP = 1e-5
 _OUTAGE = "world outage"
+# The phase of the rounds of a play.
+PLAY = "play"
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ def context_of(segments: Sequence[Segment], row: Evaluation) -> CallContext:
     if row.phase == "search":
         scope = f"search{segment.revision or ''}" + (f"@{segment.start}" if segment.start else "")
     else:
-        scope = f"{segment.index}/{row.phase}"
+        # A play's positions hold the same rounds in every segment.
+        scope = PLAY if row.phase == PLAY else f"{segment.index}/{row.phase}"
     return CallContext(f"{scope}/{row.position}", row.seed)
 
 

@@ -1,5 +1,6 @@
 """The kind of study whose simulator is a world of agents. Its budget counts rounds."""
 
+import copy
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ from simwright.core.problem import Problem
 from simwright.core.registry import find_method
 from simwright.core.rounds import CAST, ROUND, WorldTask, each_move
 from simwright.core.schedule import methods_in
+from simwright.core.usage import TOOL_CALL
 from simwright.core.variables import Design, Variable
 from simwright.core.world import Action, Text, World
 from simwright.runtime.journal import Journal
@@ -130,7 +132,7 @@ class WorldKind(Kind):
         source = _find_world(spec, study.simulator, folder)
         world = source.world
         spec, problem = resolve_variables(validated(StudySpec, _storable(keys, world)), world)
-        check_known_to_world(world, _only_plain(problem).space)
+        check_known_to_world(world, cls.searchable(problem).space)
         # Before the cast is read, since a misspelt role may be left with no one to play it.
         study.roles.check_names(replaceable_names(world) if study.roles else [])
         start, agents = _start_design(spec, problem, world), keys.get("agents")
@@ -155,7 +157,14 @@ class WorldKind(Kind):
 
     def problem(self, spec: StudySpec) -> Problem:
         """Return the problem that the world's variables and objective state."""
-        return _only_plain(build_problem(spec))
+        return self.searchable(build_problem(spec))
+
+    @staticmethod
+    def searchable(problem: Problem) -> Problem:
+        """Return the problem, unless a world's methods, which follow slopes, cannot search it."""
+        refuse_special(problem.space.variables, "a world")
+        refuse_nonlinear(problem.space, "a world")
+        return problem
 
     def budget(self, setup: Setup, total: int) -> Budget:
         """Share the rounds among the search, the confirmation and the lab's designs."""
@@ -296,7 +305,9 @@ class WorldKind(Kind):
         if spec.personas or (loaded.has_models and not loaded.cast.personas):
             cast, notes = _with_current_models(loaded, setup, folder)
             loaded = replace(loaded, cast=cast)
-        return replace(setup, kind=WorldKind(loaded), notes=notes)
+        kind = copy.copy(self)
+        kind.loaded = loaded
+        return replace(setup, kind=kind, notes=notes)
 
     def note_on_workers(self, spec: StudySpec) -> str:
         """Return that a world uses no workers."""
@@ -312,9 +323,11 @@ class WorldKind(Kind):
 
     def estimate_outputs(self, confirmed: Confirmed) -> dict[str, Change]:
         """Estimate each output's long-run value, since rounds depend on one another."""
-        from simwright.kinds.world.outputs import long_run_outputs
+        from simwright.kinds.world.outputs import confirming_sample, estimate_outputs
 
-        return long_run_outputs(confirmed)
+        baseline = confirmed.baseline if confirmed.answer.baseline else None
+        sample = confirming_sample(confirmed.journal, confirmed.design, confirmed.baseline)
+        return estimate_outputs(confirmed.problem, sample if baseline else sample.of_design())
 
 
 def world_setup(setup: Setup) -> WorldSetup:
@@ -354,13 +367,6 @@ def _storable(keys: Json, world: World) -> Json:
         "personas": [*map(os.fspath, sources)] if are_paths else None,
         "agents": None,
     }
-
-
-def _only_plain(problem: Problem) -> Problem:
-    """Return the problem, unless a world's methods, which follow slopes, could not search it."""
-    refuse_special(problem.space.variables, "a world")
-    refuse_nonlinear(problem.space, "a world")
-    return problem
 
 
 def _start_design(spec: StudySpec, problem: Problem, world: World) -> Design:
@@ -508,5 +514,7 @@ def _count_actions(journal: Journal) -> tuple[AgentCounts, list[str]]:
         by=dict(sorted(deciders.items())),
         clipped=clipped.total(),
         fallen_back=replaced.total(),
+        tool_calls=journal.count(TOOL_CALL),
+        tool_errors=sum("error" in call for _, call in journal.each(TOOL_CALL)),
     )
     return counts, warnings

@@ -21,6 +21,7 @@ from simwright.core.rounds import CAST, PATH, ROUND, each_move
 from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.kinds.world.conversations import ConversationTally
+from simwright.kinds.world.group_tables import group_lines, group_tables, groups_table
 from simwright.kinds.world.transcript import MAX_VARIABLES, TranscriptSample
 from simwright.kinds.world.transcript_pages import transcript_page
 from simwright.report import summary
@@ -47,17 +48,23 @@ class WorldPresenter(Presenter):
         basis = f"{counted(runs, 'fresh run')} of the world"
         if rounds := answer.summary_facts.confirm:
             basis += f", {counted(rounds, 'round')} in all"
-        return summary.answer_lines(answer, basis)
+        return [*summary.answer_lines(answer, basis), *group_lines(answer)]
 
     @staticmethod
     def method_lines(answer: Answer) -> list[str]:
         """Return the lines on the methods, and on who made the agents' actions."""
-        return [summary.method_line(answer, summary.schedule_text(answer)), _agents_line(answer)]
+        return [summary.method_line(answer, summary.schedule_text(answer)), agents_line(answer)]
+
+    @property
+    def side_by_side(self) -> int:
+        """How many consecutive rounds share a place on the charts' axis of rounds."""
+        return 1
 
     def page(self, answer: Answer) -> Page:
         """Return the design's path, the cast, the agents' actions and the transcript."""
-        values = template_values(self.run, answer)
+        values = template_values(self.run, answer, self.side_by_side)
         sections = [
+            Section("world/groups", "By group", group_tables(answer)),
             Section("world/path", "The design's path"),
             *problem_sections(self.run, answer),
             Section("world/cast", "The cast"),
@@ -81,11 +88,12 @@ class WorldPresenter(Presenter):
         )
 
     def tables(self) -> dict[str, Callable[[], ExportTable]]:
-        """Return the table of rounds, and the transcript of every move."""
+        """Return the table of rounds, the transcript of every move, and the groups' estimates."""
         problem, journal = self.run.problem, self.run.journal
         return {
             "rounds": partial(rounds_table, problem, journal),
             "transcript": partial(transcript_table, problem, journal),
+            "groups": lambda: groups_table(self.run.answer()),
         }
 
     def views(self) -> dict[str, View]:
@@ -108,7 +116,7 @@ class WorldPresenter(Presenter):
         return path[max(path)] if path else None
 
 
-def _agents_line(answer: Answer) -> str:
+def agents_line(answer: Answer) -> str:
     """Return the sentence on who made the agents' actions, and how many had to be corrected."""
     if not (agents := answer.agents) or not agents.actions:
         return ""
@@ -117,22 +125,24 @@ def _agents_line(answer: Answer) -> str:
     else:
         parts = (f"{n:,} by {'rule' if by == RULE else by}" for by, n in agents.by.items())
         who = f"Agents' actions: {', '.join(parts)}, in {answer.model_calls:,} model calls"
+    tools = f" {counted(agents.tool_calls, 'tool call')}, of which {agents.tool_errors:,} failed."
     return (
         f"{who}. {agents.clipped:,} clipped to their range, {agents.fallen_back:,} repeated for "
-        "lack of a usable reply."
+        f"lack of a usable reply.{tools if agents.tool_calls else ''}"
     )
 
 
-def template_values(run: Run, answer: Answer) -> dict[str, Any]:
+def template_values(run: Run, answer: Answer, side_by_side: int = 1) -> dict[str, Any]:
     """Return the values that the world's templates use."""
     from simwright.kinds.world import charts
 
     journal, variables = run.journal, list(run.problem.space.variables)
     cast = journal.get(CAST, "") or {}
     world, end = cast["world"], journal.tally().end
+    length = -(-end // side_by_side)
     counter, branch_codes = MoveCounter(world), bytearray(end)
     transcript = TranscriptSample(world, variables, journal.count(ROUND), end)
-    main_actions, all_actions = charts.ActionCharts(world, end), charts.ActionCharts(world, end)
+    main_actions, all_actions = (charts.ActionCharts(world, length) for _ in range(2))
     endings = ConversationTally(world)
     codes = {branch: code for code, branch in enumerate(charts.PLOTTED_BRANCHES)}
     for key, played in journal.each(ROUND):
@@ -144,9 +154,9 @@ def template_values(run: Run, answer: Answer) -> dict[str, Any]:
         transcript.add(position, branch, made)
         endings.add(played)
         if branch == "main":
-            main_actions.add(position, moves)
+            main_actions.add(position // side_by_side, moves)
         if main_actions.rounds < charts.MIN_MAIN_ROUNDS and branch not in ("baseline", "lab"):
-            all_actions.add(position, moves)
+            all_actions.add(position // side_by_side, moves)
     actions = main_actions if main_actions.rounds >= charts.MIN_MAIN_ROUNDS else all_actions
     seats = [seat for role in world["roles"].values() for seat in role["seats"]]
     counts, players = counter.totals()
@@ -163,7 +173,7 @@ def template_values(run: Run, answer: Answer) -> dict[str, Any]:
         "actions": actions,
         "role_charts": actions.by_role(),
         "on_main": actions is main_actions,
-        "merged": end > charts.BINS,
+        "merged": length > charts.BINS,
         "endings": endings.rows(),
         "transcript": transcript.rounds(journal),
         "heading_variables": variables[:MAX_VARIABLES],
