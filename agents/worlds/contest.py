@@ -329,12 +329,14 @@ def contest(contestants: int = 3, prize: float = 100.0, lab: str | None = None) 
     )
     return World(
         roles={"contestant": contestant},
+        # The ranges hold `optimal_design` at every fee. With a fee as large as the prize, that has
+        # a reserve of 3.73 prizes and a shared prize of 1.33.
         variables={
             "fee": Real(0, settings.prize, description="points that each entrant pays"),
-            "reserve": Real(0, 3 * settings.prize, description="the least effort that can win"),
+            "reserve": Real(0, 4 * settings.prize, description="the least effort that can win"),
             "shared_prize": Real(
                 0,
-                settings.prize,
+                1.5 * settings.prize,
                 description="points for each entrant if nobody reaches the reserve",
             ),
         },
@@ -354,6 +356,11 @@ def contest(contestants: int = 3, prize: float = 100.0, lab: str | None = None) 
         },
         environment={**settings.model_dump(), "endowment": settings.endowment},
         begin=draw_abilities,
+        start={
+            "fee": 0.5 * settings.prize,
+            "reserve": 1.5 * settings.prize,
+            "shared_prize": 0.5 * settings.prize,
+        },
         designs=named_designs(settings.prize),
         one_shot=True,
         score_uses_design=False,

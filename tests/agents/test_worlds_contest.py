@@ -200,4 +200,13 @@ def test_everything_scales_with_the_prize():
     chosen = named_designs(1000)["Medium_TW"]
     assert equilibrium(chosen, 1000).total_effort == pytest.approx(1714.3, abs=0.05)
     assert rule_total_effort(chosen, ContestSettings(prize=1000)) == pytest.approx(1978, abs=0.5)
-    assert contest(prize=1000).variables["reserve"].high == 3000
+    assert contest(prize=1000).variables["reserve"].high == 4000
+
+
+@pytest.mark.parametrize("prize", [1, 100, 5000])
+@pytest.mark.parametrize("winner", [False, True])
+def test_the_ranges_hold_the_theorys_design_at_every_fee(prize, winner):
+    variables = contest(prize=prize).variables
+    for fee in np.linspace(0, variables["fee"].high, 21):
+        for name, value in optimal_design(fee, prize, winner=winner).items():
+            assert variables[name].low <= value <= variables[name].high
