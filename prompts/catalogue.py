@@ -132,6 +132,20 @@ _CONVERSATION = {
     "left": "",
 }
 _MARKET = {"description": "A market.", "objective": "welfare", "meaning": "in all"}
+_TEXT = {
+    "description": "A railway.",
+    "objective": "crowding",
+    "maximize": False,
+    "limits": ["complaints <= 5"],
+    "variable": "notice",
+    "about": "the poster at each station",
+    "max_chars": 600,
+    "text": "Please travel off-peak.",
+    "score": 0.8,
+    "others": AnyKeyMapping(discount=0.2),
+    "examples": [{"score": 0.9, "feedback": AnyKeyMapping(comment="When is off-peak?")}],
+    "tried": [{"text": "Travel later.", "score": 0.85, "trials": 3}],
+}
 
 CATALOGUE = {
     "extract_variables": TemplateInfo(
@@ -207,6 +221,10 @@ CATALOGUE = {
         "Design: plays the policymaker.", _SPACE | _MARKET | {"records": [_ROUND]}
     ),
     "design_space": TemplateInfo("Design: lists the variables."),
+    "revise_text": TemplateInfo(
+        "Text search: revises a text from its scores and feedback.",
+        {"view": _TEXT, "context_chars": 6000},
+    ),
     "chat_system": TemplateInfo(
         "Chat: the standing instructions. `tools` is empty where they are sent natively.",
         {

@@ -18,7 +18,7 @@ from jinja2.exceptions import SecurityError
 from jinja2.runtime import Context
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
-from simwright.prompts.formatting import newest, printed, quoted
+from simwright.prompts.formatting import newest, printed, quoted, shortened
 
 # Longer than most models' context, so only a runaway template reaches it.
 MAX_PROMPT_CHARS = 500_000
@@ -73,7 +73,7 @@ class Sandbox(ImmutableSandboxedEnvironment):
             {name: self.filters[name] for name in _FREE_FILTERS}
             | {name: _metered(name, self.filters[name]) for name in _METERED_FILTERS}
             | {"quoted": _metered("quoted", quoted), "tojson": _metered("tojson", _as_json)}
-            | {"newest": _newest}
+            | {"newest": _newest, "shortened": _metered("shortened", shortened)}
             | {"_spend": _spend, "_spend_on": _spend_on, "_print": _print}
         )
         self.tests = {name: _metered(name, test) for name, test in self.tests.items()} | {

@@ -315,6 +315,50 @@ class TradeOffAnswer(BaseModel, frozen=True):
     """The balanced point's paired gain over the baseline in each objective."""
 
 
+class TextCandidate(BaseModel, frozen=True):
+    """One design that a search over texts tried."""
+
+    number: int
+    """Its index among the candidates. The start is 0."""
+    parent: int | None
+    """The number of the candidate from which it was made."""
+    variable: str | None
+    """The text in which it differs from its parent. None if only the other variables differ."""
+    design: Design
+    """Its texts, and its other variables."""
+    author: str
+    """`"start"`, `"list"`, `"rule"`, a model's name, your own proposer's, or a search method's."""
+    reason: str
+    """What its author said of the change."""
+    replications: int
+    """How many cases it was scored on."""
+    failures: int
+    """How many of those failed."""
+    mean: float | None
+    """The search's estimate of its objective, which allows for the cases that it ran on. It chose
+    the winner, and is no substitute for the answer's `estimate`."""
+
+
+class TextAnswer(BaseModel, frozen=True):
+    """The `text` part of an answer, which a study with a text variable has."""
+
+    variables: list[str]
+    """The names of the text variables."""
+    improved: bool
+    """Whether the confirmation shows that the design beats `compared_with`."""
+    compared_with: Design | None
+    """The design that the `gain` is over: the study's baseline, or else the starting texts with
+    the winner's other variables."""
+    winner: int | None
+    """The number of the candidate that won, once there is one."""
+    candidates: list[TextCandidate]
+    """Every candidate, in the order in which they entered."""
+    proposals: int
+    """How many revisions were asked for."""
+    unusable: dict[str, int]
+    """How many proposed texts were not tried, by reason."""
+
+
 class AgentCounts(BaseModel, frozen=True):
     """Counts of the actions that a world's agents took."""
 
@@ -465,6 +509,8 @@ class Answer(BaseModel, frozen=True):
     """The additional results of a calibration."""
     tree: TreeAnswer | None = None
     """The additional results of a tree search."""
+    text: TextAnswer | None = None
+    """The additional results of a study with a text variable."""
     stopped_by: Literal["time_limit", "min_gain"] | None = None
     """The study key that ended the run before its budget was spent, if one did."""
     message: str = ""
@@ -546,6 +592,8 @@ class Answer(BaseModel, frozen=True):
         """The name of the kind-specific part that the answer has, if any."""
         if self.trade_off is not None:
             return "front"
+        if self.text is not None:
+            return "text" if self.agents is None else "text-world"
         if self.agents is not None:
             return "play" if self.play else "world"
         parts = ("selection", "contexts", "calibration", "tree")

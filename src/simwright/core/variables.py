@@ -7,8 +7,9 @@ the program has already defined.
 
 import json
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from decimal import Decimal
 from enum import Enum
 from typing import Any
@@ -27,6 +28,10 @@ _SHARE_ROUNDING = 0.005 + 1e-9
 _MAX_NESTING = 20
 # A value within this share of a step counts as on it, and a double resolves that for so many steps.
 STEP_TOLERANCE, _MAX_STEPS = 1e-6, 10**8
+# Each replication journals its texts, and a program may get one as a single argument.
+MAX_TEXT_CHARS, MAX_LISTED_TEXTS = 30_000, 200
+# Control characters other than tabs and line ends, and halves of characters.
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
@@ -353,6 +358,74 @@ class Subset:
         return range(self.low, (self.high or 0) + 1)
 
 
+@dataclass(frozen=True)
+class Text:
+    """Free text: a variable whose wording a search improves, or an agent's action.
+
+    Args:
+        max_chars: The greatest length. A longer revision of a variable is not tried, and a longer
+            action is cut.
+        start: For a variable: the text in use today, which the winner is compared with.
+        candidates: For a variable: other wordings of your own, which are raced too.
+        description: What the text is for.
+        label: What the report and the summary call it, in place of its name.
+    """
+
+    max_chars: int = 400
+    _: KW_ONLY
+    start: str = ""
+    candidates: Sequence[str] = ()
+    description: str = ""
+    label: str = ""
+
+    def as_variable(self) -> "TextVariable":
+        """Return the form that a study's space holds. Raise `InputError` if it is not valid."""
+        check_count("max_chars", self.max_chars, 1, MAX_TEXT_CHARS)
+        listed = _listed("candidates", self.candidates, minimum=0)
+        if len(listed) > MAX_LISTED_TEXTS:
+            raise InputError(f"candidates is too long. The limit is {MAX_LISTED_TEXTS}.")
+        keys = ["start", *(f"candidate {number + 1}" for number in range(len(listed)))]
+        for key, text in zip(keys, (self.start, *listed), strict=True):
+            _check_text(key, text, self.max_chars)
+        start, *others = dict.fromkeys(map(str, (self.start, *listed)))
+        text = replace(self, max_chars=int(self.max_chars), start=start, candidates=others)
+        return TextVariable([start], text=text, description=self.description, label=self.label)
+
+
+@dataclass(frozen=True)
+class TextVariable(Choice):
+    """A `Text` within a space: a choice of one value, whose place any wording can take."""
+
+    _: KW_ONLY
+    text: Text
+
+    def find(self, value: Any) -> Option | None:
+        """Return the value if it is text."""
+        return value if isinstance(value, str) else None
+
+    def labelled(self, also: Sequence[Any] = ()) -> Choice:
+        """Return the variable itself, since text needs no label."""
+        return self
+
+
+def control_character(text: str) -> str | None:
+    """Return the first character that no text variable may hold, if there is one."""
+    found = _CONTROL_CHARACTER.search(text)
+    return found[0] if found else None
+
+
+def _check_text(key: str, text: Any, max_chars: int) -> None:
+    if not isinstance(text, str):
+        raise InputError(f"{key} is {text!r:.60}. Give text.")
+    if len(text) > max_chars:
+        raise InputError(
+            f"{key} has {len(text):,} characters, and max_chars is {max_chars:,}. Shorten the "
+            "text, or raise max_chars."
+        )
+    if character := control_character(text):
+        raise InputError(f"{key} has the control character {character!a}. Remove it.")
+
+
 Variable = Real | Integer | Choice | Shares | Permutation | Subset
 
 
@@ -365,6 +438,8 @@ def value_at(variable: Real | Integer, steps: int) -> Any:
 
 def special_feature(variable: object) -> str | None:
     """Return what a variable has beyond a plain range, choice or shares, such as "a step"."""
+    if isinstance(variable, Text | TextVariable):
+        return "the type text"
     if isinstance(variable, Permutation | Subset):
         return f"the type {type(variable).__name__.lower()}"
     features = {"when": "a condition", "step": "a step", "ordered": "an order"}
@@ -569,6 +644,9 @@ def typed_value(name: str, variable: Variable, value: Any) -> Any:
 
 def checked_value(name: str, variable: Variable, value: Any) -> Any:
     """Return a value converted to the variable's type. Raise `InputError` if it is not allowed."""
+    if isinstance(variable, TextVariable):
+        _check_text(name, value, variable.text.max_chars)
+        return value
     if isinstance(variable, Choice):
         if (entry := variable.find(value)) not in variable.values or entry is None:
             raise InputError(f"{name} is {value!r}. Use one of {list(variable.values)}.")

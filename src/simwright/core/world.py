@@ -8,7 +8,7 @@ can reach an agent by accident.
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -21,25 +21,12 @@ from simwright.core.conversation import GROUPINGS, MAX_TURNS, MESSAGE, MOVE, TUR
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.scene import Agent, Scene, Values, View, frozen
 from simwright.core.variables import Choice, Integer, Real, Variable, checked_value
+from simwright.core.variables import Text as Text
 
 MAX_AGENTS = 10_000
 MAX_TOOL_CALLS = 1000
 # The key under which an agent's reply explains its action.
 REASON = "reason"
-
-
-@dataclass(frozen=True)
-class Text:
-    """An agent's action in free text, such as an advertisement.
-
-    Args:
-        max_chars: The length to which longer text is cut.
-        description: What the text is for.
-    """
-
-    max_chars: int = 400
-    _: KW_ONLY
-    description: str = ""
 
 
 Attribute = Real | Integer | Choice

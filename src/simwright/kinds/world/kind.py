@@ -4,7 +4,7 @@ import copy
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -429,7 +429,7 @@ def _unused_keys(spec: StudySpec, keys: Json) -> Iterator[UnusedKey]:
 
 def _as_table(action: Action) -> Mapping[str, Any]:
     if isinstance(action, Text):
-        return {"type": "text", **asdict(action)}
+        return {"type": "text", "max_chars": action.max_chars, "description": action.description}
     return write_variable(action)
 
 
