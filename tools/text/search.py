@@ -43,14 +43,14 @@ from simwright.tools.text.settings import TextSettings
 from simwright.tools.threads import one_blas_thread
 
 # The cases on which a new candidate runs before it is judged at all.
-FIRST_CASES = 3
+FIRST_CASES = 2
 # By default there is a proposal for every so many trials, up to a number that stays quick to rank.
-TRIALS_PER_PROPOSAL, USUAL_MAX_PROPOSALS = 5, 100
+TRIALS_PER_PROPOSAL, USUAL_MAX_PROPOSALS = 3, 100
 # The next revision is asked for once no candidate has this chance of beating the leader, or else
 # after so many trials, since telling near equals apart gains less than a new revision does.
-SETTLED_CHANCE, LONGEST_RACE = 0.3, 12
+SETTLED_CHANCE, LONGEST_RACE = 0.3, 6
 # The share of the budget that is kept for a final race, with no new candidates.
-FINAL_SHARE = 0.2
+FINAL_SHARE = 0.15
 # A long search refits its ranking after this share of the trials so far, which keeps it quick.
 _STEP_SHARE = 0.01
 
@@ -89,7 +89,7 @@ class TextSearch:
         settings: TextSettings | None = None,
         seed: int = 0,
         *,
-        width: int = 4,
+        width: int = 2,
         description: str = "",
         objective: str = "score",
         maximize: bool = True,

@@ -13,7 +13,7 @@ class TextSettings(MethodSettings):
     """The settings of the race among texts."""
 
     proposals: int | None = Field(default=None, ge=0, le=MAX_PROPOSALS)
-    """The most revisions to ask for. By default it is one for every five replications of the
+    """The most revisions to ask for. By default it is one for every three replications of the
     search, up to 100. It is 0 if the study lists `candidates` and has no model or proposer."""
     examples: int = Field(default=3, ge=0, le=20)
     """How many cases of the current text the proposer is shown."""
