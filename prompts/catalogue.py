@@ -33,6 +33,7 @@ AGENT_FIELDS = (
     *("conversations", "speaking"),
 )
 
+_CASE = AnyKeyMapping(question="What is the capital of France?")
 _SYSTEM = {
     "description": "A clinic.",
     "inputs": AnyKeyMapping(nurses="on duty"),
@@ -274,6 +275,19 @@ CATALOGUE = {
     "optimizer_repair": TemplateInfo(
         "Optimiser agent: asks again after a reply that called no tool.",
         {"reason": "it called no tool."},
+    ),
+    "judge_pair": TemplateInfo(
+        "Experiments: says which of two replies is better.",
+        {"criteria": "Be right.", "case": _CASE, "first": "Paris.", "second": "Lyon."},
+    ),
+    "judge_rubric": TemplateInfo(
+        "Experiments: rates one reply.",
+        {"rubric": "5 is right, and 1 is wrong.", "scale": 5, "case": _CASE, "reply": "Paris."},
+    ),
+    "improve_prompt": TemplateInfo(
+        "Experiments: tells the proposer which prompt it is revising.",
+        {"is_system": False, "purpose": "It sorts mail.", "tags": ["{{ message }}"]}
+        | {"beside": "Be brief.", "criteria": "Be right.", "instructions": "Keep it short."},
     ),
     "reply_format": TemplateInfo(
         "Wraps each question: asks for JSON, and for a repair.",

@@ -17,7 +17,7 @@ import simwright as sw
 from simwright.agents.worlds.engine import RoundEngine
 from simwright.cli.main import app
 from simwright.core import registry
-from simwright.graphs.experiments.runner import describe_plan
+from simwright.graphs.experiments.forecast import describe_plan
 from simwright.graphs.experiments.task import load_task
 from simwright.runtime.experiments.loader import read_plan
 from support.commands import simwright, without_report
@@ -206,7 +206,9 @@ OUTCOMES = {
     "clusters": lambda names, out: names["result"].status == "finished",
     "congestion": lambda names, out: names["commuter"].count == 30,
     "contexts": lambda names, out: "{'loaves': 100}" in out,
-    "experiments": lambda names, out: names["score"]({"team": "a"}, {"team": "a"}),
+    "experiments": lambda names, out: (
+        names["result"].winner == "careful" and names["better"].improvement.confirmed
+    ),
     "gradients": lambda names, out: names["result"].estimate.high < 3 and "speed" in out,
     "knowledge": lambda names, out: 14 < names["answer"].design["lot"] < 28,
     "policies": lambda names, out: (
@@ -224,6 +226,7 @@ PRELUDES = {
     "extending": blocks("python", "python")[0].partition("answer =")[0],
     "policies": blocks("gradients", "python")[0],
     "congestion": (ROOT / "examples/congestion/world.py").read_text() + "commuters = 30",
+    "experiments": "from support.function_model import multiplier; model = multiplier()",
     "tools": "import os; os.mkdir('clinic')",
 }
 
@@ -363,13 +366,14 @@ def test_the_history_is_read():
 def test_the_experiments_are_planned():
     shutil.copytree(ROOT / "examples/experiments", ".", dirs_exist_ok=True)
     shutil.copytree("triage", ".", dirs_exist_ok=True)
-    first, factors, custom = blocks("experiments", "toml")
+    custom, factors, first = blocks("experiments", "toml")
     (system,) = blocks("reference/experiments", "toml")
     Path("cafe.toml").write_text(system)
-    Path("score.py").write_text(blocks("experiments", "python")[0])
-    model = blocks("models", "toml")[0]
-    for parts in ([first], [first, factors], [first, 'cases = "cafe.toml"'], [custom, model]):
+    Path("score.py").write_text(blocks("experiments", "python")[1])
+    for parts in ([first], [first, factors], [first, 'cases = "cafe.toml"'], [custom]):
         write_study(*parts)
         assert (
             "contenders" in describe_plan(load_task(read_plan(Path("study.toml"), {}), Path()))[0]
         )
+    for path in map(Path, ("support/experiment.toml", "triage/improve.toml")):
+        assert "Estimate" in str(describe_plan(load_task(read_plan(path, {}), path.parent)))

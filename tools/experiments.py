@@ -26,6 +26,7 @@ from simwright.core.seeds import generator
 FINALISTS = 2
 # Two cases to screen on, and enough others for a useful interval.
 MIN_CASES = 6
+MAX_REPLICATIONS = 10_000
 CONFIDENCE = 0.95
 
 
@@ -61,6 +62,26 @@ def halving_rounds(
     return [*screening, HalvingRound(FINALISTS, fresh, range(replications))]
 
 
+@dataclass(frozen=True)
+class CaseSplit:
+    """The cases that a search for a better prompt may see, and those that confirm its pick."""
+
+    searching: list[int]
+    confirming: list[int]
+
+    def search_trial(self, number: int) -> tuple[int, int]:
+        """Return the case and the replication of a search's `number`th pair, counted from 0."""
+        replication, index = divmod(number, len(self.searching))
+        shared = self.searching == self.confirming
+        return self.searching[index], replication + (MAX_REPLICATIONS if shared else 0)
+
+
+def split_cases(cases: int, seed: int) -> CaseSplit:
+    """Split the cases in half at random. A single case serves both, on different replications."""
+    order = generator(seed, "cases").permutation(cases).tolist()
+    return CaseSplit(order[: cases // 2] or order, sorted(order[cases // 2 :]))
+
+
 def count_trials(planned: list[HalvingRound]) -> int:
     """Return the number of trials in all rounds. Screening reuses those of the round before."""
     total, reused = planned[-1].trials, 0
@@ -91,14 +112,15 @@ def independent_units(scores: Floats) -> Floats:
     return scores[:, 0] if scores.shape[1] == 1 else scores.mean(axis=2)
 
 
-def compare(units: Floats) -> list[PairedGap]:
+def compare(units: Floats, tried: int = 0) -> list[PairedGap]:
     """Compare every pair of contenders, the leader's pairs first. Higher scores are better.
 
-    There must be at least two units.
+    There must be at least two units. If these contenders were chosen from a larger number that were
+    `tried` on the same units, the intervals allow for every pair among those.
     """
     order = np.argsort(-units.mean(axis=1), kind="stable").tolist()
     pairs = list(combinations(order, 2))
-    alpha = (1 - CONFIDENCE) / max(len(pairs), 1)
+    alpha = (1 - CONFIDENCE) / max(len(pairs), math.comb(tried, 2), 1)
     return [PairedGap(a, b, *_interval(units[a], units[b], alpha)) for a, b in pairs]
 
 

@@ -25,7 +25,7 @@ from simwright.core.model_settings import ModelSettings
 from simwright.core.search_records import MetricWeights
 from simwright.graphs.toolbox.catalogue import build_tools
 from simwright.kinds.tree.table import TreeTable
-from simwright.runtime.experiments.spec import ExperimentSpec
+from simwright.runtime.experiments.spec import ExperimentSpec, ImproveSpec, JudgeSpec
 from simwright.runtime.program_spec import ProgramSpec
 from simwright.runtime.spec import SimulatorSpec, StudySpec
 
@@ -209,6 +209,8 @@ MODELS = (
     TreeTable,
     ModelSettings,
     ExperimentSpec,
+    JudgeSpec,
+    ImproveSpec,
 )
 PARTS = {
     **{model.__name__: partial(keys, model) for model in MODELS},

@@ -1,31 +1,24 @@
 """The graph of a prompt experiment.
 
-    prepare -> allot -> try -> judge
-                 ^       |
-                 +-------+ (once for each round of successive halving)
+    prepare -> allot -> try -> judge -> conclude
+                 ^               |
+                 +---------------+ (once for each round of successive halving)
+
+To improve a prompt, `propose` and `race` take turns after `prepare`, and `choose` then hands the
+best revision and the starting text to `allot`, as the only contenders.
 
 A resume runs it again, and finds each trial and each call in the journal.
 The trials of a round share one node and a pool of threads, since there may be a great many.
 """
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Literal, TypedDict
 
-from simwright.agents.models.client import ModelPool, UnusableReply
-from simwright.agents.models.tracing import user_tracing
-from simwright.graphs.experiments.task import ActiveTrial, ExperimentTask
+from simwright.graphs.experiments.improve import PromptSearch
+from simwright.graphs.experiments.trial_runner import TrialRunner
 from simwright.graphs.workflow import Workflow
-from simwright.runtime.experiments.plan import ENDING, TRIAL, ExperimentTrial
-from simwright.runtime.experiments.results import TrialKey, TrialTable
-from simwright.runtime.journal import Journal
-from simwright.runtime.progress import Progress
-from simwright.tools.experiments import count_trials
-
-# More threads than this would only wait for the model's limit on concurrent calls.
-MAX_THREADS = 64
+from simwright.runtime.experiments.judging import judgement_keys
+from simwright.runtime.experiments.plan import ENDING
 
 
 class ExperimentState(TypedDict, total=False):
@@ -37,93 +30,100 @@ class ExperimentState(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class ExperimentNodes:
-    """The nodes and the route."""
+    """The nodes and the routes. There is a `search` if a revision has yet to be chosen."""
 
-    task: ExperimentTask
-    trials: TrialTable
-    journal: Journal
-    models: ModelPool | None
-    progress: Progress
+    runner: TrialRunner
+    search: PromptSearch | None
 
     def prepare(self, state: ExperimentState) -> ExperimentState:
         """Do the work that all contenders share."""
-        self.task.prepare(self.journal, self.progress)
+        self.runner.task.prepare(self.runner.journal, self.runner.progress)
+        if self.search:
+            self.runner.progress.phase("Searching for a better wording")
         return {"halving_round": 0}
+
+    def propose(self, state: ExperimentState) -> ExperimentState:
+        """Ask for a revision of the best wording so far."""
+        assert self.search
+        self.search.propose()
+        return {}
+
+    def race(self, state: ExperimentState) -> ExperimentState:
+        """Try the wordings that may be the best on more of the search's cases."""
+        assert self.search
+        self.search.race()
+        return {}
+
+    def choose(self, state: ExperimentState) -> ExperimentState:
+        """Journal the best revision. It never changes once the other cases have been seen."""
+        assert self.search
+        self.search.choose()
+        return {}
 
     def allot(self, state: ExperimentState) -> ExperimentState:
         """Choose the round's entrants: all at first, and then the better half of the last round."""
-        return {"entrants": self.trials.entrants()[state["halving_round"]]}
+        return {"entrants": self.runner.trials.entrants()[state["halving_round"]]}
 
     def try_(self, state: ExperimentState) -> ExperimentState:
-        """Run the round's trials that the journal lacks, as many at once as the model allows."""
-        rounds, done = self.task.plan.halving_rounds, self.trials.done
-        trial_keys = self.trials.trial_keys(rounds[state["halving_round"]], state["entrants"])
-        waiting, total = iter([key for key in trial_keys if key not in done]), count_trials(rounds)
-        lock, stopped = threading.Lock(), threading.Event()
-        last_phase = "Confirming on fresh pairs" if rounds[1:] else "Trying the contenders"
-        self.progress.spent(len(done), total)
-        self.progress.phase("Screening" if state["halving_round"] + 1 < len(rounds) else last_phase)
-
-        def work() -> None:
-            try:
-                while not stopped.is_set():
-                    with lock:
-                        key = next(waiting, None)
-                    if key is None:
-                        return
-                    done[key] = self._trial(key)
-                    self.progress.spent(len(done), total)
-            except BaseException:
-                stopped.set()
-                raise
-
-        threads = min(self.models.settings.concurrency, MAX_THREADS) if self.models else 1
-        with ThreadPoolExecutor(threads, "trial") as pool:
-            try:
-                for worker in [pool.submit(copy_context().run, work) for _ in range(threads)]:
-                    worker.result()
-            finally:
-                stopped.set()
-        return {"halving_round": state["halving_round"] + 1}
-
-    def judge(self, state: ExperimentState) -> ExperimentState:
-        """Clear the reason for any earlier pause. The verdict is computed from the trials."""
-        self.journal.put(ENDING, "", {})
+        """Run the round's trials that the journal lacks."""
+        runner, number = self.runner, state["halving_round"]
+        rounds = runner.plan.halving_rounds
+        is_chosen = rounds[1:] or runner.plan.improvement
+        last_phase = "Confirming on fresh pairs" if is_chosen else "Trying the contenders"
+        runner.progress.phase("Screening" if number + 1 < len(rounds) else last_phase)
+        runner.run_trials(runner.trials.trial_keys(rounds[number], state["entrants"]))
         return {}
 
-    def after_round(self, state: ExperimentState) -> Literal["allot", "judge"]:
-        """Continue until the last round is done."""
-        return "allot" if state["halving_round"] < len(self.task.plan.halving_rounds) else "judge"
+    def judge(self, state: ExperimentState) -> ExperimentState:
+        """Have any judge give its verdicts on the round's replies."""
+        plan, number = self.runner.plan, state["halving_round"]
+        if keys := judgement_keys(plan, plan.halving_rounds[number], state["entrants"]):
+            self.runner.progress.phase("Judging the replies")
+            self.runner.run_judgements(keys)
+        return {"halving_round": number + 1}
 
-    def _trial(self, key: TrialKey) -> ExperimentTrial:
-        plan, models = self.task.plan, self.models
-        contender, context = plan.contenders[key[0]], plan.context(*key)
-        settings = plan.settings(contender)
-        prompts = self.task.prompts(contender)
-        client = models.client(settings, prompts) if models and settings else None
-        trial = ActiveTrial(contender, key[1], context, models, client)
-        try:
-            with user_tracing():
-                result = self.task.play(trial)
-        except UnusableReply as error:
-            result = ExperimentTrial(error=str(error))
-        result.asked, result.unusable, result.code = trial.asked, len(trial.faults), plan.code
-        self.journal.put(TRIAL, context.key, result.model_dump())
-        return result
+    def conclude(self, state: ExperimentState) -> ExperimentState:
+        """Clear the reason for any earlier pause. The result is computed from the trials."""
+        self.runner.journal.put(ENDING, "", {})
+        return {}
+
+    def after_preparing(
+        self, state: ExperimentState
+    ) -> Literal["propose", "race", "choose", "allot"]:
+        """Search first, if there is a prompt to improve."""
+        return self.after_search_step(state) if self.search else "allot"
+
+    def after_search_step(self, state: ExperimentState) -> Literal["propose", "race", "choose"]:
+        """Do what the search needs next, until its trials are spent."""
+        assert self.search
+        step = self.search.next_step()
+        return "choose" if step == "done" else step
+
+    def after_round(self, state: ExperimentState) -> Literal["allot", "conclude"]:
+        """Continue until the last round is done."""
+        rounds = self.runner.plan.halving_rounds
+        return "allot" if state["halving_round"] < len(rounds) else "conclude"
 
 
 WORKFLOW = Workflow(
     ExperimentState,
     ExperimentNodes.prepare,
     {
-        ExperimentNodes.prepare: ExperimentNodes.allot,
+        ExperimentNodes.prepare: ExperimentNodes.after_preparing,
+        ExperimentNodes.propose: ExperimentNodes.after_search_step,
+        ExperimentNodes.race: ExperimentNodes.after_search_step,
+        ExperimentNodes.choose: ExperimentNodes.allot,
         ExperimentNodes.allot: ExperimentNodes.try_,
-        ExperimentNodes.try_: ExperimentNodes.after_round,
-        ExperimentNodes.judge: None,
+        ExperimentNodes.try_: ExperimentNodes.judge,
+        ExperimentNodes.judge: ExperimentNodes.after_round,
+        ExperimentNodes.conclude: None,
     },
 )
 
 
-def run_graph(nodes: ExperimentNodes) -> None:
+def run_graph(runner: TrialRunner) -> None:
     """Run the experiment to its end. Raise RunPaused at a cap or an outage."""
-    WORKFLOW.invoke(nodes, {"halving_round": 0}, 2 * len(nodes.task.plan.halving_rounds) + 5)
+    improvement = runner.plan.improvement
+    search = PromptSearch(runner) if improvement and improvement.pick is None else None
+    steps = 3 * len(runner.plan.halving_rounds) + (search.most_steps if search else 0) + 5
+    WORKFLOW.invoke(ExperimentNodes(runner, search), {"halving_round": 0}, steps)

@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from simwright.agents.models.client import ModelClient, ModelPool, UnusableReply
-from simwright.agents.user_prompts import restore_prompts
 from simwright.core.contract import CallContext
-from simwright.prompts.loader import SHIPPED, PromptSet
+from simwright.prompts.loader import PromptSet
 from simwright.runtime.experiments.plan import (
     Contender,
     ExperimentCase,
@@ -54,15 +53,18 @@ class ActiveTrial:
 
 
 class ExperimentTask:
-    """Runs trials, on any number of threads. `folder` holds the experiment's file."""
+    """Runs trials, on any number of threads. The experiment's paths start from `folder`."""
 
     def __init__(self, plan: ExperimentPlan, folder: Path) -> None:
         self.plan, self.cases = plan, list[ExperimentCase](plan.cases)
-        self._prompts = {name: restore_prompts(stored) for name, stored in plan.prompts.items()}
+        self._prompts: dict[tuple[str | None, ...], PromptSet] = {}
 
     def prompts(self, contender: Contender) -> PromptSet:
         """Return the prompts that a contender uses."""
-        return self._prompts.get(contender.levels.get("prompts", ""), SHIPPED)
+        key = contender.levels.get("prompts"), contender.levels.get("system"), contender.revision
+        return self._prompts.get(key) or self._prompts.setdefault(
+            key, self.plan.prompt_set(contender)
+        )
 
     def within(self) -> contextlib.AbstractContextManager[object]:
         """Return the context in which the user's code must run."""

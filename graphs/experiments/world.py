@@ -12,7 +12,7 @@ from simwright.core.scene import Round, thawed
 from simwright.core.seeds import subcontext
 from simwright.graphs.experiments.task import ActiveTrial, ExperimentTask, UsageForecast
 from simwright.graphs.world.round import round_player
-from simwright.prompts.formatting import printed
+from simwright.prompts.formatting import printed, quoted
 from simwright.runtime.experiments.plan import Contender, ExperimentPlan, ExperimentTrial
 from simwright.runtime.experiments.user_code import load_experiment_world
 from simwright.runtime.round_outputs import score_round
@@ -76,7 +76,10 @@ class WorldExperimentTask(ExperimentTask):
 
 def _last_moves(played: Round) -> str:
     moves = [pair for pair in (*played.moves.items(), *played.spoken.items()) if pair[1].action]
-    lines = [f"{name}: {printed(thawed(move.action))}" for name, move in moves[:_MAX_MOVES_SHOWN]]
+    lines = [
+        f"{name}: {printed(thawed(move.action))}" + f", {quoted(move.reason)}" * bool(move.reason)
+        for name, move in moves[:_MAX_MOVES_SHOWN]
+    ]
     if len(moves) > _MAX_MOVES_SHOWN:
         lines.append(f"and {len(moves) - _MAX_MOVES_SHOWN:,} more")
     return "\n".join(lines)

@@ -104,7 +104,7 @@ def test_a_cap_and_an_outage_pause_it_and_nothing_is_paid_for_twice(server):
     assert run().json["winner"] == "good"
     assert len(server.requests) == 26
     assert (simwright("resume", "out").code, run().code, len(server.requests)) == (0, 0, 26)
-    assert "holds an experiment" in simwright("export", "out").err
+    assert len(simwright("export", "out").out.split("\ngood,")) == 1 + 18
     assert "takes no --budget" in simwright("resume", "out", "--budget", "9").err
 
 

@@ -59,13 +59,10 @@ class Run:
             table: `"alternatives"` for a selection's standings. In a world, `"transcript"` for each
                 move, or `"groups"` for the estimates by group.
         """
-        import pandas as pd
-
         tables = presenter_of(self._stored).tables()
         if table is not None and (not isinstance(table, str) or table not in tables):
             raise InputError(f"This run has no table {table!r:.60}. {suggest(str(table), tables)}")
-        columns, rows = tables[table or next(iter(tables))]()
-        return pd.DataFrame([[row.get(name) for name in columns] for row in rows], columns=columns)
+        return tables[table or next(iter(tables))]().frame()
 
     def predict(self, design: Mapping[str, Any], output: str | None = None) -> Prediction:
         """Return the modelled mean at a design, with its 95% interval. Nothing is simulated.

@@ -1,4 +1,4 @@
-"""The `experiment` command, and what `resume` does with an experiment's folder."""
+"""The `experiment` command, and what `resume` and `export` do with an experiment's folder."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 from typer import Argument, Exit, Option
 
 from simwright.cli import options
-from simwright.cli.output import print_result
+from simwright.cli.output import csv_output, print_result
 from simwright.cli.signals import interruptible
 from simwright.core.errors import InputError
 from simwright.runtime.progress import Progress, printable, show_progress
@@ -23,14 +23,19 @@ def experiment(
         Path | None,
         Option(metavar="DIR", help="A new folder, or this experiment's folder to continue it."),
     ] = None,
+    improve: Annotated[
+        bool,
+        Option("--improve", help="Search for a better wording of the prompt, and confirm it."),
+    ] = False,
     max_calls: options.MaxCalls = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Compare prompts, models, sampling settings and personas on paired cases.
+    """Compare prompts, models, sampling settings and personas, or improve a prompt.
 
     An estimate of the model calls is printed first. The folder gets result.json and report.html.
+    With the same --out, a contender that you add to the file is the only one that is paid for.
     """
-    overrides = {"model": options.model_keys(max_calls=max_calls)}
+    overrides = {"model": options.model_keys(max_calls=max_calls), "improve": improve or None}
     with interruptible():
         from simwright.graphs.experiments.runner import run_experiment
         from simwright.runtime.folder import chosen_folder
@@ -54,6 +59,22 @@ def resume_experiment_folder(
             )
     work = partial(resume_experiment, folder, overrides["model"], accept_changes=accept_changes)
     _run_and_exit(work, folder, as_json)
+
+
+def export_experiment(folder: Path, flags: Mapping[str, bool]) -> None:
+    """Print the trials of the experiment in the folder, or the table that one of `flags` names."""
+    from simwright.runtime.experiments.export import TRIALS, experiment_tables
+    from simwright.runtime.folder import read_journal
+
+    with read_journal(folder) as journal:
+        tables, requested = experiment_tables(journal), [name for name in flags if flags[name]]
+        if unknown := [name for name in requested if name not in tables]:
+            raise InputError(
+                f"--{unknown[0]}: the experiment in {folder} has no such table. Leave the option "
+                "out to print its trials."
+            )
+        with csv_output() as stream:
+            tables[requested[0] if requested else TRIALS]().write(stream)
 
 
 def _run_and_exit(

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from simwright.cli import options
-from simwright.cli.experiment import resume_experiment_folder
+from simwright.cli.experiment import export_experiment, resume_experiment_folder
 from simwright.cli.output import csv_output, print_answer, run_and_exit
 from simwright.cli.signals import interruptible
 from simwright.core.errors import InputError
@@ -109,15 +109,26 @@ def export(
     front: Annotated[
         bool, Option("--front", help="For several objectives: print each design on the front.")
     ] = False,
+    verdicts: Annotated[
+        bool, Option("--verdicts", help="For an experiment: print each verdict of its judge.")
+    ] = False,
 ) -> None:
-    """Print every replication of a run, or every round of a world, as CSV.
+    """Print every replication of a run, round of a world or trial of an experiment, as CSV.
 
-    This works while the run is running. The output can serve as the history of another study.
+    This works while the run is running. A run's output can serve as another study's history.
     """
     from simwright.report.presenter import presenter_of
+    from simwright.runtime.experiments.stored_plan import is_experiment
     from simwright.runtime.folder import shell_quoted
     from simwright.runtime.run import Run
 
+    flags = {"alternatives": alternatives, "transcript": transcript, "front": front}
+    flags["groups"] = groups
+    if is_experiment(folder):
+        export_experiment(folder, flags | {"verdicts": verdicts})
+        return
+    if verdicts:
+        raise InputError(f"--verdicts is for an experiment with a judge, and {folder} holds none.")
     with Run.open(folder) as run:
         tables = presenter_of(run).tables()
         if front and (transcript or alternatives or "front" not in tables):
@@ -133,8 +144,6 @@ def export(
                 f"--transcript: the run in {folder} has no agents, since its simulator is not a "
                 f"world. For its replications, run `simwright export {shell_quoted(folder)}`."
             )
-        flags = {"alternatives": alternatives, "transcript": transcript, "front": front}
-        flags["groups"] = groups
         requested = next((name for name, is_given in flags.items() if is_given), None)
         with csv_output() as stream:
             tables[requested or next(iter(tables))]().write(stream)

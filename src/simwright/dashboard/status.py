@@ -17,14 +17,14 @@ from simwright.core.variables import Design
 from simwright.report.presenter import presenter_of
 from simwright.report.spending import FailureGroup, failures
 from simwright.runtime.experiments.plan import ENDING, EXPERIMENT
-from simwright.runtime.experiments.results import TrialTable, read_result
+from simwright.runtime.experiments.results import read_result
 from simwright.runtime.experiments.stored_plan import load_plan
+from simwright.runtime.experiments.trials import TrialTable
 from simwright.runtime.folder import shell_quoted
 from simwright.runtime.following import JournalFollower
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.progress import BestResult
 from simwright.runtime.run import CLOCK, Run
-from simwright.tools.experiments import count_trials
 
 _LATEST_ROWS = 6
 
@@ -208,8 +208,7 @@ def _summarise_experiment(journal: Journal, folder: Path) -> Summary:
         "experiment",
         _goal(plan.objective, plan.maximize),
         "trial",
-        len(trials.done),
-        count_trials(plan.halving_rounds),
+        *trials.progress,
         causes.total(),
         winner=(result.winner or "No clear winner") if result else "",
         trial_failures=causes.most_common(),

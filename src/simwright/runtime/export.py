@@ -1,12 +1,15 @@
 """A run's replications as a table, which also serves as a later study's history."""
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any, NamedTuple, TextIO
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 from simwright.core.contract import Json
 from simwright.core.problem import Problem
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.tables.delimited import write_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class ExportTable(NamedTuple):
@@ -18,6 +21,13 @@ class ExportTable(NamedTuple):
     def write(self, stream: TextIO) -> None:
         """Write the table as CSV."""
         write_csv(stream, self.columns, self.rows)
+
+    def frame(self) -> "pd.DataFrame":
+        """Return the table as a pandas frame."""
+        import pandas as pd
+
+        cells = [[row.get(name) for name in self.columns] for row in self.rows]
+        return pd.DataFrame(cells, columns=self.columns)
 
 
 def evaluations_table(problem: Problem, rows: Collection[Evaluation]) -> ExportTable:

@@ -91,8 +91,8 @@ class Run:
         self.study = journal.get("study", "") or {}
         if not self.study:
             raise NotARun(
-                "That folder holds an experiment, and not a run. `simwright experiment`, `resume` "
-                "and `report` take it, and in Python `simwright.experiment`."
+                "That folder holds an experiment, and not a run. `simwright experiment`, `resume`, "
+                "`report` and `export` take it, and in Python `simwright.experiment`."
             )
         self.spec = StudySpec.model_validate(self.study["spec"])
         self.segments = [Segment.model_validate(s) for s in journal.all(SEGMENT).values()]

@@ -172,19 +172,19 @@ def read_toml(path: Path, noun: str, missing_advice: str) -> Json:
     return keys
 
 
-def read_text(path: Path, noun: str, missing_advice: str) -> str:
+def read_text(path: Path, noun: str, missing_advice: str, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """Return a small file's text. Errors call it a `noun` file, such as a "study" file."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES + 1)
+            data = file.read(max_bytes + 1)
     except FileNotFoundError:
         raise InputError(f"There is no {noun} file {path}. {missing_advice}") from None
     except IsADirectoryError:
         raise InputError(f"{path} is a folder. Name the {noun} file in it.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    if len(data) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over {MAX_TEXT_BYTES:,} bytes, the limit for a {noun}.")
+    if len(data) > max_bytes:
+        raise InputError(f"{path} is over {max_bytes:,} bytes, the limit for a {noun}.")
     return decode(str(path), path.name, data).replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -1,7 +1,5 @@
 """An experiment's report: one HTML file with no script, made from the journal alone."""
 
-import contextlib
-import json
 from collections import defaultdict
 from pathlib import Path
 
@@ -12,14 +10,12 @@ from simwright.core.contract import Json
 from simwright.core.usage import MODEL_CALL, format_cost
 from simwright.report.experiments import summary
 from simwright.report.page import templates
-from simwright.runtime.experiments.plan import ExperimentPlan
-from simwright.runtime.experiments.results import (
-    ExperimentResult,
-    TrialKey,
-    TrialTable,
-    parse_trial_key,
-)
+from simwright.report.text_changes import changes
+from simwright.runtime.experiments.export import readable_prompt
+from simwright.runtime.experiments.plan import ExperimentPlan, TrialKey, trial_of
+from simwright.runtime.experiments.results import ExperimentResult
 from simwright.runtime.experiments.stored_plan import load_plan
+from simwright.runtime.experiments.trials import TrialTable
 from simwright.runtime.folder import REPORT, write_atomically
 from simwright.runtime.journal import Journal
 from simwright.tools.experiments import HalvingRound
@@ -40,7 +36,8 @@ def report_values(journal: Journal, result: ExperimentResult, folder: Path) -> J
     trials, names = TrialTable(plan, journal), [contender.name for contender in plan.contenders]
     entrants = trials.entrants()
     halving_round, entered = plan.halving_rounds[len(entrants) - 1], entrants[-1]
-    ranked = [names.index(contender.name) for contender in result.contenders]
+    indices = {names[index]: index for index in entrants[0]}
+    ranked = [indices[contender.name] for contender in result.contenders]
     columns = [index for index in ranked if index in entered][:MAX_COLUMNS]
     scores = trials.scores(halving_round, entered)[[entered.index(index) for index in columns]]
     rows = _rows(plan, halving_round, columns, scores)
@@ -57,6 +54,9 @@ def report_values(journal: Journal, result: ExperimentResult, folder: Path) -> J
         "most_cases": MAX_CASES,
         "examples": examples,
         "trials": trials.done,
+        "score_of": lambda key: trials.outputs(key, entered).get(plan.objective),
+        "verdicts_on": lambda key: _verdicts(trials, key, entered),
+        "changes": changes,
         "calls": _calls(journal, {key for row in examples for key in row["places"]}),
     }
 
@@ -115,19 +115,28 @@ def _calls(journal: Journal, trial_keys: set[TrialKey]) -> dict[TrialKey, list[J
     """Return the prompt and the reply of the first model calls of some trials."""
     calls: dict[TrialKey, list[Json]] = defaultdict(list)
     for call_key, call in journal.each(MODEL_CALL):
-        if (key := parse_trial_key(call_key)) in trial_keys and len(calls[key]) < MAX_CALLS:
+        if (key := trial_of(call_key)) and key in trial_keys and len(calls[key]) < MAX_CALLS:
             tool_calls = [
                 f"{tool['name']} {tool['arguments']}" for tool in call.get("tool_calls", ())
             ]
             reply = "\n".join([call["reply"], *tool_calls]).strip()
-            calls[key].append({"prompt": _readable(call["prompt"]), "reply": reply})
+            calls[key].append({"prompt": readable_prompt(call["prompt"]), "reply": reply})
     return calls
 
 
-def _readable(prompt: str) -> str:
-    """Format a prompt as text. A dialogue is journalled as JSON."""
-    with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
-        return "\n\n".join(
-            f"{message['role']}: {message['content']}" for message in json.loads(prompt)
-        )
-    return prompt
+def _verdicts(trials: TrialTable, key: TrialKey, entrants: list[int]) -> list[str]:
+    """Return the judge's verdicts on one reply, each in a line with its reason."""
+    lines = []
+    for contenders, judgement in trials.judgements(key, entrants).items():
+        for turn, verdict in enumerate(judgement.verdicts):
+            order = contenders[::-1] if turn else contenders
+            shown = [trials.plan.contenders[index].name for index in order]
+            if verdict is None:
+                said = "No usable verdict"
+            elif contenders[1:]:
+                said = {1.0: "A is better", 0.0: "B is better"}.get(abs(turn - verdict), "A tie")
+            else:
+                said = f"Rated {verdict:g}"
+            letters = f"With {shown[0]} as A and {shown[1]} as B. " if contenders[1:] else ""
+            lines.append(f"{letters}{said}: {judgement.reasons[turn]}".removesuffix(": "))
+    return lines

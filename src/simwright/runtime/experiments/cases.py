@@ -1,4 +1,4 @@
-"""Reads an experiment's cases: systems, studies, chat requests, or the rows of a user's table.
+"""Reads an experiment's cases: systems and studies here, and rows in `case_rows`.
 
 A *system*, for the discovery task, is a study file whose `[causes]` are known to be true. If each
 cause has a weight, rows are drawn from linear mechanisms with those weights, so that rules have
@@ -7,6 +7,7 @@ data to read and models get their hints.
 
 import json
 import math
+import os
 from collections.abc import Callable, Sequence
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -19,6 +20,7 @@ from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.problem import Problem
 from simwright.core.seeds import derive_seed, generator
 from simwright.runtime.execution.outputs import read_outputs
+from simwright.runtime.experiments.case_rows import CasesAndNotes, read_requests, read_rows
 from simwright.runtime.experiments.plan import ExperimentCase
 from simwright.runtime.experiments.spec import ExperimentSpec
 from simwright.runtime.history import read_history
@@ -27,8 +29,6 @@ from simwright.runtime.problem_spec import build_problem
 from simwright.runtime.setup import prepare
 from simwright.runtime.spec import StudySpec, validated
 from simwright.runtime.study_file import read_study_file
-from simwright.runtime.tables.reader import read_table
-from simwright.runtime.tables.table import Table
 from simwright.runtime.text_files import stated_encoding
 from simwright.runtime.variable_search import VariableSearch
 
@@ -53,26 +53,45 @@ _SHIPPED = {
 NOISE = 0.5
 _SYSTEM_KEYS = ("description", "minimize", "maximize", "variables", "outputs")
 
-CasesAndNotes = tuple[list[ExperimentCase], list[str]]
 
+def read_cases(
+    spec: ExperimentSpec,
+    folder: Path,
+    columns: Sequence[str] = (),
+    given: Sequence[Any] | None = None,
+) -> CasesAndNotes:
+    """Return the cases, and notes. A custom task's table must have the `columns` of its prompts.
 
-def read_cases(spec: ExperimentSpec, folder: Path, columns: Sequence[str] = ()) -> CasesAndNotes:
-    """Return the cases, and notes. A custom task's table must have the `columns` of its prompts."""
-    readers: dict[str, Callable[[Path], CasesAndNotes]] = {
+    `given` holds the rows that were passed from Python in place of files.
+    """
+    readers: dict[str, Callable[[Any], CasesAndNotes]] = {
         "discovery": lambda path: _read_toml_files(path, read_system),
         "planning": lambda path: _read_toml_files(path, lambda file: _read_study(file, spec)),
-        "chat": _read_requests,
-        "custom": lambda path: _read_rows(path, columns),
+        "chat": read_requests,
+        "custom": lambda source: read_rows(source, columns),
     }
-    if not spec.cases and spec.task not in _SHIPPED:
-        raise InputError("cases is missing. Name a table, with a row for each.")
-    cases, notes = list[ExperimentCase](), list[str]()
-    for entry in spec.cases or [SHIPPED_CASES]:
+    cases, notes, sources = list[ExperimentCase](), list[str](), list[Any]()
+    if given is not None:
+        if spec.task not in ("chat", "custom"):
+            raise InputError(f"cases: each case of the task {spec.task} is a file. Give the paths.")
+        sources.append(given)
+    elif not spec.cases and spec.task not in _SHIPPED:
+        raise InputError(
+            "cases is missing. Name a table or a JSONL file, or in Python give a list of dicts."
+        )
+    for entry in spec.cases or ([] if sources else [SHIPPED_CASES]):
         path = folder / entry
         if entry == SHIPPED_CASES and spec.task in _SHIPPED:
             path, note = _SHIPPED[spec.task]
             notes.append(note)
-        file_cases, file_notes = readers[spec.task](path)
+        elif not (os.path.exists(path) or path.suffix[1:].isalnum()):  # noqa: PTH110 - this one never raises
+            raise InputError(
+                f"cases: there is no file {entry!r:.80}. If that is a case itself, give it as a "
+                'dict in Python, such as {"question": ...}, or as a row of a file.'
+            )
+        sources.append(path)
+    for source in sources:
+        file_cases, file_notes = readers[spec.task](source)
         cases += file_cases
         notes += file_notes
     seen: dict[str, ExperimentCase] = {}
@@ -130,50 +149,6 @@ def _sample_rows(setup: Setup, spec: ExperimentSpec) -> list[list[Json]]:
         returned = setup.simulator(design := space.decode(point), derive_seed(spec.seed, index))
         rows.append([design, read_outputs(returned, setup.problem.targets)])
     return rows
-
-
-def _read_requests(path: Path) -> CasesAndNotes:
-    names = ["request", "tool", "arguments", "situation"]
-    table = _require_rows(read_table(path, names[:2], names[2:], text_columns=names))
-    cases = []
-    for index in range(len(table)):
-        row = {name: table.text(index, name) if name in table.columns else "" for name in names}
-        for name in names[:2]:
-            if not row[name]:
-                raise table.error(index, name, "Fill it in.")
-        try:
-            arguments = json.loads(row["arguments"] or "{}")
-        except (ValueError, RecursionError):
-            arguments = None
-        if not isinstance(arguments, dict):
-            raise table.error(index, "arguments", 'Give a JSON object, such as {"budget": 200}.')
-        expected = f"{row['tool']} {row['arguments']}".strip()
-        name, data = f"{path.name}, row {table.row_numbers[index]}", row | {"arguments": arguments}
-        cases.append(ExperimentCase(name=name, text=row["request"], expected=expected, data=data))
-    return cases, table.notes
-
-
-def _read_rows(path: Path, columns: Sequence[str]) -> CasesAndNotes:
-    table = _require_rows(read_table(path, columns, text_columns=columns))
-    cases = []
-    for index in range(len(table)):
-        row = {name: _text(table, index, name) for name in table.columns}
-        text = "\n".join(f"{name}: {value}" for name, value in row.items())
-        name = f"{path.name}, row {table.row_numbers[index]}"
-        cases.append(ExperimentCase(name=name, text=text, data=row))
-    return cases, table.notes
-
-
-def _text(table: Table, index: int, column: str) -> str:
-    """Return a cell as text. A workbook holds 12 as 12.0, where a CSV file says 12."""
-    text = table.text(index, column).replace("\r\n", "\n")
-    return text.removesuffix(".0") if isinstance(table.columns[column][index], float) else text
-
-
-def _require_rows(table: Table) -> Table:
-    if not len(table):
-        raise InputError(f"{table.source} has no rows below its header. Add a row for each case.")
-    return table
 
 
 def read_system(path: Path) -> tuple[ExperimentCase, list[str]]:

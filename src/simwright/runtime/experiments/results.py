@@ -1,40 +1,45 @@
 """An experiment's result, computed from its journal: scores, differences and the verdict."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from itertools import pairwise, product
+from collections.abc import Mapping
 from pathlib import Path
 from statistics import fmean
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, PrivateAttr
 
-from simwright.core.arrays import Floats
+from simwright.core.errors import InputError, suggest
 from simwright.core.usage import MODEL_CALL, model_usage
 from simwright.core.wording import counted
-from simwright.runtime.experiments.plan import (
-    ENDING,
-    TRIAL,
-    ContenderForm,
-    ExperimentPlan,
-    ExperimentTrial,
-)
+from simwright.runtime.experiments.export import TRIALS, experiment_tables
+from simwright.runtime.experiments.improvement import ImprovementResult, improvement_result
+from simwright.runtime.experiments.judging import JudgeResult, judge_result, judgement_keys
+from simwright.runtime.experiments.plan import ENDING, ContenderForm, ExperimentPlan, trial_of
 from simwright.runtime.experiments.stored_plan import load_plan
+from simwright.runtime.experiments.trials import TrialTable
 from simwright.runtime.folder import shell_quoted
 from simwright.runtime.journal import Journal
-from simwright.tools.experiments import (
-    CONFIDENCE,
-    HalvingRound,
-    compare,
-    independent_units,
-    unbeaten,
-)
+from simwright.tools.experiments import CONFIDENCE, compare, independent_units, unbeaten
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 RESULT_FORMAT = 1
 _RESUME = "simwright resume DIR"
-# The indices of a trial's contender, case and replication.
-TrialKey = tuple[int, int, int]
+
+
+class _JournalCopy:
+    """A private copy of a journal, which can be pickled. Results are equal without regard to it."""
+
+    def __init__(self, journal: Journal | bytes | None = None) -> None:
+        self.journal = Journal.from_bytes(journal) if isinstance(journal, bytes) else journal
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _JournalCopy)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _JournalCopy, (self.journal and self.journal.as_bytes(),)
 
 
 class ContenderResult(BaseModel):
@@ -78,7 +83,11 @@ class ExperimentResult(BaseModel):
     """`winner` clearly beat all that it was compared with. If none did, `unbeaten` has several.
 
     The intervals hold all at once with `confidence`, and rest on `units` of the kind `unit`.
+    `judge` describes the model whose verdicts gave an output, and `improvement` a finished search
+    for a better wording.
     """
+
+    _copy: _JournalCopy = PrivateAttr(default_factory=_JournalCopy)
 
     format: int = RESULT_FORMAT
     status: Literal["finished", "paused"]
@@ -95,59 +104,26 @@ class ExperimentResult(BaseModel):
     units: int
     model_calls: int
     cost: float | None
+    judge: JudgeResult | None = None
+    improvement: ImprovementResult | None = None
     notes: list[str]
 
+    def frame(self, table: str = TRIALS) -> "pd.DataFrame":
+        """Return what `simwright export` writes, with a row for each trial.
 
-class TrialTable:
-    """The trials in a journal, by contender, case and replication."""
+        Args:
+            table: `"verdicts"` for a row for each time that the judge was asked.
+        """
+        if self._copy.journal is None:
+            raise InputError("This result has no trials. Use simwright.experiment(out=FOLDER).")
+        if table not in (tables := experiment_tables(self._copy.journal)):
+            hint = suggest(str(table), tables)
+            raise InputError(f"This experiment has no table {table!r:.60}. {hint}")
+        return tables[table]().frame()
 
-    def __init__(self, plan: ExperimentPlan, journal: Journal) -> None:
-        self.plan, self.done = plan, dict[TrialKey, ExperimentTrial]()
-        for key, record in journal.each(TRIAL):
-            if not plan.spec.scorer or record["code"] == plan.code:
-                self.done[parse_trial_key(key)] = ExperimentTrial(**record)
-
-    @staticmethod
-    def trial_keys(halving_round: HalvingRound, entrants: Sequence[int]) -> list[TrialKey]:
-        """Return a round's trials with each pair together, so that a pause leaves whole pairs."""
-        trials = product(halving_round.replications, halving_round.cases, entrants)
-        return [(entrant, case, replication) for replication, case, entrant in trials]
-
-    def failure_score(self, trial_keys: Sequence[TrialKey]) -> float:
-        """Return a failed trial's score: the file's, or the worst of these trials' and zero."""
-        plan = self.plan
-        if plan.spec.failure_score is not None:
-            return plan.spec.failure_score
-        trials = (self.done[key] for key in trial_keys if key in self.done)
-        scores = [trial.outputs[plan.objective] for trial in trials if not trial.error]
-        return (min if plan.maximize else max)([0.0, *scores])
-
-    def scores(self, halving_round: HalvingRound, entrants: Sequence[int]) -> Floats:
-        """Return the scores [entrant, case, replication], with NaN for trials yet to run."""
-        trial_keys = self.trial_keys(halving_round, entrants)
-        failed, objective = self.failure_score(trial_keys), self.plan.objective
-        trials = (self.done.get(key) for key in trial_keys)
-        scores = [np.nan if t is None else t.outputs.get(objective, failed) for t in trials]
-        return np.reshape(scores, (len(halving_round.replications), len(halving_round.cases), -1)).T
-
-    @property
-    def finished(self) -> bool:
-        """Whether every trial of every round has run."""
-        entrants, halving_rounds = self.entrants(), self.plan.halving_rounds
-        last = self.trial_keys(halving_rounds[-1], entrants[-1])
-        return len(entrants) == len(halving_rounds) and all(key in self.done for key in last)
-
-    def entrants(self) -> list[list[int]]:
-        """Return the contenders in each round, as far as that is known yet."""
-        plan = self.plan
-        by_round = [list(range(len(plan.contenders)))]
-        for halving_round, following in pairwise(plan.halving_rounds):
-            means = self.scores(halving_round, by_round[-1]).mean(axis=(1, 2))
-            if np.isnan(means).any():
-                break
-            best = np.argsort(-means if plan.maximize else means, kind="stable")[: following.size]
-            by_round.append(sorted(by_round[-1][index] for index in best))
-        return by_round
+    def keep_trials(self, journal: Journal) -> None:
+        """Keep a copy of the journal, so that `frame` needs no folder."""
+        self._copy = _JournalCopy(journal.detached())
 
 
 def read_result(
@@ -161,12 +137,15 @@ def read_result(
     if not trials.finished:
         message = stopped or (journal.get(ENDING, "") or {}).get("message")
         message = message or f"The experiment has not finished. If it has stopped, run `{_RESUME}`."
-        verdict = {"status": "paused", "message": _with_folder(message, folder)}
+        verdict = {"status": "paused", "message": _with_folder(message, plan, folder)}
     else:
         sign, compared = 1 if plan.maximize else -1, [names[index] for index in entrants[-1]]
-        gaps = compare(sign * independent_units(trials.scores(last, entrants[-1])))
-        verdict["unbeaten"] = leaders = [compared[index] for index in unbeaten(gaps)]
-        verdict["winner"] = None if leaders[1:] else leaders[0]
+        units = independent_units(trials.scores(last, entrants[-1]))
+        gaps = compare(sign * units, trials.tried_in_last_round())
+        leaders = [compared[index] for index in unbeaten(gaps)] if gaps else compared
+        winner = leaders[0] if gaps and not leaders[1:] else None
+        verdict |= {"unbeaten": leaders, "winner": winner}
+        verdict["improvement"] = improvement_result(plan, journal, winner, folder)
         # Adding 0.0 turns a negative zero into a plain one.
         verdict["differences"] = [
             PairedDifference(
@@ -180,6 +159,8 @@ def read_result(
             for gap in gaps
         ]
     usage, single = model_usage(journal), len(plan.cases) == 1
+    keys = judgement_keys(plan, plan.halving_rounds[len(entrants) - 1], entrants[-1])
+    judge = judge_result(plan, filter(None, map(trials.judged.get, keys)), journal)
     return ExperimentResult.model_validate(
         {
             "task": plan.spec.task,
@@ -190,22 +171,19 @@ def read_result(
             "units": len(last.replications if single else last.cases),
             "model_calls": usage.calls,
             "cost": usage.cost,
-            "notes": [*plan.notes, *_warnings(trials, entrants)],
+            "judge": judge,
+            "notes": [*plan.notes, *_warnings(trials, entrants, judge)],
             **verdict,
         }
     )
 
 
-def parse_trial_key(key: str) -> TrialKey:
-    """Return the trial that a journal key belongs to, whether its own or a model call's."""
-    contender, case, replication = map(int, key.replace("#", "/").split("/")[:3])
-    return contender, case, replication
-
-
 def _spending(journal: Journal) -> dict[int, Counter[str]]:
     spent: dict[int, Counter[str]] = defaultdict(Counter)
     for key, call in journal.each(MODEL_CALL):
-        usage = spent[parse_trial_key(key)[0]]
+        if (trial := trial_of(key)) is None:
+            continue
+        usage = spent[trial[0]]
         measures = ("input_tokens", "output_tokens", "seconds", "cost")
         usage.update({name: call[name] for name in measures if call.get(name) is not None})
         usage["calls"] += 1
@@ -216,24 +194,25 @@ def _contender_results(
     trials: TrialTable, entrants: list[list[int]], spent: Mapping[int, Counter[str]]
 ) -> list[ContenderResult]:
     plan, ranked = trials.plan, []
-    for index, contender in enumerate(plan.contenders):
+    for index in entrants[0]:
+        contender = plan.contenders[index]
         reached = max(number for number, entered in enumerate(entrants) if index in entered)
         halving_round = plan.halving_rounds[reached]
         settings, usage = plan.settings(contender), spent[index]
         scores = trials.scores(halving_round, entrants[reached])[entrants[reached].index(index)]
         score = None if np.isnan(scores).all() else float(np.nanmean(scores))
         keys = trials.trial_keys(halving_round, [index])
-        compared = [trials.done[key] for key in keys if key in trials.done]
+        compared = [trials.outputs(key, entrants[reached]) for key in keys]
         done = [trial for key, trial in trials.done.items() if key[0] == index]
         asked, unusable = sum(t.asked for t in done), sum(t.unusable for t in done)
-        outputs = dict.fromkeys(name for trial in compared for name in trial.outputs)
+        outputs = dict.fromkeys(name for found in compared for name in found)
         contender_result = ContenderResult(
             name=contender.name,
             levels={f: level for f, level in contender.levels.items() if getattr(plan.spec, f)},
             played_by=contender.player,
             model=settings.name if settings else None,
             score=score,
-            outputs={n: fmean(t.outputs[n] for t in compared if n in t.outputs) for n in outputs},
+            outputs={n: fmean(found[n] for found in compared if n in found) for n in outputs},
             screened_out=reached < len(entrants) - 1,
             trials=len(done),
             failures=sum(bool(trial.error or trial.unusable) for trial in done),
@@ -250,22 +229,47 @@ def _contender_results(
     return [contender_result for _, contender_result in sorted(ranked, key=lambda pair: pair[0])]
 
 
-def _warnings(trials: TrialTable, entrants: list[list[int]]) -> list[str]:
+def _warnings(
+    trials: TrialTable, entrants: list[list[int]], judge: JudgeResult | None
+) -> list[str]:
     plan, notes = trials.plan, []
-    trial_keys = trials.trial_keys(plan.halving_rounds[len(entrants) - 1], entrants[-1])
-    if errors := [t.error for p in trial_keys if (t := trials.done.get(p)) and t.error]:
+    latest = plan.halving_rounds[len(entrants) - 1], entrants[-1]
+    compared = [trial for key in trials.trial_keys(*latest) if (trial := trials.done.get(key))]
+    if errors := [trial.error for trial in compared if trial.error]:
+        outcome = f"is scored as {trials.failure_score(*latest):.6g}"
+        if judge and judge.form == "pairs" and judge.output == plan.objective:
+            outcome = "loses to any usable reply"
         notes.append(
-            f"{counted(len(errors), 'trial')} failed, and each is scored as "
-            f"{trials.failure_score(trial_keys):.6g}. The first: {errors[0].splitlines()[0]}"
+            f"{counted(len(errors), 'trial')} failed, and each {outcome}. "
+            f"The first: {errors[0].splitlines()[0]}"
         )
-    if unusable := sum(trial.unusable for trial in trials.done.values() if not trial.error):
+    done = (trial for key, trial in trials.done.items() if key[0] in entrants[0])
+    if unusable := sum(trial.unusable for trial in done if not trial.error):
         notes.append(
             f"{counted(unusable, 'question')} got no usable reply, and each counts as no answer."
         )
+    if cut := sum(trial.is_cut for trial in compared):
+        notes.append(
+            f"The length limit cut off the reply in {counted(cut, 'trial')}, and each is scored as "
+            "it stands. Raise reply_tokens if that was not meant."
+        )
+    if judge and judge.unusable:
+        outcome = "is a tie" if judge.form == "pairs" else "gets the others' rating on its case"
+        notes.append(
+            f"The judge gave no usable verdict in {judge.unusable:,} of "
+            f"{counted(judge.judgements, 'judgement')}, and each of those {outcome}."
+        )
+    if removed := [c.name for c in plan.contenders if c.removed]:
+        notes.append(f"No longer compared, but still in the export: {'; '.join(removed)}.")
     return notes
 
 
-def _with_folder(message: str, folder: Path | None) -> str:
+def _with_folder(message: str, plan: ExperimentPlan, folder: Path | None) -> str:
     if folder is None:
         return f"{message}\nThis experiment was given no `out` folder, so it cannot be resumed."
+    if plan.needs_python:
+        message += (
+            "\nThis experiment uses objects from Python. In place of that command, call "
+            "simwright.experiment again with the same out folder, and with any new cap in model."
+        )
     return message.replace(_RESUME, f"simwright resume {shell_quoted(folder)}")

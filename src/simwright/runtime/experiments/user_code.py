@@ -16,7 +16,7 @@ from simwright.prompts.loader import SUFFIX, PromptSet
 from simwright.runtime.execution.python_file import PythonFile
 from simwright.runtime.experiments.contenders import DEFAULT_PERSONAS, check_in_use
 from simwright.runtime.experiments.plan import Contender, ExperimentCase
-from simwright.runtime.experiments.spec import ExperimentSpec
+from simwright.runtime.experiments.spec import FUNCTION_LABEL, ExperimentSpec
 from simwright.runtime.personas.cast import first_design, read_cast
 from simwright.runtime.prompt_use import agent_templates_in_use, with_dependencies
 from simwright.runtime.simulators import fingerprints
@@ -34,8 +34,18 @@ _FIELD_TYPES: dict[str, Any] = {
 }
 
 
+def scorer_label(function: Callable[..., Any]) -> str:
+    """Check a scorer that is passed from Python, and return what is stored in its place."""
+    name = getattr(function, "__name__", type(function).__name__)
+    if mismatched_parameters(function, 2) is not None:
+        raise InputError(f"scorer: {name} must take (reply, case).")
+    return FUNCTION_LABEL + name
+
+
 def code_digest(spec: ExperimentSpec, folder: Path) -> str:
     """Return a digest of the user's code and the modules beside it, or "" if there is none."""
+    if spec.is_scored_from_python:
+        return ""
     files = fingerprints(SimulatorSpec(python=spec.scorer, world=spec.world), folder)
     return hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest() if files else ""
 
@@ -44,20 +54,26 @@ def load_scorer(spec: ExperimentSpec, folder: Path) -> tuple[Callable[..., Any],
     """Return the user's `score(reply, case)` and its file."""
     filename, _, name = (spec.scorer or "").rpartition(":")
     if not filename or not name.isidentifier():
-        shown = "missing" if spec.scorer is None else repr(spec.scorer)
-        raise InputError(f'scorer is {shown}. Give a file and a function, as in "score.py:score".')
+        raise InputError(
+            f'scorer is {spec.scorer!r}. Give a file and a function, as in "score.py:score".'
+        )
     if not (folder / filename).is_file():
         raise InputError(f"scorer: there is no file {folder / filename}.")
     file = PythonFile(folder / filename, folder)
     if not callable(function := getattr(file.imported(), name, None)):
         raise InputError(f"{file.path} has no function {name!r}. Define {name}(reply, case).")
     if mismatched_parameters(function, 2) is not None:
-        raise InputError(f"{name} in {file.path} must take (reply, case): two dicts.")
+        raise InputError(f"{name} in {file.path} must take (reply, case).")
     return function, file
 
 
-def reply_model(spec: ExperimentSpec) -> type[BaseModel]:
-    """Return the schema of a custom task's reply. Fields use aliases, so any name will do."""
+def reply_model(spec: ExperimentSpec) -> type[BaseModel] | None:
+    """Return the schema of a custom task's reply, or None for free text.
+
+    Fields use aliases, so any name will do.
+    """
+    if isinstance(spec.reply, str):
+        return None
     fields: dict[str, Any] = {}
     for index, (name, kind) in enumerate(spec.reply.items()):
         if kind and isinstance(kind, list) and all(type(option) in (str, int) for option in kind):
