@@ -38,7 +38,7 @@ class CallMeter:
         offline: bool = False,
         on_call: CallListener | None = None,
     ) -> None:
-        self.records, self._caps = records, caps
+        self.records, self.caps = records, caps
         self._offline, self._on_call = offline, on_call
         self._spending = spending or (caps and SpendingTracker(caps, records, PauseSignal()))
 
@@ -55,7 +55,7 @@ class CallMeter:
 
     def record_model_call(self, key: str, call: Json) -> None:
         """Journal a model's call that was admitted, with its cost at the study's prices."""
-        if self._caps and (cost := self._caps.cost(*billed_tokens(call))) is not None:
+        if self.caps and (cost := self.caps.cost(*billed_tokens(call))) is not None:
             call = call | {"cost": cost}
         if self._spending:
             self._spending.record_call(key, call, admitted=True)

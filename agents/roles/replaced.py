@@ -40,12 +40,14 @@ class RoleContract(Generic[View, Reply]):
     `request` turns the role's view into plain JSON. `read(view, reply, author)` turns a reply into
     what the role returns, and raises `ValueError` if it cannot. If there are `keys`, only those are
     kept of a reply, so that a graph may return its whole state. A bare value stands for the first.
+    `run(view, context, invoke)` takes the place of `invoke(request(view))`, which calls the player.
     """
 
     name: str
     request: Callable[[View], Any]
     read: Callable[[View, Any, str], Reply]
     keys: tuple[str, ...] = ()
+    run: Callable[[View, CallContext, Callable[[Any], Any]], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -128,14 +130,19 @@ class UserRoles:
         if name not in self:
             return None
 
+        def invoke(request: Any) -> Any:
+            with user_tracing():
+                return _call(name, self.players[name], copy.deepcopy(request), self.may_interrupt)
+
         def play(view: View, context: CallContext) -> Reply:
             if stored := records.get(_REPLY, context.key):
                 return contract.read(view, stored["reply"], self.labels[name])
             if name not in self.players:
                 raise RunPaused(f"The journal has no reply of {name} at {context.key}.")
-            request = copy.deepcopy(contract.request(view))
-            with user_tracing():
-                returned = _call(name, self.players[name], request, self.may_interrupt)
+            if contract.run:
+                returned = contract.run(view, context, invoke)
+            else:
+                returned = invoke(contract.request(view))
             try:
                 reply = _as_json(returned, contract.keys)
                 result = contract.read(view, reply, self.labels[name])

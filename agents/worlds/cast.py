@@ -18,7 +18,7 @@ from simwright.agents.worlds.conversation_prompts import TURN_CHARS
 from simwright.agents.worlds.engine import RoundEngine
 from simwright.agents.worlds.prompt_builder import PromptBuilder
 from simwright.agents.worlds.seating import Seating, expected_seats, persona_agent
-from simwright.agents.worlds.speech import SILENCE, rule_for, validated_choice
+from simwright.agents.worlds.speech import SILENCE, fallback_move, rule_for, validated_choice
 from simwright.agents.worlds.tool_use import ToolUse, ask_agent
 from simwright.core.contract import CallContext
 from simwright.core.conversation import ACCEPT, LEAVE, MESSAGE, MOVE, OFFER, TALK, Conversation
@@ -190,7 +190,7 @@ class Cast:
     ) -> None:
         self.meter = meter or (models.meter if models else None)
         self._world, self._models, self._seed = world, models, seed
-        self._prompts = prompts or (models.prompts if models else SHIPPED)
+        self.prompts = prompts or (models.prompts if models else SHIPPED)
         self._by_role = cast_list.by_role()
         self._seating = Seating(world, self._by_role, seed)
         self._personas = {(persona.role, persona.name): persona for persona in cast_list.personas}
@@ -209,7 +209,7 @@ class Cast:
             for player, settings in self._player_settings(models.settings).items():
                 self._model_players[player] = (
                     self._builder(player),
-                    models.client(settings, self._prompts),
+                    models.client(settings, self.prompts),
                 )
 
     @property
@@ -242,6 +242,11 @@ class Cast:
         """Return the agent's tools for the move, or the turn to speak, that has this context."""
         return ToolUse(agent.role, self._world.roles[agent.role], view, context, self.meter)
 
+    def question(self, agent: Agent, view: View, context_chars: int) -> tuple[str, type[BaseModel]]:
+        """Return what a model in the agent's seat would be asked, and the schema of its reply."""
+        prompt = self._builder((agent.role, agent.persona)).prompt(view, context_chars)
+        return prompt, self._schema(agent.role, view)
+
     def first_prompt(self, design: Values, role: str, persona: str, context_chars: int) -> str:
         """Return the full text that a model would be sent in a `FirstRound`.
 
@@ -253,7 +258,7 @@ class Cast:
             agents[seat] = persona_agent(seat, self._personas[role, persona])
         view = FirstRound(self._world, agents, design, self._seed).view(seat)
         question = self._builder((role, persona)).prompt(view, context_chars)
-        return full_prompt(question, self._schema(role, view), self._prompts)
+        return full_prompt(question, self._schema(role, view), self.prompts)
 
     def forecast(self, design: Values, study: ModelSettings | None = None) -> list[RoundForecast]:
         """Return the expected calls and tokens in one round, for each model in use.
@@ -312,8 +317,8 @@ class Cast:
         try:
             reply = ask_agent(client, prompt, schema, context, tools, role=agent.role, check=check)
         except UnusableReply as error:
-            substitute = read(SILENCE if view.conversation else view.last.action)
-            return replace(substitute, clipped=(), fallback=str(error), tool_calls=tools.calls)
+            substitute = fallback_move(self._world, agent, view, client.name, str(error))
+            return replace(substitute, tool_calls=tools.calls)
         return replace(read(reply.model_dump(by_alias=True)), tool_calls=tools.calls)
 
     def _schema(self, role: str, view: View) -> type[BaseModel]:
@@ -327,7 +332,7 @@ class Cast:
         if persona := self._personas.get(player):
             view = replace(view, attributes=frozen(persona.attributes))
         question = self._builder(player).prompt(view, settings.context_chars)
-        chars = len(full_prompt(question, self._schema(player[0], view), self._prompts))
+        chars = len(full_prompt(question, self._schema(player[0], view), self.prompts))
         # The prompt of a conversation's middle turn also holds half of its turns.
         if talk := view.conversation:
             turn_chars = TURN_CHARS + self._world.conversations[talk.name].max_chars
@@ -340,7 +345,7 @@ class Cast:
         return {player: settings[repr(keys)] for player, keys in self._model_keys.items()}
 
     def _builder(self, player: Player) -> PromptBuilder:
-        return PromptBuilder(self._world, player[0], self._personas.get(player), self._prompts)
+        return PromptBuilder(self._world, player[0], self._personas.get(player), self.prompts)
 
 
 def _expected_reply_tokens(world: World, role: str, view: View) -> float:

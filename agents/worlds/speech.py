@@ -6,6 +6,7 @@ terms that it did not offer. An acceptance is always of the offer on the table.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -44,6 +45,12 @@ def validated_choice(world: World, agent: Agent, view: View, chosen: Values, by:
     if view.conversation:
         return validated_turn(world.conversations[view.conversation.name], view, chosen, by)
     return validated_move(world.roles[agent.role], view, chosen, by)
+
+
+def fallback_move(world: World, agent: Agent, view: View, by: str, cause: str) -> Move:
+    """Return the move for an unusable reply: the last action or, in a conversation, silence."""
+    chosen = SILENCE if view.conversation else view.last.action
+    return replace(validated_choice(world, agent, view, chosen, by), clipped=(), fallback=cause)
 
 
 def term_ranges(conversation: Conversation, view: View) -> Ranges:

@@ -151,6 +151,13 @@ def shown_call(record: Json) -> Json:
     return parts | {key: shortened(text, MAX_SHOWN_CHARS) for key, text in long.items()}
 
 
+def call_for_prompt(record: Json, max_chars: int) -> Json:
+    """Return a call's `tool`, `arguments` and `outcome` as the text that a model is shown."""
+    outcome = {key: record[key] for key in ("result", "error") if key in record}
+    parts = {"tool": record["tool"], "arguments": record["arguments"], "outcome": outcome}
+    return {name: shortened(_as_text(part), max_chars) for name, part in parts.items()}
+
+
 def _as_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
@@ -222,12 +229,10 @@ class _ToolDialogue:
         """Make as many of the calls as the move has left, and add them with their results."""
         answered = []
         for request in decision.calls[: self._tools.left]:
-            record = self._tools.call(request)
-            outcome = {key: record[key] for key in ("result", "error") if key in record}
-            text = shortened(_as_text(outcome), self._client.settings.context_chars)
-            arguments = _as_text(record["arguments"])
-            self._calls.append({"tool": record["tool"], "arguments": arguments, "outcome": text})
-            answered.append((replace(request, id=request.id or f"call_{len(self._calls)}"), text))
+            call = call_for_prompt(self._tools.call(request), self._client.settings.context_chars)
+            self._calls.append(call)
+            request = replace(request, id=request.id or f"call_{len(self._calls)}")
+            answered.append((request, call["outcome"]))
         thinking = self._client.thinking_of(decision.calls[0].reply_key)
         self._messages = [*self._messages, *native_messages(decision.words, answered, thinking)]
 

@@ -239,6 +239,14 @@ def describe_players(setup: Setup, method_calls: int = 0) -> list[str]:
         lines.append(f"All agents are rule-based{why}.")
     if spec.model and (method_calls or loaded.has_models):
         lines += _describe_model_use(setup, method_calls)
+    # Neither can be estimated without being run.
+    unknown = ["the calls that your own code makes"] * bool(setup.roles)
+    unknown += ["the calls that tools add"] * any(r.tools for r in loaded.world.roles.values())
+    if unknown and (caps := spec.model or loaded.caps_for(setup.roles)):
+        lines.append(
+            f"No estimate covers {' or '.join(unknown)}. They count towards the cap of "
+            f"{counted(caps.max_calls, 'call')}."
+        )
     return lines
 
 

@@ -16,6 +16,7 @@ from typing import Annotated, Any
 from langgraph.config import get_stream_writer
 from typing_extensions import TypedDict
 
+from simwright.agents.models.call_meter import CallMeter
 from simwright.agents.models.client import ModelPool
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine, move_key
@@ -168,10 +169,11 @@ class _RoundNodes:
                 on_call=lambda event: node.copy().run(write, event),
             )
             resources.enter_context(models)
-        cast = Cast(loaded.world, loaded.cast, seed, models)
+        meter = models.meter if models else CallMeter(journal, loaded.caps_for(setup.roles))
+        cast = Cast(loaded.world, loaded.cast, seed, models, setup.prompts, meter)
         # Each agent has a node to itself here, so a reply cannot reach another's interrupt.
         roles = replace(setup.roles, may_interrupt=True)
-        engine = RoundEngine(loaded.world, with_user_agents(loaded.world, cast, roles, journal))
+        engine = RoundEngine(loaded.world, with_user_agents(loaded.world, cast, roles))
         number, start = _read_state(state.get("world_state"), engine.initial)
         context = CallContext(f"round/{number}", derive_seed(seed, "round", number))
         return _OpenRound(engine, context, number, [engine.begin(design, start, context)])

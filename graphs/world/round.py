@@ -14,6 +14,7 @@ import operator
 from collections.abc import Callable, Collection, Iterator
 from typing import Annotated, Any, NamedTuple, TypedDict
 
+from simwright.agents.models.call_meter import CallMeter
 from simwright.agents.models.tracing import tracing_scope, user_tracing
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine, move_key
@@ -184,8 +185,14 @@ def open_world(
             models = stack.enter_context(pool)
         stack.enter_context(loaded.source.within())
         stack.enter_context(PrintsToStderr())
-        cast = Cast(loaded.world, loaded.cast, setup.spec.seed, models)
-        players = with_user_agents(loaded.world, cast, setup.roles, run.journal)
+        caps, on_call = loaded.caps_for(setup.roles), progress.model_called
+        meter = (
+            models.meter
+            if models
+            else CallMeter(run.journal, caps, offline=offline, on_call=on_call)
+        )
+        cast = Cast(loaded.world, loaded.cast, setup.spec.seed, models, setup.prompts, meter)
+        players = with_user_agents(loaded.world, cast, setup.roles)
         engine = RoundEngine(loaded.world, players)
         # Rule-based agents gain nothing from threads, and are much faster without the graph.
         player = RoundPlayer(engine.play)

@@ -289,6 +289,17 @@ class ModelSettings(EndpointSettings):
         return self
 
 
+def has_only_caps(table: object) -> bool:
+    """Return whether a `[model]` table names no model, and holds only caps and prices."""
+    allowed = {*CAPS, "input_price", "output_price"}
+    return isinstance(table, Mapping) and bool(table) and table.keys() <= allowed
+
+
+def caps_alone(table: Mapping[str, Any]) -> ModelSettings:
+    """Return the settings that cap a run whose only calls are those of tools and users' agents."""
+    return ModelSettings.model_validate({**table, CHAT_MODEL: "your own agents"})
+
+
 def merged_model_keys(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
     """Merge two `[model]` tables. Another server does not inherit the key, nor a model prices.
 

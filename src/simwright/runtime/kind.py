@@ -324,6 +324,10 @@ class Kind(ABC):
         """Return the kind as `store` left it, without loading any of the user's code."""
         return cls()
 
+    def take_own_keys(self, keys: Json, journal: Journal) -> Json:
+        """Keep those keys of a resume that the study's spec has no place for. Return the others."""
+        return keys
+
     def reopen(self, setup: Setup, journal: Journal, simulator: Simulator | World | None) -> Setup:
         """Complete a stored run's setup with the `simulator` given, or else the study's own.
 

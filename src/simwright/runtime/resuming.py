@@ -73,7 +73,7 @@ def reopen(
     path = study_path(run, folder)
     messages, applied, ignored = _apply_file_edits(path, study, keys) if path else ([], [], [])
     _limit_confirm_to_its_segment(run, study, keys, overrides, changes or {})
-    spec = validated(StudySpec, merged(keys, overrides))
+    spec = validated(StudySpec, run.kind.take_own_keys(merged(keys, overrides), run.journal))
     if spec.model:
         spec.model.chat_models.update(chat_models)
     kind, problem, history = run.kind, run.problem, run.history

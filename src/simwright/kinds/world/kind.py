@@ -9,12 +9,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from pydantic import ValidationError
+
+from simwright.agents.roles.replaced import UserRoles
 from simwright.agents.worlds.replaced import replaceable_names
 from simwright.core.answer import AgentCounts, SummaryFacts
 from simwright.core.budget import Budget, share_rounds
 from simwright.core.checks import check_format
 from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError, error_prefix, suggest
+from simwright.core.model_settings import ModelSettings, caps_alone, has_only_caps
 from simwright.core.persona import PERSONA_FORMAT, RULE, CastList
 from simwright.core.problem import Problem
 from simwright.core.registry import find_method
@@ -38,7 +42,13 @@ from simwright.runtime.problem_spec import (
     refuse_special,
 )
 from simwright.runtime.simulators import refuse_unknown
-from simwright.runtime.spec import SimulatorSpec, StudySpec, validated, write_variable
+from simwright.runtime.spec import (
+    SimulatorSpec,
+    StudySpec,
+    explain_errors,
+    validated,
+    write_variable,
+)
 from simwright.runtime.unused_keys import UnusedKey, notes_on_unused, unused_settings
 from simwright.runtime.variable_search import resolve_variables
 from simwright.runtime.worlds import LoadedWorld, load_world, play_trial_round
@@ -58,11 +68,20 @@ _MAX_AGENTS_NAMED = 10
 
 @dataclass(frozen=True)
 class WorldSetup:
-    """A loaded world, its cast, and the rows of the user's table of lab results, if any."""
+    """A loaded world, its cast, and the rows of the user's table of lab results, if any.
+
+    `caps` is a `[model]` table that names no model. It is None unless the run has other calls to
+    cap: those of tools, or of the user's own agents.
+    """
 
     source: LoadedWorld
     cast: CastList
     lab: list[Json] | None = None
+    caps: Json | None = None
+
+    def caps_for(self, roles: UserRoles) -> ModelSettings | None:
+        """Return the caps of a run with no model. Rules' tools have none unless they are given."""
+        return caps_alone(self.caps or {}) if self.caps or roles else None
 
     @property
     def world(self) -> World:
@@ -118,10 +137,13 @@ class WorldKind(Kind):
 
     def __init__(self, loaded: WorldSetup | None = None, *, has_model_table: bool = False) -> None:
         self.loaded, self._has_model_table = loaded, has_model_table
+        self._new_caps: Json = {}
 
     @classmethod
     def read(cls, study: StudyInput) -> Setup:
         """Load the world, play a trial round with no model, and read the cast."""
+        caps = study.keys["model"] if has_only_caps(study.keys.get("model")) else None
+        study = replace(study, keys=study.keys | {"model": None}) if caps else study
         keys, folder = study.keys, study.folder
         if keys.get("failure_value") is not None:
             raise InputError(
@@ -131,6 +153,10 @@ class WorldKind(Kind):
         spec = study.spec(without=("personas", "agents", "start", "baseline", "history"))
         source = _find_world(spec, study.simulator, folder)
         world = source.world
+        if study.roles or any(role.tools for role in world.roles.values()):
+            caps = _checked_caps(caps or {})
+        elif caps:
+            validated(ModelSettings, caps, "model")  # This asks for the model's name.
         spec, problem = resolve_variables(validated(StudySpec, _storable(keys, world)), world)
         check_known_to_world(world, cls.searchable(problem).space)
         # Before the cast is read, since a misspelt role may be left with no one to play it.
@@ -151,7 +177,9 @@ class WorldKind(Kind):
             )
         lab, lab_notes = _read_lab(world, folder)
         notes = [*notes, *trial_notes, *lab_notes, *_notes_on_simulator_keys(spec)]
-        kind = cls(WorldSetup(source, cast, lab), has_model_table=keys.get("model") is not None)
+        kind = cls(
+            WorldSetup(source, cast, lab, caps), has_model_table=keys.get("model") is not None
+        )
         resolved = {"start": start, "model": model or spec.model, "agents": agents}
         return Setup(kind, spec.model_copy(update=resolved), problem, notes=notes)
 
@@ -254,6 +282,7 @@ class WorldKind(Kind):
                 "seats": world.seats[name],
                 "actions": {key: _as_table(kind) for key, kind in role.actions.items()},
                 "attributes": {key: _as_table(kind) for key, kind in role.attributes.items()},
+                "tools": [*role.tools_by_name],
                 "hears": {sender: [*parts] for sender, parts in role.hears.items()},
                 "hears_later": {sender: [*parts] for sender, parts in role.hears_later.items()},
             }
@@ -279,7 +308,15 @@ class WorldKind(Kind):
             },
         }
         cast = loaded.cast.model_dump(mode="json")
-        journal.put(CAST, "", {"cast": cast, "world": outline, "lab": loaded.lab})
+        caps = {} if loaded.caps is None else {"caps": loaded.caps}
+        journal.put(CAST, "", {"cast": cast, "world": outline, "lab": loaded.lab} | caps)
+
+    def take_own_keys(self, keys: Json, journal: Journal) -> Json:
+        """Keep the new caps of a run that has no model, but has other calls to cap."""
+        if "caps" not in (journal.get(CAST, "") or {}) or not has_only_caps(keys.get("model")):
+            return keys
+        self._new_caps = keys["model"]
+        return keys | {"model": None}
 
     def reopen(self, setup: Setup, journal: Journal, simulator: Simulator | World | None) -> Setup:
         """Load the world again, with the stored cast.
@@ -293,7 +330,8 @@ class WorldKind(Kind):
         stored = journal.get(CAST, "") or {}
         check_format("The run's cast", stored["cast"]["format"], PERSONA_FORMAT)
         source = _find_world(spec, simulator, folder)
-        loaded = WorldSetup(source, CastList(**stored["cast"]), stored["lab"])
+        caps = _checked_caps(stored["caps"] | self._new_caps) if "caps" in stored else None
+        loaded = WorldSetup(source, CastList(**stored["cast"]), stored["lab"], caps)
         seats = {role: [*names] for role, names in source.world.seats.items()}
         if seats != {name: role["seats"] for name, role in stored["world"]["roles"].items()}:
             raise InputError("The world has other agents than the run began with. Start a new run.")
@@ -344,6 +382,14 @@ def _find_world(spec: StudySpec, passed: Simulator | World | None, folder: Path)
         refuse_unknown(options, [])
         return LoadedWorld(passed)
     return load_world(spec.simulator.world or "", options, folder)
+
+
+def _checked_caps(table: Json) -> Json:
+    try:
+        caps_alone(table)
+    except ValidationError as error:
+        raise InputError(explain_errors(error, ModelSettings, "model")) from None
+    return dict(table)
 
 
 def _storable(keys: Json, world: World) -> Json:

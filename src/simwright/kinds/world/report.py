@@ -18,6 +18,7 @@ from simwright.core.conversation import MESSAGE, MOVE
 from simwright.core.persona import RULE
 from simwright.core.problem import Problem
 from simwright.core.rounds import CAST, PATH, ROUND, each_move
+from simwright.core.usage import TOOL_CALL
 from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.kinds.world.conversations import ConversationTally
@@ -268,14 +269,22 @@ def transcript_table(problem: Problem, journal: Journal) -> ExportTable:
         terms = [name for talk in talks for name in talk["terms"]]
         details += ["conversation", "group", "turn", MOVE, *(f"offer.{name}" for name in terms)]
         details += [MESSAGE, "ended", *(f"agreed.{name}" for name in terms)]
+    details += [f"output.{name}" for name in _agents_outputs(journal)]
+    if journal.count(TOOL_CALL) or any(role.get("tools") for role in roles):
+        details.append("tools")
     variables = dict.fromkeys(problem.space.columns)
 
     def lines() -> Iterator[dict[str, Any]]:
         for row, played in _rounds(journal):
             place = {"round": row.position + 1, "phase": row.phase, "branch": played.get("branch")}
             shared = problem.space.flatten(row.design) | without_clashes(variables, place)
-            for agent, move in each_move(played):
-                yield shared | without_clashes(variables, _move_cells(agent, move))
+            moves = each_move(played)
+            last = {agent: index for index, (agent, _) in enumerate(moves)}
+            for index, (agent, move) in enumerate(moves):
+                # An agent's outputs stand once in a round, so that a column can be averaged.
+                own = played["moves"][agent].get("outputs", {}) if index == last[agent] else {}
+                cells = _move_cells(agent, move) | {f"output.{n}": v for n, v in own.items()}
+                yield shared | without_clashes(variables, cells)
 
     before = dict.fromkeys(["round", "phase", "branch"])
     after = dict.fromkeys(
@@ -283,6 +292,17 @@ def transcript_table(problem: Problem, journal: Journal) -> ExportTable:
     )
     header = [*without_clashes(variables, before), *variables, *without_clashes(variables, after)]
     return ExportTable(header, lines())
+
+
+def _agents_outputs(journal: Journal) -> list[str]:
+    """Return the outputs that agents have of their own. Only a round with a new output is read."""
+    seen, names = set[str](), dict[str, None]()
+    for row in journal.each_evaluation():
+        if row.outputs.keys() - seen:
+            seen.update(row.outputs)
+            for move in (journal.get(ROUND, str(row.position)) or {}).get("moves", {}).values():
+                names |= dict.fromkeys(move.get("outputs", ()))
+    return [*names]
 
 
 def _rounds(journal: Journal) -> Iterator[tuple[Evaluation, Json]]:
@@ -294,6 +314,8 @@ def _rounds(journal: Journal) -> Iterator[tuple[Evaluation, Json]]:
 def _move_cells(agent: str, move: Json) -> dict[str, Any]:
     cells = {key: move.get(key) for key in ("role", "persona", "reason", "by", "fallback")}
     cells |= {"agent": agent, "clipped": " ".join(move.get("clipped", ()))}
+    if "tools" in move:
+        cells["tools"] = json.dumps(move["tools"], ensure_ascii=False)
     parts = {"attribute": move.get("attributes"), "own": move.get("own"), "action": move["action"]}
     if "conversation" in move:
         offer = dict(move["action"])

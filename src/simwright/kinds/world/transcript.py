@@ -6,9 +6,11 @@ A move that was clipped or fell back is called *repaired*, and is favoured.
 """
 
 import heapq
+import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -34,6 +36,14 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _END_MOVES = 200
 
 
+class ShownCall(NamedTuple):
+    """A call of a tool as the page shows it. The `outcome` is its error if it `failed`."""
+
+    call: str
+    outcome: str
+    failed: bool
+
+
 class ShownMove(NamedTuple):
     """A move as the page shows it. `details` is what set the agent apart in that round.
 
@@ -52,6 +62,7 @@ class ShownMove(NamedTuple):
     place: str = ""
     ended: str = ""
     agreed: str = ""
+    tools: Sequence[ShownCall] = ()
 
 
 @dataclass(frozen=True)
@@ -183,6 +194,17 @@ def shown_move(world: Json, agent: str, move: Json, *, whole: bool = False) -> S
         place,
         move.get("ended", ""),
         ", ".join(agreed),
+        [_shown_call(call, cut) for call in move.get("tools", ())],
+    )
+
+
+def _shown_call(call: Json, cut: Callable[[str, int], str]) -> ShownCall:
+    as_json, arguments = partial(json.dumps, ensure_ascii=False), call["arguments"]
+    if isinstance(arguments, dict):
+        arguments = ", ".join(f"{name}={as_json(value)}" for name, value in arguments.items())
+    outcome = call["error"] if "error" in call else as_json(call["result"])
+    return ShownCall(
+        f"{call['tool']}({cut(str(arguments), 200)})", cut(outcome, 400), "error" in call
     )
 
 
@@ -197,8 +219,8 @@ def _size(line: ShownMove) -> int:
     values = [*line.details, *line.action, *line.texts]
     words = [line.agent, line.persona, line.by, line.reason, line.fallback, *line.clipped]
     text = "".join(words) + "".join(name + value for name, value in values)
-    text += line.place + line.agreed
-    badges = 60 * sum(map(bool, (line.clipped, line.fallback, line.place, line.ended)))
+    text += line.place + line.agreed + "".join(c.call + c.outcome for c in line.tools)
+    badges = 60 * sum(map(bool, (line.clipped, line.fallback, line.place, line.ended, *line.tools)))
     return _MOVE_MARKUP + _VALUE_MARKUP * len(values) + badges + _bytes(text)
 
 

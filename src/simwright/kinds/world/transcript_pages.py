@@ -77,6 +77,7 @@ def _passes(agent: str, move: Json, fields: Mapping[str, str]) -> bool:
     parts = [
         move.get(key, "") for key in ("persona", "reason", "fallback", "conversation", "ended")
     ]
+    parts += [part for call in move.get("tools", ()) for part in call.values()]
     text = " ".join(map(str, [agent, *parts, *move["action"].values()])).casefold()
     return all(word in text for word in words)
 

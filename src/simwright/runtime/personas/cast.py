@@ -78,7 +78,11 @@ def read_cast(
             choice.for_storage(table, "", key)
     cast = CastList(personas=resolved, models=models)
     unused = _check_prompts(world, cast, reader.entries, prompts)
-    notes = [*reader.notes, *_seat_notes(world, cast), *_ignored_text_notes(cast, reader.entries)]
+    notes = [
+        *reader.notes,
+        *_seat_notes(world, cast),
+        *_ignored_text_notes(cast, reader.entries, replaced),
+    ]
     return cast, choice.run_model, [*notes, *unused, *choice.notes]
 
 
@@ -185,11 +189,17 @@ def _seat_notes(world: World, cast: CastList) -> Iterator[str]:
             )
 
 
-def _ignored_text_notes(cast: CastList, entries: Sequence[PersonaEntry]) -> Iterator[str]:
+def _ignored_text_notes(
+    cast: CastList, entries: Sequence[PersonaEntry], replaced: Container[str]
+) -> Iterator[str]:
     """Yield a note if any persona has a text or a prompt that its rule will ignore."""
     files: dict[str, list[Persona]] = {}
     for persona, entry in zip(cast.personas, entries, strict=True):
-        if persona.model == RULE and (persona.text or persona.prompt):
+        if (
+            persona.model == RULE
+            and persona.role not in replaced
+            and (persona.text or persona.prompt)
+        ):
             files.setdefault(entry.file, []).append(persona)
     if ignored := [persona for personas in files.values() for persona in personas]:
         parts = [key for key in ("text", "prompt") if any(getattr(p, key) for p in ignored)]

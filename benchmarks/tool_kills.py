@@ -1,0 +1,89 @@
+"""SIGKILL in the middle of every call of a model or a tool, and at random moments, then resume.
+
+The shops are those of the tests, played by a rule, a scripted model, or that model inside an agent
+from `create_agent`. A call is paid for twice if it ended both before and after the kill.
+"""
+
+import contextlib
+import multiprocessing
+import random
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from harness import measured, print_table
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from support import shops
+
+PLAYERS = {"rule": "A rule", "model": "A scripted model", "own": "Your own agent, scripted"}
+# At random moments, each call takes this long. A real one takes far longer, beside the same
+# moment between its end and its record, so this overstates the share that is paid twice.
+RANDOM_KILLS, CALL_SECONDS = 30, 0.1
+
+
+def play_slowly(player, count, started):
+    pay = shops.pay
+
+    def pay_slowly(name):
+        started.set()
+        time.sleep(CALL_SECONDS)
+        pay(name)
+
+    shops.pay = pay_slowly
+    shops.play_or_resume(player, "run", count)
+
+
+def outcome(player, count, whole, kill):
+    """Whether a killed and resumed run ends as the `whole` one, and its calls that ended twice."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        kill(multiprocessing.get_context("fork"))
+        resumed = shops.play_or_resume(player, "run", count)
+        same = resumed.outputs == whole.outputs and resumed.transcript().equals(whole.transcript())
+        return same, len(shops.logged()) - len({*shops.logged()})
+
+
+def measure(player, count, when):
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        whole = shops.play_or_resume(player, "run", count)
+        calls = len(shops.logged())
+    rng = random.Random(1)
+
+    def in_call(number):
+        def kill(context):
+            Path("die").write_text(str(number))
+            process = context.Process(target=shops.play_or_resume, args=(player, "run", count))
+            process.start()
+            process.join()
+            assert process.exitcode == -9
+
+        return kill
+
+    def at_random(context):
+        started = context.Event()
+        process = context.Process(target=play_slowly, args=(player, count, started))
+        process.start()
+        started.wait()
+        time.sleep(rng.uniform(0, calls * CALL_SECONDS / (count if player == "model" else 1)))
+        process.kill()
+        process.join()
+
+    kills = [*map(in_call, range(calls))] if when == "in each call" else [at_random] * RANDOM_KILLS
+    same, twice = zip(*(outcome(player, count, whole, kill) for kill in kills), strict=True)
+    return {"kills": len(kills), "same": sum(same), "paid_twice": sum(twice)}
+
+
+def main():
+    cases = [
+        {"player": player, "count": count, "when": when}
+        for when, count in (("in each call", 1), ("in each call", 3), ("at random", 1))
+        for player in PLAYERS
+    ]
+    header = ["Played by", "Agents", "Killed", "Kills", "Same result", "Calls paid twice"]
+    rows = measured("tool_kills", cases, measure)
+    print_table(header, [[PLAYERS[row["player"]], *[*row.values()][1:]] for row in rows])
+
+
+if __name__ == "__main__":
+    main()
