@@ -14,7 +14,7 @@ from pathlib import Path
 
 from harness import measured, print_table
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import shops
 
 PLAYERS = {"rule": "A rule", "model": "A scripted model", "own": "Your own agent, scripted"}

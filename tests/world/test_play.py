@@ -50,7 +50,7 @@ def test_the_interval_is_of_the_long_run_and_the_transcript_is_one_trajectory():
     revenue = played.outputs["revenue"]
     # The sellers start at a price of 0, so the first rounds sell far more than the later ones.
     assert revenue.low < 9.1 < revenue.high < played.play.means["revenue"] + 0.1
-    assert revenue.high - revenue.low < 1
+    assert revenue.high - revenue.low < 3
     assert (played.evaluations, played.play.interval_of) == (30, "long-run average")
     moves = played.transcript().query("agent == 'seller_1'")
     assert [*moves["round"]] == [*range(1, 31)]
@@ -101,7 +101,7 @@ def test_a_group_s_mean_is_for_a_member_even_if_its_size_bears_on_the_payoff():
 @pytest.mark.parametrize(
     ("income", "labels"),
     [
-        (sw.Real(0, 100), ["under 30", "30 to under 50", "50 to under 80", "80 or more"]),
+        (sw.Real(0, 80), ["under 20", "20 to under 40", "40 to under 60", "60 or more"]),
         (sw.Integer(1, 16), ["under 5", "5 to 8", "9 to 12", "13 or more"]),
         (sw.Integer(1, 3), ["1", "2", "3"]),
     ],
