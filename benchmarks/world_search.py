@@ -11,6 +11,7 @@ import sys
 import numpy as np
 from harness import measured, print_table, where
 
+from simwright.agents.worlds.bargaining import bargaining, rule_welfare
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.contest import contest, rule_total_effort
 from simwright.agents.worlds.engine import RoundEngine
@@ -32,6 +33,7 @@ CHECKPOINTS = sorted(
     {*np.geomspace(3, 6000, 50).round().astype(int).tolist(), 100, 1000, 1500, 4000}
 )
 OPTIMUM = {"tax": 0.435, "subsidy": 4.45}
+BARGAINING_ROUNDS = (200, 600, 2000)
 
 
 class Player:
@@ -167,6 +169,13 @@ def contested(method, rounds, shares, seed):
     return {"effort": round(rule_total_effort(design), 2)}
 
 
+def bargained(shares, seed):
+    designs, _ = search(
+        bargaining(), "auto", 2000, seed, checkpoints=BARGAINING_ROUNDS, shares=shares
+    )
+    return {"welfare": [round(rule_welfare(design), 3) for design in designs]}
+
+
 def groups(name, measure, keys, cases):
     """Each case's keywords, and its rows for all the seeds."""
     named = [dict(zip(keys, case, strict=True)) for case in cases]
@@ -215,7 +224,22 @@ def contest_table():
     print_table([*keys, "Median", "Worst", "Seeds at 250 or more"], lines)
 
 
+def bargaining_table():
+    lines = []
+    for case, rows in groups("world_bargaining", bargained, ("shares",), [(True,), (False,)]):
+        by_budget = zip(*(row["welfare"] for row in rows), strict=True)
+        for rounds, welfare in zip(BARGAINING_ROUNDS, by_budget, strict=True):
+            figures = (f"{statistics.median(welfare):.2f}", f"{min(welfare):.2f}")
+            lines.append([case["shares"], rounds, *figures, sum(w >= 16 for w in welfare)])
+    print_table(["Shared noise", "Rounds", "Median", "Worst", "Seeds at 16 or more"], lines)
+
+
 if __name__ == "__main__":
-    tables = {"supply": supply_table, "untuned": untuned_table, "contest": contest_table}
+    tables = {
+        "supply": supply_table,
+        "untuned": untuned_table,
+        "contest": contest_table,
+        "bargaining": bargaining_table,
+    }
     for part in sys.argv[1:] or tables:
         tables[part]()

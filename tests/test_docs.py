@@ -14,11 +14,13 @@ import tomlkit
 from typer.main import get_command
 
 import simwright as sw
+from simwright.agents.worlds.bargaining import bargaining
 from simwright.agents.worlds.engine import RoundEngine
 from simwright.cli.main import app
 from simwright.core import registry
 from simwright.graphs.experiments.forecast import describe_plan
 from simwright.graphs.experiments.task import load_task
+from simwright.graphs.world.round import build_graph as build_round_graph
 from simwright.runtime.experiments.loader import read_plan
 from support.commands import simwright, without_report
 
@@ -162,20 +164,33 @@ def compiled(path):
     ],
 )
 def test_the_architecture_page_shows_each_compiled_graph(path):
-    edges = {
+    edges = edges_of(compiled(path))
+    drawn = drawn_edges(after=f"`{path}`")
+    assert drawn == edges, "\n".join(["Draw these:", *sorted(map(" ".join, edges))])
+
+
+def edges_of(graph):
+    return {
         (
             edge.source.replace(" ", "_"),
             "-.->" if edge.conditional else "-->",
             edge.target.replace(" ", "_"),
         )
-        for edge in compiled(path).get_graph().edges
+        for edge in graph.get_graph().edges
         if "__" not in edge.source + edge.target
     }
+
+
+def drawn_edges(after):
     diagram = re.search(
-        rf"## The graphs.*?`{path}`.*?(flowchart LR\n.*?)```", text("architecture"), re.DOTALL
+        rf"## The graphs.*?{after}.*?(flowchart LR\n.*?)```", text("architecture"), re.DOTALL
     )
-    drawn = set(generate.flowchart_edges(diagram[1] if diagram else ""))
-    assert drawn == edges, "\n".join(["Draw these:", *sorted(map(" ".join, edges))])
+    return set(generate.flowchart_edges(diagram[1] if diagram else ""))
+
+
+def test_the_architecture_page_shows_the_loop_of_a_conversation():
+    graph = build_round_graph(Mock(world=bargaining(pairs=1)))
+    assert drawn_edges(after="the round of the bargaining") == edges_of(graph)
 
 
 @pytest.mark.parametrize("page", ["architecture", "CONTRIBUTING"])

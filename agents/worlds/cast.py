@@ -15,7 +15,7 @@ from simwright.agents.models.call_meter import CallMeter
 from simwright.agents.models.client import ModelClient, ModelPool, UnusableReply, full_prompt
 from simwright.agents.models.tokens import CHARS_PER_TOKEN
 from simwright.agents.worlds.conversation_prompts import TURN_CHARS
-from simwright.agents.worlds.engine import RoundEngine
+from simwright.agents.worlds.engine import RoundEngine, move_key
 from simwright.agents.worlds.prompt_builder import PromptBuilder
 from simwright.agents.worlds.seating import Seating, expected_seats, persona_agent
 from simwright.agents.worlds.speech import SILENCE, fallback_move, rule_for, validated_choice
@@ -59,19 +59,29 @@ class FirstRound:
         return next(self.views(seat))
 
     def views(self, seat: str) -> Iterator[View]:
-        """Yield what a model in this seat would be shown to move, and to open each conversation."""
+        """Yield what a model in this seat would be shown to move, and first to speak."""
         engine, world = self._model_engine, self._engine.world
         for turn, seats in enumerate(engine.turns):
             if seat in seats:
                 yield engine.view(self._play_turns(turn), seat)
         for turn, name in world.conversation_turns.items():
-            if seat in (speakers := world.speakers(name)):
-                played = engine.converse(self._play_turns(turn), turn, {}, self._context)
-                groups = (group.speakers for group in played.scene.conversations[name])
-                group = next((group for group in groups if seat in group), speakers[-2:])
-                cap = max(world.conversations[name].turn_cap(played.scene.design), 1)
-                state = ConversationState(name, tuple(dict.fromkeys([seat, *group])), cap)
-                yield engine.view(replace(played, waiting={seat: state}), seat)
+            if seat in world.speakers(name):
+                yield engine.view(self._before_speaking(seat, turn), seat)
+
+    def _before_speaking(self, seat: str, turn: int) -> Round:
+        """Return the round at a seat's first turn. If it never gets one, let it open instead."""
+        engine, context = self._engine, self._context
+        played = opened = engine.converse(self._play_turns(turn), turn, {}, context)
+        spoken = self._play_turns(turn + 1).spoken
+        while played.waiting and seat not in played.waiting:
+            keys = (move_key(played, speaker) for speaker in played.waiting)
+            played = engine.converse(played, turn, {key: spoken[key] for key in keys}, context)
+        if played.waiting:
+            return played
+        name = engine.world.conversation_turns[turn]
+        other = next(other for other in reversed(engine.world.speakers(name)) if other != seat)
+        cap = max(engine.world.conversations[name].turn_cap(opened.scene.design), 2)
+        return replace(opened, waiting={seat: ConversationState(name, (seat, other), cap)})
 
     def most_turns(self, name: str, role: str) -> float:
         """Return the turns that a role's mean agent takes if every group talks until the cap.

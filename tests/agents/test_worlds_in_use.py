@@ -54,7 +54,7 @@ def test_a_prompt_has_the_persona_and_only_what_its_role_is_shown(
     assert [words for words in hidden if words in prompt] == []
 
 
-@pytest.mark.parametrize("name", ["supply-chain", "contest"])
+@pytest.mark.parametrize("name", ["supply-chain", "contest", "bargaining"])
 def test_the_demos_run_with_no_model(tmp_path, name):
     said = command("demo", name, "--budget", 150, "--out", tmp_path / "run")
     assert "rule-based" in said
