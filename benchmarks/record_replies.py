@@ -1,4 +1,4 @@
-"""Writes out the formula writer's real prompts, and keeps a model's replies to them as recordings.
+"""Writes out a run's real prompts, and keeps a model's replies to them as recordings.
 
 python benchmarks/record_replies.py PROMPTS REPLIES --model NAME [SYSTEM ...]
 
@@ -6,11 +6,16 @@ Each system is run on a tuning seed until it asks a question that has no reply y
 is saved in PROMPTS. Give it to a model that sees nothing else, save the unedited reply under the
 same name in REPLIES, and run this again. The replies so far go to `described/replies`, and
 the left-out errors before and after any revision are printed.
+
+The system `bargaining` is the round that `examples/bargaining/replay.py` plays. It needs one run of
+this script for each turn, and leaves in PROMPTS only the prompts that still await a reply.
 """
 
 import argparse
 import contextlib
 import json
+import re
+import runpy
 import tempfile
 from pathlib import Path
 
@@ -24,6 +29,7 @@ from simwright.runtime.run import Run
 
 # No result is reported on this seed.
 SEED, BUDGET = 1000, 100
+NOTE = "Model-labelled data: unedited replies, each written from its prompt alone."
 
 
 class Relay(SimpleChatModel):
@@ -91,16 +97,43 @@ def record(name, description, arguments):
             assert not path.exists() or path.read_text() == prompt, f"{path} is out of date"
             path.write_text(prompt)
     if replies:
-        recording = {
-            "model": arguments.model,
-            "note": "Model-labelled data: unedited replies, each written from its prompt alone.",
-        }
+        recording = {"model": arguments.model, "note": NOTE}
         keys = [("prompt", "reply"), ("revision_prompt", "revision")]
         for (asked, answered), prompt, reply in zip(keys, prompts, replies, strict=False):
             recording |= {asked: prompt.read_text(), answered: reply}
         recording_path(name, description).write_text(json.dumps(recording, indent=2) + "\n")
     if len(replies) == len(files):
         print_errors(name, description)
+
+
+def record_bargaining(arguments):
+    """Store the replies that have come, and write out the next prompt of each conversation."""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples/bargaining/replay.py"))
+    path = example["RECORDING"]
+    turns = json.loads(path.read_text())["turns"] if path.exists() else []
+    for prompt in sorted(arguments.prompts.glob("*.txt")):
+        if (reply := arguments.replies / prompt.name).exists():
+            turns.append(
+                {"id": prompt.stem, "prompt": prompt.read_text(), "reply": reply.read_text()}
+            )
+            recording = {"model": arguments.model, "note": NOTE, "turns": turns}
+            path.write_text(json.dumps(recording, indent=2) + "\n")
+            prompt.unlink()
+
+    class Waiting(example["RecordedModel"]):
+        def unrecorded(self, prompt):
+            speaker = re.search(r"You are (\w+), in a conversation", prompt)[1]
+            number = 1 + sum(turn["id"].startswith(speaker) for turn in turns)
+            file = arguments.prompts / f"{speaker}-{number}.txt"
+            assert not file.exists() or file.read_text() == prompt, f"{file} is out of date"
+            file.write_text(prompt)
+            # This ends the conversation for now. The run is thrown away, and this is never stored.
+            return '{"move": "leave"}'
+
+    played = example["play"](Waiting(turns=[*turns]))
+    assert played.status == "finished", played.message
+    waiting = [f"Awaits a reply: {file}" for file in sorted(arguments.prompts.glob("*.txt"))]
+    print("\n".join(waiting) or f"The recording is complete.\n\n{example['as_text'](played)}")
 
 
 if __name__ == "__main__":
@@ -111,5 +144,8 @@ if __name__ == "__main__":
     parser.add_argument("--model", required=True)
     arguments = parser.parse_intermixed_args()
     for name in arguments.systems:
+        if name == "bargaining":
+            record_bargaining(arguments)
+            continue
         for description in ("honest", "wrong")[: 1 + (name in MISDESCRIBED)]:
             record(name, description, arguments)

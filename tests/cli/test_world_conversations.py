@@ -23,11 +23,6 @@ model = {{ name = "scripted", base_url = "{url}", concurrency = 1 }}
 WORDS = "=1+1 <script>alert(1)</script>"
 
 
-@pytest.fixture(autouse=True)
-def _project(project):
-    pass
-
-
 def run(*options, out="out"):
     return simwright("run", "study.toml", "--out", out, "--json", *options)
 
@@ -59,6 +54,7 @@ def test_a_run_that_is_killed_or_capped_in_mid_conversation_pays_for_no_call_twi
     assert records(Path("out"), "round") == records(Path("whole"), "round")
 
 
+@pytest.mark.usefixtures("with_report")
 def test_conversations_are_forecast_exported_reported_and_replayed(monkeypatch):
     def script(body):
         return scripted_haggler(body) | {"message": WORDS}
@@ -78,7 +74,6 @@ def test_conversations_are_forecast_exported_reported_and_replayed(monkeypatch):
         table = row["offer.price"] or table
         assert row["agreed.price"] == (table if row["ended"] == "agreed" else "")
 
-    assert simwright("report", "out").code == 0
     page = Path("out/report.html").read_text()
     assert "How the conversations ended" in page
     assert page.count(">agreed: price") == sum(row["ended"] == "agreed" for row in rows) > 0

@@ -124,7 +124,7 @@ class ModelDesigner:
 def summarise_actions(actions: Mapping[str, Values]) -> Json:
     """Return each agent's action. For a role with many agents, return statistics instead."""
     roles: dict[str, list[str]] = defaultdict(list)
-    for name in actions:
+    for name in filter(actions.get, actions):
         roles[re.sub(r"_\d+$", "", name)].append(name)
     summary: Json = {}
     for role, names in roles.items():

@@ -132,7 +132,7 @@ def with_cast(
         if role not in world.roles:
             raise InputError(f"agents.{role}: there is no such role. {suggest(role, world.roles)}")
     is_rule = contender.player == RULE
-    if is_rule and (lacking := [name for name, role in world.roles.items() if not role.rule]):
+    if is_rule and (lacking := [name for name in world.roles if not world.has_rule(name)]):
         raise InputError(f'models: "rule" cannot play, since the role {lacking[0]} has no rule.')
     agents = {
         r: RULE if is_rule or spec.agents.get(r) == RULE else contender.keys for r in world.roles
