@@ -30,6 +30,7 @@ COSTS, VALUES = (20, 80), (40, 100)
 TIME_COST = 0.5
 # What it costs the market to pay out a point of subsidy, or to collect a point of fees.
 OVERHEAD = 0.2
+FREE_MARKET = {"subsidy": 0.0, "turn_fee": 0.0}
 
 
 class BargainingSettings(BaseModel):
@@ -180,6 +181,7 @@ def bargaining(pairs: int = 4, max_turns: int = 8) -> World:
         },
         environment={"time_cost": TIME_COST},
         begin=draw_limits,
-        designs={"free_market": {"subsidy": 0.0, "turn_fee": 0.0}},
+        start=FREE_MARKET,
+        designs={"free_market": FREE_MARKET},
         one_shot=True,
     )
