@@ -56,7 +56,7 @@ def play(model, out=None):
 def as_text(played):
     """The conversations, with each trader's private limit."""
     lines = []
-    for turn in played.transcript().fillna("").to_dict("records"):
+    for turn in played.transcript().astype(object).fillna("").to_dict("records"):
         move = f"{turn['move']} {turn['offer.price']}".strip().removesuffix(".0")
         lines.append(f"{turn['agent']} (limit {turn['own.limit']}): {move}")
         lines += [f"    {turn['message']}"] if turn["message"] else []
