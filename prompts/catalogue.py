@@ -201,7 +201,7 @@ CATALOGUE = {
             "brief": "Agree on a price.",
             "conversation": _CONVERSATION,
             "terms": [
-                {"name": "price", "description": "in euros", "choices": []}
+                {"name": "price", "description": "in euros", "choices": [], "max_chars": 0}
                 | {"low": 0, "high": 10, "whole": False}
             ],
             "moves": ["offer", "accept", "talk", "leave"],

@@ -359,10 +359,9 @@ class Cast:
 
 
 def _expected_reply_tokens(world: World, role: str, view: View) -> float:
+    kinds = [*world.roles[role].actions.values()]
     if view.conversation:
         conversation = world.conversations[view.conversation.name]
-        parts, text_chars = len(conversation.terms) + 2, conversation.max_chars
-    else:
-        kinds = world.roles[role].actions.values()
-        parts, text_chars = len(kinds), sum(k.max_chars for k in kinds if isinstance(k, Text))
-    return _REASON_TOKENS + _ACTION_TOKENS * parts + text_chars / CHARS_PER_TOKEN
+        kinds = [*conversation.terms.values(), Text(len(ACCEPT)), Text(conversation.max_chars)]
+    text_chars = sum(kind.max_chars for kind in kinds if isinstance(kind, Text))
+    return _REASON_TOKENS + _ACTION_TOKENS * len(kinds) + text_chars / CHARS_PER_TOKEN

@@ -10,7 +10,7 @@ from typing import Any
 from simwright.agents.worlds.speech import allowed_moves, term_ranges
 from simwright.core.conversation import ACCEPT, Conversation
 from simwright.core.scene import ConversationState, Values, View
-from simwright.core.variables import Choice, Integer
+from simwright.core.variables import Choice, Integer, Text
 from simwright.prompts.formatting import QuotedText, quoted, round_inwards
 
 # The approximate characters that the template adds around a turn, and around a conversation.
@@ -23,9 +23,11 @@ def speaking_fields(conversation: Conversation, view: View, room: int) -> dict[s
     assert state, "only a speaker takes a turn"
     ranges, terms = term_ranges(conversation, view), []
     for name, kind in conversation.terms.items():
-        term = {"name": name, "description": kind.description, "choices": []}
+        term = {"name": name, "description": kind.description, "choices": [], "max_chars": 0}
         if isinstance(kind, Choice):
             terms.append(term | {"choices": [*kind.values]})
+        elif isinstance(kind, Text):
+            terms.append(term | {"max_chars": kind.max_chars})
         else:
             terms.append(term | round_inwards(*ranges[name], isinstance(kind, Integer))._asdict())
     # To accept again changes nothing, and a model might take it for accepting a spoken proposal.

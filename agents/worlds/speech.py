@@ -24,7 +24,7 @@ from simwright.core.conversation import (
     Term,
 )
 from simwright.core.scene import Agent, Move, Values, View
-from simwright.core.variables import Choice, Integer
+from simwright.core.variables import Choice, Integer, Text
 from simwright.core.world import REASON, World
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -111,6 +111,8 @@ def _offered_terms(conversation: Conversation, view: View, stated: Values) -> di
         value = stated.get(name)
         if isinstance(kind, Choice) and value in kind.values:
             terms[name] = kind.values[kind.values.index(value)]
+        elif isinstance(kind, Text) and isinstance(value, str) and len(value) <= kind.max_chars:
+            terms[name] = value
         elif name in ranges and _is_within(kind, value, *ranges[name]):
             terms[name] = (int if isinstance(kind, Integer) else float)(stated[name])
         else:
@@ -128,6 +130,8 @@ def _is_within(kind: Term, value: Any, low: float, high: float) -> bool:
 def _describe(kind: Term, limits: tuple[float, float] | None) -> str:
     if isinstance(kind, Choice):
         return f"one of {list(kind.values)}"
+    if isinstance(kind, Text):
+        return f"text of at most {kind.max_chars} characters"
     assert limits
     whole = "whole " if isinstance(kind, Integer) else ""
     return f"a {whole}number from {limits[0]:.15g} to {limits[1]:.15g}"
@@ -143,5 +147,5 @@ def _check_restated(view: View, stated: Values) -> None:
         if not (math.isclose(value, offered, rel_tol=1e-12) if numbers else value == offered):
             raise ValueError(
                 f"{view.name} accepted with {name} = {value!r:.80}, but the offer on the table has "
-                f"{name} = {offered!r}. Accept that offer as it stands, or make an offer instead"
+                f"{name} = {offered!r:.200}. Accept it as it stands, or make an offer instead"
             )

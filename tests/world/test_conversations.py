@@ -141,6 +141,16 @@ def test_terms_have_their_types():
             play(fair(OFFER | {"days": days, "colour": colour}, terms=terms))
 
 
+def test_a_wording_is_agreed_whole_or_not_at_all():
+    terms, clause = {"clause": sw.Text(20)}, "No refunds.\n3. Ever."
+    world = fair(OFFER | {"clause": clause}, terms=terms)
+    played, prompts = with_models(world, [ACCEPT | {"clause": "Refunds."}, ACCEPT])
+    assert played.scene.conversations["haggle"][0].terms == {"clause": clause}
+    assert f"on the table is clause = {json.dumps(clause)}, from seller" in prompts[0]
+    with pytest.raises(ValueError, match="text of at most 20 characters"):
+        play(fair(OFFER | {"clause": clause + "!"}, terms=terms))
+
+
 def test_groups_are_fixed_or_drawn_or_the_worlds_own():
     def groups(seed=0, **changes):
         played = play(fair(count=5, **changes), context=CallContext("", seed))

@@ -24,7 +24,7 @@ from simwright.core.scene import (
     frozen,
     thawed,
 )
-from simwright.core.variables import Choice, Integer, Real
+from simwright.core.variables import Choice, Integer, Real, Text
 
 # Each turn may be a model call whose prompt repeats the earlier turns.
 MAX_TURNS = 1000
@@ -35,7 +35,7 @@ OFFER, ACCEPT, TALK, LEAVE = "offer", "accept", "talk", "leave"
 TURNS = "turns"
 GROUPINGS = ("all", "fixed", "random")
 
-Term = Real | Integer | Choice
+Term = Real | Integer | Choice | Text
 Rule = Callable[[View, Generator], Values]
 Groups = Callable[[Scene, Generator], Sequence[Sequence[str]]]
 
@@ -50,8 +50,8 @@ class Conversation:
 
     Args:
         roles: The roles that take part, in the order in which they speak.
-        terms: What is to be agreed: a `Real`, `Integer` or `Choice` by name. With no terms, the
-            speakers can only talk or leave.
+        terms: What is to be agreed: a `Real`, `Integer`, `Choice` or `Text` by name. With no terms,
+            the speakers can only talk or leave.
         brief: What a language model is told about the conversation.
         max_turns: The cap on the turns of all speakers together, or the name of the `Integer`
             variable of the design that sets it.

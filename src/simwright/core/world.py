@@ -413,10 +413,10 @@ def _check_speakers(name: str, conversation: Conversation, world: World) -> None
 def _check_values(
     key: str, variables: Mapping[str, Action], values_key: str, values: Values
 ) -> None:
-    """Check a role's actions or attributes (`key`), and the values that it gives for them."""
+    """Check actions, attributes or terms (`key`), and the values that are given for them."""
     for name, variable in variables.items():
-        if not isinstance(variable, Action if key == "actions" else Attribute):
-            allowed = "Real, Integer, Choice" + (" or Text" if key == "actions" else "")
+        if not isinstance(variable, Attribute if key == "attributes" else Action):
+            allowed = "Real, Integer, Choice" + ("" if key == "attributes" else " or Text")
             raise InputError(f"{key}.{name} is {variable!r}. Give one of simwright's {allowed}.")
         if getattr(variable, "step", None) or getattr(variable, "when", None):
             raise InputError(

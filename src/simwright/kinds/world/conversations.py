@@ -44,9 +44,9 @@ class ConversationTally:
                 endings.left_by_role[played["moves"][group["left"]]["role"]] += 1
             kinds = self._outlines.get(group["name"], {}).get("terms", {})
             for term, value in (group["terms"] or {}).items():
-                if kinds.get(term, {}).get("type") in ("real", "integer"):
+                if (kind := kinds.get(term, {}).get("type")) in ("real", "integer"):
                     endings.sums[term] += value
-                else:
+                elif kind == "choice":
                     endings.choices[term][str(value)] += 1
 
     def rows(self) -> list[tuple[str, str, Endings]]:

@@ -179,7 +179,8 @@ def shown_move(world: Json, agent: str, move: Json, *, whole: bool = False) -> S
     place = ""
     if "conversation" in move:
         place = f"{move['conversation'][:60]} {move['group']}, turn {move['turn']}"
-        texts = {MESSAGE}
+        terms = world.get("conversations", {}).get(move["conversation"], {}).get("terms", {})
+        texts = {MESSAGE, *(name for name, kind in terms.items() if kind["type"] == "text")}
     agreed = (f"{name[:60]} {_brief(value)}" for name, value in (move.get("terms") or {}).items())
     return ShownMove(
         agent,
