@@ -238,6 +238,7 @@ OUTCOMES = {
 }
 # What a page tells its reader to have at hand.
 PRELUDES = {
+    "agent-tools": "from support.shops import Shopkeeper; model = Shopkeeper(items=())",
     "extending": blocks("python", "python")[0].partition("answer =")[0],
     "policies": blocks("gradients", "python")[0],
     "congestion": (ROOT / "examples/congestion/world.py").read_text() + "commuters = 30",
