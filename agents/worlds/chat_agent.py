@@ -54,7 +54,8 @@ class ChatMove:
 
         `invoke(input, key)` runs the graph, with its checkpoints under that key.
         """
-        failures, outcome = 0, {"text": "", "fault": ""}
+        failures = 0
+        outcome: Json = {"text": "", "fault": ""}
         for attempt_key in (f"{key}/attempt/{number}" for number in itertools.count()):
             if (stored := records.get(_ATTEMPT, attempt_key)) is None:
                 stored = as_journalled(self._attempt(invoke, attempt_key, outcome))
@@ -65,7 +66,7 @@ class ChatMove:
             # The move's cap on calls of tools also bounds the attempts that a tool's error ends.
             if (failures := failures + bool(outcome["fault"])) > self.settings.repairs:
                 raise UnusableReply.after(failures, outcome["fault"])
-        return dict(stored["reply"])
+        return dict(outcome["reply"])
 
     def _attempt(self, invoke: Callable[[Json, str], Any], key: str, last: Json) -> Json:
         """Return the `reply`, or else its `text` and `fault`. Those are empty if a tool raised."""

@@ -216,9 +216,9 @@ def resumable(
         # The reply is not in this graph's state, so a resume must not find its node finished.
         saver.is_saving = False
 
-    graph = StateGraph(_NoState).add_node(move).add_edge(START, "move")
+    graph: Any = StateGraph(_NoState).add_node(move).add_edge(START, "move")
     # The agent keeps what the user has configured, but not the limits of Simwright's own graphs.
-    config = {name: inherited.get(name) for name in ("callbacks", "tags", "metadata")}
+    config: Any = {name: inherited.get(name) for name in ("callbacks", "tags", "metadata")}
     own = inherited.get("configurable", {}).items()
     config["configurable"] = {k: v for k, v in own if not k.startswith(("__", "checkpoint_"))}
     config["configurable"]["thread_id"] = key

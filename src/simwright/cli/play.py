@@ -65,7 +65,12 @@ def play(
     It is a run like any other, so resume, report, export and replay all take its folder. A higher
     budget plays more rounds.
     """
-    keys = {"rounds": rounds, "runs": runs, "seed": seed, "personas": personas or None}
+    keys: dict[str, Any] = {
+        "rounds": rounds,
+        "runs": runs,
+        "seed": seed,
+        "personas": personas or None,
+    }
     keys |= {"baseline": _name_or_table(baseline), "agents": _name_or_table(agents)}
     keys["model"] = options.model_keys(
         name=model, base_url=base_url, max_calls=max_calls, max_tokens=max_tokens, max_cost=max_cost
