@@ -87,7 +87,7 @@ def estimate(run: ActiveRun, state: TreeState) -> TreeState:
             run.note("failed rival", "The rival failed too often for a gain to be measured.")
     _note_gaps(run, first_move, rival)
     tree = TreeAnswer(
-        **first_move.model_dump(include={"options", "simulations", "depth"}),
+        **first_move.model_dump(include={"options", "simulations", "depth", "mix"}),
         method=run.spec.method,
         players=players,
         rival=run.spec.tree["rival"],

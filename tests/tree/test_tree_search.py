@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import simwright as sw
-from simwright.tools.tree import mcts
+from simwright.tools.tree import mcts, rollouts
 from simwright.tools.tree.mcts import ActionEdge, StateNode
 from simwright.tools.tree.states import state_key
 
@@ -184,7 +184,7 @@ def test_the_steps_that_are_left_can_be_given():
 
 def test_a_deadline_stops_even_a_rollout(monkeypatch):
     clock = SimpleNamespace(monotonic=itertools.count().__next__)
-    monkeypatch.setattr(mcts, "time", clock)
+    monkeypatch.setattr(rollouts, "time", clock)
     monkeypatch.setattr("simwright.tools.tree.search.time", clock)
     cut = sw.TreeSearch(walk()).decide(0, deadline=50)
     assert (cut.action, cut.value, cut.simulations) == ("on", None, 0)

@@ -22,18 +22,12 @@ starve it while two close leaders take every visit.
 """
 
 import math
-import time
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from simwright.tools.tree.game import (
-    MAX_STEPS,
-    NEGLIGIBLE_WEIGHT,
-    CheckedGame,
-    endless_game_error,
-    mutated_state_error,
-)
+from simwright.tools.tree.game import CheckedGame, mutated_state_error
+from simwright.tools.tree.rollouts import check_deadline, roll_out
 from simwright.tools.tree.states import state_key
 
 # Progressive widening: an action with n visits may have FACTOR * n^EXPONENT nonterminal outcomes.
@@ -220,10 +214,6 @@ TREE_POLICIES: dict[str, tuple[TreePolicy, TreePolicy]] = {
 }
 
 
-class OutOfTime(Exception):
-    """The deadline passed. The simulation that was under way has not changed any value."""
-
-
 @dataclass(frozen=True)
 class MctsSettings:
     """The checked arguments of `TreeSearch`."""
@@ -258,7 +248,7 @@ class SearchTree:
         node = self.root
         path: list[tuple[StateNode, ActionEdge, float, ChanceOutcome, bool]] = []
         while True:
-            self._check_deadline()
+            check_deadline(self.until)
             index = self._select(node)
             reward, outcome, is_new = self._transition(node, index, len(path) + 1)
             path.append((node, node.edges[index], reward, outcome, is_new))
@@ -321,26 +311,10 @@ class SearchTree:
 
     def _evaluate(self, leaf: StateNode, steps_left: float) -> float:
         """Mix the value function with a rollout (equation 2)."""
-        mix = self.settings.mix
-        estimate = (1 - mix) * self.model.value(leaf.state) if mix < 1 else 0.0
-        return estimate + mix * self._roll_out(leaf, steps_left) if mix else estimate
-
-    def _roll_out(self, leaf: StateNode, steps_left: float) -> float:
-        model, discount, timed = self.model, self.model.game.discount, self.until is not None
-        cutoff = math.inf if self.settings.rollout_steps is None else self.settings.rollout_steps
-        state, actions, total, weight, steps = leaf.state, leaf.actions, 0.0, 1.0, 0
-        while actions:
-            if steps >= cutoff or weight < NEGLIGIBLE_WEIGHT:
-                return total + weight * model.value(state)
-            if steps == MAX_STEPS and steps_left == math.inf and discount == 1:
-                raise endless_game_error(state)
-            if timed:
-                self._check_deadline()
-            state, reward = model.step(state, actions[model.rollout_index(state, actions)])
-            total, weight, steps = total + weight * reward, weight * discount, steps + 1
-            actions = model.actions(state) if steps < steps_left else ()
-        return total
-
-    def _check_deadline(self) -> None:
-        if self.until is not None and time.monotonic() >= self.until:
-            raise OutOfTime
+        mix, state = self.settings.mix, leaf.state
+        estimate = (1 - mix) * self.model.value(state) if mix < 1 else 0.0
+        if not mix:
+            return estimate
+        cutoff = self.settings.rollout_steps
+        rollout = roll_out(self.model, state, leaf.actions, steps_left, cutoff, self.until)
+        return estimate + mix * rollout

@@ -4,14 +4,17 @@ import contextlib
 import itertools
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from simwright.core.arrays import Floats
 from simwright.core.checks import check_count, check_seconds, is_real
 from simwright.core.errors import InputError, suggest
 from simwright.core.game import Game
 from simwright.tools.tree.game import CheckedGame, mutated_state_error, short_repr
-from simwright.tools.tree.mcts import TREE_POLICIES, MctsSettings, OutOfTime, SearchTree
+from simwright.tools.tree.mcts import TREE_POLICIES, MctsSettings, SearchTree
+from simwright.tools.tree.mix import EVEN_MIX, TRIAL_GAMES, TrialGames, best_mix
+from simwright.tools.tree.rollouts import OutOfTime
 from simwright.tools.tree.states import state_key
 
 DEFAULT_SIMULATIONS, DEFAULT_EXPLORATION = 1000, 3.0
@@ -42,7 +45,8 @@ class ActionEstimate:
 class TreeDecision:
     """The `action` to take, its `value`, and all the `options` from best to worst.
 
-    `depth` is the most steps that the tree looked ahead.
+    `depth` is the most steps that the tree looked ahead, and `mix` is the weight that it gave to
+    rollouts.
     """
 
     action: Any
@@ -51,15 +55,18 @@ class TreeDecision:
     simulations: int
     depth: int
     seconds: float
+    mix: float
 
 
 class TreeSearch:
-    """Monte Carlo tree search for a `Game`. It keeps nothing from one decision to the next.
+    """Monte Carlo tree search for a `Game`. No tree is kept from one decision to the next.
 
     `method` is the tree policy: "ucb", "ocba" or "auto". A leaf's value is `mix` times a rollout's
-    return plus `1 - mix` times the value function. By default `mix` is 0.5, or 1 if the game has no
-    value function. A rollout is cut after `rollout_steps`, and the value function then estimates
-    the rest. `exploration` is UCB's constant, in units of the returns' spread.
+    return plus `1 - mix` times the value function. By default `mix` is 1 if the game has no value
+    function. If it has one, the first decision plays some trial games, and sets `mix` by how well
+    the value function and the rollouts predict them. A rollout is cut after `rollout_steps`, and
+    the value function then estimates the rest. `exploration` is UCB's constant, in units of the
+    returns' spread.
     """
 
     def __init__(
@@ -75,7 +82,8 @@ class TreeSearch:
             raise InputError(f"game is of type {type(game).__name__}. Give a simwright.Game.")
         if not isinstance(method, str) or method not in TREE_POLICIES:
             raise InputError(f"method is {method!r}. {suggest(str(method), TREE_POLICIES)}")
-        mix = (0.5 if game.value else 1.0) if mix is None else mix
+        self._measuring = mix is None and game.value is not None
+        mix = 1.0 if mix is None else mix
         if not is_real(mix) or not 0 <= mix <= 1:
             raise InputError(f"mix is {mix!r}. Give the rollout's share, from 0 to 1.")
         if mix < 1 and not game.value:
@@ -98,6 +106,7 @@ class TreeSearch:
             raise InputError(f"exploration is {exploration!r}. Give a number above 0.")
         self.game = game
         self._settings = MctsSettings(method, float(mix), float(exploration), rollout_steps)
+        self._trial_games: list[Floats] = []
 
     def decide(
         self,
@@ -122,6 +131,8 @@ class TreeSearch:
             check_seconds("deadline", deadline)
         steps = horizon or self.game.horizon or math.inf
         until = None if deadline is None else began + deadline
+        if self._measuring:
+            self._measure_mix(state, steps, None if deadline is None else began + deadline / 2)
         tree = SearchTree(CheckedGame(self.game, seed), self._settings, state, steps, until)
         if not tree.root.actions:
             raise InputError(f"State {short_repr(state)} has no legal action, so the game is over.")
@@ -130,8 +141,25 @@ class TreeSearch:
             for _ in itertools.islice(itertools.count(), limit):
                 tree.simulate()
         options, seconds = _ranked_actions(tree), time.monotonic() - began
-        best = options[0]
-        return TreeDecision(best.action, best.value, options, tree.root.visits, tree.depth, seconds)
+        best, visits, mix = options[0], tree.root.visits, self._settings.mix
+        return TreeDecision(best.action, best.value, options, visits, tree.depth, seconds, mix)
+
+    def _measure_mix(self, state: Any, steps: float, until: float | None) -> None:
+        """Play the trial games that there is time for. Later decisions play any that are left.
+
+        They begin at the game's start if it has one, so that no decision depends on earlier ones.
+        """
+        game, played = self.game, list(self._trial_games)
+        if game.start is not None:
+            state, steps = game.start, game.horizon or steps
+        trials = TrialGames(game, state, steps, self._settings.rollout_steps)
+        with contextlib.suppress(OutOfTime):
+            while len(played) < TRIAL_GAMES:
+                played.append(trials.play(len(played), until))
+        self._settings = replace(self._settings, mix=best_mix(played))
+        # If not even one game fitted in the time, trying again would only waste more of it.
+        self._measuring = len(self._trial_games) < len(played) < TRIAL_GAMES
+        self._trial_games = played
 
 
 def _ranked_actions(tree: SearchTree) -> list[ActionEstimate]:
@@ -157,10 +185,12 @@ def _ranked_actions(tree: SearchTree) -> list[ActionEstimate]:
     return sorted(estimates, key=sort_key, reverse=True)
 
 
-def check_game(search: TreeSearch) -> list[str]:
+def check_game(game: Game, mix: float | None, rollout_steps: int | None) -> list[str]:
     """Try a game's functions before a study spends anything. Return any warnings."""
-    game = search.game
-    search.decide(game.start, simulations=2)
+    if mix is None and game.value:
+        # This calls every function, without the cost of the trial games.
+        mix = EVEN_MIX
+    TreeSearch(game, mix=mix, rollout_steps=rollout_steps).decide(game.start, simulations=2)
     model, duplicate, state = CheckedGame(game, 0), CheckedGame(game, 0), game.start
     for _ in range(min(_CHECKED_STEPS, game.horizon or _CHECKED_STEPS)):
         if not (actions := model.actions(state)):

@@ -248,6 +248,8 @@ class TreeAnswer(BaseModel, frozen=True):
     """The outcomes, if two play and every total is 1, 0 or -1. The interval is then Wilson's."""
     method: str = ""
     """The tree policy."""
+    mix: float | None = None
+    """The weight of a rollout in a leaf's value, if the game has a value function."""
 
 
 class Verdict(BaseModel, frozen=True):

@@ -55,7 +55,7 @@ class TreeKind(Kind):
     name = "tree"
     graph = "simwright.graphs.tree.graph"
     presenter = "simwright.kinds.tree.report:TreePresenter"
-    version = 2
+    version = 3
     checks_outputs = True
     unit = "episode"
 
@@ -73,7 +73,8 @@ class TreeKind(Kind):
         with error_prefix("tree: "):
             simulator = load_game(MatchSettings(table, spec.method, ""), study.folder)
             with simulator.open_match() as match, errors_as_input_errors():
-                game, notes = match.game, check_game(match.search)
+                game, notes = match.game, check_game(match.game, table.mix, table.rollout_steps)
+                repeats_itself = not table.deadline and match.repeats_itself()
                 start = str(game.start).encode("utf-8", "replace").decode()[:4000]
         if len(match.labels) > MAX_FIRST_ACTIONS:
             raise InputError(
@@ -82,7 +83,7 @@ class TreeKind(Kind):
             )
         if table.deadline:
             notes.append("With a deadline, results depend on the machine's speed and load.")
-        elif match.repeats_itself:
+        elif repeats_itself:
             notes.append(
                 "Warning: neither the game nor its players use chance, so the episodes will repeat "
                 'one another. For varied ones, set rival = "random" or "plain".'

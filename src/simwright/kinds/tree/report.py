@@ -53,6 +53,11 @@ class TreePresenter(Presenter):
             lines.append(f"  {option.action:<{width}}  {value}, in {visits}")
         if rest := len(tree.options) - len(shown):
             lines.append(f"  and {rest:,} more")
+        if tree.mix is not None:
+            lines.append(
+                f"They rest {1 - tree.mix:.0%} on the value function and {tree.mix:.0%} on "
+                f"rollouts (mix = {tree.mix:g})."
+            )
         unit = answer.summary_facts.labels.unit(answer.objective)
         against = f" against {rival}" if tree.players == 2 else ""
         return [

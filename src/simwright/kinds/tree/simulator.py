@@ -55,6 +55,7 @@ class FirstMove(BaseModel):
     simulations: int
     depth: int
     playouts: list[float]
+    mix: float | None = None
 
 
 class Match:
@@ -95,11 +96,12 @@ class Match:
             players = {"rollout": episodes.rollout_player, "prior": episodes.prior_player}
             self._rival = players.get(self.rival, episodes.random_player)(game)
 
-    @property
     def repeats_itself(self) -> bool:
-        """Whether nothing but a tie could make two episodes differ."""
-        exact = self.game.deterministic and self.game.prior is not None and self._table.mix == 0
-        return exact and self.rival in ("prior", "search")
+        """Return whether nothing but a tie could make two episodes differ."""
+        game = self.game
+        if not (game.deterministic and game.prior and self.rival in ("prior", "search")):
+            return False
+        return self.search.decide(game.start, simulations=1).mix == 0
 
     def __call__(self, design: Design, seed: int) -> dict[str, float]:
         """Play one episode."""
@@ -129,6 +131,7 @@ class Match:
             options=options,
             simulations=decision.simulations,
             depth=decision.depth,
+            mix=decision.mix if game.value else None,
             playouts=[
                 episodes.play(game, player, player, derive_seed(seed, "playout", index)).total
                 for index in range(RANDOM_PLAYOUTS)

@@ -33,7 +33,8 @@ class TreeTable(BaseModel):
     """`"rollout"` is the default if the game has one. `"prior"` does not search, `"plain"` searches
     with no prior or value, and `"search"` needs two players."""
     mix: Number | None = Field(default=None, ge=0, le=1)
-    """The weight of a rollout in a leaf's value: by default 0.5, or 1 with no `value`."""
+    """The weight of a rollout in a leaf's value. By default it is chosen by how well `value`
+    and the rollouts predict some trial games."""
     rollout_steps: Count | None = Field(default=None, ge=1)
     """The steps after which a rollout is cut. It is refused with `mix = 0`."""
     exploration: Number | None = Field(default=None, gt=0)
