@@ -70,11 +70,6 @@ def review_schedule(run: ActiveRun, position: int, schedule: Schedule) -> list[S
     return None if edit is None else parse_schedule(edit, left)
 
 
-def schedule_was_edited(run: ActiveRun) -> bool:
-    """Return whether a person has set this segment's schedule, which no plan may then replace."""
-    return "edited schedule" in run.record.records("note")
-
-
 def _checked_causes(run: ActiveRun, causes: Any, outputs: list[str]) -> Json:
     try:
         table = TypeAdapter(dict[str, list[str]]).validate_python(causes)

@@ -9,7 +9,8 @@ from scipy import stats
 
 from simwright.core.errors import InputError
 from simwright.core.expressions.operations import FUNCTIONS
-from simwright.core.expressions.trees import Scope, evaluator, read_expression
+from simwright.core.expressions.parser import parse
+from simwright.core.expressions.trees import Resolver, Scope, evaluator
 from simwright.core.formulas.building import build_mechanisms, check_proposal
 from simwright.core.formulas.proposal import SHAPES, Proposal
 from simwright.core.problem import Problem
@@ -24,7 +25,7 @@ SCOPE = Scope(VALUES.keys() - {"in"}, {"mode": ["fast", "slow"]}, {"i": [1, 2, 3
 
 def value(text):
     with np.errstate(all="ignore"):
-        return float(evaluator(read_expression(text, SCOPE))(VALUES))
+        return float(evaluator(Resolver(SCOPE).resolve(parse(text, SCOPE.names), {}))(VALUES))
 
 
 @pytest.mark.parametrize(

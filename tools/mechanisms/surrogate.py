@@ -111,7 +111,7 @@ class SteeredSurrogate(StructuredSurrogate):
         final: bool,
     ) -> Posterior:
         self._observations, self._rows, self._chosen = observations, all_rows[chosen], chosen
-        self._size, self._final = len(observations), final
+        self._size = len(observations)
         return super()._fit_rows(observations, all_rows, chosen, final)
 
     def _fit_parts(

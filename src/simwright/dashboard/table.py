@@ -82,7 +82,6 @@ class ReplicationTable:
         # What a reader looks for comes first, where a narrow screen shows it without scrolling.
         study = dict.fromkeys(run.problem.targets) | self._study_columns
         self.columns = [number, phase, *study, status, method, seed, seconds, error]
-        self.status_column = status
         self._cells: dict[str, list[Any]] = {}
 
     def page(

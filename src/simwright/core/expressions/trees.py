@@ -1,6 +1,6 @@
 """Checks the names in a parsed tree, fills in its indices, and evaluates it on arrays.
 
-`read_expression` is the way in for any text that refers to a study's variables, whether it is a
+A `Resolver` checks any parsed text that refers to a study's variables, whether it is a
 formula or a condition such as `not (solver == 'direct' and mesh == 'fine')`.
 """
 
@@ -23,7 +23,6 @@ from simwright.core.expressions.parser import (
     IndexValue,
     Name,
     Tree,
-    parse,
 )
 
 # A fit evaluates every operation hundreds of times, and each takes some microseconds.
@@ -85,11 +84,6 @@ class Scope:
 def _spelling(name: str) -> str:
     plain = re.sub(r"(?<=\D)_(?=\d)", "", re.sub(r"[\W_]+", "_", name).strip("_"))
     return plain.casefold() if len(plain) >= _MIN_LETTERS_TO_IGNORE_CASE else plain
-
-
-def read_expression(text: str, scope: Scope) -> Tree:
-    """Return the checked tree of a formula or a condition, or raise `InputError`."""
-    return Resolver(scope).resolve(parse(text, scope.names), {})
 
 
 def indices_in(name: str) -> list[str]:
