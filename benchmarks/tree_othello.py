@@ -24,7 +24,18 @@ def search(game, **settings):
     return search_player(sw.TreeSearch(game, **settings), DEFAULT_SIMULATIONS)
 
 
+def negated(position):
+    return -TRAINED.value(position)
+
+
+def scrambled(position):
+    return random.Random(position.mover * 3 + position.opponent).uniform(-1, 1)
+
+
 PLAYERS = {
+    "default, network": search(TRAINED),
+    "default, negated value": search(replace(TRAINED, value=negated)),
+    "default, random value": search(replace(TRAINED, value=scrambled)),
     "OCBA, network": search(TRAINED, method="ocba", mix=0),
     "UCB, network": search(TRAINED, method="ucb", mix=0),
     "OCBA, rollouts alone": search(PLAIN, method="ocba"),
@@ -37,9 +48,13 @@ PLAYERS = {
 MATCHES = [
     ("OCBA, network", "UCB, network"),
     ("OCBA, rollouts alone", "UCB, rollouts alone"),
+    ("default, network", "the prior, no search"),
     ("OCBA, network", "the prior, no search"),
     ("OCBA, network", "OCBA, rollouts alone"),
     ("OCBA, network, mix 0.5", "the prior, no search"),
+    ("OCBA, prior and rollouts", "the prior, no search"),
+    ("default, negated value", "the prior, no search"),
+    ("default, random value", "the prior, no search"),
     ("OCBA, prior and rollouts", "OCBA, rollouts alone"),
     ("the prior, no search", "random moves"),
 ]
