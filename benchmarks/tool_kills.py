@@ -20,7 +20,7 @@ from support import shops
 PLAYERS = {"rule": "A rule", "model": "A scripted model", "own": "Your own agent, scripted"}
 # At random moments, each call takes this long. A real one takes far longer, beside the same
 # moment between its end and its record, so this overstates the share that is paid twice.
-RANDOM_KILLS, CALL_SECONDS = 30, 0.1
+RANDOM_KILLS, CALL_SECONDS = 20, 0.1
 
 
 def play_slowly(player, count, started):
@@ -77,7 +77,7 @@ def measure(player, count, when):
 def main():
     cases = [
         {"player": player, "count": count, "when": when}
-        for when, count in (("in each call", 1), ("in each call", 3), ("at random", 1))
+        for when, count in (("in each call", 1), ("in each call", 2), ("at random", 1))
         for player in PLAYERS
     ]
     header = ["Played by", "Agents", "Killed", "Kills", "Same result", "Calls paid twice"]

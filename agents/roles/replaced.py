@@ -184,6 +184,8 @@ def _call(name: str, player: Any, request: Json, may_interrupt: bool) -> Any:
     try:
         if not hasattr(player, "invoke"):
             return awaited(player(request))
+        if _has_async_tools(player):
+            return awaited(player.ainvoke(request))
         try:
             return player.invoke(request)
         except TypeError as error:
@@ -200,6 +202,13 @@ def _call(name: str, player: Any, request: Json, may_interrupt: bool) -> Any:
             "review a search, give pause_at to simwright.study_graph. To let one play an agent, "
             "use simwright.round_graph."
         ) from None
+
+
+def _has_async_tools(graph: Any) -> bool:
+    """Return whether a graph has a tool that only `ainvoke` can call, as an MCP server's are."""
+    nodes = (getattr(node, "bound", None) for node in getattr(graph, "nodes", {}).values())
+    tools = (tool for node in nodes for tool in getattr(node, "tools_by_name", {}).values())
+    return any(getattr(tool, "func", True) is None for tool in tools)
 
 
 def _as_json(returned: Any, keys: tuple[str, ...]) -> Any:

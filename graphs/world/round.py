@@ -202,4 +202,8 @@ def open_world(
             threads = -(-min(models.settings.concurrency, MAX_THREADS) // agents) + 1
             models.warm()
             player = RoundPlayer(round_player(engine, agents), threads)
+        elif not models and caps and (concurrency := min(caps.concurrency, MAX_THREADS)) > 1:
+            # Nothing else limits how many of the user's own agents decide at once.
+            agents = min(_most_at_once(engine), concurrency)
+            player = RoundPlayer(round_player(engine, agents), concurrency // agents)
         yield WorldEvaluator(run, engine, player, models)

@@ -4,6 +4,7 @@ import base64
 import json
 import operator
 import signal
+import threading
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal, TypedDict
@@ -16,6 +17,7 @@ from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.prebuilt import ToolNode, tools_condition
 
 import simwright as sw
+from simwright.prompts.loader import SHIPPED
 from support.commands import without_report
 from support.forking import start_forked
 from support.scripted_server import ScriptedServer, tool_calls, tools_rejected
@@ -146,6 +148,25 @@ def test_an_own_agent_sees_the_error_of_a_tool_that_ended_its_graph():
     assert (played.agents.tool_calls, played.agents.tool_errors) == (3, 1)
     assert calls_in(played)[1]["error"] == "KeyError: 'gold'"
     assert sw.replay("run", shops()).outputs == played.outputs
+
+
+def test_own_agents_may_have_async_tools_decide_at_once_and_get_an_edited_prompt():
+    from langchain.agents import create_agent
+
+    together = threading.Barrier(2, timeout=60)
+
+    async def cost_of(item: str, order: int) -> float:
+        """Look up what an item costs."""
+        together.wait()
+        return 1.5
+
+    Path("words").mkdir()
+    Path("words/agent.jinja").write_text(SHIPPED.texts["agent"] + "Be brief.")
+    agent = create_agent(Shopkeeper(), tools=[cost_of])
+    keys = {"roles": {"shop": agent}, "model": {"concurrency": 2}, "prompts": "words"}
+    played = sw.play(shops(2), rounds=1, **keys)
+    assert (played.agents.tool_calls, played.agents.tool_errors) == (4, 0)
+    assert "overrides these prompts: agent" in played.notes[0]
 
 
 def test_an_own_agent_that_keeps_calling_repeats_its_last_action():

@@ -290,14 +290,17 @@ class ModelSettings(EndpointSettings):
 
 
 def has_only_caps(table: object) -> bool:
-    """Return whether a `[model]` table names no model, and holds only caps and prices."""
-    allowed = {*CAPS, "input_price", "output_price"}
+    """Return whether a `[model]` table names no model, and holds only limits and prices."""
+    allowed = {*CAPS, "input_price", "output_price", "concurrency"}
     return isinstance(table, Mapping) and bool(table) and table.keys() <= allowed
 
 
 def caps_alone(table: Mapping[str, Any]) -> ModelSettings:
-    """Return the settings that cap a run whose only calls are those of tools and users' agents."""
-    return ModelSettings.model_validate({**table, CHAT_MODEL: "your own agents"})
+    """Return the settings that cap a run whose only calls are those of tools and users' agents.
+
+    Their code may not be safe in threads, so they move one at a time unless the table says so.
+    """
+    return ModelSettings.model_validate({"concurrency": 1, **table, CHAT_MODEL: "your own agents"})
 
 
 def merged_model_keys(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simwright.core.answer import Estimate, GroupEstimate
-from simwright.core.arrays import Floats
+from simwright.core.arrays import Flags, Floats
 from simwright.core.contract import Json
 from simwright.core.problem import Problem
 from simwright.core.rounds import CAST, ROUND
@@ -114,6 +114,8 @@ class _Totals:
         self._tables: dict[tuple[object, ...], tuple[Floats, Floats]] = {
             key: (np.zeros(size), np.zeros(size)) for key in keys
         }
+        worked = [sample.by_run(row.status == "ok" for row in rows) for rows in sample.rows]
+        self._worked = np.reshape(worked, size) > 0
         # The lowest and the highest value of each measure among all of a role's agents.
         self._ranges: dict[tuple[_Measure, str], tuple[float, float]] = {}
 
@@ -138,8 +140,7 @@ class _Totals:
     def estimate(self, key: _Key, problem: Problem) -> GroupEstimate | None:
         """Return a group's estimate, or None if it was in too few rounds for one."""
         sample, (sums, counts) = self._sample, self._tables[key]
-        worked = np.array([sample.by_run(r.status == "ok" for r in rows) for rows in sample.rows])
-        series = _linearised(sums, counts, worked.reshape(counts.shape) > 0)
+        series = _linearised(sums, counts, self._worked)
         single = counts.shape[1] == 1
         if not (sides := _with_enough_rounds(series, counts, 1 if single else 2)):
             return None
@@ -162,12 +163,12 @@ class _Totals:
             estimates = [e and _within(e, low, 1) for e, low in zip(estimates, lows, strict=True)]
         return GroupEstimate.model_validate(
             {"output": key.measure.name, "role": key.role, "by": key.by, "group": key.group}
-            | {"agents": counts[0].sum() / worked[0].sum()}
+            | {"agents": counts[0].sum() / self._worked[0].sum()}
             | dict(zip(("estimate", "baseline", "difference"), estimates, strict=True))
         )
 
 
-def _linearised(sums: Floats, counts: Floats, worked: np.ndarray) -> Floats:
+def _linearised(sums: Floats, counts: Floats, worked: Flags) -> Floats:
     """Return series [design, round] whose means are the ratios of the sums to the counts.
 
     A round is NaN if it failed, or if the group had no member in it under any design.

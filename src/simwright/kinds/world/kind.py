@@ -242,7 +242,8 @@ class WorldKind(Kind):
         loaded, spec = world_setup(setup), setup.spec
         methods = methods_in(spec.method) if spec.model and spec.method != "auto" else []
         names = {_METHOD_PROMPTS[method] for method in methods if method in _METHOD_PROMPTS}
-        return names | agent_templates_in_use(setup.prompts, loaded.world, loaded.cast, folder)
+        cast = _as_prompted(loaded, setup.roles)
+        return names | agent_templates_in_use(setup.prompts, loaded.world, cast, folder)
 
     def load_simulator(self, spec: StudySpec, problem: Problem, folder: Path | None) -> World:
         """Load the world that the study names."""
@@ -382,6 +383,20 @@ def _find_world(spec: StudySpec, passed: Simulator | World | None, folder: Path)
         refuse_unknown(options, [])
         return LoadedWorld(passed)
     return load_world(spec.simulator.world or "", options, folder)
+
+
+def _as_prompted(loaded: WorldSetup, roles: UserRoles) -> CastList:
+    """Return the cast with a model for each role whose prompt goes to one of the user's graphs."""
+    if not roles:
+        return loaded.cast
+    from simwright.agents.worlds.chat_agent import takes_messages
+
+    prompted: Json = {
+        role: {}
+        for role, seats in loaded.world.seats.items()
+        if any(takes_messages(roles.players.get(name)) for name in (role, *seats))
+    }
+    return loaded.cast.model_copy(update={"models": loaded.cast.models | prompted})
 
 
 def _checked_caps(table: Json) -> Json:

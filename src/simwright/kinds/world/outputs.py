@@ -14,7 +14,7 @@ from simwright.core.rounds import CAST
 from simwright.core.variables import Design
 from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.output_changes import Change, estimate_changes, output_names
-from simwright.tools.confirmation.long_runs import RoundOutputs, estimate_long_runs, with_run_means
+from simwright.tools.confirmation.long_runs import RoundOutputs, estimate_long_runs
 
 
 @dataclass(frozen=True)
@@ -93,5 +93,8 @@ def single_round_change(sides: Sequence[Floats]) -> Change | None:
 
 def _run_means(side: RoundOutputs, runs: int) -> list[Result]:
     """Return one result for each run, with the means of its rounds."""
-    arrays = ({name: values[run] for name, values in side.values.items()} for run in range(runs))
-    return [with_run_means(Result(Request(side.design), arrays=each), 0) for each in arrays]
+    means = {name: np.ma.masked_invalid(v).mean(axis=1).tolist() for name, v in side.values.items()}
+    by_run = (
+        {n: each[run] for n, each in means.items() if each[run] is not None} for run in range(runs)
+    )
+    return [Result(Request(side.design), values=values) for values in by_run]

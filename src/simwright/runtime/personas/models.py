@@ -133,7 +133,7 @@ def _written_keys(value: Any, key: str) -> Json:
     if not isinstance(value, str) or not value.strip():
         raise InputError(
             f'{key} should be "rule", "model", a model\'s name, or a table of [model] keys. '
-            "In Python it may also be a LangChain chat model."
+            "In Python it may also be a LangChain chat model. Give an agent of your own in roles."
         )
     return {} if player_keyword(value) == MODEL else {"name": value.strip()}
 
