@@ -37,6 +37,7 @@ class ExperimentNodes:
 
     def prepare(self, state: ExperimentState) -> ExperimentState:
         """Do the work that all contenders share."""
+        self.runner.progress.spent(*self.runner.trials.progress)
         self.runner.task.prepare(self.runner.journal, self.runner.progress)
         if self.search:
             self.runner.progress.phase("Searching for a better wording")
@@ -79,7 +80,7 @@ class ExperimentNodes:
         plan, number = self.runner.plan, state["halving_round"]
         if keys := judgement_keys(plan, plan.halving_rounds[number], state["entrants"]):
             self.runner.progress.phase("Judging the replies")
-            self.runner.run_judgements(keys)
+            self.runner.run_judgements(keys, self.runner.progress)
         return {"halving_round": number + 1}
 
     def conclude(self, state: ExperimentState) -> ExperimentState:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from simwright.agents.models.client import ModelPool
-from simwright.core.chat_models import CHAT_MODEL, ChatModels, is_chat_model
+from simwright.core.chat_models import CHAT_MODEL, ChatModels, is_chat_model, sampling_of
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.model_settings import EndpointSettings, ModelSettings
 from simwright.core.usage import MODEL_CALL
@@ -54,6 +54,9 @@ def run_experiment(
     requested = read_plan(path, changes)
     if requested.spec.model:
         requested.spec.model.chat_models.update(chat_models)
+        for label in filter(None, (settings.chat_model for settings in requested.models_used())):
+            if (model := chat_models.get(label)) is not None:
+                requested.chat_sampling[label] = sampling_of(model)
     from_file, source = _without_options(path, requested, changes), source_folder(path)
     if folder and stored_plan.is_experiment(folder):
         with locked_journal(folder) as journal:

@@ -37,7 +37,6 @@ class TrialRunner:
         """Run those of the trials that are not done."""
         done, (count, total) = self.trials.done, self.trials.progress
         others = len(done) - count
-        self.progress.spent(count, total)
 
         def run(key: TrialKey) -> None:
             done[key] = self._trial(key)
@@ -45,11 +44,18 @@ class TrialRunner:
 
         self._in_threads(run, [key for key in dict.fromkeys(keys) if key not in done])
 
-    def run_judgements(self, keys: Iterable[JudgementKey]) -> None:
-        """Make those of the judgements that are not made. Their trials must be done."""
+    def run_judgements(
+        self, keys: Iterable[JudgementKey], progress: Progress | None = None
+    ) -> None:
+        """Make the judgements that are not made, and count them on any `progress`.
+
+        Their trials must be done.
+        """
         plan, trials = self.plan, self.trials
         assert plan.judge and self.models  # noqa: PT018
         client = self.models.client(plan.model_with(plan.judge.keys), self._judge_prompts)
+        waiting = [key for key in dict.fromkeys(keys) if key not in trials.judged]
+        total = len(trials.judged) + len(waiting)
 
         def run(key: JudgementKey) -> None:
             replies = [trials.done[index, key.case, key.replication] for index in key.contenders]
@@ -57,8 +63,10 @@ class TrialRunner:
                 judgement = judge_replies(plan, client, key, replies)
             self.journal.put(JUDGEMENT, key.context(plan).key, judgement.model_dump())
             trials.judged[key] = judgement
+            if progress:
+                progress.spent(len(trials.judged), total)
 
-        self._in_threads(run, [key for key in dict.fromkeys(keys) if key not in trials.judged])
+        self._in_threads(run, waiting)
 
     def _trial(self, key: TrialKey) -> ExperimentTrial:
         plan, models = self.plan, self.models

@@ -93,7 +93,7 @@ def test_a_reply_that_is_cut_off_is_scored_and_owned_up_to():
         lambda rows: "\n".join(map(json.dumps, rows)).encode(),
         lambda rows: "\r\n\r\n".join(map(json.dumps, rows)).encode("utf-16"),
         lambda rows: ",\n".join(map(json.dumps, rows)).encode("utf-8-sig"),
-        lambda rows: json.dumps(rows, indent=2).encode(),
+        lambda rows: f"```json\n// exported\n{json.dumps(rows, indent=2)}\n```".encode(),
     ],
 )
 def test_json_cases_keep_their_nested_values(write):
@@ -108,6 +108,14 @@ def test_json_cases_keep_their_nested_values(write):
     assert all(case in rows for _, case in seen)
 
 
+def test_an_empty_value_that_a_prompt_uses_is_pointed_out():
+    Path("cases.jsonl").write_text('{"n": 1}\n{"n": NaN}')
+    model = FunctionModel(answer=str)
+    result = run(model, cases="cases.jsonl", scorer=lambda reply, case: case["n"] is None)
+    assert ("Double null" in model.asked, result.contenders[0].score) == (True, 0.5)
+    assert "n has no value in cases.jsonl, line 2" in result.notes[0]
+
+
 @pytest.mark.parametrize(
     ("text", "said"),
     [
@@ -117,9 +125,10 @@ def test_json_cases_keep_their_nested_values(write):
         ('{"n": 1, "n": 2}', "'n' is given twice"),
         ('{"n": 1}\n{"n": 1}', "are the same"),
         ('{"n": ' + "[" * 5000, "line 1"),
+        ('{"n": Infinity}', "line 1: inf cannot be stored"),
         ("\n", "holds no case"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_bad_json_case_is_named(text, said):
     Path("cases.jsonl").write_text(text)
@@ -190,6 +199,8 @@ def test_a_changed_prompt_never_gets_the_old_replies():
     for keys in ({"prompts": PROMPTS | {"bad": "Twice {{ n }}"}}, {"system": "Think."}):
         with pytest.raises(InputError, match="give it a new name"):
             run(model, out="out", **keys)
+    with pytest.raises(InputError, match="chat model of good"):
+        run(model.bind(temperature=1), out="out")
     renamed = run(model, out="out", prompts={"worse": PROMPTS["bad"], "better": PROMPTS["good"]})
     assert (renamed.winner, len(model.asked)) == ("better", 16)
 

@@ -59,6 +59,7 @@ def test_a_judge_of_position_alone_yields_no_winner(letter, first_preferred):
     assert (result.winner, [c.score for c in result.contenders]) == (None, [0.5] * 3)
     assert not any(difference.clear for difference in result.differences)
     assert (result.judge.disagreement, result.judge.first_preferred) == (1, first_preferred)
+    assert "says little" in result.notes[0]
 
 
 def test_one_usable_order_is_a_tie():

@@ -22,6 +22,17 @@ _WRAPPED_FIELDS = ("bound", "runnable", "fallbacks", "default")
 # `init_chat_model` returns the second if the choice of model is left to the `config`.
 _MODEL_CLASSES = {"BaseChatModel", "_ConfigurableModel"}
 _NAME_FIELDS = ("name", "deployment_name", "model_name", "model", "model_id")
+_SAMPLING_FIELDS = (
+    *("temperature", "top_p", "top_k", "frequency_penalty", "presence_penalty", "stop"),
+    *(
+        "max_tokens",
+        "max_output_tokens",
+        "num_predict",
+        "reasoning",
+        "reasoning_effort",
+        "thinking",
+    ),
+)
 _SECRET_NAME = re.compile(
     r"(api.?key|(access|subscription).key|(api|access|auth|session).token|secret|password"
     r"|authorization)$",
@@ -133,6 +144,16 @@ def parts_of(model: object) -> Iterator[Any]:
     if not _langchain_classes(model) & _MODEL_CLASSES:
         for inner in _wrapped(model):
             yield from parts_of(inner)
+
+
+def sampling_of(model: object) -> dict[str, str]:
+    """Return, as text, the usual settings of a chat model that shape its replies."""
+    found: dict[str, Any] = {}
+    for part in parts_of(model):
+        fields = vars(part)
+        # What a wrapper has bound takes precedence over the fields of the model inside.
+        found = {**fields, **fields.get("_default_config", {}), **fields.get("kwargs", {}), **found}
+    return {name: str(found[name]) for name in _SAMPLING_FIELDS if found.get(name) is not None}
 
 
 def _langchain_classes(value: object) -> set[str]:

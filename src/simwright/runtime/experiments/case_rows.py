@@ -27,8 +27,8 @@ RowSource = Path | Sequence[Any]
 MAX_JSON_BYTES = 100_000_000
 _JSON_ENDINGS = (".jsonl", ".ndjson", ".json")
 _REQUEST_FIELDS = ("request", "tool", "arguments", "situation")
-# White space, and the comma that people leave after a line which they copied from a list.
-_BETWEEN_VALUES = re.compile(r"[\s,\ufeff]*")
+# White space, commas, comment lines and Markdown's fences, as people paste them between values.
+_BETWEEN_VALUES = re.compile(r"(?:[\s,\ufeff]+|(?://|#|```).*)*+")
 
 
 def given_rows(cases: object) -> list[Any] | None:
@@ -138,7 +138,7 @@ def _json_values(path: Path) -> Iterator[tuple[str, Any]]:
             where = f"line {error.lineno}, column {error.colno}"
             raise InputError(
                 f"{path}, line {line} is not valid JSON: {error.msg} ({where}). Write one object "
-                'on each line, as in {"question": "Why?"}, with no comments.'
+                'on each line, as in {"question": "Why?"}.'
             ) from None
         except RecursionError:
             raise InputError(f"{path}, line {line} is nested over {MAX_NESTING} deep.") from None
@@ -154,8 +154,9 @@ def _json_values(path: Path) -> Iterator[tuple[str, Any]]:
 def _without_repeats(pairs: list[tuple[str, Any]]) -> Json:
     found: Json = {}
     for key, value in pairs:
-        if found.setdefault(key, value) != value:
+        if key in found:
             raise ValueError(f"the key {key!r:.60} is given twice. Keep one.")
+        found[key] = value
     return found
 
 
@@ -171,7 +172,9 @@ def _as_json(value: Any, levels_left: int) -> Any:
         items = [_as_json(inner, levels_left - 1) for inner in value]
         return items if isinstance(value, list | tuple) else sorted(items, key=repr)
     if isinstance(value, float):
-        return value if math.isfinite(value) else None
+        if math.isinf(value):
+            raise InputError(f"{value} cannot be stored. Give it as text.")
+        return None if math.isnan(value) else value
     # The missing values of pandas, which is not imported here.
     if type(value).__name__ in ("NAType", "NaTType"):
         return None

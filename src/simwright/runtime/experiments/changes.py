@@ -179,7 +179,7 @@ def _is_same_object(
 ) -> bool:
     """Return False if two contenders may be different chat models with the same model's name.
 
-    A chat model holds settings that are never stored, so only its name in `models` identifies it.
+    A chat model may hold settings that are never stored, so its name in `models` identifies it.
     """
     settings = plan.settings(new)
     if not (settings and settings.chat_model) or old.levels["models"] == new.levels["models"]:
@@ -208,6 +208,7 @@ def _reply_settings(plan: ExperimentPlan, contender: Contender) -> Json:
             [p.model_dump(exclude={"model", "source"}, mode="json") for p in personas]
         ),
         **{f"model.{key}": value for key, value in settings or () if key not in ADJUSTABLE},
+        "chat model": plan.chat_sampling.get(settings.chat_model or "") if settings else None,
         # The first release stored the default of this setting as a number.
         "model.reply_tokens": settings and settings.first_reply_limit,
         "personas' models": digest([_without_adjustable(persona.model) for persona in personas]),

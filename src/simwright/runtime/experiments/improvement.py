@@ -117,12 +117,9 @@ def save_prompts(plan: ExperimentPlan, result: ImprovementResult, folder: Path) 
         files[folder / UNCONFIRMED_FOLDER / (result.prompt + SUFFIX)] = result.revision
     notes = []
     for path, text in files.items():
-        ours = {
-            each.encode().replace(b"\r", b"")
-            for each in (text, result.start, result.revision or text)
-        }
+        ours = {each.replace("\r", "") for each in (text, result.start, result.revision or text)}
         with contextlib.suppress(FileNotFoundError):
-            if path.read_bytes().replace(b"\r", b"") not in ours:
+            if path.read_text(encoding="utf-8", errors="replace") not in ours:
                 notes.append(f"{path} has been edited, so it was not written again.")
                 continue
         path.parent.mkdir(exist_ok=True)

@@ -37,6 +37,7 @@ from simwright.runtime.setup import merged
 from simwright.runtime.text_files import stated_encoding
 from simwright.runtime.worlds import play_trial_round
 from simwright.tools.experiments import FINALISTS, MIN_CASES, count_trials
+from simwright.tools.text.settings import CONFIRMING_PAIRS
 
 # Each task's outputs, of which the first is compared unless the file names another.
 OUTPUTS = {
@@ -148,6 +149,8 @@ def _plan(spec: ExperimentSpec, folder: Path, given: Sequence[Any] | None) -> Ex
     notes += more_notes
     if spec.adaptive and len(contenders) <= FINALISTS:
         notes.append("With two contenders there is nothing to screen, so adaptive changes nothing.")
+    if spec.improve and len(cases) == 1 and "replications" not in spec.model_fields_set:
+        spec = spec.model_copy(update={"replications": CONFIRMING_PAIRS})
     plan = ExperimentPlan(
         spec=spec,
         objective=objective,
@@ -191,6 +194,10 @@ def _custom_cases(
     used = {name for text in texts.values() for name in _template_variables(text)}
     cases, notes = read_cases(spec, folder, sorted(used - {"case"}), given)
     fields = dict.fromkeys([*(name for case in cases for name in case.data), "case"])
+    for name in sorted(used):
+        if empty := [case.name for case in cases if case.data.get(name, "") is None]:
+            others = f" and {len(empty) - 1:,} more" * (len(empty) > 1)
+            notes.append(f"{name} has no value in {empty[0]}{others}, and prints as null there.")
     for key, text in texts.items():
         prompts = UserPromptSet({QUESTION: text})
         with error_prefix(f"{key}: "):

@@ -119,6 +119,7 @@ class ExperimentPlan(BaseModel):
     `prompts` holds each variant as `PromptSet` stores it, and `systems` each system prompt. `code`
     is a digest of the user's Python. A contender's index is part of its trials' journal keys, so it
     never changes. `scorer` and `given_cases` are objects from a call in Python, and are not stored.
+    `chat_sampling` has the settings that each passed chat model holds itself, by its label.
     """
 
     format: int = PLAN_FORMAT
@@ -129,6 +130,7 @@ class ExperimentPlan(BaseModel):
     cases: list[ExperimentCase]
     prompts: dict[str, Json]
     systems: dict[str, str] = {}
+    chat_sampling: dict[str, dict[str, str]] = {}
     judge: JudgePlan | None = None
     improvement: ImprovementPlan | None = None
     code: str = ""
@@ -166,6 +168,7 @@ class ExperimentPlan(BaseModel):
         parts = [
             self.spec.judge.model_dump(exclude={"model", "prompt"}, exclude_defaults=True),
             settings.model_dump(exclude=set(ADJUSTABLE), exclude_defaults=True),
+            self.chat_sampling.get(settings.chat_model or ""),
             overridden_texts(self.judge.prompts),
         ]
         return digest(parts)

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 RESULT_FORMAT = 1
 _RESUME = "simwright resume DIR"
+# A judge that picks at random disagrees with itself on this share of the pairs.
+_DISAGREEMENT_BY_CHANCE = 0.5
 
 
 class _JournalCopy:
@@ -258,6 +260,11 @@ def _warnings(
         notes.append(
             f"The judge gave no usable verdict in {judge.unusable:,} of "
             f"{counted(judge.judgements, 'judgement')}, and each of those {outcome}."
+        )
+    if judge and judge.form == "pairs" and (judge.disagreement or 0) > _DISAGREEMENT_BY_CHANCE:
+        notes.append(
+            "The judge changed most of its verdicts when the order was reversed, so a tie says "
+            "little about the replies. Try clearer criteria, or a stronger judge."
         )
     if removed := [c.name for c in plan.contenders if c.removed]:
         notes.append(f"No longer compared, but still in the export: {'; '.join(removed)}.")

@@ -161,7 +161,7 @@ class ExperimentSpec(BaseModel):
     """The files or folders of cases. Discovery, planning and chat default to `"shipped"`. In
     Python it may also be a list of dicts or a data frame."""
     replications: Count = Field(default=3, ge=1, le=MAX_REPLICATIONS)
-    """The trials of each contender on each case."""
+    """The trials of each contender on each case. With `improve` and one case, the default is 30."""
     seed: Count = 0
     """Every other seed derives from this."""
     adaptive: bool = False
@@ -208,8 +208,8 @@ class ExperimentSpec(BaseModel):
     case, and returns a number or a dict of them."""
     reply: Annotated[str | dict[str, Any], BeforeValidator(_reply_form)] = {"answer": "text"}
     """For a custom task: `"text"` for free text, or a table that gives each field of a JSON reply
-    as `"text"`, `"number"`, `"integer"`, `"boolean"`, `"texts"` or a list of options. The default
-    is `"text"`, unless an experiment file names a `scorer`."""
+    as `"text"`, `"number"`, `"integer"`, `"boolean"`, `"texts"` or a list of options. Unless an
+    experiment file names a `scorer`, the default is `"text"`."""
     judge: Annotated[JudgeSpec | None, _table_with("criteria")] = None
     """For a custom task: the `[judge]` table, or only its `criteria`."""
     improve: Annotated[ImproveSpec | None, _table_with("prompt")] = None
