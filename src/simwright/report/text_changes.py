@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 # Texts with more words than this are compared line by line, since the time grows as the square.
 MAX_WORDS = 1500
-# Below this similarity, the few shared words would only break up two different texts.
+# Below this share of the shorter text, the shared words would only break up two different texts.
 MIN_SIMILARITY = 0.3
 
 
@@ -26,7 +26,8 @@ def changes(old: str, new: str) -> list[Change]:
     )
     matcher = SequenceMatcher(None, before, after, autojunk=False)
     steps = matcher.get_opcodes()
-    if matcher.ratio() < MIN_SIMILARITY and any(step[0] == "replace" for step in steps):
+    shared = sum(block.size for block in matcher.get_matching_blocks())
+    if shared < MIN_SIMILARITY * min(len(before), len(after)):
         steps = [("replace", 0, len(before), 0, len(after))]
     found = []
     for step, start, end, new_start, new_end in steps:

@@ -1,6 +1,7 @@
 """The plan in an experiment's journal, where it came from, and the options laid over it."""
 
 import os
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,6 @@ from simwright.runtime.experiments.plan import (
     PLAN_FORMAT,
     TRIAL,
     ExperimentPlan,
-    digest,
 )
 from simwright.runtime.experiments.user_code import code_digest
 from simwright.runtime.folder import JOURNAL, read_journal, resolve_stored_paths, stored_paths
@@ -97,7 +97,7 @@ def with_code(
     function that is passed from Python may depend on anything, so it always counts as changed.
     """
     if plan.spec.is_scored_from_python:
-        return plan.changed(code=digest(stored.code) if plan.scorer else stored.code)
+        return plan.changed(code=uuid.uuid4().hex if plan.scorer else stored.code)
     code = code_digest(plan.spec, folder)
     paid = journal.count(MODEL_CALL) or journal.count(TRIAL)
     if plan.spec.world and code != stored.code and paid and not accepted:
