@@ -10,6 +10,7 @@ from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.prompts.wording import TemplateWording
 from simwright.runtime.prompt_folder import read_prompts
 from support.commands import simwright
+from support.dashboards import dashboard_of
 from support.function_model import FunctionModel, quoted_after
 from support.scripted_server import ScriptedServer, prompt_of
 
@@ -103,9 +104,12 @@ def test_a_judge_alone_can_improve_a_system_prompt():
         return {"better": "A" if quoted_after("Reply A: ", prompt) == "good" else "B"}
 
     model = FunctionModel(answer=scripted("Think."))
-    result = run(model, system="Be brief.", scorer=None, judge=FunctionModel(answer=judge))
+    result = run(model, system="Be brief.", scorer=None, judge=FunctionModel(answer=judge), out="o")
     assert (result.improvement.prompt, result.improvement.confirmed) == ("system", True)
     assert result.improvement.text.startswith("Be brief. Think.")
+    with dashboard_of(Path.cwd()) as client:
+        assert "The prompt is improved" in client.get("report", run="o").text
+        assert "What the judge, a model, said" in client.get("replies", run="o").text
 
 
 def test_proposals_that_lose_a_field_are_never_tried():
