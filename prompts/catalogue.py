@@ -27,10 +27,11 @@ class TemplateInfo:
 
 
 AGENT, CONVERSATION = "agent", "conversation"
+SUMMARISE_MEMORY = "summarise_memory"
 AGENT_FIELDS = (
     *("name", "role", "brief", "text", "attributes", "design", "sees", "messages", "last"),
     *("ranges", "about", "scales", "choices", "lengths", "digest", "one_shot", "context_chars"),
-    *("conversations", "speaking"),
+    *("conversations", "speaking", "memory"),
 )
 
 _CASE = AnyKeyMapping(question="What is the capital of France?")
@@ -132,6 +133,20 @@ _CONVERSATION = {
     "terms": "",
     "left": "",
 }
+_REMEMBERED = {
+    **{"name": "buyer_1", "role": "buyer", "rounds_ago": 4, "reason": "It was cheap.", "room": 500},
+    "design": AnyKeyMapping(tax=0.5),
+    "sees": AnyKeyMapping(stock=9),
+    "action": AnyKeyMapping(quantity=3),
+    "heard": {
+        "shown": AnyKeyMapping(seller_1=AnyKeyMapping(price=2.5)),
+        "groups": [
+            {"role": "seller", "count": 9, "shown": 1}
+            | {"means": AnyKeyMapping(price=2.5), "tallies": AnyKeyMapping(mood={"glad": 9})}
+        ],
+    },
+    "conversations": {"shown": [], "left_out": 0},
+}
 _MARKET = {"description": "A market.", "objective": "welfare", "meaning": "in all"}
 _TEXT = {
     "description": "A railway.",
@@ -210,6 +225,12 @@ CATALOGUE = {
     ),
     "conversation_parts": TemplateInfo("Worlds: macros that print conversations."),
     "bargaining_trader": TemplateInfo("Worlds: the buyer and the seller of the bargaining world."),
+    SUMMARISE_MEMORY: TemplateInfo(
+        "Worlds: asks an agent for notes on the rounds that it is about to forget.",
+        {"role": "buyer", "brief": "You buy.", "text": "You save.", "notes": "Prices rose."}
+        | {"max_chars": 600, "rounds": [_REMEMBERED]},
+    ),
+    "memory_parts": TemplateInfo("Worlds: macros that print what an agent remembers."),
     "contest_contestant": TemplateInfo("Worlds: the contest's contestant."),
     "supply_chain_manufacturer": TemplateInfo("Worlds: the supply chain's manufacturer."),
     "supply_chain_retailer": TemplateInfo("Worlds: the supply chain's retailer."),

@@ -16,15 +16,27 @@ from simwright.agents.models.client import ModelClient, ModelPool, UnusableReply
 from simwright.agents.models.tokens import CHARS_PER_TOKEN
 from simwright.agents.worlds.conversation_prompts import TURN_CHARS
 from simwright.agents.worlds.engine import RoundEngine, move_key
+from simwright.agents.worlds.memory import is_first_seat, rounds_kept
+from simwright.agents.worlds.memory_prompts import Notes, ask_for_notes
 from simwright.agents.worlds.prompt_builder import PromptBuilder
-from simwright.agents.worlds.seating import Seating, expected_seats, persona_agent
+from simwright.agents.worlds.seating import Seating, persona_agent
 from simwright.agents.worlds.speech import SILENCE, fallback_move, rule_for, validated_choice
 from simwright.agents.worlds.tool_use import ToolUse, ask_agent
 from simwright.core.contract import CallContext
 from simwright.core.conversation import ACCEPT, LEAVE, MESSAGE, MOVE, OFFER, TALK, Conversation
 from simwright.core.model_settings import ModelSettings
 from simwright.core.persona import RULE, CastList
-from simwright.core.scene import Agent, ConversationState, Move, Round, Values, View, frozen
+from simwright.core.scene import (
+    Agent,
+    ConversationState,
+    Move,
+    PastRound,
+    Recollection,
+    Round,
+    Values,
+    View,
+    frozen,
+)
 from simwright.core.variables import Choice, Integer
 from simwright.core.world import REASON, Action, AgentRole, Text, World
 from simwright.prompts.loader import SHIPPED, PromptSet
@@ -82,6 +94,19 @@ class FirstRound:
         other = next(other for other in reversed(engine.world.speakers(name)) if other != seat)
         cap = max(engine.world.conversations[name].turn_cap(opened.scene.design), 2)
         return replace(opened, waiting={seat: ConversationState(name, (seat, other), cap)})
+
+    def usual_memory(self, seat: str, notes_chars: int) -> Recollection:
+        """Return a memory of the size that this seat's has once it is full, for a forecast."""
+        ended, engine = self.ended(), self._model_engine
+        scene, agent = ended.scene, ended.scene.agents[seat]
+        kept, seats = rounds_kept(engine.world, scene.agents, agent), (seat, *agent.other_seats)
+        reasons = dict.fromkeys(seats, "x" * int(_REASON_TOKENS * CHARS_PER_TOKEN))
+        past = PastRound(1, scene.design, scene.agents, ended.state, reasons)
+        # The number of rounds that are held in full goes from `kept` + 1 to twice `kept`.
+        held = math.ceil((3 * kept + 1) / 2) if kept or agent.other_seats else 0
+        rounds = tuple(engine.recall(past, name) for _ in range(held) for name in seats)
+        notes = "x" * notes_chars if kept else ""
+        return Recollection(rounds, notes=notes, _to_summarise=kept * len(seats))
 
     def most_turns(self, name: str, role: str) -> float:
         """Return the turns that a role's mean agent takes if every group talks until the cap.
@@ -202,7 +227,7 @@ class Cast:
         self._world, self._models, self._seed = world, models, seed
         self.prompts = prompts or (models.prompts if models else SHIPPED)
         self._by_role = cast_list.by_role()
-        self._seating = Seating(world, self._by_role, seed)
+        self._seating = Seating(world, cast_list, seed)
         self._personas = {(persona.role, persona.name): persona for persona in cast_list.personas}
         played_by = {
             (role, ""): cast_list.models.get(role, RULE)
@@ -238,7 +263,13 @@ class Cast:
     def act(self, agent: Agent, view: View, context: CallContext) -> Move:
         """Return the agent's move. Threads may call this at the same time."""
         if not self.is_rule(agent):
-            return self._ask_model(agent, view, context)
+            move = self._ask_model(agent, view, context)
+            if view.memory._to_summarise and (max_chars := self._notes_chars(agent, view)):
+                builder, client = self._model_players[agent.role, agent.persona]
+                prompt = builder.summary_prompt(view, client.settings.context_chars, max_chars)
+                notes = ask_for_notes(client, prompt, context, agent.role, max_chars)
+                return replace(move, summary=notes)
+            return move
         world, rng = self._world, default_rng(context.seed)
         rule = rule_for(world, agent, view)
         assert rule
@@ -265,7 +296,8 @@ class Cast:
         agents, seats = dict(self.seat(self._seed)), self._world.seats[role]
         seat = next((seat for seat in seats if agents[seat].persona == persona), seats[0])
         if persona:
-            agents[seat] = persona_agent(seat, self._personas[role, persona])
+            shown = persona_agent(seat, self._personas[role, persona])
+            agents[seat] = agents[seat] if agents[seat].persona == persona else shown
         view = FirstRound(self._world, agents, design, self._seed).view(seat)
         question = self._builder((role, persona)).prompt(view, context_chars)
         return full_prompt(question, self._schema(role, view), self.prompts)
@@ -276,7 +308,7 @@ class Cast:
         `study` is the run's model, by default that of `models`. Nothing is sent and no key is read.
         The number of calls is fractional if seats are drawn among models and rules. Prompts are
         measured on a `FirstRound`, so errors in the world's code propagate. Conversations are
-        assumed to go on until their caps.
+        assumed to go on until their caps, and memories to be full.
         """
         if not self._model_keys:
             return []
@@ -285,7 +317,7 @@ class Cast:
         world, first = self._world, FirstRound(self._world, self.seat(self._seed), design)
         seats = {(name, ""): float(role.count) for name, role in world.roles.items()}
         for role, personas in self._by_role.items():
-            counts = zip(personas, expected_seats(world, personas), strict=True)
+            counts = zip(personas, self._seating.expected_seats(role), strict=True)
             seats |= {(role, persona.name): count for persona, count in counts}
         groups: dict[tuple[ModelSettings, str], list[Player]] = {}
         for player, settings in self._player_settings(study).items():
@@ -294,7 +326,15 @@ class Cast:
         for (settings, role), players in groups.items():
             sample = players[:: math.ceil(len(players) / _MAX_SAMPLED_PROMPTS)]
             sample_seats = sum(seats[player] for player in sample) or 1
-            for view in first.views(world.seats[role][0]):
+            agent = self._agent_of(players[0])
+            views = [*first.views(agent.name)]
+            if world.roles[role].memory or agent.other_seats:
+                memory = first.usual_memory(agent.name, self._notes_chars(agent, views[0]))
+                views = [replace(view, memory=memory) for view in views]
+                holders = sum(seats[player] for player in players)
+                summaries = self._summary_use(agent, views[0], holders, settings)
+                totals.setdefault(settings, Counter()).update(summaries)
+            for view in views:
                 chars = sum(seats[p] * self._prompt_chars(p, view, settings) for p in sample)
                 turns = first.most_turns(view.conversation.name, role) if view.conversation else 1
                 calls = round(turns * sum(seats[player] for player in players), 6)
@@ -306,6 +346,35 @@ class Cast:
                 }
                 totals.setdefault(settings, Counter()).update(use)
         return [RoundForecast(settings, **total) for settings, total in totals.items()]
+
+    def _agent_of(self, player: Player) -> Agent:
+        """Return an agent that the player plays in the first round, or else its role's first."""
+        agents = self.seat(self._seed)
+        in_role = [agents[seat] for seat in self._world.seats[player[0]]]
+        return next((agent for agent in in_role if agent.persona == player[1]), in_role[0])
+
+    def _notes_chars(self, agent: Agent, view: View) -> int:
+        """Return the length of a model's notes, which is the most that the person's roles allow."""
+        assert view._scene
+        seats = (agent.name, *agent.other_seats)
+        roles = (self._world.roles[view._scene.agents[seat].role] for seat in seats)
+        return max((role.summary_chars for role in roles if role.memory), default=0)
+
+    def _summary_use(
+        self, agent: Agent, view: View, holders: float, settings: ModelSettings
+    ) -> Mapping[str, Any]:
+        """Return the mean calls and tokens a round for the notes of `holders` such agents."""
+        if not (is_first_seat(agent) and (max_chars := self._notes_chars(agent, view))):
+            return {}
+        calls = holders / rounds_kept(self._world, self.seat(self._seed), agent)
+        builder = self._builder((agent.role, agent.persona))
+        question = builder.summary_prompt(view, settings.context_chars, max_chars)
+        chars = len(full_prompt(question, Notes, self.prompts))
+        return {
+            "calls": calls,
+            "input_tokens": calls * chars / CHARS_PER_TOKEN,
+            "output_tokens": calls * min(max_chars / CHARS_PER_TOKEN, settings.first_reply_limit),
+        }
 
     def _ask_model(self, agent: Agent, view: View, context: CallContext) -> Move:
         """Return the model's move, or repeat the last move if no reply is usable.

@@ -10,16 +10,28 @@ from types import MappingProxyType
 from typing import Any, Protocol
 
 from simwright.agents.worlds.conversations import known_to, moved_on, next_turn_key, opened
+from simwright.agents.worlds.memory import (
+    NOTHING_REMEMBERED,
+    is_due,
+    is_first_seat,
+    rounds_kept,
+    with_memories,
+)
 from simwright.core.contract import CallContext
 from simwright.core.errors import suggest
 from simwright.core.scene import (
     EMPTY,
     Agent,
+    ConversationState,
     Memory,
     Move,
+    PastRound,
+    Recollection,
     Round,
     Scene,
     State,
+    Summary,
+    SummaryNotes,
     Values,
     View,
     frozen,
@@ -31,6 +43,7 @@ from simwright.core.world import Change, World
 _ABSENT = object()
 # Stands among a round's moves for an agent whose role only talks. Nobody is asked for it.
 _NO_MOVE = Move(EMPTY, by="")
+_NO_RECOLLECTION, _NO_SUMMARY = Recollection(), Summary()
 
 
 class Players(Protocol):
@@ -109,7 +122,11 @@ class RoundEngine:
         """Return one agent's move, or its next turn in a conversation, given the round so far."""
         key = move_key(played, name)
         agent_context = CallContext(f"{context.key}/{key}", derive_seed(context.seed, "act", key))
-        return self.players.act(played.scene.agents[name], self.view(played, name), agent_context)
+        view = self.view(played, name)
+        move = self.players.act(played.scene.agents[name], view, agent_context)
+        if view.memory._to_summarise and not move.summary:
+            return replace(move, summary=SummaryNotes())
+        return move
 
     def converse(
         self, played: Round, turn: int, moves: Mapping[str, Move], context: CallContext
@@ -123,34 +140,42 @@ class RoundEngine:
 
     def view(self, played: Round, name: str) -> View:
         """Return what the world shows an agent on its turn."""
-        scene, last = played.scene, played.state
+        scene = played.scene
         agent = scene.agents[name]
-        role = self.world.roles[agent.role]
-        earlier = self._messages(agent, scene, last.actions, role.hears, role.hears_later)
-        talked = known_to(
-            self.world, agent, scene.agents, last.conversations, role.hears, role.hears_later
-        )
-        memory = Memory(
-            last.actions[name], self._visible(agent, last.seen[agent.role]), earlier, tuple(talked)
-        )
+        role, is_rule = self.world.roles[agent.role], self.players.is_rule(agent)
         speaking = played.waiting.get(name)
         # A role that moves after a conversation may see keys that the conversation has yet to set.
         required = not (speaking and role.actions and name not in scene.actions)
-        sees = self._visible(agent, scene.environment, required=required)
-        messages = self._messages(agent, scene, scene.actions, role.hears)
+        sees = self._visible(agent, scene.environment, is_rule, required=required)
+        messages = self._messages(agent, scene.agents, scene.actions, role.hears)
         ended = {k: v for k, v in scene.conversations.items() if not speaking or k != speaking.name}
         known = tuple(known_to(self.world, agent, scene.agents, ended, role.hears))
+        memory = _NO_RECOLLECTION
+        if role.memory or agent.other_seats:
+            talks = (*known, speaking) if speaking else known
+            has_spoken = any(turn.speaker == name for talk in talks for turn in talk.turns)
+            has_moved = bool(role.actions) and name in scene.actions
+            memory = self._recollection(played, agent, is_first=not (has_spoken or has_moved))
         return View(
             name,
             agent.attributes,
             scene.design,
             sees,
             messages,
-            memory,
+            self._last(played, agent, is_rule),
             conversations=known,
             conversation=speaking,
+            memory=memory,
             _scene=scene,
         )
+
+    def recall(
+        self, past: PastRound, name: str, rounds_ago: int = 1, *, as_rule: bool = False
+    ) -> Memory:
+        """Return one seat's part of a round. If that is still under way, `rounds_ago` is 0."""
+        agent = past.agents[name]
+        parts = self._experience(agent, past.agents, past.ended, as_rule, is_over=rounds_ago > 0)
+        return Memory(*parts, name, agent.role, past.design, past.reasons.get(name, ""), rounds_ago)
 
     def settle(
         self, played: Round, turn: int, moves: Mapping[str, Move], context: CallContext
@@ -176,16 +201,71 @@ class RoundEngine:
         state = State(
             scene.environment, actions, MappingProxyType(seen), conversations=scene.conversations
         )
-        return Round(scene, state, moves, seen, spoken=played.spoken)
+        ended = Round(scene, state, moves, seen, spoken=played.spoken)
+        return replace(ended, state=with_memories(world, played.state, ended, self.recall))
 
-    def _visible(self, agent: Agent, environment: Values, *, required: bool = False) -> Values:
+    def _last(self, played: Round, agent: Agent, is_rule: bool) -> Memory:
+        """Return the last round that this person played in this role."""
+        state, agents = played.state, played.scene.agents
+        # Where seats are drawn in each round, the seat's last round was someone else's.
+        if agent.person != agent.name and not agent.other_seats:
+            if memory := state.memories.get(agent.person):
+                past, (seat,) = memory.rounds[-1]
+                return self.recall(past, seat, state.rounds + 1 - past.number, as_rule=is_rule)
+            state = self.initial
+        return Memory(*self._experience(agent, agents, state, is_rule))
+
+    def _recollection(self, played: Round, agent: Agent, *, is_first: bool) -> Recollection:
+        """Return a person's memory. Only their first move of a round may summarise it."""
+        scene, now, as_rule = played.scene, played.state.rounds + 1, self.players.is_rule(agent)
+        memory = played.state.memories.get(agent.person, NOTHING_REMEMBERED)
+        pasts = [(past, seat) for past, seats in memory.rounds for seat in seats]
+        if moved := [seat for seat in agent.other_seats if seat in played.moves]:
+            talks = {n: groups for n, groups in scene.conversations.items() if _all_ended(groups)}
+            so_far = State(scene.environment, scene.actions, played.seen, conversations=talks)
+            reasons = {seat: played.moves[seat].reason for seat in moved}
+            this_round = PastRound(now, scene.design, scene.agents, so_far, reasons)
+            pasts += [(this_round, seat) for seat in moved]
+        kept, to_summarise = rounds_kept(self.world, scene.agents, agent), 0
+        if is_first and is_first_seat(agent) and is_due(memory, kept):
+            to_summarise = sum(len(seats) for _, seats in memory.rounds[:-kept])
+        return Recollection(
+            tuple(self.recall(p, seat, now - p.number, as_rule=as_rule) for p, seat in pasts),
+            memory.summaries.get(agent.role, _NO_SUMMARY),
+            memory.summaries,
+            memory.notes,
+            to_summarise,
+        )
+
+    def _experience(
+        self,
+        agent: Agent,
+        agents: Mapping[str, Agent],
+        state: State,
+        as_rule: bool,
+        *,
+        is_over: bool = True,
+    ) -> tuple[Values, Values, Mapping[str, Values], tuple[ConversationState, ...]]:
+        """Return an agent's action, and what it saw and heard, in the round that left `state`."""
+        role = self.world.roles[agent.role]
+        channels = (role.hears, role.hears_later) if is_over else (role.hears,)
+        return (
+            state.actions[agent.name],
+            self._visible(agent, state.seen[agent.role], as_rule),
+            self._messages(agent, agents, state.actions, *channels),
+            tuple(known_to(self.world, agent, agents, state.conversations, *channels)),
+        )
+
+    def _visible(
+        self, agent: Agent, environment: Values, as_rule: bool, *, required: bool = False
+    ) -> Values:
         """Return the part of the environment that the agent sees.
 
         A missing key is an error only if `required`. The previous round's environment may lack a
         key that the world first sets during a round.
         """
         role = self.world.roles[agent.role]
-        keys = (*role.sees, *role.rule_sees) if self.players.is_rule(agent) else role.sees
+        keys = (*role.sees, *role.rule_sees) if as_rule else role.sees
         visible: dict[str, Any] = {}
         for key in (*keys, *role.sees_own):
             value = environment.get(key, _ABSENT)
@@ -200,7 +280,7 @@ class RoundEngine:
     def _messages(
         self,
         agent: Agent,
-        scene: Scene,
+        agents: Mapping[str, Agent],
         actions: Mapping[str, Values],
         *channels: Mapping[str, Sequence[str]],
     ) -> Mapping[str, Values]:
@@ -212,7 +292,7 @@ class RoundEngine:
             for sender in self.world.seats.get(role, ()) if parts else ():
                 if sender == agent.name or sender not in actions:
                     continue
-                if not listens or listens(agent, scene.agents[sender]):
+                if not listens or listens(agent, agents[sender]):
                     sent = {part: actions[sender][part] for part in parts}
                     received[sender] = MappingProxyType({**received.get(sender, EMPTY), **sent})
         return MappingProxyType(received)
@@ -221,6 +301,10 @@ class RoundEngine:
 def move_key(played: Round, name: str) -> str:
     """Return the name under which an agent's next move or turn is kept within its round."""
     return next_turn_key(played.waiting[name]) if name in played.waiting else name
+
+
+def _all_ended(groups: Sequence[ConversationState]) -> bool:
+    return all(group.ended for group in groups)
 
 
 def _apply_change(scene: Scene, change: Change | None, context: CallContext, step: str) -> Scene:

@@ -5,19 +5,21 @@ large cast overflow the context. Here an evenly spaced sample is shown, with a s
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
 from simwright.agents.worlds.actions import narrowed_ranges
 from simwright.agents.worlds.conversation_prompts import ended_fields, speaking_fields
+from simwright.agents.worlds.memory_prompts import memory_fields, summary_fields
 from simwright.agents.worlds.templates import Scope, Shape, agent_templates, list_shape, value_shape
 from simwright.core.errors import InputError, error_prefix
 from simwright.core.persona import Persona
-from simwright.core.scene import Values, View
+from simwright.core.scene import Recollection, Values, View
 from simwright.core.variables import Choice, Integer, Real
 from simwright.core.world import Text, World
-from simwright.prompts.catalogue import CONVERSATION
+from simwright.prompts.catalogue import CONVERSATION, SUMMARISE_MEMORY
 from simwright.prompts.formatting import NumberRange, QuotedText, decimals, printed, round_inwards
 from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.prompts.sandbox import MAX_PROMPT_CHARS
@@ -34,6 +36,7 @@ class PromptBuilder:
     ) -> None:
         self._world, self._name, self._role = world, role, world.roles[role]
         self._text = persona.text if persona else ""
+        self._own_attributes = dict.fromkeys(persona.attributes if persona else (), "")
         self._prompts, self._templates = prompts, agent_templates(prompts)
         self._location = f"role {role!r}: prompt"
         if persona and persona.prompt is not None:
@@ -48,8 +51,12 @@ class PromptBuilder:
                 "a persona's prompt."
             ) from None
 
-    def check(self) -> None:
-        """Raise `InputError` if any branch of the template uses a field that this role lacks."""
+    def check(self, attributes: Iterable[str] = ()) -> None:
+        """Raise `InputError` if any branch of the template uses a field that this role lacks.
+
+        `attributes` are those of other personas that share the template.
+        """
+        self._own_attributes |= dict.fromkeys(attributes, "")
         with error_prefix(f"{self._location}: "):
             self._templates.check(self._source, self._field_shapes())
 
@@ -66,6 +73,24 @@ class PromptBuilder:
         fields = speaking_fields(conversation, view, min(context_chars, _MAX_CONVERSATION_CHARS))
         return self._prompts.render(CONVERSATION, situation=text, **fields)
 
+    def shows_memory(self, view: View, context_chars: int) -> bool:
+        """Return whether what the agent remembers makes any difference to its prompt."""
+        earlier = replace(view.last, name=view.name, role=self._name)
+        memory = Recollection((earlier, replace(earlier)), notes="notes")
+        with_memory = self.prompt(replace(view, memory=memory), context_chars)
+        return with_memory != self.prompt(view, context_chars)
+
+    def summary_prompt(self, view: View, context_chars: int, max_chars: int) -> str:
+        """Return the question that asks for notes on the oldest rounds in the agent's memory."""
+        return self._prompts.render(
+            SUMMARISE_MEMORY,
+            role=self._name,
+            brief=self._role.brief.strip(),
+            text=self._text,
+            max_chars=max_chars,
+            **summary_fields(view, self._digest, context_chars),
+        )
+
     def _role_fields(self) -> dict[str, Any]:
         """Return the template fields that are the same in every round."""
         role = self._role
@@ -77,6 +102,7 @@ class PromptBuilder:
         about = {
             part: {n: k.description for n, k in kinds.items()} for part, kinds in described.items()
         }
+        about["attributes"] = self._own_attributes | about["attributes"]
         return {
             "role": self._name,
             "brief": role.brief.strip(),
@@ -117,6 +143,7 @@ class PromptBuilder:
                 "messages": before,
                 "conversations": ended_fields(view.name, last.conversations, talk_room),
             },
+            "memory": memory_fields(self._name, view, self._digest, context_chars),
             "ranges": {
                 name: round_inwards(low, high, isinstance(role.actions[name], Integer))
                 for name, (low, high) in narrowed_ranges(
@@ -180,7 +207,9 @@ class PromptBuilder:
             "name": value_shape(""),
             "speaking": {},
             "conversations": None,
-            "attributes": {name: _kind_shape(kind) for name, kind in role.attributes.items()},
+            "memory": dict.fromkeys(["rounds", "left_out", "last_reason", "summaries", "notes"]),
+            "attributes": dict.fromkeys(self._own_attributes)
+            | {name: _kind_shape(kind) for name, kind in role.attributes.items()},
             "design": {name: _kind_shape(kind) for name, kind in self._world.variables.items()},
             "sees": sees,
             "messages": self._message_shapes(role.hears),

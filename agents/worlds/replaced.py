@@ -16,6 +16,7 @@ from simwright.agents.roles.replaced import RoleContract, UserRoles
 from simwright.agents.worlds.actions import action_ranges
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import Players
+from simwright.agents.worlds.memory_data import recollection_as_json
 from simwright.agents.worlds.speech import (
     allowed_moves,
     fallback_move,
@@ -62,6 +63,7 @@ class AgentRequest(TypedDict):
     sees: Json
     messages: Json
     last: Json
+    memory: Json
     conversations: list[Json]
     conversation: Json | None
     actions: dict[str, Json]
@@ -183,6 +185,7 @@ class _MixedCast:
             "messages": thawed(view.messages),
             "last": thawed({"action": last.action, "sees": last.sees, "messages": last.messages})
             | {"conversations": [*map(state_as_json, last.conversations)]},
+            "memory": recollection_as_json(view.memory),
             "conversations": [*map(state_as_json, view.conversations)],
             "conversation": state_as_json(view.conversation) if view.conversation else None,
             "actions": actions,

@@ -7,14 +7,15 @@ hold them at the floor, and the two cost coefficients are fixed and not drawn.
 """
 
 import math
+from functools import partial
 from typing import Literal
 
 from numpy.random import Generator
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from simwright.core.scene import Scene, Values, View
 from simwright.core.variables import Choice, Real
-from simwright.core.world import AgentRole, Text, World
+from simwright.core.world import MAX_MEMORY, AgentRole, Text, World
 
 BASELINE_EMISSIONS, MIN_EMISSIONS = 8.0, 3.0
 UNIT_COST, INVESTMENT_COST = 2.0, 5.0
@@ -40,11 +41,15 @@ high welfare, low emissions, and subsidies that the tax just pays for.\
 
 
 class SupplyChainSettings(BaseModel):
-    """Whether agents' attributes take their middle levels, or are drawn once for the run."""
+    """Whether agents' attributes take their middle levels, or are drawn once for the run.
+
+    `memory` is the number of rounds that each agent remembers in full. Only models use it.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     attributes: Literal["middle", "random"]
+    memory: int = Field(0, ge=0, le=MAX_MEMORY)
 
 
 def _adjust(last: float, target: float, noise: float, within: Real, rng: Generator) -> float:
@@ -145,10 +150,11 @@ def score(scene: Scene) -> Values:
     }
 
 
-def supply_chain(attributes: Literal["middle", "random"] = "middle") -> World:
-    """Build the supply chain. `SupplyChainSettings` explains `attributes`."""
-    middle = SupplyChainSettings(attributes=attributes).attributes == "middle"
-    manufacturer = AgentRole(
+def supply_chain(attributes: Literal["middle", "random"] = "middle", memory: int = 0) -> World:
+    """Build the supply chain. `SupplyChainSettings` explains the options."""
+    settings = SupplyChainSettings(attributes=attributes, memory=memory)
+    middle, make_role = settings.attributes == "middle", partial(AgentRole, memory=settings.memory)
+    manufacturer = make_role(
         prompt="supply_chain_manufacturer",
         actions={"wholesale_price": WHOLESALE, "investment": INVESTMENT},
         sees={
@@ -160,7 +166,7 @@ def supply_chain(attributes: Literal["middle", "random"] = "middle") -> World:
         after=abate,
         initial={"wholesale_price": 7.0, "investment": 2.0},
     )
-    retailer = AgentRole(
+    retailer = make_role(
         prompt="supply_chain_retailer",
         actions={"price": PRICE, "marketing_budget": MARKETING},
         attributes={
@@ -177,14 +183,14 @@ def supply_chain(attributes: Literal["middle", "random"] = "middle") -> World:
         after=commission,
         initial={"price": 11.0, "marketing_budget": 20.0},
     )
-    ad_writer = AgentRole(
+    ad_writer = make_role(
         prompt="supply_chain_ad_writer",
         actions={"ad": Text(400, description="the advertisement, as the consumer will read it")},
         sees={"footprint_cut": FOOTPRINT, "ad_quality": "the grade of advertisement paid for"},
         hears={"retailer": ["price"]},
         rule=advertise,
     )
-    consumer = AgentRole(
+    consumer = make_role(
         prompt="supply_chain_consumer",
         actions={"willingness_to_pay": WILLINGNESS, "quantity": QUANTITY},
         attributes={

@@ -20,11 +20,13 @@ from simwright.agents.models.call_meter import CallMeter
 from simwright.agents.models.client import ModelPool
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine, move_key
+from simwright.agents.worlds.memory_data import as_plain, state_as_data, state_from_data
 from simwright.agents.worlds.replaced import with_user_agents
 from simwright.core.contract import CallContext, Json
-from simwright.core.conversation import conversations_as_json, conversations_from_json
+from simwright.core.conversation import conversations_as_json
 from simwright.core.errors import InputError, error_prefix
-from simwright.core.scene import Move, Round, State, frozen
+from simwright.core.rounds import restored_move, summary_record
+from simwright.core.scene import Move, Round, State
 from simwright.core.seeds import derive_seed
 from simwright.graphs.public import Invocation, PublicBuilder, advising_graph_caller
 from simwright.graphs.world.round import RoundNodes, wire_round
@@ -99,8 +101,9 @@ class _RoundNodes:
             opened, played = self._round_before(turn, state)
         with advising_graph_caller(), world_setup(self.setup).source.within():
             move = opened.engine.act(played, name, opened.context)
-        made = {"action": _plain(move.action), "reason": move.reason, "by": move.by}
+        made = {"action": as_plain(move.action), "reason": move.reason, "by": move.by}
         made |= {"tools": [*move.tool_calls]} if move.tool_calls else {}
+        made |= {"summary": summary_record(move)} if move.summary else {}
         made |= {"clipped": [*move.clipped], "fallback": move.fallback}
         return {"made": {move_key(played, name): made}}
 
@@ -114,16 +117,13 @@ class _RoundNodes:
         with world_setup(self.setup).source.within():
             scored = score_round(opened.engine.world, played.scene, self.setup.problem.targets)
         after = played.state
-        parts = {"environment": after.environment, "actions": after.actions, "seen": after.seen}
         conversations = conversations_as_json(after.conversations)
-        if conversations:
-            parts["conversations"] = conversations
         moves = (*(name for names in self.turns for name in names), *played.spoken)
         return {
             "moves": {key: state["made"][key] for key in moves},
             **({"conversations": conversations} if conversations else {}),
             "outputs": scored.outputs,
-            "world_state": {"round": opened.number + 1, **_plain(parts)},
+            "world_state": {"round": opened.number + 1, **state_as_data(after)},
         }
 
     def _round_before(self, turn: int, state: Json) -> tuple[_OpenRound, Round]:
@@ -180,7 +180,7 @@ class _RoundNodes:
 
 
 def _moves_made(state: Json) -> dict[str, Move]:
-    return {key: Move(frozen(made["action"])) for key, made in state["made"].items()}
+    return {key: restored_move(made) for key, made in state["made"].items()}
 
 
 def _read_state(stored: Any, initial: State) -> tuple[int, State]:
@@ -199,17 +199,15 @@ def _read_state(stored: Any, initial: State) -> tuple[int, State]:
             "world_state is not a state of this world. Give the world_state that its last round "
             "returned, or None for a first round."
         )
-    environment, actions, seen = (frozen(stored[part]) for part in parts)
-    with error_prefix("world_state: "):
-        conversations = conversations_from_json(stored.get("conversations", {}))
-    return stored["round"], State(environment, actions, seen, conversations=conversations)
-
-
-def _plain(value: Any) -> Any:
-    """Return a frozen value as dicts and lists. Unlike `thawed`, this keeps the types of keys."""
-    if isinstance(value, Mapping):
-        return {key: _plain(inner) for key, inner in value.items()}
-    return [_plain(inner) for inner in value] if isinstance(value, tuple) else value
+    try:
+        with error_prefix("world_state: "):
+            return stored["round"], state_from_data(stored)
+    except InputError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError):
+        raise InputError(
+            "world_state has a memory that cannot be read. Give it as the last round returned it."
+        ) from None
 
 
 def round_builder(setup: Setup) -> PublicBuilder:

@@ -20,12 +20,13 @@ GOOD = {"reason": "Hungry.", "items": 4, "mood": "sad"}
 def buyers(*weights, models=()):
     attributes = {"thrift": 0.5, "values": "plain"}
     return CastList(
+        population="each round",
         personas=[
             Persona(name=f"p{i}", role="buyer", attributes=attributes, weight=weight, model=model)
             for i, (weight, model) in enumerate(
                 zip(weights, [*models, *["rule"] * 9], strict=False)
             )
-        ]
+        ],
     )
 
 

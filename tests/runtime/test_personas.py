@@ -53,7 +53,7 @@ def test_a_folder_gives_its_files_and_tables_in_order(read):
     cast, _, notes = read({"p/b.csv": TABLE, "p/a.toml": BUYER} | junk, "p", world=market(2))
     assert [p.source for p in cast.personas] == ["p/a.toml", "p/b.csv, row 2", "p/b.csv, row 3"]
     assert "c.toml.txt: skipped" in notes[0]
-    assert "drawn by weight" in notes[1]
+    assert "drawn once from 3 personas by weight" in notes[1]
 
 
 @pytest.mark.parametrize(

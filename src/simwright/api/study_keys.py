@@ -75,6 +75,7 @@ class SearchKeys(_PickKeys, total=False):
     model: Any
     prompts: Location | bool | None
     personas: Location | Sequence[Location] | None
+    population: Literal["once", "each round"] | None
     agents: str | Mapping[str, Any] | None
     endpoints: Sequence[Mapping[str, str]] | None
 

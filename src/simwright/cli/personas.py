@@ -27,7 +27,7 @@ def personas(
     ] = None,
     show: Annotated[
         str | None,
-        Option(metavar="NAME", help="Print the first round's prompt for this persona or role."),
+        Option(metavar="NAME", help="Print the first prompt of a persona, role or persona:role."),
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -60,7 +60,8 @@ def _describe_cast(rows: list[dict[str, Any]]) -> list[str]:
         counts[row["role"]] += 1
         if counts[row["role"]] <= _MAX_ROWS_PER_ROLE:
             values = (f"{k}={'drawn' if v is None else v}" for k, v in row["attributes"].items())
-            seats = str(row["seats"] or f"{100 * row['share']:.3g}% of draws")
+            drawn = f"{100 * row['share']:.3g}% of draws"
+            seats = drawn if row["seats"] is None else str(row["seats"] or "not drawn")
             name, source = row["name"] or "-", row["source"] or "the world's own"
             cells.append(
                 [row["role"], name, " ".join(values) or "-", seats, row["played_by"], source]
@@ -92,6 +93,7 @@ def _describe_worlds(worlds: list[dict[str, Any]]) -> list[str]:
         '  eco_awareness = "eco-skeptical"',
         "Read its prompt with `simwright personas people --show thrifty`, and then add",
         'personas = "people" at the top of the study.',
+        "A persona may also be a row of a table, or Markdown with those keys as its front matter.",
     ]
 
 

@@ -372,6 +372,8 @@ class AgentCounts(BaseModel, frozen=True):
     """The actions that were clipped to their range."""
     fallen_back: int = 0
     """The actions that repeat the agent's last, because no reply could be used."""
+    summaries: dict[str, int] = {}
+    """The summaries of agents' memories that were made by `"rule"` and by each model."""
     tool_calls: int = 0
     """The calls of tools, by rules, models and your own agents."""
     tool_errors: int = 0

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from simwright.core.contract import Json, Request
 from simwright.core.conversation import turn_key
 from simwright.core.problem import Problem
-from simwright.core.scene import ConversationState, Move, Round, thawed
+from simwright.core.scene import ConversationState, Move, Round, SummaryNotes, frozen, thawed
 from simwright.core.variables import Design
 from simwright.core.world import World
 
@@ -72,8 +72,20 @@ def _move_record(move: Move) -> Json:
         "clipped": list(move.clipped),
         "fallback": move.fallback,
         "tools": list(move.tool_calls),
+        "summary": summary_record(move),
     }
     return {key: part for key, part in parts.items() if part}
+
+
+def summary_record(move: Move) -> Json:
+    """Return the summary that came with a move as it is stored, or nothing if none did."""
+    return {key: part for key, part in asdict(move.summary).items() if part} if move.summary else {}
+
+
+def restored_move(record: Json) -> Move:
+    """Return the parts of a stored move that later rounds depend on."""
+    summary = SummaryNotes(**record["summary"]) if "summary" in record else None
+    return Move(frozen(record.get("action", {})), record.get("reason", ""), summary=summary)
 
 
 def _conversation_record(played: Round, state: ConversationState) -> Json:

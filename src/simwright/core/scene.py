@@ -13,12 +13,22 @@ _PLAIN = (float, int, str, bool, type(None))
 
 @dataclass(frozen=True, slots=True)
 class Agent:
-    """One agent in a round. `persona` is the name of its persona, or empty if it has none."""
+    """One agent in a round. `persona` is the name of its persona, or empty if it has none.
+
+    `person` identifies who holds the seat, in every round and role. For someone who keeps a single
+    seat it is the seat's `name`. `other_seats` are those that the person holds in other roles.
+    """
 
     name: str
     role: str
     attributes: Values
     persona: str = ""
+    person: str = ""
+    other_seats: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.person:
+            object.__setattr__(self, "person", self.name)
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,12 +91,51 @@ Conversations = Mapping[str, tuple[ConversationState, ...]]
 
 @dataclass(frozen=True, slots=True)
 class Memory:
-    """What an agent did, saw and heard in its last round, including messages sent after it."""
+    """What an agent did, saw and heard in one round, including messages sent after it.
+
+    The rounds in `View.memory` also have the agent's `name` and `role` at the time, the `design`,
+    its `reason`, and `rounds_ago`, which is 0 for a move earlier in this round in another role.
+    """
 
     action: Values
     sees: Values
     messages: Mapping[str, Values]
     conversations: tuple[ConversationState, ...] = ()
+    name: str = ""
+    role: str = ""
+    design: Values = field(default_factory=lambda: EMPTY)
+    reason: str = ""
+    rounds_ago: int = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """The rounds that an agent no longer remembers in full: means of numbers, counts of choices.
+
+    `messages` are by the senders' role. Each of `conversations` has how they `ended`, and `terms`.
+    """
+
+    rounds: int = 0
+    action: Values = field(default_factory=lambda: EMPTY)
+    sees: Values = field(default_factory=lambda: EMPTY)
+    messages: Mapping[str, Values] = field(default_factory=lambda: EMPTY)
+    conversations: Mapping[str, Values] = field(default_factory=lambda: EMPTY)
+
+
+@dataclass(frozen=True, slots=True)
+class Recollection:
+    """What a person remembers: the latest `rounds`, oldest first, and a summary of those before.
+
+    `summary` is for the present role, and `summaries` for each of the person's roles. `notes` is
+    what a model wrote about the summarised rounds.
+    """
+
+    rounds: tuple[Memory, ...] = ()
+    summary: Summary = Summary()
+    summaries: Mapping[str, Summary] = field(default_factory=lambda: EMPTY)
+    notes: str = ""
+    # How many of the oldest `rounds` are to be summarised along with this move.
+    _to_summarise: int = field(default=0, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,6 +151,7 @@ class View:
         last: Its memory of the last round, with `action`, `sees`, `messages` and `conversations`.
         conversations: Those that have ended in this round, and that it took part in or hears.
         conversation: The conversation in which it is to speak now, or None for an ordinary move.
+        memory: If the role has a `memory`, the latest `rounds`, and a `summary` of those before.
         tools: For a rule, the role's tools by name. Each takes its arguments as keywords.
     """
 
@@ -113,6 +163,7 @@ class View:
     last: Memory
     conversations: tuple[ConversationState, ...] = ()
     conversation: ConversationState | None = None
+    memory: Recollection = Recollection()
     tools: Mapping[str, Callable[..., Any]] = field(default_factory=lambda: EMPTY, compare=False)
     # For the role's tools, which may read what the agent itself does not see.
     _scene: "Scene | None" = field(default=None, repr=False, compare=False)
@@ -125,7 +176,7 @@ class Scene:
     Attributes:
         design: The design that is being played.
         environment: The environment's current values.
-        agents: The agents by name, each with a `role`, `attributes` and a `persona`.
+        agents: The agents by name, each with a `role`, `attributes`, `persona` and `person`.
         actions: The actions of the agents that have moved, by name.
         conversations: For each conversation so far, the `ConversationState` of each of its groups.
     """
@@ -142,10 +193,36 @@ class Scene:
 
 
 @dataclass(frozen=True, slots=True)
+class PastRound:
+    """A round that people remember. The state in which it `ended` has no memories of its own."""
+
+    number: int
+    design: Values
+    agents: Mapping[str, Agent]
+    ended: "State"
+    reasons: Mapping[str, str]
+
+
+# A sum and its number of terms, or a count and 0, by role and then by place in a `Summary`.
+Totals = Mapping[tuple[Any, ...], tuple[float, int]]
+
+
+@dataclass(frozen=True, slots=True)
+class PersonMemory:
+    """A person's latest rounds with the seats held in each, and what is left of earlier rounds."""
+
+    rounds: tuple[tuple[PastRound, tuple[str, ...]], ...] = ()
+    totals: Totals = field(default_factory=dict)
+    summaries: Mapping[str, Summary] = field(default_factory=lambda: EMPTY)
+    notes: str = ""
+
+
+@dataclass(frozen=True, slots=True)
 class State:
     """What one round passes to the next. `seen` is the environment as each role saw it.
 
     `position` is that round's position in the run, or None for the world's initial state.
+    `memories` are by `Agent.person`. If there are any, `rounds` counts the rounds of this branch.
     """
 
     environment: Values
@@ -153,6 +230,20 @@ class State:
     seen: Mapping[str, Values]
     position: int | None = field(default=None, compare=False)
     conversations: Conversations = field(default_factory=lambda: EMPTY)
+    rounds: int = 0
+    memories: Mapping[str, PersonMemory] = field(default_factory=lambda: EMPTY)
+
+
+@dataclass(frozen=True, slots=True)
+class SummaryNotes:
+    """Who summarised an agent's oldest rounds, and a model's `text` about them.
+
+    If no reply of the model was usable, the rule did it and `fallback` says why.
+    """
+
+    text: str = ""
+    by: str = "rule"
+    fallback: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -161,7 +252,8 @@ class Move:
 
     `clipped` names the parts that were out of range. If no reply of the model was usable, the
     action repeats the last one and `fallback` says why. Each of `tool_calls` has the `tool`, its
-    `arguments`, and its `result` or `error`.
+    `arguments`, and its `result` or `error`. A move has a `summary` if the agent's oldest rounds
+    were summarised with it.
     """
 
     action: Values
@@ -170,6 +262,7 @@ class Move:
     clipped: tuple[str, ...] = ()
     fallback: str = ""
     tool_calls: tuple[Values, ...] = ()
+    summary: SummaryNotes | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -25,6 +25,8 @@ from simwright.core.variables import Text as Text
 
 MAX_AGENTS = 10_000
 MAX_TOOL_CALLS = 1000
+MAX_MEMORY = 1000
+MAX_SUMMARY_CHARS = 10_000
 # The key under which an agent's reply explains its action.
 REASON = "reason"
 
@@ -71,7 +73,7 @@ _ROLE_SIGNATURES = {
 
 @dataclass(frozen=True, kw_only=True)
 class AgentRole:
-    """A role in a world. Its agents all move at the same time, and remember one round.
+    """A role in a world. Its agents all move at the same time.
 
     Args:
         actions: What an agent decides: a `Real`, `Integer`, `Choice` or `Text` by name. Numbers are
@@ -94,6 +96,10 @@ class AgentRole:
         initial: The actions remembered before the first round. By default they are the lowest.
         tools: Typed functions or LangChain tools, which an agent may call before it decides.
         max_tool_calls: The most calls of tools in one move.
+        memory: How many rounds an agent remembers in full, at least. Older rounds are summarised.
+            With 0, it knows only its last round.
+        summary_chars: The length of a model's notes on the summarised rounds. With 0, no model is
+            called for them, and the summary has only averages and counts.
     """
 
     actions: Mapping[str, Action] = field(default_factory=dict)
@@ -114,6 +120,8 @@ class AgentRole:
     initial: Values = field(default_factory=dict)
     tools: Sequence[Any] = ()
     max_tool_calls: int = 10
+    memory: int = 0
+    summary_chars: int = 600
 
     @cached_property
     def tools_by_name(self) -> Mapping[str, AgentTool]:
@@ -319,6 +327,11 @@ def _check_role(name: str, role: AgentRole, world: World) -> None:
         raise InputError(f"it has no actions, so give its {unused[0]} to the conversation instead.")
     if type(role.count) is not int or not 1 <= role.count <= MAX_AGENTS:
         raise InputError(f"count is {role.count!r}. Give a whole number from 1 to {MAX_AGENTS:,}.")
+    for key, most in (("memory", MAX_MEMORY), ("summary_chars", MAX_SUMMARY_CHARS)):
+        if type(value := getattr(role, key)) is not int or not 0 <= value <= most:
+            raise InputError(f"{key} is {value!r:.60}. Give a whole number from 0 to {most:,}.")
+    if role.memory and world.one_shot:
+        raise InputError("it has a memory, but a one_shot world has new agents in every round.")
     for key, arguments in _ROLE_SIGNATURES.items():
         if (function := getattr(role, key)) is not None:
             check_function(key, function, arguments)

@@ -25,6 +25,8 @@ JOURNAL_FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"Simw")
 # The rows read at a time, so that a long run is never held in memory whole.
 _PAGE = 500
+# About how much text of records is read at a time. One round of a large world may fill it.
+_PAGE_CHARS = 500_000
 # How long a coordinator that has finished waits for readers to leave, and how often it looks.
 _READERS_WAIT_SECONDS, _READERS_POLL_SECONDS = 2, 0.01
 
@@ -90,8 +92,9 @@ class Tally:
 
 
 class Journal:
-    """A journal in a file or, with no path, in memory. Only the coordinator's threads write.
+    """A journal in a file or, with no path, a temporary one. Only the coordinator's threads write.
 
+    SQLite holds a temporary journal in memory while it is small, and then in a file with no name.
     A reader sees the journal as it was when it was opened. One that takes no `copy` opens sooner,
     but a coordinator that starts or ends meanwhile has to wait for it.
     """
@@ -106,7 +109,7 @@ class Journal:
     ):
         self._path, self._writing, self._lock = path, write, threading.RLock()
         mode = "rwc" if create else "rw" if write else "ro"
-        address = f"{path.absolute().as_uri()}?mode={mode}" if path else "file::memory:"
+        address = f"{path.absolute().as_uri()}?mode={mode}" if path else ""
         try:
             with contextlib.ExitStack() as closing:
                 self._db = closing.enter_context(contextlib.closing(_connect(address)))
@@ -130,7 +133,7 @@ class Journal:
 
     @property
     def folder(self) -> Path | None:
-        """The run's folder, or None if the journal is in memory."""
+        """The run's folder, or None if the journal is temporary."""
         return self._path.parent if self._path else None
 
     def detached(self) -> "Journal":
@@ -207,11 +210,13 @@ class Journal:
         first, last = self._read(ids, kind, after)[0]
         # The plus keeps SQLite on the rows' own order, where it would sort the kind for each page.
         query = "SELECT id, key, value FROM records WHERE +kind = ? AND id BETWEEN ? AND ?"
+        size = 1
         while first is not None and (
-            rows := self._read(f"{query} ORDER BY id LIMIT {_PAGE}", kind, first, last)
+            rows := self._read(f"{query} ORDER BY id LIMIT ?", kind, first, last, size)
         ):
             yield from ((key, json.loads(value)) for _, key, value in rows)
             first = rows[-1][0] + 1
+            size = min(_PAGE, 1 + _PAGE_CHARS // max(len(value) for *_, value in rows))
 
     def count(self, kind: str) -> int:
         """Return the number of records of a kind."""

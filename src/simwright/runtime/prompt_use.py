@@ -15,7 +15,7 @@ from simwright.agents.worlds.tool_use import TOOL_PROMPT
 from simwright.core.errors import InputError
 from simwright.core.persona import RULE, CastList
 from simwright.core.world import World
-from simwright.prompts.catalogue import AGENT, CONVERSATION
+from simwright.prompts.catalogue import AGENT, CONVERSATION, SUMMARISE_MEMORY
 from simwright.prompts.loader import SHIPPED, SUFFIX, PromptSet
 from simwright.runtime.kind import Setup
 from simwright.runtime.personas.entries import find_role
@@ -62,7 +62,8 @@ def agent_templates_in_use(
     model_roles = {role for role, _ in players}
     for_tools = [TOOL_PROMPT for role in model_roles if world.roles[role].tools]
     spoken = [CONVERSATION] if any(map(world.conversations_of, model_roles)) else []
-    used = with_dependencies(prompts, [*roots, *linked, *for_tools, *spoken])
+    noted = [SUMMARISE_MEMORY for role in model_roles if world.roles[role].memory]
+    used = with_dependencies(prompts, [*roots, *linked, *for_tools, *spoken, *noted])
     for name in prompts.overrides.keys() - used - {*templates.values()} - SHIPPED.texts.keys():
         if (role := find_role(world, name)) and role in model_roles:
             raise InputError(_explain_misnamed(folder / (name + SUFFIX), role, templates[role]))

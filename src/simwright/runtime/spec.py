@@ -51,7 +51,7 @@ BUDGET_WITH_TIME_LIMIT = 1_000_000
 # The keys of `[simulator]` that each name a simulator.
 SOURCES = ("python", "command", "builtin", "simopt", "world")
 # The top-level keys of a world's study.
-WORLD_KEYS = ("personas", "agents", "endpoints", "start")
+WORLD_KEYS = ("personas", "population", "agents", "endpoints", "start")
 VARIABLE_TYPES: dict[str, type[Variable]] = {
     "real": Real,
     "integer": Integer,
@@ -255,6 +255,8 @@ class StudySpec(BaseModel):
     """A folder of your own prompts, or false. By default it is `prompts`, if that exists."""
     personas: Texts | None = None
     """For a world: the files, tables or folders that hold its personas."""
+    population: Literal["once", "each round"] | None = None
+    """For a world: when seats are drawn from personas that outnumber them or do not fit them."""
     agents: str | dict[str, Any] | None = None
     """For a world: who plays, as `"rule"`, `"model"` or a table by role."""
     endpoints: list[EndpointSettings] | None = None

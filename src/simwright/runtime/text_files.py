@@ -159,7 +159,11 @@ _DEEP_KEY = re.compile(r"""(?m)(?:^|[{,\[])[ \t]*+(?:[\w"'-]++[ \t]*+\.[ \t]*+){
 
 def read_toml(path: Path, noun: str, missing_advice: str) -> Json:
     """Return a TOML file's keys. The arguments are those of `read_text`."""
-    text = read_text(path, noun, missing_advice)
+    return parse_toml(path, read_text(path, noun, missing_advice))
+
+
+def parse_toml(path: Path, text: str) -> Json:
+    """Return the keys of TOML text. Errors name the file that it came from."""
     if _DEEP_KEY.search(text):
         raise InputError(f"{path} is nested more than {MAX_NESTING} deep.")
     try:

@@ -21,8 +21,14 @@ from simwright.agents.worlds.engine import RoundEngine
 from simwright.core.arrays import Floats
 from simwright.core.contract import CallContext, Json, Result
 from simwright.core.errors import RunPaused, SimulatorError
-from simwright.core.rounds import FAILED_ROUND, ROUND, recorded_moves_by_key, round_record
-from simwright.core.scene import Move, Round, Scene, State, Values, frozen
+from simwright.core.rounds import (
+    FAILED_ROUND,
+    ROUND,
+    recorded_moves_by_key,
+    restored_move,
+    round_record,
+)
+from simwright.core.scene import Round, Scene, State, Values, frozen
 from simwright.core.seeds import derive_seed
 from simwright.runtime.evaluators.base import Batch, JournalEntry, Replication
 from simwright.runtime.evaluators.simulator import MAX_INITIAL_BUGS
@@ -245,8 +251,8 @@ class WorldEvaluator:
 
     def _restore(self, row: Evaluation, state: State, context: CallContext) -> Round:
         """Settle a journalled round again from its recorded moves."""
-        actions = recorded_actions(self._journal, row.position)
-        moves = {name: Move(frozen(action)) for name, action in actions.items()}
+        recorded = recorded_moves_by_key(self._journal.get(ROUND, str(row.position)) or {})
+        moves = {key: restored_move(move) for key, move in recorded.items()}
         try:
             return self.engine.play(row.design, state, context, moves)
         except RunPaused:

@@ -13,13 +13,14 @@ from pydantic import ValidationError
 
 from simwright.agents.roles.replaced import UserRoles
 from simwright.agents.worlds.replaced import replaceable_names
+from simwright.agents.worlds.seating import Seating
 from simwright.core.answer import AgentCounts, SummaryFacts
 from simwright.core.budget import Budget, share_rounds
 from simwright.core.checks import check_format
 from simwright.core.contract import Json, Simulator
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.model_settings import ModelSettings, caps_alone, has_only_caps
-from simwright.core.persona import PERSONA_FORMAT, RULE, CastList
+from simwright.core.persona import CAST_FORMAT, RULE, CastList
 from simwright.core.problem import Problem
 from simwright.core.registry import find_method
 from simwright.core.rounds import CAST, ROUND, WorldTask, each_move
@@ -174,6 +175,7 @@ class WorldKind(Kind):
                 folder,
                 prompts=study.prompts,
                 replaced=study.roles,
+                population=spec.population,
             )
         lab, lab_notes = _read_lab(world, folder)
         notes = [*notes, *trial_notes, *lab_notes, *_notes_on_simulator_keys(spec)]
@@ -284,6 +286,7 @@ class WorldKind(Kind):
                 "actions": {key: _as_table(kind) for key, kind in role.actions.items()},
                 "attributes": {key: _as_table(kind) for key, kind in role.attributes.items()},
                 "tools": [*role.tools_by_name],
+                "memory": role.memory,
                 "hears": {sender: [*parts] for sender, parts in role.hears.items()},
                 "hears_later": {sender: [*parts] for sender, parts in role.hears_later.items()},
             }
@@ -295,6 +298,7 @@ class WorldKind(Kind):
             "start": spec.start,
             "roles": roles,
             "turns": world.turns,
+            "drawn_once": Seating(world, loaded.cast, spec.seed).drawn_once,
             "conversations": {
                 name: {
                     "turn": turn,
@@ -329,7 +333,7 @@ class WorldKind(Kind):
         if simulator is None and spec.simulator.world is None:
             return setup
         stored = journal.get(CAST, "") or {}
-        check_format("The run's cast", stored["cast"]["format"], PERSONA_FORMAT)
+        check_format("The run's cast", stored["cast"]["format"], CAST_FORMAT)
         source = _find_world(spec, simulator, folder)
         caps = _checked_caps(stored["caps"] | self._new_caps) if "caps" in stored else None
         loaded = WorldSetup(source, CastList(**stored["cast"]), stored["lab"], caps)
@@ -509,6 +513,7 @@ def _with_current_models(
                 folder,
                 prompts=setup.prompts,
                 replaced=setup.roles,
+                population=stored.population,
             )
     except InputError as error:
         return stored, [f"The run keeps the cast that it began with, and its models. {error}"]
@@ -543,7 +548,8 @@ def _with_current_models(
 
 def _count_actions(journal: Journal) -> tuple[AgentCounts, list[str]]:
     """Return the counts of all the agents' actions, and warnings about roles with many repairs."""
-    deciders, actions, clipped, replaced = (Counter[str]() for _ in range(4))
+    deciders, actions, clipped, replaced, summaries = (Counter[str]() for _ in range(5))
+    unsummarised = 0
     last_cause, substitute = "", "the agent's last action was repeated"
     for _, played in journal.each(ROUND):
         for _, move in each_move(played):
@@ -552,6 +558,9 @@ def _count_actions(journal: Journal) -> tuple[AgentCounts, list[str]]:
             clipped[move["role"]] += "clipped" in move
             replaced[move["role"]] += "fallback" in move
             last_cause = move.get("fallback", last_cause)
+            if summary := move.get("summary"):
+                summaries[summary["by"]] += 1
+                unsummarised += "fallback" in summary
             if "fallback" in move and "conversation" in move:
                 substitute = "silence or the agent's last action was put"
 
@@ -570,11 +579,17 @@ def _count_actions(journal: Journal) -> tuple[AgentCounts, list[str]]:
             f"Warning: replies were often unusable, and {substitute} in their place ({roles}). "
             f"The result says little about how those agents would act. The last cause: {last_cause}"
         )
+    if unsummarised > _REPAIRED_SHARE_TO_WARN * summaries.total():
+        warnings.append(
+            f"Warning: for {unsummarised:,} of {summaries.total():,} summaries of agents' memories "
+            "no reply was usable, so only the averages and counts of those rounds were kept."
+        )
     counts = AgentCounts(
         actions=actions.total(),
         by=dict(sorted(deciders.items())),
         clipped=clipped.total(),
         fallen_back=replaced.total(),
+        summaries=dict(sorted(summaries.items())),
         tool_calls=journal.count(TOOL_CALL),
         tool_errors=sum("error" in call for _, call in journal.each(TOOL_CALL)),
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.prompt_builder import PromptBuilder
-from simwright.agents.worlds.seating import fixed_seats, shares
+from simwright.agents.worlds.seating import Seating, shares
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.model_settings import ModelSettings
@@ -17,8 +17,9 @@ from simwright.core.world import World
 from simwright.kinds.world.kind import world_setup
 from simwright.prompts.loader import FOLDER, SHIPPED, PromptSet
 from simwright.runtime.output_streams import PrintsToStderr
+from simwright.runtime.personas.attributes import describe_values
 from simwright.runtime.personas.cast import CONTEXT_CHARS, first_design, read_cast
-from simwright.runtime.personas.entries import NoSuchRole, describe_values, find_role
+from simwright.runtime.personas.entries import NoSuchRole, find_role
 from simwright.runtime.personas.models import endpoints_in, named_endpoints, refuse_unnamed
 from simwright.runtime.prompt_folder import DEFAULT_FOLDER, find_prompts
 from simwright.runtime.prompt_use import agent_templates_in_use
@@ -47,8 +48,12 @@ class CastListing:
     prompts: PromptSet = SHIPPED
 
     def rows(self) -> list[Json]:
-        """Return a row for each persona and each role without any. `seats` is None if drawn."""
+        """Return a row for each persona and each role without any. `seats` is None if drawn.
+
+        Seats that are drawn once are given as the study's seed draws them.
+        """
         world, by_role, rows = self.source.world, self.cast.by_role(), []
+        seating = Seating(world, self.cast, self.seed)
         for name, role in world.roles.items():
             personas = by_role.get(name, [])
             if not personas:
@@ -57,24 +62,26 @@ class CastListing:
                 row |= {"share": 1.0, "seats": role.count}
                 rows.append(row | self._played_by(self.cast.models[name]) | {"source": None})
                 continue
-            counts = fixed_seats(world, personas) or [0] * len(personas)
+            counts = seating.counts.get(name, [None] * len(personas))
             for persona, share, seats in zip(personas, shares(personas), counts, strict=True):
                 fields = persona.model_dump(include={"name", "attributes", "weight"})
-                seated = {"role": name, **fields, "share": share, "seats": seats or None}
+                seated = {"role": name, **fields, "share": share, "seats": seats}
                 rows.append(seated | self._played_by(persona.model) | {"source": persona.source})
         return rows
 
     def prompt(self, name: str) -> Json:
         """Return the prompt that a model would get as this persona, or as a role's first one."""
         world, personas = self.source.world, self.cast.personas
-        persona = next((one for one in personas if one.name == name), None)
+        # A person in several roles is shown in one of them by NAME:ROLE, or else in the first.
+        persona = next((p for p in personas if name in (p.name, f"{p.name}:{p.role}")), None)
         if (role := persona.role if persona else find_role(world, name)) is None:
             hint = suggest(name, [*world.roles, *(one.name for one in personas)])
             raise InputError(f"--show: there is no persona or role {name!r}. {hint}")
         persona = persona or next((one for one in personas if one.role == role), None)
         settings = self._settings(persona.model if persona else self.cast.models[role])
         chars = effective.context_chars if (effective := settings or self.model) else CONTEXT_CHARS
-        PromptBuilder(world, role, persona, self.prompts).check()
+        attributes = (key for one in personas if one.role == role for key in one.attributes)
+        PromptBuilder(world, role, persona, self.prompts).check(attributes)
         try:
             with self.source.within(), PrintsToStderr():
                 cast = Cast(world, self.cast, self.seed, prompts=self.prompts)
@@ -177,7 +184,13 @@ def _study_listing(path: Path) -> CastListing:
         prompts = SHIPPED if prompts_key is False else find_prompts(prompts_key, folder)[0]
         personas, agents = keys.get("personas"), keys.get("agents")
         cast, model, cast_notes = read_cast(
-            source.world, personas, agents, study_model, folder, prompts=prompts
+            source.world,
+            personas,
+            agents,
+            study_model,
+            folder,
+            prompts=prompts,
+            population=spec.population,
         )
     notes = [*notes, *cast_notes, *encoding_notes]
     try:

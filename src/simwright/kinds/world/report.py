@@ -127,9 +127,11 @@ def agents_line(answer: Answer) -> str:
         parts = (f"{n:,} by {'rule' if by == RULE else by}" for by, n in agents.by.items())
         who = f"Agents' actions: {', '.join(parts)}, in {answer.model_calls:,} model calls"
     tools = f" {counted(agents.tool_calls, 'tool call')}, of which {agents.tool_errors:,} failed."
+    writers = (f"{n:,} by {by}" for by, n in agents.summaries.items())
+    summaries = f" Summaries of memory: {', '.join(writers)}." if agents.summaries else ""
     return (
         f"{who}. {agents.clipped:,} clipped to their range, {agents.fallen_back:,} repeated for "
-        f"lack of a usable reply.{tools if agents.tool_calls else ''}"
+        f"lack of a usable reply.{tools if agents.tool_calls else ''}{summaries}"
     )
 
 
@@ -256,12 +258,13 @@ def rounds_table(problem: Problem, journal: Journal) -> ExportTable:
 
 def transcript_table(problem: Problem, journal: Journal) -> ExportTable:
     """Return one line for each move and spoken turn, in order. A column that it lacks is empty."""
-    world = (journal.get(CAST, "") or {})["world"]
+    stored = journal.get(CAST, "") or {}
+    world, personas = stored["world"], stored["cast"]["personas"]
     roles, talks = world["roles"].values(), world.get("conversations", {}).values()
     # What an agent alone is shown has the same keys in every round.
     _, first = next(journal.each(ROUND), ("", {"moves": {}}))
     details = [
-        *(f"attribute.{name}" for role in roles for name in role["attributes"]),
+        *(f"attribute.{name}" for one in (*roles, *personas) for name in one["attributes"]),
         *(f"own.{name}" for move in first["moves"].values() for name in move.get("own", ())),
         *(f"action.{name}" for role in roles for name in role["actions"]),
     ]
@@ -272,6 +275,8 @@ def transcript_table(problem: Problem, journal: Journal) -> ExportTable:
     details += [f"output.{name}" for name in _agents_outputs(journal)]
     if journal.count(TOOL_CALL) or any(role.get("tools") for role in roles):
         details.append("tools")
+    if any(role.get("memory") for role in roles):
+        details += ["summary", "summary_by"]
     variables = dict.fromkeys(problem.space.columns)
 
     def lines() -> Iterator[dict[str, Any]]:
@@ -314,6 +319,8 @@ def _rounds(journal: Journal) -> Iterator[tuple[Evaluation, Json]]:
 def _move_cells(agent: str, move: Json) -> dict[str, Any]:
     cells = {key: move.get(key) for key in ("role", "persona", "reason", "by", "fallback")}
     cells |= {"agent": agent, "clipped": " ".join(move.get("clipped", ()))}
+    if summary := move.get("summary"):
+        cells |= {"summary": summary.get("text"), "summary_by": summary["by"]}
     if "tools" in move:
         cells["tools"] = json.dumps(move["tools"], ensure_ascii=False)
     parts = {"attribute": move.get("attributes"), "own": move.get("own"), "action": move["action"]}

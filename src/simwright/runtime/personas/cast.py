@@ -8,12 +8,12 @@ from typing import Any
 from simwright.agents.worlds.actions import action_ranges
 from simwright.agents.worlds.cast import FirstRound
 from simwright.agents.worlds.prompt_builder import PromptBuilder
-from simwright.agents.worlds.seating import Seating, fixed_seats
+from simwright.agents.worlds.seating import Seating
 from simwright.agents.worlds.speech import term_ranges
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
 from simwright.core.model_settings import ModelSettings
-from simwright.core.persona import RULE, CastList, Persona
+from simwright.core.persona import RULE, CastList, Persona, Population
 from simwright.core.scene import Values, View, frozen
 from simwright.core.space import Space
 from simwright.core.world import World
@@ -38,6 +38,7 @@ def read_cast(
     prompts: PromptSet = SHIPPED,
     base_keys: Json | None = None,
     replaced: Container[str] = (),
+    population: Population | None = None,
 ) -> tuple[CastList, ModelSettings | None, list[str]]:
     """Return the cast, the run's model and notes for the user.
 
@@ -76,7 +77,7 @@ def read_cast(
     for key, table in by_role.values():
         if isinstance(table, Mapping):
             choice.for_storage(table, "", key)
-    cast = CastList(personas=resolved, models=models)
+    cast = CastList(personas=resolved, models=models, population=population)
     unused = _check_prompts(world, cast, reader.entries, prompts)
     notes = [
         *reader.notes,
@@ -125,18 +126,31 @@ def _check_prompts(
         if persona.prompt is not None or persona.model != RULE:
             by_template.setdefault((persona.role, persona.prompt), []).append(persona)
     for (role, _), personas in by_template.items():
-        PromptBuilder(world, role, personas[0], prompts).check()
+        attributes = (name for persona in personas if persona for name in persona.attributes)
+        PromptBuilder(world, role, personas[0], prompts).check(attributes)
     views, notes = _first_views(world, cast, {role for role, _ in by_template}), []
     for (role, _), personas in by_template.items():
-        dropped = []
-        for member in personas[:_MAX_TRIAL_RENDERS] if role in views else ():
+        dropped, forgetful = [], ""
+        # A template may use a further attribute that only some of its personas have.
+        by_names = {frozenset(p.attributes if p else ()): p for p in personas[_MAX_TRIAL_RENDERS:]}
+        tried = [*personas[:_MAX_TRIAL_RENDERS], *[*by_names.values()][:_MAX_TRIAL_RENDERS]]
+        for member in tried if role in views else ():
             own = {"attributes": frozen(member.attributes)} if member else {}
             builder = PromptBuilder(world, role, member, prompts)
             text, *_ = [builder.prompt(replace(v, **own), CONTEXT_CHARS) for v in views[role]]
             if member and member.model != RULE and not _contains(text, member.text):
                 dropped.append(member.source)
+            if world.roles[role].memory and member is tried[0]:
+                view = replace(views[role][0], **own)
+                if not builder.shows_memory(view, CONTEXT_CHARS):
+                    forgetful = member.source if member else role
         if dropped:
             notes.append(f"{dropped[0]}: the prompt leaves out the text. Add {{{{ text }}}} to it.")
+        if forgetful:
+            notes.append(
+                f"{forgetful}: the prompt leaves out the role's memory. Start it with "
+                '{% extends "agent.jinja" %}, and keep the block memory.'
+            )
     return notes
 
 
@@ -151,7 +165,7 @@ def _first_views(world: World, cast: CastList, roles: set[str]) -> dict[str, lis
         return {}
     try:
         with PrintsToStderr():
-            agents = Seating(world, cast.by_role(), 0).seat(0)
+            agents = Seating(world, cast, 0).seat(0)
             first = FirstRound(world, agents, first_design(world))
             views = {role: [*first.views(world.seats[role][0])] for role in roles}
             for role in roles:
@@ -167,7 +181,8 @@ def _first_views(world: World, cast: CastList, roles: set[str]) -> dict[str, lis
 
 def _seat_notes(world: World, cast: CastList) -> Iterator[str]:
     """Yield notes on how the seats are filled, since that decides whom the answer is about."""
-    for role in () if world.one_shot else cast.models:
+    seating = Seating(world, cast, 0)
+    for role in () if world.one_shot and cast.population != "once" else cast.models:
         definition = world.roles[role]
         if drawn := [name for name in definition.attributes if name not in definition.defaults]:
             yield (
@@ -179,10 +194,18 @@ def _seat_notes(world: World, cast: CastList) -> Iterator[str]:
             continue
         count, people = world.roles[role].count, f"{len(personas):,} personas"
         seats = f"the {count:,} seats" if count > 1 else "the seat"
-        if fixed_seats(world, personas):
+        if role in seating.drawn_once:
+            yield (
+                f"The people in {seats} of {role} are drawn once from {people} by weight, so that "
+                "each keeps their own memory. The answer and its intervals are for those people, "
+                "and leave out the luck of that draw. Another seed draws others."
+            )
+        elif role in seating.counts:
             yield f"{people} share {seats} of {role} by weight, for the whole run."
         else:
-            memory = "" if world.one_shot else " A seat's memory passes to whoever holds it next."
+            memory = "" if world.one_shot else " Each remembers only their own rounds."
+            if (private := world.roles[role].sees_own) and not world.one_shot:
+                memory += f" A seat's own {', '.join(private)} passes to whoever holds it next."
             yield (
                 f"In each round, {people} are drawn by weight for {seats} of {role}, "
                 f"so the best design is for them as a population.{memory}"
@@ -203,7 +226,8 @@ def _ignored_text_notes(
             files.setdefault(entry.file, []).append(persona)
     if ignored := [persona for personas in files.values() for persona in personas]:
         parts = [key for key in ("text", "prompt") if any(getattr(p, key) for p in ignored)]
-        who = f"{len(ignored):,} personas" if ignored[1:] else ignored[0].name
+        names = {persona.name for persona in ignored}
+        who = f"{len(names):,} personas" if len(names) > 1 else ignored[0].name
         where = ", ".join(list(files)[:5]) + (", ..." if len(files) > 5 else "")
         yield (
             f"A rule agent uses attributes alone, and ignores the {' and '.join(parts)} of {who} "

@@ -10,14 +10,15 @@ from typing import Any
 from simwright.core.checks import is_real
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.persona import PERSONA_FORMAT, Persona
-from simwright.core.variables import Choice, Integer, checked_value
-from simwright.core.world import Attribute, World
+from simwright.core.world import World
+from simwright.runtime.personas.attributes import read_attributes
 from simwright.runtime.tables.cells import normalize_name
 from simwright.runtime.text_files import read_text
 
 PERSONA_KEYS = (
     "format",
     "role",
+    "roles",
     "name",
     "text",
     "weight",
@@ -30,10 +31,6 @@ PERSONA_KEYS = (
 MAX_PERSONAS = 100_000
 MAX_NAME_CHARS = 100
 MAX_TEXT_CHARS = 20_000
-API_KEY_REFUSED = (
-    "api_key is not accepted, because personas are copied and shared. Put the key in an "
-    'environment variable, and name that in the model\'s api_key_env = "MY_KEY".'
-)
 _PROMPT_ENDINGS = (".jinja", ".j2", ".txt", ".md")
 
 
@@ -51,28 +48,52 @@ class PersonaEntry:
     prompt_file: str = ""
 
 
-def read_entry(
+def read_entries(
     world: World, keys: Mapping[Any, Any], source: str, file: str, name: str, folders: list[Path]
-) -> PersonaEntry:
-    """Validate a persona's keys. `name` is its default name, and errors start with `source`.
+) -> list[PersonaEntry]:
+    """Validate a persona's keys, and return an entry for each of its roles.
 
-    A `prompt_file` is relative to the first of `folders`, and must lie inside one of them.
+    `name` is its default name, and errors start with `source`. A `prompt_file` is relative to the
+    first of `folders`, and must lie inside one of them.
     """
     try:
         _check_format(keys.get("format", PERSONA_FORMAT))
-        role = _read_role(world, keys.get("role"))
-        persona = Persona(
-            attributes=_read_attributes(world, role, keys),
-            name=_read_name(keys.get("name", name)),
-            role=role,
-            text=_read_text("text", keys.get("text", ""), MAX_TEXT_CHARS),
-            prompt=_read_prompt(keys, folders),
-            weight=_read_weight(keys.get("weight", 1)),
-            source=source,
-        )
+        if "role" in keys and "roles" in keys:
+            raise InputError("role and roles are both given. Keep one.")
+        written = split_roles(keys.get("role", keys.get("roles")))
+        roles = dict.fromkeys(_read_role(world, role) for role in written or [None])
+        # A person has one value of each attribute, in the form that the role which needs it gives.
+        own = {r: read_attributes(world.roles[r].attributes, keys, PERSONA_KEYS) for r in roles}
+        needed = {key: own[r][key] for r in roles for key in world.roles[r].attributes}
+        shared: dict[str, Any] = {
+            "name": _read_name(keys.get("name", name)),
+            "text": _read_text("text", keys.get("text", ""), MAX_TEXT_CHARS),
+            "prompt": _read_prompt(keys, folders),
+            "weight": _read_weight(keys.get("weight", 1)),
+            "source": source,
+        }
     except InputError as error:
         raise type(error)(f"{source}: {error}") from None
-    return PersonaEntry(persona, keys.get("model"), file, str(keys.get("prompt_file", "")))
+    entries = []
+    for role, values in own.items():
+        values |= {k: v for k, v in needed.items() if k not in world.roles[role].attributes}
+        persona = Persona(role=role, attributes=values, **shared)
+        entries.append(
+            PersonaEntry(persona, keys.get("model"), file, str(keys.get("prompt_file", "")))
+        )
+    return entries
+
+
+def split_roles(value: object) -> list[object]:
+    """Return the roles that were written as a list, or as text with commas or semicolons."""
+    if isinstance(value, str):
+        return [role.strip() for role in re.split(r"[,;|]", value) if role.strip()] or [value]
+    return [*value] if isinstance(value, list | tuple) else [value]
+
+
+def prompt_path(name: object, folder: Path) -> Path:
+    """Return the file that a persona in this folder names as its `prompt_file`."""
+    return folder / str(name).strip().replace("\\", "/").replace("\0", "")
 
 
 def find_role(world: World, name: str) -> str | None:
@@ -83,14 +104,6 @@ def find_role(world: World, name: str) -> str | None:
         else [r for r in world.roles if normalize_name(r) == normalize_name(name)]
     )
     return matches[0] if len(matches) == 1 else None
-
-
-def describe_values(kind: Attribute) -> str:
-    """Describe the values that an attribute can take."""
-    if isinstance(kind, Choice):
-        return f"one of {', '.join(map(str, kind.values))}"
-    number = "whole number" if isinstance(kind, Integer) else "number"
-    return f"a {number} from {kind.low:.15g} to {kind.high:.15g}"
 
 
 def _check_format(version: object) -> None:
@@ -112,40 +125,6 @@ def _read_role(world: World, value: object) -> str:
         hint = suggest(str(value)[:100], world.roles)
         raise NoSuchRole(f"role is {value!r:.60}, which this world does not have. {hint}")
     return role
-
-
-def _read_attributes(world: World, role: str, keys: Mapping[Any, Any]) -> dict[str, Any]:
-    kinds, table = world.roles[role].attributes, keys.get("attributes", {})
-    if not isinstance(table, Mapping):
-        raise InputError("attributes should be a table of names and values, or in Python a dict.")
-    if "api_key" in keys or "api_key" in table:
-        raise InputError(API_KEY_REFUSED)
-    written = dict(table)
-    for key in (key for key in keys if key not in PERSONA_KEYS):
-        if key not in kinds:
-            raise InputError(
-                f"unknown key {key!r:.60}. {suggest(str(key)[:100], [*PERSONA_KEYS, *kinds])}"
-            )
-        if key in written:
-            raise InputError(f"{key} is set at the top, and again in attributes. Keep one.")
-        written[key] = keys[key]
-    for key in written:
-        if key not in kinds:
-            hint = suggest(str(key)[:100], kinds) if kinds else "It has none: remove it."
-            raise InputError(
-                f"attributes.{key!s:.60} is not an attribute of the role {role}. {hint}"
-            )
-    values = {}
-    for key, kind in kinds.items():
-        if key not in written:
-            raise InputError(f"attributes.{key} is missing. Give {describe_values(kind)}.")
-        try:
-            values[key] = checked_value(key, kind, written[key])
-        except (ValueError, OverflowError):
-            raise InputError(
-                f"attributes.{key} is {written[key]!r:.60}. Give {describe_values(kind)}."
-            ) from None
-    return values
 
 
 def _read_name(value: object) -> str:
@@ -190,7 +169,7 @@ def _read_prompt(keys: Mapping[Any, Any], folders: list[Path]) -> str | None:
 
 def _read_prompt_file(name: str, folders: list[Path]) -> str:
     # A persona may be untrusted, so it must not be able to put an arbitrary file in a prompt.
-    path = folders[0] / name.replace("\\", "/").replace("\0", "")
+    path = prompt_path(name, folders[0])
     real = path.resolve()
     inside = any(real.is_relative_to(folder.resolve()) for folder in folders)
     if not inside or real.suffix.lower() not in _PROMPT_ENDINGS:

@@ -1,26 +1,36 @@
-"""Reads the personas that a study names: TOML files, folders, tables, dicts and data frames."""
+"""Reads the personas that a study names: TOML, Markdown, tables, folders, dicts and data frames."""
 
+import contextlib
 import math
 import os
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, closest
 from simwright.core.model_settings import ModelSettings
 from simwright.core.variables import Choice
 from simwright.core.world import World
+from simwright.runtime.personas.attributes import API_KEY_REFUSED, describe_values
 from simwright.runtime.personas.entries import (
-    API_KEY_REFUSED,
     MAX_PERSONAS,
     PERSONA_KEYS,
     NoSuchRole,
     PersonaEntry,
-    describe_values,
     find_role,
-    read_entry,
+    prompt_path,
+    read_entries,
+    split_roles,
+)
+from simwright.runtime.personas.markdown import (
+    MARKDOWN_ENDINGS,
+    has_front_matter,
+    plain_value,
+    read_markdown,
+    sets_any_key,
 )
 from simwright.runtime.tables.cells import is_missing, normalize_name
 from simwright.runtime.tables.designs import DesignReader, text_choices
@@ -28,10 +38,12 @@ from simwright.runtime.tables.header import RowLimit, TableSchema
 from simwright.runtime.tables.reader import frame_records, table_from_file, table_from_records
 from simwright.runtime.tables.summaries import SummaryCandidates, label_statistics
 from simwright.runtime.tables.table import Table, UnusableRow
-from simwright.runtime.text_files import read_toml
+from simwright.runtime.text_files import read_text, read_toml
 
 _FILE_ENDINGS = (".toml", ".csv", ".tsv", ".xlsx")
 _COLUMN_KEYS = ("role", "name", "text", "weight", "model", "prompt", "prompt_file")
+# A survey's other columns may be private, so only those with this prefix become attributes.
+_FURTHER_COLUMN = re.compile(r"(?i)attributes?\s*[.:]\s*(.+)")
 
 
 # Opens a file or a data frame as a table with the wanted columns.
@@ -51,6 +63,8 @@ class _PersonaTable:
         self.table = table = self._open(source, opener)
         if any(normalize_name(column) == "apikey" for column in table.extra_columns):
             raise InputError(f"{table.source}: {API_KEY_REFUSED}")
+        marked = (_FURTHER_COLUMN.fullmatch(column) for column in table.extra_columns)
+        self._further = {match[0]: _further_values(table, match[0]) for match in marked if match}
         self._readers: dict[str, DesignReader] = {}
         self._implied_role = None if self._columns["role"] in table.columns else self._infer_role()
         self._summaries = SummaryCandidates(table)
@@ -61,10 +75,11 @@ class _PersonaTable:
         if not self.rows:
             raise InputError(f"{table.source} has no personas. Add a row for each.")
         missing = [name for name in self._known_columns if name not in table.columns]
-        for column in table.extra_columns:
+        for column in (column for column in table.extra_columns if column not in self._further):
             near = closest(column, missing, 0.7)
-            hint = f" Did you mean {near!r}?" if near else ""
-            table.note(f"ignored the column {column!r:.60}.{hint}")
+            hint = f"To make it an attribute, name it attribute.{column:.60}."
+            hint = f"Did you mean {near!r}?" if near else hint
+            table.note(f"ignored the column {column!r:.60}. {hint}")
 
     @property
     def _known_columns(self) -> list[str]:
@@ -141,8 +156,14 @@ class _PersonaTable:
         if self._implied_role:
             keys["role"] = self._implied_role
         only = next(iter(self._world.roles)) if len(self._world.roles) == 1 else ""
-        if role := find_role(self._world, keys.get("role", only)):
-            keys["attributes"] = self._attributes(index, role)
+        keys["attributes"] = {
+            _FURTHER_COLUMN.sub(r"\1", column): values[index]
+            for column, values in self._further.items()
+            if values[index] is not None
+        }
+        for written in split_roles(keys.get("role", only)):
+            if role := find_role(self._world, str(written)):
+                keys["attributes"] |= self._attributes(index, role)
         return keys
 
     def _attributes(self, index: int, role: str) -> dict[str, Any]:
@@ -163,6 +184,36 @@ class _PersonaTable:
             raise table.error(index, name, f"Give {describe_values(kinds[name])}.") from None
 
 
+def _further_values(table: Table, column: str) -> list[Any]:
+    """Return a further attribute's value in each row: all numbers if they can be, or else text."""
+    rows = range(len(table))
+    texts = ["" if _is_blank(table.columns[column][i]) else table.text(i, column) for i in rows]
+    # A code such as 01234 is no quantity.
+    if not any(re.fullmatch(r"0\d+", text) for text in texts):
+        with contextlib.suppress(InputError):
+            numbers = [table.number(index, column) for index in rows]
+            if any(number is not None for number in numbers):
+                return [int(n) if n is not None and n.is_integer() else n for n in numbers]
+    return [plain_value(t) if t.casefold() in ("", "true", "false") else t for t in texts]
+
+
+class _Found(NamedTuple):
+    """A persona's keys as written, the `name` to use if they give none, and where they are."""
+
+    keys: Json
+    source: str
+    file: str
+    name: str
+    folder: Path
+
+
+class _MarkdownFile(NamedTuple):
+    """A Markdown persona, or why it could not be read. It may yet turn out to be a prompt."""
+
+    path: Path
+    read: _Found | InputError
+
+
 class PersonaReader:
     """Reads a study's `personas` into `entries` and `notes`. Paths are relative to `folder`."""
 
@@ -174,25 +225,29 @@ class PersonaReader:
         # The folders' other contents, and the files that were read as personas or as prompts.
         self._other_paths: list[Path] = []
         self._used_paths: set[Path] = set()
+        self._found: list[_Found | _MarkdownFile] = []
         if isinstance(personas, list | tuple):
             for number, item in enumerate(personas, 1):
                 self._read_item(item, f"personas, item {number}", f"persona_{number}")
         elif personas is not None:
             self._read_item(personas, "personas", "persona")
+        self._add_found()
         self._note_unused()
 
     def _read_item(self, item: Any, source: str, name: str) -> None:
         if isinstance(item, str | os.PathLike) and str(item).strip():
             self._read_path(item)
         elif isinstance(item, Mapping):
-            self._add(_without_blanks(item), source, "personas", name, self._folder)
+            self._found.append(
+                _Found(_without_blanks(item), source, "personas", name, self._folder)
+            )
         elif (records := frame_records(item, source)) is not None:
             rows = [_without_blanks(row) for row in records]
             self._read_table(source, partial(table_from_records, source, rows), name, self._folder)
         else:
             raise InputError(
-                f"{source} is {item!r:.60}. Give the path of a TOML file, a table or a folder, or "
-                "a list of these. From Python, dicts and data frames work too."
+                f"{source} is {item!r:.60}. Give the path of a TOML or Markdown file, a table or a "
+                "folder, or a list of these. From Python, dicts and data frames work too."
             )
 
     def _read_path(self, written: str | os.PathLike[str]) -> None:
@@ -204,25 +259,46 @@ class PersonaReader:
             raise InputError(f"personas: {self._display_path(path):.300} does not exist. {fix}")
         for file in self._list_files(path) if path.is_dir() else [path]:
             self._used_paths.add(file.resolve())
+            is_markdown = file.suffix.lower() in MARKDOWN_ENDINGS
             if file.suffix.lower() == ".toml":
-                shown = self._display_path(file)
-                keys = self._lift_misplaced_keys(read_toml(file, "persona", ""), shown)
-                self._add(keys, shown, shown, file.stem, file.parent)
+                self._found.append(self._from_file(file, read_toml(file, "persona", "")))
+            elif is_markdown and has_front_matter(text := read_text(file, "persona", "")):
+                try:
+                    found = self._from_file(file, read_markdown(file, text))
+                    self._found.append(_MarkdownFile(file, found))
+                except InputError as error:
+                    self._found.append(_MarkdownFile(file, error))
             else:
                 self._read_table(str(file), partial(table_from_file, file), file.stem, file.parent)
+
+    def _from_file(self, file: Path, keys: Json) -> _Found:
+        shown = self._display_path(file)
+        return _Found(self._lift_misplaced_keys(keys, shown), shown, shown, file.stem, file.parent)
+
+    def _holds_personas(self, path: Path) -> bool:
+        """Return whether a folder's file is to be read. Markdown is often only a note to people."""
+        if path.is_dir() or path.suffix.lower() not in MARKDOWN_ENDINGS:
+            return path.suffix.lower() in _FILE_ENDINGS and not path.is_dir()
+        if path.stem.casefold() == "readme":
+            return False
+        attributes = (name for role in self._world.roles.values() for name in role.attributes)
+        try:
+            return sets_any_key(read_text(path, "persona", ""), [*PERSONA_KEYS, *attributes])
+        except InputError:
+            return False
 
     def _list_files(self, folder: Path) -> list[Path]:
         # Skip hidden files, and the lock files of editors and spreadsheets.
         paths = [p for p in folder.iterdir() if not p.name.startswith((".", "~$", "#", "__"))]
         paths.sort(key=lambda path: path.name)
-        files = [p for p in paths if p.suffix.lower() in _FILE_ENDINGS and not p.is_dir()]
+        files = [path for path in paths if self._holds_personas(path)]
         others = [path for path in paths if path not in files]
         if not files:
             contents = f", only {', '.join(path.name for path in others[:5])}" if others else ""
             raise InputError(
                 f"personas: the folder {self._display_path(folder)} has no file that ends in "
-                f"{', '.join(_FILE_ENDINGS)}{contents}. `simwright personas` shows how to "
-                "write one."
+                f"{', '.join(_FILE_ENDINGS)} or is Markdown with front matter{contents}. "
+                "`simwright personas` shows how to write one."
             )
         self._other_paths += others
         return files
@@ -236,34 +312,52 @@ class PersonaReader:
             shown = self._display_path(path)
             if path.is_dir():
                 self.notes.append(f"{shown}: skipped this folder. List it to use it.")
-            else:
-                self.notes.append(
-                    f"{shown}: skipped, as it does not end in {', '.join(_FILE_ENDINGS)}, and no "
-                    "persona names it as its prompt_file."
-                )
+                continue
+            why = f"it does not end in {', '.join(_FILE_ENDINGS)}, .md"
+            if path.suffix.lower() in MARKDOWN_ENDINGS:
+                why = "it is a README or has no front matter with a persona's keys"
+            self.notes.append(
+                f"{shown}: skipped, as {why}, and no persona names it as its prompt_file."
+            )
 
     def _read_table(self, source: str, opener: TableOpener, stem: str, folder: Path) -> None:
         personas = _PersonaTable(self._world, source, opener)
         file = personas.table.source.replace(source, self._display_path(Path(source)), 1)
         for number, (row, keys) in enumerate(personas.rows.items(), 1):
-            self._add(keys, f"{file}, row {row}", file, f"{stem:.80}_{number}", folder)
+            name = f"{stem:.80}_{number}"
+            self._found.append(_Found(keys, f"{file}, row {row}", file, name, folder))
         self.notes += [
             note.replace(personas.table.source, file, 1) for note in personas.table.notes
         ]
 
+    def _add_found(self) -> None:
+        """Validate the personas in order, apart from Markdown files that others use as prompts."""
+        prompts = set()
+        for item in self._found:
+            file, found = item if isinstance(item, _MarkdownFile) else (None, item)
+            if isinstance(found, _Found) and "prompt_file" in found.keys:
+                path = os.path.realpath(prompt_path(found.keys["prompt_file"], found.folder))
+                prompts |= {Path(path)} - {file and file.resolve()}
+        self._used_paths |= prompts
+        for item in self._found:
+            file, found = item if isinstance(item, _MarkdownFile) else (None, item)
+            if file and file.resolve() in prompts:
+                continue
+            if isinstance(found, InputError):
+                raise found
+            self._add(*found)
+
     def _add(self, keys: Json, source: str, file: str, name: str, folder: Path) -> None:
-        entry = read_entry(self._world, keys, source, file, name, [folder, self._folder])
-        name = entry.persona.name
+        entries = read_entries(self._world, keys, source, file, name, [folder, self._folder])
+        name = entries[0].persona.name
         if other := self._source_by_name.get(name):
-            fix = "List it once." if other == source else "Give each persona a different name."
+            fix = "Give each persona a different name. For one person, list the roles under role."
+            fix = "List it once." if other == source else fix
             raise InputError(f"{source}: name is {name!r}, as it is in {other}. {fix}")
-        if len(self.entries) == MAX_PERSONAS:
+        if len(self._source_by_name) == MAX_PERSONAS:
             raise InputError(f"{source}: there are over {MAX_PERSONAS:,} personas, the limit.")
         self._source_by_name[name] = source
-        if entry.prompt_file:
-            prompt = entry.prompt_file.replace("\\", "/").replace("\0", "")
-            self._used_paths.add((folder / prompt).resolve())
-        self.entries.append(entry)
+        self.entries += entries
 
     def _lift_misplaced_keys(self, keys: Json, source: str) -> Json:
         """Move up top-level keys that were typed at the end of the file, and so inside a table."""

@@ -170,7 +170,7 @@ class DesignReader:
 
     def _option(self, index: int, name: str, variable: Choice) -> Option:
         cell = self.table.columns[name][index]
-        matches = _matching_options(cell, variable.values)
+        matches = matching_options(cell, variable.values)
         if len(matches) > 1 and not any(isinstance(value, str) for value in variable.values):
             matches = [value for value in matches if value == self.table.numbers(name)[index]]
         if len(matches) == 1:
@@ -227,7 +227,7 @@ def _split_items(text: str, known: Collection[str]) -> list[str]:
 
 def _item(word: str, items: Sequence[Option]) -> Option:
     """Return the item that a word means, as `North` or `3.0` may, or else the word."""
-    matches = _matching_options(word, items)
+    matches = matching_options(word, items)
     return matches[0] if len(matches) == 1 else word
 
 
@@ -240,7 +240,7 @@ def _fits(variable: Real | Integer, value: float) -> bool:
     return has_right_type and variable.low <= value <= variable.high
 
 
-def _matching_options(cell: Cell, values: Sequence[Option]) -> list[Option]:
+def matching_options(cell: Cell, values: Sequence[Option]) -> list[Option]:
     """Return the values that match a cell, by the strictest comparison that any of them passes."""
     text, numbers = _normalize(cell), [n for n in parse_number(cell) if n is not None]
     boolean = _BOOLEANS.get(text)
