@@ -13,7 +13,7 @@ import simwright as sw
 
 CONGESTION = Path(__file__).parents[1] / "examples/congestion/study.toml"
 INCOMES = {"poor": 1.0, "middling": 2.0, "rich": 5.0}
-TRUTH_ROUNDS = {"contest": 20_000, "congestion": 3000}
+TRUTH_ROUNDS = {"contest": 5000, "congestion": 1500}
 
 
 def savers(rate):
@@ -96,8 +96,8 @@ def measure(world, rounds, seeds):
 
 
 def main():
-    cases = [("contest", 30, 200), ("contest", 120, 50), ("congestion", 30, 60)]
-    cases += [(f"savers {rate}", rounds, 100) for rate in (0.1, 0.03) for rounds in (30, 120)]
+    cases = [("contest", 30, 150), ("congestion", 30, 50)]
+    cases += [(f"savers {rate}", 30, 100) for rate in (0.1, 0.03)] + [("savers 0.03", 120, 50)]
     cases = [dict(zip(("world", "rounds", "seeds"), case, strict=True)) for case in cases]
     parts = ("outputs", "groups", "actions")
     lines = [

@@ -98,6 +98,17 @@ def test_a_group_s_mean_is_for_a_member_even_if_its_size_bears_on_the_payoff():
     assert rich.agents == pytest.approx(1.25, abs=0.1)
 
 
+def test_a_small_group_s_interval_allows_for_a_prize_that_only_others_have_won():
+    def prizes(scene):
+        work = {name: action["work"] for name, action in scene.actions.items()}
+        return {name: 100.0 if value < 0.95 else value % 0.01 for name, value in work.items()}
+
+    world = town(payoff=prizes, one_shot=True)
+    rich = by_persona(sw.play(world, rounds=20, personas=PEOPLE))["rich"].estimate
+    assert rich.mean < 0.01
+    assert rich.high > 5
+
+
 @pytest.mark.parametrize(
     ("income", "labels"),
     [

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from simwright.core.answer import Estimate, GroupEstimate
 from simwright.core.arrays import Flags, Floats
@@ -24,13 +25,21 @@ from simwright.kinds.world.outputs import RoundSample, long_run_change, single_r
 from simwright.report.summary import setting
 from simwright.runtime.journal import Journal
 from simwright.runtime.output_changes import Change
-from simwright.tools.confirmation.intervals import CEILING, allow_for_unseen, estimate_mean
+from simwright.tools.confirmation.intervals import (
+    CEILING,
+    allow_for_unseen,
+    estimate_mean,
+    unseen_chance,
+)
 from simwright.tools.confirmation.long_runs import RoundOutputs
 
 # Each estimate takes a fit, and a row of the result. Outputs are kept before actions.
 MAX_ESTIMATES = 500
 # A choice gives a share for each of its values, if it has at most this many.
 MAX_SHARES = 6
+# A group with fewer independent values than this may well have missed the tail of a payoff, such as
+# a rare prize. Its variance is taken to be at least that within all groups of the same split.
+FEW_VALUES = 40
 # Values that differ by less than this share of their size are the same but for rounding.
 _ROUNDING = 1e-12
 
@@ -116,6 +125,7 @@ class _Totals:
         }
         worked = [sample.by_run(row.status == "ok" for row in rows) for rows in sample.rows]
         self._worked = np.reshape(worked, size) > 0
+        self._squares: dict[tuple[object, ...], list[float]] = {k: [0.0] * size[0] for k in keys}
         # The lowest and the highest value of each measure among all of a role's agents.
         self._ranges: dict[tuple[_Measure, str], tuple[float, float]] = {}
 
@@ -136,6 +146,7 @@ class _Totals:
             if tables := self._tables.get((measure, role, by, group)):
                 tables[0][side, index] += value
                 tables[1][side, index] += 1
+                self._squares[measure, role, by, group][side] += value * value
 
     def estimate(self, key: _Key, problem: Problem) -> GroupEstimate | None:
         """Return a group's estimate, or None if it was in too few rounds for one."""
@@ -149,12 +160,14 @@ class _Totals:
             change = single_round_change(sides)
         elif sample.independent:
             change = _independent_change(sides, extremes)
+            baseline = change.baseline and self._widened(change.baseline, key, 1)
+            change = Change(self._widened(change.pick, key, 0), baseline, change.difference)
         else:
             name, pairs = key.measure.name, zip(sample.designs, sides, strict=False)
             runs = [RoundOutputs(d, {name: side.reshape(sample.shape)}, None) for d, side in pairs]
             change = long_run_change(problem, runs, name)
-            seen = (0, 1) if key.measure.is_share else (np.nanmin(sides), np.nanmax(sides))
-            change = change and _allow_for_rare_moves(change, [r.values[name] for r in runs], seen)
+            values, is_share = [each.values[name] for each in runs], key.measure.is_share
+            change = change and _allow_for_rare_moves(change, values, is_share=is_share)
         if change is None:
             return None
         estimates = [change.pick, change.baseline, change.difference]
@@ -166,6 +179,25 @@ class _Totals:
             | {"agents": counts[0].sum() / self._worked[0].sum()}
             | dict(zip(("estimate", "baseline", "difference"), estimates, strict=True))
         )
+
+    def _widened(self, estimate: Estimate, key: _Key, side: int) -> Estimate:
+        """Widen a small group's interval to what the spread within its split implies."""
+        residual = freedom = 0.0
+        for other, (sums, counts) in self._tables.items():
+            if other[:3] == key[:3] and (count := float(counts[side].sum())):
+                total = float(sums[side].sum())
+                residual += self._squares[other][side] - total * total / count
+                freedom += count - 1
+        count = float(self._tables[key][1][side].sum())
+        if not (freedom and 0 < residual < math.inf):
+            return estimate
+        variance = residual / freedom * min(FEW_VALUES / count, 1) / count
+        half = float(stdtrit(freedom, (1 + estimate.confidence) / 2)) * math.sqrt(variance)
+        low, high = (
+            min(estimate.low, estimate.mean - half),
+            max(estimate.high, estimate.mean + half),
+        )
+        return estimate.model_copy(update={"low": low, "high": high})
 
 
 def _linearised(sums: Floats, counts: Floats, worked: Flags) -> Floats:
@@ -204,28 +236,29 @@ def _independent_change(sides: Sequence[Floats], extremes: tuple[float, float]) 
     return Change(mean(own, extremes), mean(rivals[0], extremes), mean(gap, around.tolist()))
 
 
-def _allow_for_rare_moves(change: Change, sides: Sequence[Floats], seen: Sequence[float]) -> Change:
+def _allow_for_rare_moves(change: Change, sides: Sequence[Floats], *, is_share: bool) -> Change:
     """Widen the interval of a series [run, round] that was constant in its second half.
 
     A small group often repeats one choice for many rounds, and may still make another at times.
-    `seen` has the lowest and the highest value that the group could then have.
+    That could change a share entirely, and anything else as much as it has varied under one design.
     """
+    reach = 1.0 if is_share else max(float(np.nanmax(side) - np.nanmin(side)) for side in sides)
+    rounding = _ROUNDING * float(np.nanmax(np.abs(sides)))
 
-    def widened(estimate: Estimate, series: Floats, possible: Sequence[float]) -> Estimate:
+    def widened(estimate: Estimate, series: Floats) -> Estimate:
         late = series[:, series.shape[1] // 2 :]
         late = late[~np.isnan(late)]
-        if not late.size or np.ptp(late) > _ROUNDING * max(map(abs, seen)):
+        if not late.size or np.ptp(late) > rounding or reach <= rounding:
             return estimate
-        unseen = allow_for_unseen(estimate_mean([late[0]] * late.size), [possible])
-        ends = {"low": min(estimate.low, unseen.low), "high": max(estimate.high, unseen.high)}
-        return estimate.model_copy(update=ends)
+        margin = unseen_chance(late.size) * reach
+        low, high = min(estimate.low, late[0] - margin), max(estimate.high, late[0] + margin)
+        return estimate.model_copy(update={"low": float(low), "high": float(high)})
 
-    pick = widened(change.pick, sides[0], seen)
+    pick = widened(change.pick, sides[0])
     if not (change.baseline and change.difference):
         return Change(pick)
-    gap = sides[0] - sides[1]
-    difference = widened(change.difference, gap, (np.nanmin(gap), np.nanmax(gap)))
-    return Change(pick, widened(change.baseline, sides[1], seen), difference)
+    difference = widened(change.difference, sides[0] - sides[1])
+    return Change(pick, widened(change.baseline, sides[1]), difference)
 
 
 def _within(estimate: Estimate, low: float, high: float) -> Estimate:

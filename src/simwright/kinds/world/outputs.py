@@ -16,6 +16,9 @@ from simwright.runtime.journal import Evaluation, Journal
 from simwright.runtime.output_changes import Change, estimate_changes, output_names
 from simwright.tools.confirmation.long_runs import RoundOutputs, estimate_long_runs
 
+# Each result costs the estimators time, so more independent rounds than this are pooled in batches.
+MAX_RESULTS = 500
+
 
 @dataclass(frozen=True)
 class RoundSample:
@@ -92,9 +95,13 @@ def single_round_change(sides: Sequence[Floats]) -> Change | None:
 
 
 def _run_means(side: RoundOutputs, runs: int) -> list[Result]:
-    """Return one result for each run, with the means of its rounds."""
-    means = {name: np.ma.masked_invalid(v).mean(axis=1).tolist() for name, v in side.values.items()}
-    by_run = (
-        {n: each[run] for n, each in means.items() if each[run] is not None} for run in range(runs)
-    )
-    return [Result(Request(side.design), values=values) for values in by_run]
+    """Return one result for each run, or for each batch of very many, with its rounds' means."""
+    count = min(runs, MAX_RESULTS)
+    starts = np.arange(count) * runs // count
+    results: list[dict[str, float]] = [{} for _ in starts]
+    for name, values in side.values.items():
+        sums = np.add.reduceat(np.nansum(values, axis=1), starts)
+        rounds = np.add.reduceat((~np.isnan(values)).sum(axis=1), starts)
+        for index in np.flatnonzero(rounds):
+            results[index][name] = float(sums[index] / rounds[index])
+    return [Result(Request(side.design), values=means) for means in results]
