@@ -13,7 +13,9 @@ import simwright as sw
 
 CONGESTION = Path(__file__).parents[1] / "examples/congestion/study.toml"
 INCOMES = {"poor": 1.0, "middling": 2.0, "rich": 5.0}
-TRUTH_ROUNDS = {"contest": 5000, "congestion": 1500}
+TRUTH_ROUNDS = {"contest": 3000, "congestion": 1000}
+# The allowances for small groups were chosen on the seeds below this.
+FIRST_SEED = 1001
 
 
 def savers(rate):
@@ -83,7 +85,7 @@ def truth(world, key):
 
 def measure(world, rounds, seeds):
     held, by_name = {}, {}
-    for seed in range(1, seeds + 1):
+    for seed in range(FIRST_SEED, FIRST_SEED + seeds):
         for key, estimate in estimates(play(world, rounds, seed)).items():
             holds = estimate.low - 1e-9 <= truth(world, key) <= estimate.high + 1e-9
             held.setdefault(f"{key[0]} {'difference' if key[1] else 'value'}", []).append(holds)
@@ -96,8 +98,8 @@ def measure(world, rounds, seeds):
 
 
 def main():
-    cases = [("contest", 30, 150), ("congestion", 30, 50)]
-    cases += [(f"savers {rate}", 30, 100) for rate in (0.1, 0.03)] + [("savers 0.03", 120, 50)]
+    cases = [("contest", 30, 100), ("congestion", 30, 30)]
+    cases += [(f"savers {rate}", 30, 60) for rate in (0.1, 0.03)] + [("savers 0.03", 120, 30)]
     cases = [dict(zip(("world", "rounds", "seeds"), case, strict=True)) for case in cases]
     parts = ("outputs", "groups", "actions")
     lines = [

@@ -14,6 +14,8 @@ from pathlib import Path
 
 from harness import measured, print_table
 
+import simwright as sw
+
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import shops
 
@@ -36,12 +38,18 @@ def play_slowly(player, count, started):
 
 
 def outcome(player, count, whole, kill):
-    """Whether a killed and resumed run ends as the `whole` one, and its calls that ended twice."""
+    """Whether a killed and resumed run ends as the `whole` one, and its calls that ended twice.
+
+    Last comes how many of those calls the journal already held at the kill.
+    """
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         kill(multiprocessing.get_context("fork"))
+        stopped = sw.load("run").answer
+        journalled, before = stopped.model_calls + stopped.agents.tool_calls, len(shops.logged())
         resumed = shops.play_or_resume(player, "run", count)
         same = resumed.outputs == whole.outputs and resumed.transcript().equals(whole.transcript())
-        return same, len(shops.logged()) - len({*shops.logged()})
+        paid, needed = len(shops.logged()), len({*shops.logged()})
+        return same, paid - needed, paid - before - (needed - journalled)
 
 
 def measure(player, count, when):
@@ -70,8 +78,8 @@ def measure(player, count, when):
         process.join()
 
     kills = [*map(in_call, range(calls))] if when == "in each call" else [at_random] * RANDOM_KILLS
-    same, twice = zip(*(outcome(player, count, whole, kill) for kill in kills), strict=True)
-    return {"kills": len(kills), "same": sum(same), "paid_twice": sum(twice)}
+    same, twice, held = zip(*(outcome(player, count, whole, kill) for kill in kills), strict=True)
+    return {"kills": len(kills), "same": sum(same), "paid_twice": sum(twice), "held": sum(held)}
 
 
 def main():
@@ -80,7 +88,8 @@ def main():
         for when, count in (("in each call", 1), ("in each call", 2), ("at random", 1))
         for player in PLAYERS
     ]
-    header = ["Played by", "Agents", "Killed", "Kills", "Same result", "Calls paid twice"]
+    header = ["Played by", "Agents", "Killed", "Kills", "Same result", "Paid twice"]
+    header.append("Of those, in the journal")
     rows = measured("tool_kills", cases, measure)
     print_table(header, [[PLAYERS[row["player"]], *[*row.values()][1:]] for row in rows])
 
