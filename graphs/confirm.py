@@ -177,5 +177,5 @@ def paired_answer(
     from simwright.tools.confirmation.estimates import estimate_pairs
 
     estimates = estimate_pairs(run.problem, results, baseline_results, run_results)
-    answer = build_answer(run, design, estimates, expects_gain=bool(run.spec.baseline))
+    answer = build_answer(run, design, estimates, expects_gain=bool(run.record.baseline))
     return {"failure_rate": None} | answer

@@ -20,6 +20,8 @@ from simwright.core.text import (
     EMPTY,
     NO_TEXT,
     NOT_ALLOWED,
+    PROPOSER_ROLE,
+    REVISE_PROMPT,
     TOO_LONG,
     UNPRINTABLE,
     Revision,
@@ -29,7 +31,6 @@ from simwright.core.text import (
 from simwright.core.variables import control_character
 from simwright.prompts.loader import PromptSet
 
-PROPOSER_ROLE, PROMPT = "proposer", "revise_text"
 # The journal's name for what a proposer answered.
 REVISION = "text revision"
 MAX_REASON_CHARS = 600
@@ -137,7 +138,7 @@ def question(prompts: PromptSet, view: TextView, context_chars: int) -> str:
     best = sorted(scored, key=lambda tried: tried.score or 0.0, reverse=view.maximize)
     shown = [*dict.fromkeys([*best[:BEST_SHOWN], *view.tried[:NEWEST_SHOWN]])]
     view = dataclasses.replace(view, tried=shown)
-    return prompts.render(PROMPT, view=view, context_chars=context_chars)
+    return prompts.render(REVISE_PROMPT, view=view, context_chars=context_chars)
 
 
 def simple_edits(view: TextView) -> Iterator[tuple[str, str]]:

@@ -50,7 +50,7 @@ class _SkeletonAction(ToolAction):
     def load_with_results(self, workspace: Workspace) -> Setup:
         """Return the study, with its latest run's results added to its history."""
         setup = workspace.load_study(path := workspace.find_study(self.study))
-        if not (setup.kind.searches_variables and setup.kind.calls_simulator):
+        if not setup.kind.models_designs():
             raise InputError("Only a search over a simulator's variables has a skeleton.")
         results, problem = [], setup.problem
         if folder := workspace.current_run_of(path):

@@ -40,7 +40,7 @@ def confirm_design(run: ActiveRun, winner: Design, settling: int | None = None) 
 
     `settling` is the number of rounds that the search saw the world take to adapt.
     """
-    baseline, one_shot = run.spec.baseline, world_setup(run.setup).world.one_shot
+    baseline, one_shot = run.record.baseline, world_setup(run.setup).world.one_shot
     designs = {"confirm": winner} | ({"baseline": baseline} if baseline else {})
     run.progress.phase("Confirming the design on long runs")
     stored = run.journal.get("confirmation", run.context("").key)
@@ -150,7 +150,7 @@ def _long_run_answer(run: ActiveRun, outputs: Sequence[RoundOutputs]) -> Json:
     if estimates.estimate is None:
         failed = int(np.isnan(values).sum())
         raise too_many_failures("The design", failed, values.size, "round", outputs[0].error)
-    answer = build_answer(run, outputs[0].design, estimates, expects_gain=bool(run.spec.baseline))
+    answer = build_answer(run, outputs[0].design, estimates, expects_gain=bool(run.record.baseline))
     if estimates.settles_slowly:
         run.note(
             "unsettled",

@@ -18,6 +18,7 @@ from functools import cached_property
 from typing import Any, Literal, TypedDict
 
 from simwright.agents.worlds.cast import Cast
+from simwright.agents.worlds.replaced import replaceable_names
 from simwright.core.budget import MIN_SEARCH_ROUNDS
 from simwright.core.contract import CallContext, Json
 from simwright.core.errors import InputError, SimulatorError
@@ -232,8 +233,8 @@ def describe_agents(setup: Setup) -> str:
 def describe_players(setup: Setup, method_calls: int = 0) -> list[str]:
     """Return the lines on who plays the agents, and on what any model's calls will cost."""
     spec, loaded, lines = setup.spec, world_setup(setup), []
-    if setup.roles:
-        lines.append(f"Your own code plays {', '.join(setup.roles.labels)}.")
+    if played := [name for name in setup.roles.labels if name in replaceable_names(loaded.world)]:
+        lines.append(f"Your own code plays {', '.join(played)}.")
     elif not loaded.has_models:
         why = "" if spec.model else " (no model is configured)"
         lines.append(f"All agents are rule-based{why}.")

@@ -36,6 +36,10 @@ def simulate(design, seed):
     y = design.get("slope", 2) * design["x"] + random.Random(seed).gauss(0, 0.05)
     return {"cost": (y - design.get("day", 1)) ** 2, "y": y}
 
+def announce(design, seed):
+    mishap()
+    return len(design["notice"]) + random.Random(f"{seed}{design}").gauss(0, 1)
+
 def throw(design, inputs, rng):
     mishap()
     return inputs + design["x"] - 0.5
@@ -63,6 +67,17 @@ world = sw.World(
     score=score,
     objective="cost",
 )
+reader = sw.AgentRole(
+    actions={"y": sw.Real(-1, 9)},
+    rule=lambda view, rng: {"y": len(view.design["notice"]) / 4 + rng.normal(0, 0.01)},
+)
+town = sw.World(
+    roles={"buyer": reader},
+    variables={"notice": sw.Text(40, start="Buy now. Or not.")},
+    score=score,
+    objective="cost",
+    one_shot=True,
+)
 """
 GOAL = 'minimize = "cost"\nbaseline = { x = 0.1 }\n'
 PLAIN = 'simulator.python = "model.py:simulate"\n'
@@ -81,9 +96,12 @@ STUDIES = {
     "descent": GOAL + SPACE + 'simulator.python = "model.py:throws"',
     "tree": 'tree = { game = "model.py:game", simulations = 10 }',
     "world": GOAL + 'simulator.world = "model.py:world"',
+    "text": 'minimize = "cost"\nsimulator.python = "model.py:announce"\n'
+    + 'variables.notice = { type = "text", start = "Buy now. Or not." }',
+    "text-world": 'simulator.world = "model.py:town"',
     "grid": GOAL + PLAIN + SPACE + "grid = 5",
 }
-UNITS = {"tree": "episodes", "world": "rounds"}
+UNITS = {"tree": "episodes", "world": "rounds", "text-world": "rounds"}
 
 
 @pytest.fixture(params=STUDIES)
@@ -136,7 +154,9 @@ def test_an_answer_reads_alike_in_the_terminal_in_json_in_python_and_on_the_page
         assert re.search(f"^{line}$", ended.out, re.MULTILINE)
 
     top = top_of_report()
-    assert re.search(r"Against (today|the rival) (better|not clearly different) It ", top)
+    assert re.search(
+        r"Against (today|the rival|the starting text) (better|not clearly different) It ", top
+    )
     assert re.search(rf"The method is \w.* {spent} of 60 {unit}, and none failed\.", top)
     assert "(s)" not in ended.out + ended.err + top
 

@@ -106,7 +106,7 @@ def test_unusable_texts_are_counted_by_reason_and_never_run():
         if "{" in text:
             raise ValueError("it has a brace.")
 
-    roles = UserRoles.given({"proposer": lambda request: next(replies)})
+    roles = UserRoles.given({"text_proposer": lambda request: next(replies)})
     propose = TextProposer(None, Journal(), roles, check)
     search = TextSearch({"t": Text(10, start="start")}, 40, TextSettings(proposals=6))
     finished(

@@ -48,9 +48,9 @@ FIRST_CASES = 2
 TRIALS_PER_PROPOSAL, USUAL_MAX_PROPOSALS = 3, 100
 # The next revision is asked for once no candidate has this chance of beating the leader, or else
 # after so many trials, since telling near equals apart gains less than a new revision does.
-SETTLED_CHANCE, LONGEST_RACE = 0.3, 6
+SETTLED_CHANCE, LONGEST_RACE = 0.45, 4
 # The share of the budget that is kept for a final race, with no new candidates.
-FINAL_SHARE = 0.15
+FINAL_SHARE = 0.12
 # A long search refits its ranking after this share of the trials so far, which keeps it quick.
 _STEP_SHARE = 0.01
 

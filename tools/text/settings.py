@@ -19,7 +19,7 @@ class TextSettings(MethodSettings):
     """How many cases of the current text the proposer is shown."""
     rounds: int | None = Field(default=None, ge=1, le=1000)
     """In a world: the length of the fresh run that scores a text once. By default it is 1 if the
-    world is one-shot, and otherwise up to 6."""
+    world is one-shot, and otherwise 4."""
 
 
 def confirmation_size(total: int, cost: int = 1) -> int:

@@ -57,7 +57,8 @@ class Run:
 
         Args:
             table: `"alternatives"` for a selection's standings. In a world, `"transcript"` for each
-                move, or `"groups"` for the estimates by group.
+                move, or `"groups"` for the estimates by group. With a text variable, `"texts"` for
+                the candidates.
         """
         tables = presenter_of(self._stored).tables()
         if table is not None and (not isinstance(table, str) or table not in tables):

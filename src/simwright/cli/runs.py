@@ -109,6 +109,9 @@ def export(
     front: Annotated[
         bool, Option("--front", help="For several objectives: print each design on the front.")
     ] = False,
+    texts: Annotated[
+        bool, Option("--texts", help="For a text variable: print each candidate and its parent.")
+    ] = False,
     verdicts: Annotated[
         bool, Option("--verdicts", help="For an experiment: print each verdict of its judge.")
     ] = False,
@@ -123,7 +126,7 @@ def export(
     from simwright.runtime.run import Run
 
     flags = {"alternatives": alternatives, "transcript": transcript, "front": front}
-    flags["groups"] = groups
+    flags |= {"groups": groups, "texts": texts}
     if is_experiment(folder):
         export_experiment(folder, flags | {"verdicts": verdicts})
         return
@@ -139,6 +142,8 @@ def export(
             raise InputError("--alternatives is for a selection, and takes no other option.")
         if groups and (transcript or alternatives or front or "groups" not in tables):
             raise InputError("--groups is for a world, and takes no other option.")
+        if texts and (sum(flags.values()) > 1 or "texts" not in tables):
+            raise InputError("--texts is for a text variable, and takes no other option.")
         if transcript and "transcript" not in tables:
             raise InputError(
                 f"--transcript: the run in {folder} has no agents, since its simulator is not a "

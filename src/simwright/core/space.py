@@ -52,6 +52,8 @@ from simwright.core.variables import (
     Real,
     Shares,
     Subset,
+    Text,
+    TextVariable,
     Variable,
     checked_value,
     typed_value,
@@ -323,6 +325,7 @@ class Space:
             design[name] in variable.values if isinstance(variable, Choice) else design[name] > 0
             for name, variable in self.variables.items()
             if name in design and (isinstance(variable, Choice) or getattr(variable, "log", False))
+            if name not in self.texts
         )
 
     def checked(self, design: Mapping[str, Any]) -> Design:
@@ -397,6 +400,11 @@ class Space:
             return convert(name, self.variables[name], design[name])
 
         return self.applicable(value_of)
+
+    @cached_property
+    def texts(self) -> dict[str, Text]:
+        """The text variables. All wordings of one are at the same point."""
+        return {name: v.text for name, v in self.variables.items() if isinstance(v, TextVariable)}
 
     @cached_property
     def labelled(self) -> dict[str, LabelledChoice]:
@@ -607,6 +615,8 @@ class Space:
         for name, variable in self.variables.items():
             if name in self.presence and name not in design:
                 yield from self._placeholders[self.slices[name]]
+            elif isinstance(variable, TextVariable):
+                yield 1
             elif isinstance(variable, Choice) and variable.ordered:
                 yield variable.values.index(design[name]) if design[name] in variable.values else -1
             elif isinstance(variable, Choice):

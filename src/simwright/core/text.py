@@ -12,6 +12,16 @@ from pydantic import BaseModel
 
 from simwright.core.variables import Design
 
+# The role that revises a text, and its prompt.
+PROPOSER_ROLE, REVISE_PROMPT = "text_proposer", "revise_text"
+# The journal's names for a candidate, for some trials, for where the candidates stand, and for a
+# replication's outputs in words.
+CANDIDATE, TRIALS, STANDINGS, FEEDBACK = (
+    "text candidate",
+    "text trials",
+    "text standings",
+    "feedback",
+)
 # The authors of candidates, apart from models and the user's own roles.
 START, LISTED, BY_RULE = "start", "list", "rule"
 # Why a proposed text was not tried.

@@ -68,7 +68,7 @@ class Visit:
         tabs = {"Overview": at("overview")}
         if run is None:
             return tabs | {"Replies": at("replies"), "Report": at("report")}
-        if run.kind.searches_variables and run.kind.calls_simulator:
+        if run.kind.models_designs():
             tabs |= {"Effects": at("effects"), "What if": at("what-if")}
         tabs[f"{run.unit.capitalize()}s"] = at("table")
         tabs |= {

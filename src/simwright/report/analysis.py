@@ -113,7 +113,7 @@ class Analysis:
     @property
     def models_designs(self) -> bool:
         """Whether each result is an independent replication of a free choice of the variables."""
-        return self.run.kind.searches_variables and self.run.kind.calls_simulator
+        return self.run.kind.models_designs()
 
     @cached_property
     def outputs(self) -> list[str]:

@@ -147,16 +147,19 @@ class Driver:
         self._tell_all()
         return self.position
 
-    def run_batch(self, requests: Sequence[Request], start: int, phase: str) -> list[Result]:
+    def run_batch(
+        self, requests: Sequence[Request], start: int, phase: str, label: str = ""
+    ) -> list[Result]:
         """Run the requests as one batch from position `start`, and return their results in order.
 
-        No optimiser is involved, and the designs need not lie in the study's space.
+        No optimiser is involved, and the designs need not lie in the study's space. `label` is
+        journalled in place of a method's name.
         """
         self.position = start
         replications = [
             replication
             for request in requests
-            for replication in self._assign(request, request.design, request.n, phase, "")
+            for replication in self._assign(request, request.design, request.n, phase, label)
         ]
         self._submit(Batch(replications))
         self._wait_until(lambda: all(map(self._has_result, replications)))

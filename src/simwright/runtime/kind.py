@@ -41,6 +41,7 @@ from simwright.runtime.simulators import load_builtin, load_user_simulator
 from simwright.runtime.spec import (
     SimulatorSpec,
     StudySpec,
+    has_text,
     stated_measures,
     stated_objectives,
     validated,
@@ -171,6 +172,9 @@ class Kind(ABC):
     accepts_failure_value: ClassVar[bool] = False
     accepts_several_objectives: ClassVar[bool] = False
     accepts_risk: ClassVar[bool] = False
+    accepts_text: ClassVar[bool] = False
+    # Whether the journal keeps those of a simulator's outputs that are text.
+    keeps_text_outputs: ClassVar[bool] = False
     # Whether a replication is a call of `Setup.simulator`.
     calls_simulator: ClassVar[bool] = True
     # Whether designs are free points of the space that `[variables]` and `constraints` state.
@@ -187,6 +191,11 @@ class Kind(ABC):
         """Return `kind` with this class as its type, for code that serves only this kind."""
         assert isinstance(kind, cls), f"the study is a {kind.name}, and not a {cls.name}"
         return kind
+
+    @classmethod
+    def models_designs(cls) -> bool:
+        """Return whether each result is an independent replication that a model can place."""
+        return cls.searches_variables and cls.calls_simulator
 
     # Reading a new study
 
@@ -356,6 +365,10 @@ class Kind(ABC):
 
     # Answering
 
+    def baseline(self, journal: Journal, spec: StudySpec) -> Design | None:
+        """Return the design that the pick is compared with, if there is one."""
+        return spec.baseline
+
     def answer_details(self, journal: Journal, spec: StudySpec, finished: bool) -> AnswerDetails:
         """Return what the kind adds to the answer that its graph left in the journal."""
         return AnswerDetails()
@@ -403,6 +416,8 @@ KINDS = {
     "world": KindEntry("simwright.kinds.world.kind:WorldKind"),
     # No study is of this kind by its keys. `simwright.play` asks for it.
     "play": KindEntry("simwright.kinds.world.play:PlayKind"),
+    "text": KindEntry("simwright.kinds.text.kind:TextKind"),
+    "text-world": KindEntry("simwright.kinds.world.text:TextWorldKind"),
     "descent": KindEntry("simwright.kinds.descent.kind:DescentKind"),
     "search": KindEntry("simwright.kinds.search.kind:SearchKind"),
     # No study is of this kind by its keys. `simwright.optimizer_tools` asks for it.
@@ -454,6 +469,13 @@ def kind_of_study(study: StudyInput) -> type[Kind]:
         if mark:
             raise InputError(f"A world is searched over its variables. Remove {mark}.")
         return kind_named("world")
+    if has_text(study.keys.get("variables")):
+        if mark:
+            raise InputError(
+                f"{mark} does not go with a text variable. Remove one of them. To compare texts "
+                "that you have, list them as the variable's candidates."
+            )
+        name = "text"
     for key in (*_WORLD_KEYS, "start") if mark else _WORLD_KEYS:
         if key in keys:
             hint = " To compare with a design, give it as baseline." if key == "start" else ""

@@ -491,7 +491,8 @@ def baseline_notes(spec: StudySpec, space: Space) -> list[str]:
 def read_baseline(table: Json, space: Space) -> Design:
     """Return the baseline with its values converted. Raise `InputError` if it cannot be run."""
     with error_prefix("baseline: "):
-        baseline = space.well_formed(table)
+        starts = {name: text.start for name, text in space.texts.items()}
+        baseline = space.well_formed(starts | table)
         try:
             space.check_nonlinear(baseline)
         except InputError as error:

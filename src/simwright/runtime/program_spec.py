@@ -18,12 +18,14 @@ from simwright.core.variables import (
     Real,
     Shares,
     Subset,
+    TextVariable,
     Variable,
 )
 from simwright.runtime.execution.outputs import MAX_OUTPUTS
-from simwright.runtime.execution.placeholders import Examples, Template
+from simwright.runtime.execution.placeholders import Examples, Template, argument_placeholders
 from simwright.runtime.execution.program import Program
 from simwright.runtime.execution.program_outputs import OutputPattern, OutputSources
+from simwright.runtime.execution.text_values import is_in_single_quotes, is_plain_argument
 from simwright.runtime.spec import SimulatorSpec, Texts, validated
 
 MAX_TEMPLATES = 100
@@ -133,7 +135,38 @@ def check_placeholders(
     program.item_variables = {
         name: v for name, v in variables.items() if isinstance(v, Permutation | Subset)
     }
+    program.texts = tuple(name for name, v in variables.items() if isinstance(v, TextVariable))
     program.check({**examples, **(also or {})}, conditions)
+    _check_texts_stay_text(program, examples)
+
+
+def _check_texts_stay_text(program: Program, known: Examples) -> None:
+    """Raise `InputError` if a text variable has a place in which its words could act as code."""
+    for index, argument in enumerate(program.command):
+        for name in (found.name for found in argument_placeholders(argument, known)):
+            if name in program.texts and not is_plain_argument(program.command, index, name):
+                raise InputError(
+                    f"simulator.command has the text {name} in {argument!r:.80}, where it could be "
+                    f'run as code. Give your script "{{{name}}}" or "--{name}={{{name}}}" as an '
+                    "argument of its own, or have it read the design from standard input."
+                )
+    for template in program.templates:
+        is_script = PurePosixPath(template.target).suffix.lower() in (*SCRIPTS, ".bat", ".ps1")
+        is_run = template.text.startswith("#!") or program.command[0].endswith(template.target)
+        for offset, found in template.placeholders(known):
+            if found.name in program.texts and (is_script or is_run):
+                raise InputError(
+                    f"{template.locate(offset)}: the text {found.name} would be written into a "
+                    "script, where it could be run as code. Put it in a template of its own, such "
+                    f"as {found.name}.txt, and have the script read that."
+                )
+            if found.name in program.texts and is_in_single_quotes(
+                template.target, template.line_before(offset)
+            ):
+                raise InputError(
+                    f"{template.locate(offset)}: an apostrophe in the text {found.name} would end "
+                    "these single quotes. Use double quotes."
+                )
 
 
 def _example_values(variable: Variable) -> list[Any]:

@@ -142,6 +142,11 @@ class Run:
         return Labels(merged_labels(derived, stated.table)) if derived else stated
 
     @property
+    def baseline(self) -> Design | None:
+        """The design that the pick is compared with, if there is one."""
+        return self.kind.baseline(self.journal, self.spec)
+
+    @property
     def spent(self) -> int:
         """How much of the budget has been spent."""
         return self.journal.tally().spent
@@ -276,7 +281,7 @@ class Run:
             folder=quoted,
             ask_and_tell=self.is_ask_and_tell,
             labels=self.labels,
-            baseline=spec.baseline,
+            baseline=self.baseline,
             baseline_breaks=self.baseline_breaks(answer),
             differences={name: c.difference for name, c in changes.items() if c.difference},
         )
@@ -293,7 +298,7 @@ class Run:
         if answer.design is None or answer.estimate is None:
             return {}
         if self._changes is None or self._changes[0] != answer.estimate:
-            facts = Confirmed(self.journal, self.problem, answer, answer.design, self.spec.baseline)
+            facts = Confirmed(self.journal, self.problem, answer, answer.design, self.baseline)
             self._changes = answer.estimate, as_answered(self.kind.estimate_outputs(facts), answer)
         return dict(self._changes[1])
 

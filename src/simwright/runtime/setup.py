@@ -25,7 +25,7 @@ from simwright.runtime.given_formulas import (
     read_formula_keys,
 )
 from simwright.runtime.kind import TABLE_KEYS, Kind, Setup, StudyInput, kind_of_study
-from simwright.runtime.spec import STUDY_FORMAT, as_list
+from simwright.runtime.spec import STUDY_FORMAT, as_list, has_text
 from simwright.runtime.study_file import read_study_file
 from simwright.runtime.text_files import stated_encoding
 from simwright.runtime.unused_keys import refuse_unused
@@ -82,7 +82,7 @@ def prepare(
         study = StudyInput(keys, folder, simulator, prompts, file_keys, UserRoles.given(roles))
         kind = kind or kind_of_study(study)
         kind.check_objectives(keys)
-        if not kind.searches_variables or not kind.calls_simulator:
+        if not kind.models_designs():
             advice = dict.fromkeys(FORMULA_KEYS, "Only a search over variables uses it. Remove it.")
             refuse_unused(keys, advice, f"a study of the kind {kind.name}")
         setup = _with_formulas(kind.read(study), folder, given)
@@ -113,6 +113,11 @@ def _with_formulas(setup: Setup, folder: Path, given: object) -> Setup:
 
 def _check_shared(setup: Setup, study: StudyInput) -> Setup:
     """Make the checks that every kind shares, and add their notes."""
+    if has_text(setup.spec.variables) and not setup.kind.accepts_text:
+        raise InputError(
+            f"variables has a text, which a study of the kind {setup.kind.name} cannot improve. "
+            "Use simwright.optimize or `simwright run`, or make it a choice among fixed texts."
+        )
     setup.kind.check_stopping(setup.spec)
     setup.budget(setup.spec.budget)
     setup.kind.check_methods(setup)

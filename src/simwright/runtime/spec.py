@@ -33,6 +33,8 @@ from simwright.core.variables import (
     Real,
     Shares,
     Subset,
+    Text,
+    TextVariable,
     Variable,
 )
 
@@ -52,13 +54,14 @@ BUDGET_WITH_TIME_LIMIT = 1_000_000
 SOURCES = ("python", "command", "builtin", "simopt", "world")
 # The top-level keys of a world's study.
 WORLD_KEYS = ("personas", "population", "agents", "endpoints", "start")
-VARIABLE_TYPES: dict[str, type[Variable]] = {
+VARIABLE_TYPES: dict[str, type[Variable | Text]] = {
     "real": Real,
     "integer": Integer,
     "choice": Choice,
     "shares": Shares,
     "permutation": Permutation,
     "subset": Subset,
+    "text": Text,
 }
 # Keys that people know from other tools, or put in the wrong place, and what to use instead.
 _REPLACEMENT_KEYS = {
@@ -262,7 +265,7 @@ class StudySpec(BaseModel):
     endpoints: list[EndpointSettings] | None = None
     """For a world: additional servers and keys that its personas may use."""
     start: dict[str, Any] | None = None
-    """The design from which a descent, or the search of a world, starts."""
+    """The design from which a descent, a search over texts, or the search of a world starts."""
     # Each kind of study validates its keys below, and stores only small values in them.
     alternatives: Any = None
     """A table of designs to choose among. It makes the study a selection."""
@@ -395,13 +398,26 @@ def read_variable(name: str, table: Any) -> Variable:
     A choice gets labels in place of any values that need them.
     """
     variable = _parse_variable(name, table)
+    if isinstance(variable, Text):
+        with error_prefix(f"variables.{name}: "):
+            return variable.as_variable()
     return variable.labelled() if isinstance(variable, Choice) else variable
 
 
-def _parse_variable(name: str, table: Any) -> Variable:
+def has_text(variables: object) -> bool:
+    """Return whether a study's unchecked `variables` include text."""
+    return isinstance(variables, Mapping) and any(
+        table.get("type") == "text"
+        if isinstance(table, Mapping)
+        else isinstance(table, Text | TextVariable)
+        for table in variables.values()
+    )
+
+
+def _parse_variable(name: str, table: Any) -> Variable | Text:
     if not name.strip() or not name.isprintable():
         raise InputError(f"variables: {name!r} cannot be a name. Use printable text.")
-    if isinstance(table, Variable):
+    if isinstance(table, Variable | Text):
         return table
     if not isinstance(table, Mapping) or not isinstance(table.get("type"), str):
         raise InputError(
@@ -424,7 +440,7 @@ def _parse_variable(name: str, table: Any) -> Variable:
         if key == "description" and not isinstance(value, str):
             raise InputError(f"variables.{name}.{key} is {value!r}. Give text.")
         if (
-            key not in ("description", "when")
+            key not in ("description", "when", "start")
             and isinstance(value, Sized)
             and len(value) > MAX_COORDINATES
         ):
@@ -440,8 +456,9 @@ def _parse_variable(name: str, table: Any) -> Variable:
 
 def write_variable(variable: Variable) -> dict[str, Any]:
     """Return the table that `read_variable` reads. A run keeps the label under `labels`."""
-    type_name = next(name for name, cls in VARIABLE_TYPES.items() if isinstance(variable, cls))
-    table = {"type": type_name, **dataclasses.asdict(variable)}
+    given = variable.text if isinstance(variable, TextVariable) else variable
+    type_name = next(name for name, cls in VARIABLE_TYPES.items() if isinstance(given, cls))
+    table = {"type": type_name, **dataclasses.asdict(given)}
     del table["label"]
     for key in ("unit", "step", "ordered", "when"):
         if not table.get(key):

@@ -106,6 +106,8 @@ def _is_top_level(keys: Json, at: list[str], key: str, value: Any) -> bool:
     if at == ["simulator"] and isinstance(name := keys["simulator"].get("builtin"), str):
         with contextlib.suppress(InputError):
             return key not in inspect.signature(find_problem(name)).parameters
+    if at[0] == "variables" and key == "start":
+        return keys["variables"][at[1]].get("type") != "text"
     return not (at[0] in _VARIABLE_TABLES and key == "description")
 
 

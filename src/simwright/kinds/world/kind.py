@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from typing import cast as cast_type
 
 from pydantic import ValidationError
 
@@ -29,7 +30,7 @@ from simwright.core.usage import TOOL_CALL
 from simwright.core.variables import Design, Variable
 from simwright.core.world import Action, Text, World
 from simwright.runtime.journal import Journal
-from simwright.runtime.kind import AgentSummary, AnswerDetails, Kind, Setup, StudyInput
+from simwright.runtime.kind import AgentSummary, AnswerDetails, Kind, Setup, StudyInput, kind_named
 from simwright.runtime.output_changes import Change, Confirmed
 from simwright.runtime.output_streams import PrintsToStderr
 from simwright.runtime.personas.cast import read_cast
@@ -159,9 +160,12 @@ class WorldKind(Kind):
         elif caps:
             validated(ModelSettings, caps, "model")  # This asks for the model's name.
         spec, problem = resolve_variables(validated(StudySpec, _storable(keys, world)), world)
-        check_known_to_world(world, cls.searchable(problem).space)
+        # Only now is it known whether the world has a text variable, which needs another kind.
+        has_own_kind = problem.space.texts and not cls.accepts_text
+        reader = cast_type(type[WorldKind], kind_named("text-world")) if has_own_kind else cls
+        check_known_to_world(world, reader.searchable(problem).space)
         # Before the cast is read, since a misspelt role may be left with no one to play it.
-        study.roles.check_names(replaceable_names(world) if study.roles else [])
+        study.roles.check_names(reader.replaceable(world) if study.roles else [])
         start, agents = _start_design(spec, problem, world), keys.get("agents")
         trial_notes: list[str] = []
         with source.within(), PrintsToStderr():
@@ -179,7 +183,7 @@ class WorldKind(Kind):
             )
         lab, lab_notes = _read_lab(world, folder)
         notes = [*notes, *trial_notes, *lab_notes, *_notes_on_simulator_keys(spec)]
-        kind = cls(
+        kind = reader(
             WorldSetup(source, cast, lab, caps), has_model_table=keys.get("model") is not None
         )
         resolved = {"start": start, "model": model or spec.model, "agents": agents}
@@ -195,6 +199,11 @@ class WorldKind(Kind):
         refuse_special(problem.space.variables, "a world")
         refuse_nonlinear(problem.space, "a world")
         return problem
+
+    @staticmethod
+    def replaceable(world: World) -> list[str]:
+        """Return the names of the roles that a user may replace in a study of this world."""
+        return replaceable_names(world)
 
     def budget(self, setup: Setup, total: int) -> Budget:
         """Share the rounds among the search, the confirmation and the lab's designs."""

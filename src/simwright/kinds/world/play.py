@@ -50,6 +50,7 @@ class PlayKind(WorldKind):
     presenter = "simwright.kinds.world.play_report:PlayPresenter"
     version = 1
     amendable_keys = ("budget", "description")
+    accepts_text = True
     runs = 1
 
     @classmethod

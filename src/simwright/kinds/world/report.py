@@ -45,11 +45,7 @@ class WorldPresenter(Presenter):
     @staticmethod
     def summary(answer: Answer) -> list[str]:
         """State the design, and its estimate from fresh runs of the world."""
-        runs = answer.estimate.replications if answer.estimate else 0
-        basis = f"{counted(runs, 'fresh run')} of the world"
-        if rounds := answer.summary_facts.confirm:
-            basis += f", {counted(rounds, 'round')} in all"
-        return [*summary.answer_lines(answer, basis), *group_lines(answer)]
+        return [*summary.answer_lines(answer, confirming_runs(answer)), *group_lines(answer)]
 
     @staticmethod
     def method_lines(answer: Answer) -> list[str]:
@@ -115,6 +111,14 @@ class WorldPresenter(Presenter):
         """Return the latest design on the search's path."""
         path = {int(key): point["design"] for key, point in self.run.journal.each(PATH)}
         return path[max(path)] if path else None
+
+
+def confirming_runs(answer: Answer) -> str:
+    """Return what the estimate rests on, as in `3 fresh runs of the world, 60 rounds in all`."""
+    runs = answer.estimate.replications if answer.estimate else 0
+    basis = f"{counted(runs, 'fresh run')} of the world"
+    rounds = answer.summary_facts.confirm
+    return f"{basis}, {counted(rounds, 'round')} in all" if rounds else basis
 
 
 def agents_line(answer: Answer) -> str:

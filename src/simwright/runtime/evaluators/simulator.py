@@ -26,6 +26,7 @@ from simwright.core.contract import Json
 from simwright.core.errors import InputError, RunPaused, SimulatorError
 from simwright.core.seeds import generator, replication_seed
 from simwright.core.space import Space
+from simwright.core.text import FEEDBACK
 from simwright.core.usage import LOST_REQUEST, MODEL_CALL
 from simwright.core.variables import Design
 from simwright.core.wording import counted
@@ -59,7 +60,16 @@ _CONTROLS = 3
 _OUTAGE = "outage"
 # The records that stay when an outage's failures are removed. Model calls were paid for, and the
 # others do not depend on any failure.
-_PERMANENT_RECORDS = (CLOCK, MODEL_CALL, LOST_REQUEST, _OUTAGE, SIMULATOR, SIMULATOR_FILE, SAMPLES)
+_PERMANENT_RECORDS = (
+    FEEDBACK,
+    CLOCK,
+    MODEL_CALL,
+    LOST_REQUEST,
+    _OUTAGE,
+    SIMULATOR,
+    SIMULATOR_FILE,
+    SAMPLES,
+)
 
 _MEND = "Mend the simulator, then run `simwright resume DIR`."
 _CORRECT_OUTPUTS = (
@@ -118,7 +128,8 @@ class SimulatorEvaluator:
         phase = batch.replications[0].row.phase
         pending = {r.row.position: r.row for r in batch.replications if r.row.status == "pending"}
         arrays = batch.needs_samples or (phase == "confirm" and self._report_needs_samples)
-        jobs = [Job(position, row.design, row.seed, arrays) for position, row in pending.items()]
+        texts = self._run.kind.keeps_text_outputs
+        jobs = [Job(at, row.design, row.seed, arrays, texts=texts) for at, row in pending.items()]
         self._running |= pending
         self._is_trial, self._ends_run = phase == TRIAL_PHASE, batch.is_last and phase == "confirm"
         if self._is_trial:
@@ -207,7 +218,8 @@ def _entry(run: Run, pending: Evaluation, outcome: Outcome) -> JournalEntry:
         error=outcome.error,
         seconds=outcome.seconds,
     )
-    return JournalEntry(row, {} if outcome.arrays is None else {SAMPLES: outcome.arrays})
+    records = {SAMPLES: outcome.arrays, FEEDBACK: outcome.texts}
+    return JournalEntry(row, {kind: record for kind, record in records.items() if record})
 
 
 def control_jobs(run: Run) -> list[Job]:

@@ -23,7 +23,7 @@ from simwright.runtime.execution.failures import (
 )
 from simwright.runtime.execution.file_use import FileUse, observing
 from simwright.runtime.execution.jobs import Job, Outcome, PickledJob, Runner
-from simwright.runtime.execution.outputs import pack_samples, read_outputs
+from simwright.runtime.execution.outputs import pack_samples, read_outputs, read_texts
 from simwright.runtime.execution.processes import let_children_terminate
 from simwright.runtime.output_streams import PrintsToStderr
 
@@ -42,6 +42,7 @@ def replicate(
     """
     design = copy.deepcopy(job.design)
     values: dict[str, float] = {}
+    texts: dict[str, str] = {}
     failure = arrays = outage = scratch = None
     use = FileUse() if use is None else use
     started = time.perf_counter()
@@ -49,6 +50,7 @@ def replicate(
         with observing(use.add):
             returned = awaited(simulator(design, job.seed, *([job.samples] if job.samples else [])))
         values = read_outputs(returned, targets)
+        texts = read_texts(returned) if job.texts else {}
         if job.arrays and isinstance(returned, float) and hasattr(returned, "samples"):
             arrays = pack_samples(returned.samples)
     except (ReplicationLost, RunPaused, Cancelled):
@@ -62,7 +64,7 @@ def replicate(
     # The check on a few samples precedes the journal, so the next job reports its use of files too.
     if not job.samples:
         use.clear()
-    return Outcome(job.position, values, failure, seconds, arrays, outage, files, scratch)
+    return Outcome(job.position, values, failure, seconds, arrays, outage, files, scratch, texts)
 
 
 def with_retries(job: AnyJob, attempt: Callable[[AnyJob], Outcome]) -> Outcome:

@@ -13,7 +13,7 @@ class Job:
     """One replication to run. `position` is its place in the run.
 
     A `Sampled` simulator returns its arrays only if `arrays` is set. `samples` overrides how many
-    samples it draws.
+    samples it draws. With `texts`, the outcome also has the outputs that are text.
     """
 
     position: int
@@ -21,6 +21,7 @@ class Job:
     seed: int
     arrays: bool = False
     samples: int | None = None
+    texts: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Outcome:
     outage: str | None = None
     files: Json = field(default_factory=dict, compare=False)
     scratch: Json | None = field(default=None, compare=False, repr=False)
+    texts: dict[str, str] = field(default_factory=dict)
 
 
 class Runner(ABC):

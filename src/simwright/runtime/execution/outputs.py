@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from simwright.core.checks import check_format
 from simwright.core.contract import Json
 from simwright.core.errors import suggest
+from simwright.core.redaction import redact
+from simwright.prompts.formatting import shortened
 from simwright.runtime.execution.failures import ReplicationError
 
 if TYPE_CHECKING:
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
 # Bounds on the number of outputs and the length of their names, since all are journalled.
 MAX_OUTPUTS = 1000
 MAX_NAME = 200
+# The same for the outputs that are text. A longer one loses its middle.
+MAX_TEXTS, MAX_TEXT_OUTPUT_CHARS = 10, 4000
 
 
 def read_outputs(returned: Any, targets: Sequence[str]) -> dict[str, float]:
@@ -60,6 +64,19 @@ def read_outputs(returned: Any, targets: Sequence[str]) -> dict[str, float]:
         if number is not None and math.isfinite(number):
             values[name] = number
     return values
+
+
+def read_texts(returned: Any) -> dict[str, str]:
+    """Return the outputs that are text. A list of texts or of dicts, as a transcript is, counts."""
+    returned = returned._asdict() if hasattr(returned, "_asdict") else returned
+    texts = {}
+    for name, output in returned.items() if callable(getattr(returned, "items", None)) else ():
+        parts = output if isinstance(output, list | tuple) else [output]
+        if len(texts) < MAX_TEXTS and all(isinstance(part, str | dict) for part in parts):
+            text = redact("\n".join(map(str, parts))).encode("utf-8", "replace").decode()
+            if text.strip():
+                texts[str(name)] = shortened(text, MAX_TEXT_OUTPUT_CHARS)
+    return texts
 
 
 def finite_numbers(returned: Any, name: str) -> dict[str, float]:

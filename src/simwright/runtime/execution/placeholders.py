@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 from simwright.core.errors import InputError, suggest
 from simwright.core.variables import Design, Permutation, Subset
+from simwright.runtime.execution.text_values import escaped
 from simwright.runtime.text_files import detect_encoding
 
 # Templates are held in memory, and sent to every worker.
@@ -265,14 +266,29 @@ class Template:
         line_ends = re.findall(r"\r*\n|\r", self.text[:offset])
         return f"{self.source}, line {len(line_ends) + 1}"
 
-    def write(self, scratch: Path, values: Mapping[str, Any], known: Collection[str]) -> None:
-        """Write the filled copy. `known` also has the variables that a design lacks."""
+    def line_before(self, offset: int) -> str:
+        """Return the part of an offset's line that precedes it."""
+        return self.text[self.text.rfind("\n", 0, offset) + 1 : offset]
+
+    def write(
+        self,
+        scratch: Path,
+        values: Mapping[str, Any],
+        known: Collection[str],
+        texts: Collection[str] = (),
+    ) -> None:
+        """Write the filled copy. `known` also has the variables that a design lacks.
+
+        The values of the variables in `texts` are escaped as the file's format requires.
+        """
         names = {*values, *known}
 
         def replace(match: re.Match[str]) -> str:
             if match[1] is None:
                 return "{{"
             found = Placeholder.parse(match[1].strip(), names)
+            if found.name in texts:
+                return escaped(found.text(values), self.target, self.line_before(match.start()))
             return found.text(values) if found.name in names else match[0]
 
         path = scratch / self.target

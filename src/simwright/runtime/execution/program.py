@@ -7,6 +7,7 @@ standard input. `program_outputs.py` reads its outputs.
 
 import contextlib
 import errno
+import itertools
 import json
 import os
 import shutil
@@ -83,6 +84,8 @@ class Program:
         self._variables: tuple[str, ...] = ()
         # The variables whose items have placeholders of their own.
         self.item_variables: Mapping[str, Permutation | Subset] = {}
+        # The text variables, whose values are escaped in structured files.
+        self.texts: tuple[str, ...] = ()
         # A worker's own folder, which is removed even if the worker is killed.
         self.workspace: Path | None = None
         # The outputs that each replication must give. The worker sets them.
@@ -130,6 +133,11 @@ class Program:
         """Return the names of the variables that the arguments and the templates ask for."""
         return [name for name in self._names_in_use() if name not in _BUILT_IN]
 
+    def starts_argument(self, name: str) -> bool:
+        """Return whether a variable's value begins an argument that could be read as an option."""
+        options = itertools.takewhile("--".__ne__, self.command)
+        return any(argument.startswith(f"{{{name}}}") for argument in options)
+
     def check_executable(self) -> None:
         """Raise `InputError` if the program cannot be run, unless a replication names it."""
         name = self.command[0].replace("{study}", str(self.folder))
@@ -160,18 +168,20 @@ class Program:
                 raise kind(describe_exit(ended.status), shown)
             outputs = self.sources.read(scratch, ended.output, errors, self.targets)
             # A missing or infinite output must be noticed while the folder still exists.
-            return read_outputs(outputs, self.targets) if self.targets else outputs
+            if self.targets:
+                read_outputs(outputs, self.targets)
         except ReplicationError as error:
             if self.sources != OutputSources() or any(scratch.glob("*")):
                 error.scratch = pack_scratch(scratch, ended.output, ended.errors)
             raise
+        return outputs
 
     def _run(self, design: Design, seed: int, scratch: Path) -> ProgramExit:
         values = {"study": str(self.folder), **placeholder_values(design)}
         values |= item_values(design, self.item_variables)
         values |= {"seed": seed, "scratch": str(scratch)}
         for template in self.templates:
-            template.write(scratch, values, self._variables)
+            template.write(scratch, values, self._variables, self.texts)
         name, *arguments = (fill_argument(text, values, self._variables) for text in self.command)
         executable = str(scratch / name) if self._is_template(name) else self._locate(name)
         return capture(

@@ -1,0 +1,1 @@
+"""A search whose variables include text, for a function or a program."""
