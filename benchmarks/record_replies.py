@@ -7,8 +7,8 @@ is saved in PROMPTS. Give it to a model that sees nothing else, save the unedite
 same name in REPLIES, and run this again. The replies so far go to `described/replies`, and
 the left-out errors before and after any revision are printed.
 
-The system `bargaining` is the round that `examples/bargaining/replay.py` plays. It needs one run of
-this script for each turn, and leaves in PROMPTS only the prompts that still await a reply.
+The systems `bargaining` and `notice` are the runs that `examples/NAME/replay.py` plays. Each needs
+one run of this script for each turn, and leaves in PROMPTS only the prompts that await a reply.
 """
 
 import argparse
@@ -30,6 +30,12 @@ from simwright.runtime.run import Run
 # No result is reported on this seed.
 SEED, BUDGET = 1000, 100
 NOTE = "Model-labelled data: unedited replies, each written from its prompt alone."
+# For each example: how a prompt names its subject, and a reply that lets the run go on for now.
+# That run is thrown away, and such a reply is never stored.
+EXAMPLES = {
+    "bargaining": (r"You are (\w+), in a conversation", '{"move": "leave"}'),
+    "notice": (r"The text is called (\w+)", '{"text": "Awaited."}'),
+}
 
 
 class Relay(SimpleChatModel):
@@ -106,10 +112,10 @@ def record(name, description, arguments):
         print_errors(name, description)
 
 
-def record_bargaining(arguments):
-    """Store the replies that have come, and write out the next prompt of each conversation."""
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples/bargaining/replay.py"))
-    path = example["RECORDING"]
+def record_example(name, arguments):
+    """Store the replies that have come, and write out each prompt that the example sends next."""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / name / "replay.py"))
+    path, (speaker_pattern, stand_in) = example["RECORDING"], EXAMPLES[name]
     turns = json.loads(path.read_text())["turns"] if path.exists() else []
     for prompt in sorted(arguments.prompts.glob("*.txt")):
         if (reply := arguments.replies / prompt.name).exists():
@@ -119,21 +125,23 @@ def record_bargaining(arguments):
             recording = {"model": arguments.model, "note": NOTE, "turns": turns}
             path.write_text(json.dumps(recording, indent=2) + "\n")
             prompt.unlink()
+    waiting = {}
 
     class Waiting(example["RecordedModel"]):
         def unrecorded(self, prompt):
-            speaker = re.search(r"You are (\w+), in a conversation", prompt)[1]
+            speaker = re.search(speaker_pattern, prompt)[1]
             number = 1 + sum(turn["id"].startswith(speaker) for turn in turns)
-            file = arguments.prompts / f"{speaker}-{number}.txt"
-            assert not file.exists() or file.read_text() == prompt, f"{file} is out of date"
-            file.write_text(prompt)
-            # This ends the conversation for now. The run is thrown away, and this is never stored.
-            return '{"move": "leave"}'
+            # Any later prompt of this speaker depends on the reply that is still awaited.
+            waiting.setdefault(arguments.prompts / f"{speaker}-{number}.txt", prompt)
+            return stand_in
 
-    played = example["play"](Waiting(turns=[*turns]))
+    played = example["play"](Waiting(turns=[*turns], facts=example["facts"]))
     assert played.status == "finished", played.message
-    waiting = [f"Awaits a reply: {file}" for file in sorted(arguments.prompts.glob("*.txt"))]
-    print("\n".join(waiting) or f"The recording is complete.\n\n{example['as_text'](played)}")
+    for file, prompt in waiting.items():
+        assert not file.exists() or file.read_text() == prompt, f"{file} is out of date"
+        file.write_text(prompt)
+    lines = [f"Awaits a reply: {file}" for file in sorted(waiting)]
+    print("\n".join(lines) or f"The recording is complete.\n\n{example['as_text'](played)}")
 
 
 if __name__ == "__main__":
@@ -144,8 +152,8 @@ if __name__ == "__main__":
     parser.add_argument("--model", required=True)
     arguments = parser.parse_intermixed_args()
     for name in arguments.systems:
-        if name == "bargaining":
-            record_bargaining(arguments)
+        if name in EXAMPLES:
+            record_example(name, arguments)
             continue
         for description in ("honest", "wrong")[: 1 + (name in MISDESCRIBED)]:
             record(name, description, arguments)

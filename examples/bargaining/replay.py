@@ -8,9 +8,10 @@ import re
 import sys
 from pathlib import Path
 
-from langchain_core.language_models import SimpleChatModel
-
 import simwright as sw
+
+sys.path.append(str(Path(__file__).parents[1]))
+from recorded_model import RecordedModel
 
 RECORDING = Path(__file__).with_name("recording.json")
 
@@ -18,33 +19,6 @@ RECORDING = Path(__file__).with_name("recording.json")
 def facts(prompt):
     """The traders and the numbers that a prompt names, and what it says that they said."""
     return set(re.findall(r'(?:seller|buyer)_\d+|(?<=said: )".*"|\d+(?:\.\d+)?', prompt))
-
-
-class RecordedModel(SimpleChatModel):
-    """Gives each recorded reply once, and only to the prompt that it was written for.
-
-    A prompt that has been reworded since is accepted if its facts are all the same, and is counted.
-    """
-
-    turns: list
-    reworded: int = 0
-
-    @property
-    def _llm_type(self):
-        return "recorded"
-
-    def _call(self, messages, stop=None, run_manager=None):
-        prompt = messages[-1].content
-        for turn in [*self.turns]:
-            if facts(turn["prompt"]) == facts(prompt):
-                self.turns.remove(turn)
-                self.reworded += turn["prompt"] != prompt
-                return turn["reply"]
-        return self.unrecorded(prompt)
-
-    def unrecorded(self, prompt):
-        """Pause the run, since no other reply may stand in for a recorded one."""
-        raise LookupError(f"The recording has no reply to this prompt:\n{prompt}")
 
 
 def play(model, out=None):
@@ -69,7 +43,7 @@ def as_text(played):
 if __name__ == "__main__":
     recording = json.loads(RECORDING.read_text(encoding="utf-8"))
     model = RecordedModel(
-        name=f"recorded replies of {recording['model']}", turns=recording["turns"]
+        name=f"recorded replies of {recording['model']}", turns=recording["turns"], facts=facts
     )
     played = play(model, *sys.argv[1:2])
     if played.status != "finished":

@@ -290,12 +290,13 @@ class TextSearch:
     def _is_proposal_due(self) -> bool:
         if not self._can_race:
             return True
-        since = self.spent - self._proposed_at
-        if since >= max(LONGEST_RACE, self._open_budget / self.max_proposals):
+        since, spacing = self.spent - self._proposed_at, self._open_budget / self.max_proposals
+        if since >= max(LONGEST_RACE, spacing):
             return True
         leader = self.leader_number
         chances = np.delete(self._ranked.threats(leader)[0], leader)
-        return bool(since and chances.max() < SETTLED_CHANCE)
+        # With few proposals to spend, each should build on a leader that is well known.
+        return bool(since >= spacing / 2 and chances.max() < SETTLED_CHANCE)
 
     def _enter_list(self) -> None:
         """Enter one variable's listed texts when its turn has come, as changes to the leader."""
