@@ -19,7 +19,8 @@ from simwright.core.variables import Text
 from simwright.tools.text.search import TextSearch
 from simwright.tools.text.settings import TextSettings, confirmation_size
 
-BUDGETS, SEEDS, TUNING_SEEDS = (200, 600), range(100), range(1000, 1030)
+# The seeds for each budget, and those on which GEPA's set-up is chosen.
+BUDGETS, TUNING_SEEDS = {200: range(100), 600: range(30)}, range(1000, 1030)
 # GEPA's choice of parent, the size of its validation set, and the size of its minibatch.
 SETUPS = [
     *itertools.product(("pareto", "current_best"), (5, 10, 25), (3,)),
@@ -108,9 +109,9 @@ def compared(name, noise, budget):
 
     tuning = rows(TUNING_SEEDS, [{"setup": setup} for setup in range(len(SETUPS))])
     setup = max(tuning, key=lambda row: sum(row["gain"]))["setup"]
-    (rival,) = rows(SEEDS, [{"setup": setup}])
+    (rival,) = rows(BUDGETS[budget], [{"setup": setup}])
     capped = int(statistics.fmean(rival["asked"]))
-    own, equal = rows(SEEDS, [{"proposals": None}, {"proposals": capped}])
+    own, equal = rows(BUDGETS[budget], [{"proposals": None}, {"proposals": capped}])
     return [
         *(name, noise, budget),
         *(mean_and_error(row["gain"]) for row in (rival, own, equal)),
@@ -123,5 +124,5 @@ def compared(name, noise, budget):
 if __name__ == "__main__":
     header = ["Landscape", "Noise", "Budget", "GEPA's gain", "Ours", "Ours, capped"]
     header += ["GEPA's optimism", "Ours", "Proposals", "GEPA's set-up"]
-    tasks = [(n, noise, b) for n, (_, ns) in LANDSCAPES.items() for noise in ns for b in BUDGETS]
+    tasks = [(n, noise, b) for b in BUDGETS for n, (_, ns) in LANDSCAPES.items() for noise in ns]
     print_table(header, (compared(*task) for task in tasks))

@@ -47,6 +47,7 @@ class Ranking:
         excess: How far [c] it seems to be beyond them, in standard deviations.
         centre: The objective's value at a mean of 0.
         scale: The objective's change for a mean of 1. It is negative if that is minimised.
+        variances: The variance of a step and of a case, as multiples of the noise's.
     """
 
     means: Floats
@@ -55,6 +56,7 @@ class Ranking:
     excess: Floats
     centre: float
     scale: float
+    variances: tuple[float, float] | None
 
     def value(self, candidate: int) -> float:
         """Return a candidate's estimate in the objective's own units."""
@@ -78,16 +80,25 @@ class Ranking:
 
 
 def rank(
-    candidates: Sequence[Candidate], scores: Scores, *, maximize: bool, exact: bool = False
+    candidates: Sequence[Candidate],
+    scores: Scores,
+    *,
+    maximize: bool,
+    exact: bool = False,
+    variances: tuple[float, float] | None = None,
 ) -> Ranking:
-    """Fit the model to each candidate's scores by case. `exact` scores are taken as they are."""
+    """Fit the model to each candidate's scores by case. `exact` scores are taken as they are.
+
+    An earlier ranking's `variances` save the time that it takes to choose them.
+    """
     values, centre, scale = _standardised(scores, 1.0 if maximize else -1.0)
     if exact:
         means, covariance = np.nansum(values, axis=1), np.zeros((len(scores), len(scores)))
     else:
-        means, covariance = _posterior(candidates, values)
+        grid = np.array(variances)[:, None] if variances else (_STEP_VARIANCES, _CASE_VARIANCES)
+        means, covariance, variances = _posterior(candidates, values, grid[0], grid[1])
         means = means.round(_PLACES)
-    return Ranking(means, covariance, *_feasibility(scores), centre, scale)
+    return Ranking(means, covariance, *_feasibility(scores), centre, scale, variances)
 
 
 def _standardised(scores: Scores, sign: float) -> tuple[Floats, float, float]:
@@ -113,8 +124,10 @@ def _standardised(scores: Scores, sign: float) -> tuple[Floats, float, float]:
     return values, centre, scale
 
 
-def _posterior(candidates: Sequence[Candidate], values: Floats) -> tuple[Floats, Floats]:
-    """Return the means [c] and the covariance [c, c] of the candidates' expected scores."""
+def _posterior(
+    candidates: Sequence[Candidate], values: Floats, of_step: Floats, of_case: Floats
+) -> tuple[Floats, Floats, tuple[float, float]]:
+    """Return the means [c] and the covariance [c, c], under the likeliest of these variances."""
     ran, y = (~np.isnan(values)).astype(float), np.nan_to_num(values)
     size, count = len(candidates), ran.sum()
     # `lineage[c, a]` is 1 if a is c or one of its ancestors, so that means = lineage @ steps.
@@ -129,7 +142,7 @@ def _posterior(candidates: Sequence[Candidate], values: Floats) -> tuple[Floats,
 
     # The cases' effects are integrated out, for each of their variances [v].
     per_case, totals = ran.sum(axis=0), y.sum(axis=0)
-    weights = _CASE_VARIANCES[:, None] / (1 + _CASE_VARIANCES[:, None] * per_case)
+    weights = of_case[:, None] / (1 + of_case[:, None] * per_case)
     in_cases = lineage.T @ ran
     information = (lineage.T * ran.sum(axis=1)) @ lineage - (
         in_cases * weights[:, None]
@@ -138,20 +151,20 @@ def _posterior(candidates: Sequence[Candidate], values: Floats) -> tuple[Floats,
     squares = np.square(y).sum() - weights @ np.square(totals)
 
     # The first axis is now the step's variance [s], and the second the case's.
-    precision = information + prior / _STEP_VARIANCES[:, None, None, None]
+    precision = information + prior / of_step[:, None, None, None]
     steps = np.linalg.solve(precision, evidence[None, :, :, None])[..., 0]
     noise = ((squares - (steps * evidence).sum(axis=-1)) / max(count - 1, 1)).clip(_LEAST_VARIANCE)
-    log_steps = np.log(_STEP_VARIANCES)[:, None]
+    log_steps = np.log(of_step)[:, None]
     deviance = (
         (count - 1) * np.log(noise)
         + np.linalg.slogdet(precision)[1]
         + (size - 1) * log_steps
-        + np.log1p(_CASE_VARIANCES[:, None] * per_case).sum(axis=1)
+        + np.log1p(of_case[:, None] * per_case).sum(axis=1)
         + np.square((log_steps - math.log(_USUAL_STEP_VARIANCE)) / _LOG_SPREAD)
     )
     best = np.unravel_index(deviance.round(_PLACES - 3).argmin(), deviance.shape)
     covariance = noise[best] * lineage @ np.linalg.solve(precision[best], lineage.T)
-    return lineage @ steps[best], covariance
+    return lineage @ steps[best], covariance, (float(of_step[best[0]]), float(of_case[best[1]]))
 
 
 def _feasibility(scores: Scores) -> tuple[Floats, Floats]:

@@ -53,6 +53,9 @@ SETTLED_CHANCE, LONGEST_RACE = 0.45, 4
 FINAL_SHARE = 0.12
 # A long search refits its ranking after this share of the trials so far, which keeps it quick.
 _STEP_SHARE = 0.01
+# Beyond this many candidates, the ranking's variances are chosen anew only as the trials grow by
+# this factor.
+_FEW_CANDIDATES, _REFIT_GROWTH = 10, 1.3
 
 Step = Literal["propose", "race", "done"]
 
@@ -111,6 +114,8 @@ class TextSearch:
         # The trials that were spent at the last proposal, and whether that gave a candidate.
         self._proposed_at, self._was_usable = 0, True
         self._ranking: Ranking | None = None
+        self._variances: tuple[float, float] | None = None
+        self._refitted_at = 0
 
     def restore(self, candidates: Sequence[Candidate], scores: Sequence[dict[int, Score]]) -> None:
         """Go on from an earlier search's candidates and scores, which cost none of the budget."""
@@ -252,10 +257,18 @@ class TextSearch:
     def _ranked(self) -> Ranking:
         """The ranking as of the last scores. Newer candidates have none, and are not in it."""
         if self._ranking is None:
+            trials = sum(map(len, self.scores))
+            if len(self.scores) <= _FEW_CANDIDATES or trials >= _REFIT_GROWTH * self._refitted_at:
+                self._variances, self._refitted_at = None, trials
             with one_blas_thread():
                 self._ranking = rank(
-                    self.candidates, self.scores, maximize=self._maximize, exact=self._exact
+                    self.candidates,
+                    self.scores,
+                    maximize=self._maximize,
+                    exact=self._exact,
+                    variances=self._variances,
                 )
+            self._variances = self._ranking.variances
         return self._ranking
 
     def _estimate(self, number: int) -> float | None:

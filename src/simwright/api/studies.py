@@ -18,7 +18,7 @@ from simwright.api.study_keys import (
 )
 from simwright.core.answer import Answer
 from simwright.core.errors import InputError, SimulatorError
-from simwright.core.variables import Design, Real, Variable
+from simwright.core.variables import Design, Real, Text, Variable
 from simwright.core.world import World
 from simwright.graphs.studies import resume_study, start_study
 from simwright.report.presenter import summarise
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 @lists_keys
 def optimize(
     simulate: Callable[[Design, int], Any] | World,
-    variables: Mapping[str, Variable] | None = None,
+    variables: Mapping[str, Variable | Text] | None = None,
     *,
     out: Location | None = None,
     scheduler: Any = None,

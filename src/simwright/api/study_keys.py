@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypedDict, TypeVar, get_args
 
 from simwright.api.paths import Location
-from simwright.core.variables import Design, Real, Variable
+from simwright.core.variables import Design, Real, Text, Variable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Constraints = Sequence[str | Callable[[Design], bool]]
@@ -92,7 +92,7 @@ class PlayKeys(TypedDict, total=False):
     prompts: Location | bool | None
     endpoints: Sequence[Mapping[str, str]] | None
     simulator: Mapping[str, Any] | None
-    variables: Mapping[str, Variable | Mapping[str, Any]] | None
+    variables: Mapping[str, Variable | Text | Mapping[str, Any]] | None
     constraints: Constraints | None
     description: str | None
     labels: Mapping[str, str | Mapping[str, str]] | None
@@ -113,7 +113,7 @@ class AnyKindKeys(SearchKeys, SelectionKeys, total=False):
 class FileKeys(AnyKindKeys, total=False):
     """Every key of a study file."""
 
-    variables: Mapping[str, Variable | Mapping[str, Any]] | None
+    variables: Mapping[str, Variable | Text | Mapping[str, Any]] | None
 
 
 def lists_keys(function: Function) -> Function:

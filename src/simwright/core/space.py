@@ -85,7 +85,7 @@ class Space:
 
     def __init__(
         self,
-        variables: Mapping[str, Variable],
+        variables: Mapping[str, Variable | Text],
         constraints: Sequence[Constraint] = (),
         nonlinear: Sequence[NonlinearConstraint] = (),
         *,
@@ -93,7 +93,10 @@ class Space:
         example: Mapping[str, Any] | None = None,
     ) -> None:
         """Raise `InputError` if no design is allowed. An `example` may help to find one."""
-        self.variables, self.missing_predicates = dict(variables), missing_predicates
+        self.variables: dict[str, Variable] = {
+            name: v.as_variable() if isinstance(v, Text) else v for name, v in variables.items()
+        }
+        self.missing_predicates = missing_predicates
         self.constraints = tuple(constraints)
         self.nonlinear = tuple(
             part for c in nonlinear for part in (c.parts() if isinstance(c, Condition) else [c])
@@ -113,7 +116,10 @@ class Space:
         # Flags [d] for the coordinates of unordered choices, permutations and subsets, along which
         # there is no small move, and for the other discrete coordinates.
         self.is_combinatorial = np.repeat(
-            [_is_one_hot(v) or isinstance(v, Permutation | Subset) for v in variables.values()],
+            [
+                _is_one_hot(v) or isinstance(v, Permutation | Subset)
+                for v in self.variables.values()
+            ],
             self.widths,
         )
         self.is_integer = (step > 0) & ~self.is_combinatorial

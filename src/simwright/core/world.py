@@ -168,7 +168,7 @@ class World:
     """
 
     roles: Mapping[str, AgentRole]
-    variables: Mapping[str, Variable]
+    variables: Mapping[str, Variable | Text]
     score: Callable[[Scene], Any]
     objective: str
     maximize: bool = False

@@ -184,7 +184,7 @@ class CandidateRow:
 def with_texts(page: Page, answer: Answer) -> Page:
     """Return a page with the first page of a search over texts, and its sections in front."""
     text = _part(answer)
-    ancestors, number = [], text.winner
+    ancestors, number = list[int](), text.winner
     while number is not None and number < len(text.candidates):
         ancestors.insert(0, number)
         number = text.candidates[number].parent

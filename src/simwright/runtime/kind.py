@@ -30,7 +30,7 @@ from simwright.core.contract import Json, Result, Simulator
 from simwright.core.errors import InputError
 from simwright.core.problem import Problem
 from simwright.core.rounds import CAST
-from simwright.core.variables import Design, Variable
+from simwright.core.variables import Design, Text, Variable
 from simwright.core.world import World
 from simwright.prompts.loader import SHIPPED, PromptSet
 from simwright.runtime.execution.jobs import Runner
@@ -293,7 +293,9 @@ class Kind(ABC):
     # For the study tools
 
     @classmethod
-    def supplied_variables(cls, simulator: SimulatorSpec, folder: Path) -> Mapping[str, Variable]:
+    def supplied_variables(
+        cls, simulator: SimulatorSpec, folder: Path
+    ) -> Mapping[str, Variable | Text]:
         """Return the variables that the simulator brings. This may import the user's code."""
         builtin = load_builtin(simulator)
         return builtin.variables if builtin else {}
@@ -365,7 +367,7 @@ class Kind(ABC):
 
     # Answering
 
-    def baseline(self, journal: Journal, spec: StudySpec) -> Design | None:
+    def compared_with(self, journal: Journal, spec: StudySpec) -> Design | None:
         """Return the design that the pick is compared with, if there is one."""
         return spec.baseline
 

@@ -144,7 +144,7 @@ class Run:
     @property
     def baseline(self) -> Design | None:
         """The design that the pick is compared with, if there is one."""
-        return self.kind.baseline(self.journal, self.spec)
+        return self.kind.compared_with(self.journal, self.spec)
 
     @property
     def spent(self) -> int:

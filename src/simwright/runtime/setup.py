@@ -116,7 +116,7 @@ def _check_shared(setup: Setup, study: StudyInput) -> Setup:
     if has_text(setup.spec.variables) and not setup.kind.accepts_text:
         raise InputError(
             f"variables has a text, which a study of the kind {setup.kind.name} cannot improve. "
-            "Use simwright.optimize or `simwright run`, or make it a choice among fixed texts."
+            "List it in the variables of a plain study, or make it a choice among fixed texts."
         )
     setup.kind.check_stopping(setup.spec)
     setup.budget(setup.spec.budget)

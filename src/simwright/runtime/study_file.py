@@ -16,7 +16,7 @@ from simwright.core.labels import LABEL_KEYS
 from simwright.core.model_settings import ModelSettings
 from simwright.core.registry import builtin_methods, find_method, find_problem
 from simwright.runtime.kind import marked_kind
-from simwright.runtime.spec import StudySpec
+from simwright.runtime.spec import StudySpec, has_text
 from simwright.runtime.text_files import read_toml, stated_encoding
 
 # The keys that are written as tables with a heading.
@@ -107,7 +107,7 @@ def _is_top_level(keys: Json, at: list[str], key: str, value: Any) -> bool:
         with contextlib.suppress(InputError):
             return key not in inspect.signature(find_problem(name)).parameters
     if at[0] == "variables" and key == "start":
-        return keys["variables"][at[1]].get("type") != "text"
+        return not has_text({key: keys["variables"][at[1]]})
     return not (at[0] in _VARIABLE_TABLES and key == "description")
 
 

@@ -10,6 +10,7 @@ from simwright.core.budget import Budget
 from simwright.core.conditions import Condition
 from simwright.core.contract import Json
 from simwright.core.errors import InputError, suggest
+from simwright.core.method import MethodSettings
 from simwright.core.problem import Problem
 from simwright.core.registry import no_such_method
 from simwright.core.space import Space
@@ -25,7 +26,10 @@ from simwright.tools.text.search import FIRST_CASES
 from simwright.tools.text.settings import TextSettings, confirmation_size
 
 METHOD = "text"
-_SETTINGS = {METHOD: TextSettings, DEFAULT_METHOD: StructuredSettings}
+_SETTINGS: dict[str, type[MethodSettings]] = {
+    METHOD: TextSettings,
+    DEFAULT_METHOD: StructuredSettings,
+}
 # Two pairs are the fewest that give an interval.
 _MIN_CONFIRM = 2
 # Fewer trials than this would not move the other variables at all.
@@ -118,14 +122,14 @@ class TextStudy(Kind):
         own = {REVISE_PROMPT} if model_proposes(setup) else set()
         return super().prompts_in_use(setup, folder) | own
 
-    def baseline(self, journal: Journal, spec: StudySpec) -> Design | None:
+    def compared_with(self, journal: Journal, spec: StudySpec) -> Design | None:
         """Return the study's baseline, or else the rival that the search chose for its winner."""
         return spec.baseline or (journal.get(STANDINGS, "") or {}).get("rival")
 
     def answer_details(self, journal: Journal, spec: StudySpec, finished: bool) -> AnswerDetails:
         """Add the candidates, and whether the confirmation showed a gain."""
         details = super().answer_details(journal, spec, finished)
-        standings, rival = journal.get(STANDINGS, "") or {}, self.baseline(journal, spec)
+        standings, rival = journal.get(STANDINGS, "") or {}, self.compared_with(journal, spec)
         answer = [*journal.all("answer").values()][-1] if finished else {}
         gain = answer.get("gain") if answer.get("design") != rival else None
         text = TextAnswer(

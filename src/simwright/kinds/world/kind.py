@@ -265,7 +265,9 @@ class WorldKind(Kind):
         return self.loaded.world if self.loaded else None
 
     @classmethod
-    def supplied_variables(cls, simulator: SimulatorSpec, folder: Path) -> Mapping[str, Variable]:
+    def supplied_variables(
+        cls, simulator: SimulatorSpec, folder: Path
+    ) -> Mapping[str, Variable | Text]:
         """Return the world's variables."""
         options = simulator.model_extra or {}
         return load_world(simulator.world or "", options, folder).world.variables

@@ -69,7 +69,7 @@ def read_outputs(returned: Any, targets: Sequence[str]) -> dict[str, float]:
 def read_texts(returned: Any) -> dict[str, str]:
     """Return the outputs that are text. A list of texts or of dicts, as a transcript is, counts."""
     returned = returned._asdict() if hasattr(returned, "_asdict") else returned
-    texts = {}
+    texts: dict[str, str] = {}
     for name, output in returned.items() if callable(getattr(returned, "items", None)) else ():
         parts = output if isinstance(output, list | tuple) else [output]
         if len(texts) < MAX_TEXTS and all(isinstance(part, str | dict) for part in parts):
