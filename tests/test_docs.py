@@ -232,6 +232,7 @@ OUTCOMES = {
     "reference/python": lambda names, out: names["best"].status == "finished",
     "selection": lambda names, out: names["result"].selection.guarantee.met,
     "simulators": lambda names, out: names["simulate"]({"nurses": 1, "doctors": 1}, 0)["cost"] > 60,
+    "text": lambda names, out: "9:30. True" in out and names["answer"].estimate.low > 35,
     "tools": lambda names, out: "start_run" in names["node"].tools_by_name,
     "tree": lambda names, out: out.startswith("service"),
     "tutorial": lambda names, out: names["simulate"]({"loaves": 20, "price": 2}, 0)["waste"] == 0,

@@ -6,8 +6,8 @@ from types import MappingProxyType
 from typing import Any
 
 from simwright.core.scene import Move, Values, View
-from simwright.core.variables import Choice, Integer
-from simwright.core.world import REASON, Action, AgentRole, Text
+from simwright.core.variables import Choice, Integer, Text
+from simwright.core.world import REASON, Action, AgentRole
 
 # Every move's reason is journalled, so a long one is cut.
 MAX_REASON_CHARS = 1000

@@ -37,8 +37,8 @@ from simwright.core.scene import (
     View,
     frozen,
 )
-from simwright.core.variables import Choice, Integer
-from simwright.core.world import REASON, Action, AgentRole, Text, World
+from simwright.core.variables import Choice, Integer, Text
+from simwright.core.world import REASON, Action, AgentRole, World
 from simwright.prompts.loader import SHIPPED, PromptSet
 
 # The typical tokens in a reply for a reason of two sentences, and for a number with its name.

@@ -17,8 +17,8 @@ from simwright.agents.worlds.templates import Scope, Shape, agent_templates, lis
 from simwright.core.errors import InputError, error_prefix
 from simwright.core.persona import Persona
 from simwright.core.scene import Recollection, Values, View
-from simwright.core.variables import Choice, Integer, Real
-from simwright.core.world import Text, World
+from simwright.core.variables import Choice, Integer, Real, Text
+from simwright.core.world import World
 from simwright.prompts.catalogue import CONVERSATION, SUMMARISE_MEMORY
 from simwright.prompts.formatting import NumberRange, QuotedText, decimals, printed, round_inwards
 from simwright.prompts.loader import SHIPPED, PromptSet

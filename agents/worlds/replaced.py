@@ -28,8 +28,8 @@ from simwright.core.contract import CallContext, Json
 from simwright.core.conversation import MESSAGE, MOVE, state_as_json
 from simwright.core.model_settings import caps_alone
 from simwright.core.scene import Agent, Move, View, thawed
-from simwright.core.variables import Choice
-from simwright.core.world import REASON, Text, World
+from simwright.core.variables import Choice, Text
+from simwright.core.world import REASON, World
 
 if TYPE_CHECKING:
     from simwright.agents.worlds.own_agent import CallRecorder

@@ -14,8 +14,8 @@ from numpy.random import Generator
 from pydantic import BaseModel, ConfigDict, Field
 
 from simwright.core.scene import Scene, Values, View
-from simwright.core.variables import Choice, Real
-from simwright.core.world import MAX_MEMORY, AgentRole, Text, World
+from simwright.core.variables import Choice, Real, Text
+from simwright.core.world import MAX_MEMORY, AgentRole, World
 
 BASELINE_EMISSIONS, MIN_EMISSIONS = 8.0, 3.0
 UNIT_COST, INVESTMENT_COST = 2.0, 5.0

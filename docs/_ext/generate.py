@@ -28,6 +28,7 @@ from simwright.kinds.tree.table import TreeTable
 from simwright.runtime.experiments.spec import ExperimentSpec, ImproveSpec, JudgeSpec
 from simwright.runtime.program_spec import ProgramSpec
 from simwright.runtime.spec import SimulatorSpec, StudySpec
+from simwright.tools.text.settings import TextSettings
 
 KIND_TITLES = {"search": "Search and descent", "world": "Worlds", "tree": "Tree search"}
 TOOL_EFFECTS = {"reads": "", "writes": "It changes files.", "spends": "It spends budget."}
@@ -211,6 +212,7 @@ MODELS = (
     ExperimentSpec,
     JudgeSpec,
     ImproveSpec,
+    TextSettings,
 )
 PARTS = {
     **{model.__name__: partial(keys, model) for model in MODELS},

@@ -7,7 +7,17 @@ from simwright.core.advice import reword_advice
 from simwright.core.answer import Answer
 from simwright.core.contract import Json
 from simwright.core.skeleton import Skeleton
-from simwright.core.variables import Choice, Design, Integer, Permutation, Shares, Subset, Variable
+from simwright.core.variables import (
+    Choice,
+    Design,
+    Integer,
+    Permutation,
+    Shares,
+    Subset,
+    Text,
+    TextVariable,
+    Variable,
+)
 from simwright.core.wording import Range
 from simwright.graphs.plan_sentences import describe_goal
 from simwright.graphs.studies import describe_plan
@@ -46,15 +56,19 @@ def describe_study(workspace: Workspace, setup: Setup, *, plan: bool = True) -> 
     return lines
 
 
-def describe_variables(variables: Mapping[str, Variable]) -> list[str]:
+def describe_variables(variables: Mapping[str, Variable | Text]) -> list[str]:
     """Return each variable with its range, such as `nurses from 1 to 8, whole`."""
     return [
-        f"{name} {_describe_range(v)}" + (f", only when {v.when}" if v.when else "")
+        f"{name} {_describe_range(v)}" + (f", only when {when}" if when else "")
         for name, v in variables.items()
+        for when in [getattr(v, "when", None)]
     ]
 
 
-def _describe_range(variable: Variable) -> str:
+def _describe_range(variable: Variable | Text) -> str:
+    if isinstance(variable, Text | TextVariable):
+        text = variable if isinstance(variable, Text) else variable.text
+        return f"as text of up to {text.max_chars} characters"
     if isinstance(variable, Choice):
         return f"one of {abridged([*map(str, variable.values)])}" + ", in order" * variable.ordered
     if isinstance(variable, Permutation):

@@ -38,8 +38,8 @@ if TYPE_CHECKING:
     from simwright.core.registry import register
     from simwright.core.sampled import Sampled
     from simwright.core.scene import ConversationState, Scene, Turn, View
-    from simwright.core.variables import Choice, Integer, Permutation, Real, Shares, Subset
-    from simwright.core.world import AgentRole, Text, World
+    from simwright.core.variables import Choice, Integer, Permutation, Real, Shares, Subset, Text
+    from simwright.core.world import AgentRole, World
     from simwright.kinds.contexts.decision import Decision
     from simwright.tools.tree.search import TreeSearch
 
@@ -129,8 +129,8 @@ _MODULES = {
     "core.sampled": "Sampled",
     "core.scene": "ConversationState Scene Turn View",
     "core.conversation": "Conversation",
-    "core.variables": "Choice Integer Permutation Real Shares Subset",
-    "core.world": "AgentRole Text World",
+    "core.variables": "Choice Integer Permutation Real Shares Subset Text",
+    "core.world": "AgentRole World",
     "kinds.contexts.decision": "Decision",
     "tools.tree.search": "TreeSearch",
 }

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from simwright.core.variables import Choice, Integer, Real
-from simwright.core.world import AgentRole, Text, World
+from simwright.core.variables import Choice, Integer, Real, Text
+from simwright.core.world import AgentRole, World
 
 DESIGN = {"tax": 0.123456789}
 

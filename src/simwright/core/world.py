@@ -20,8 +20,7 @@ from simwright.core.checks import check_count, check_function
 from simwright.core.conversation import GROUPINGS, MAX_TURNS, MESSAGE, MOVE, TURNS, Conversation
 from simwright.core.errors import InputError, error_prefix, suggest
 from simwright.core.scene import Agent, Scene, Values, View, frozen
-from simwright.core.variables import Choice, Integer, Real, Variable, checked_value
-from simwright.core.variables import Text as Text
+from simwright.core.variables import Choice, Integer, Real, Text, Variable, checked_value
 
 MAX_AGENTS = 10_000
 MAX_TOOL_CALLS = 1000

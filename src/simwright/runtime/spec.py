@@ -454,7 +454,7 @@ def _parse_variable(name: str, table: Any) -> Variable | Text:
         return cls(**keys)
 
 
-def write_variable(variable: Variable) -> dict[str, Any]:
+def write_variable(variable: Variable | Text) -> dict[str, Any]:
     """Return the table that `read_variable` reads. A run keeps the label under `labels`."""
     given = variable.text if isinstance(variable, TextVariable) else variable
     type_name = next(name for name, cls in VARIABLE_TYPES.items() if isinstance(given, cls))

@@ -27,8 +27,8 @@ from simwright.core.registry import find_method
 from simwright.core.rounds import CAST, ROUND, WorldTask, each_move
 from simwright.core.schedule import methods_in
 from simwright.core.usage import TOOL_CALL
-from simwright.core.variables import Design, Variable
-from simwright.core.world import Action, Text, World
+from simwright.core.variables import Design, Text, Variable
+from simwright.core.world import Action, World
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import AgentSummary, AnswerDetails, Kind, Setup, StudyInput, kind_named
 from simwright.runtime.output_changes import Change, Confirmed
