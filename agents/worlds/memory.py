@@ -124,7 +124,7 @@ def _figures(
         for name, value in (conversation.terms or {}).items():
             if isinstance(world.conversations[conversation.name].terms[name], Choice):
                 yield (*place, "terms", name, value), None
-            else:
+            elif not isinstance(value, str):
                 yield (*place, "terms", name), value
 
 

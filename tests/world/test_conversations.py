@@ -151,6 +151,19 @@ def test_a_wording_is_agreed_whole_or_not_at_all():
         play(fair(OFFER | {"clause": clause + "!"}, terms=terms))
 
 
+def test_a_long_memory_summarises_agreed_numbers_and_leaves_out_agreed_wordings():
+    terms, summaries = {"price": sw.Real(0, 100), "clause": sw.Text(20)}, []
+
+    def rule(view, rng):
+        summaries.append(view.memory.summary.conversations)
+        return ACCEPT if view.conversation.offer else offer(7, clause="No refunds.")
+
+    world, state = fair(terms=terms, rule=rule, others={"buyer": sw.AgentRole(memory=1)}), None
+    for _ in range(4):
+        state = play(world, state=state).state
+    assert summaries[-1]["haggle"]["terms"] == {"price": 7}
+
+
 def test_groups_are_fixed_or_drawn_or_the_worlds_own():
     def groups(seed=0, **changes):
         played = play(fair(count=5, **changes), context=CallContext("", seed))
