@@ -73,7 +73,8 @@ def town(agents):
 
 
 def whole_run(function, players, agents, rounds):
-    keys = {"seed": 1, "baseline": {"toll": 0}, "model": Script() if players == "script" else None}
+    model = {"chat_model": Script(), "max_calls": 2 * agents * rounds}
+    keys = {"seed": 1, "baseline": {"toll": 0}, "model": model if players == "script" else None}
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "run"
         if function == "play":
