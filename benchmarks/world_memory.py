@@ -106,6 +106,8 @@ if __name__ == "__main__":
         for factor in (1, 10)
         for function, players, agents, rounds in SIZES
     ]
+    # A third length for the scripted model, whose peak still rises between the first two.
+    cases.append(cases[-1] | {"rounds": 3 * cases[-1]["rounds"]})
     rows = measured("world_memory", cases, in_new_process)
     rows.sort(key=lambda row: (row["players"], row["function"]))
     header = [
