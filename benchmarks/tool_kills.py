@@ -6,6 +6,7 @@ from `create_agent`. A call is paid for twice if it ended both before and after 
 
 import contextlib
 import multiprocessing
+import os
 import random
 import sys
 import tempfile
@@ -22,18 +23,11 @@ from support import shops
 PLAYERS = {"rule": "A rule", "model": "A scripted model", "own": "Your own agent, scripted"}
 # At random moments, each call takes this long. A real one takes far longer, beside the same
 # moment between its end and its record, so this overstates the share that is paid twice.
-RANDOM_KILLS, CALL_SECONDS = 20, 0.1
+RANDOM_KILLS, CALL_SECONDS = 15, 0.2
 
 
-def play_slowly(player, count, started):
-    pay = shops.pay
-
-    def pay_slowly(name):
-        started.set()
-        time.sleep(CALL_SECONDS)
-        pay(name)
-
-    shops.pay = pay_slowly
+def play_slowly(player, count):
+    os.environ["CALL_SECONDS"] = str(CALL_SECONDS)
     shops.play_or_resume(player, "run", count)
 
 
@@ -69,11 +63,11 @@ def measure(player, count, when):
         return kill
 
     def at_random(context):
-        started = context.Event()
-        process = context.Process(target=play_slowly, args=(player, count, started))
+        process = context.Process(target=play_slowly, args=(player, count))
         process.start()
-        started.wait()
-        time.sleep(rng.uniform(0, calls * CALL_SECONDS / (count if player == "model" else 1)))
+        while not shops.logged("begin"):
+            time.sleep(0.01)
+        time.sleep(rng.uniform(0, calls * CALL_SECONDS))
         process.kill()
         process.join()
 

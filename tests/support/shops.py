@@ -1,13 +1,15 @@
 """Shops that look up costs with tools, and a scripted model that plays them.
 
 Every call of the model or of a tool is added to `calls.log` as it begins and again as it ends. A
-process kills itself in the middle of the call whose number, from 0, is in the file `die`.
+process kills itself in the middle of the call whose number, from 0, is in the file `die`. The
+environment variable `CALL_SECONDS` makes each call take that long.
 """
 
 import json
 import os
 import re
 import signal
+import time
 import zlib
 from pathlib import Path
 
@@ -33,6 +35,7 @@ def pay(name):
         if Path("die").exists() and int(Path("die").read_text()) < len(logged("begin")):
             Path("die").unlink()
             os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(float(os.environ.get("CALL_SECONDS", "0")))
         print("end", name, file=log)
 
 
