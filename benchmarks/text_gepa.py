@@ -20,7 +20,7 @@ from simwright.tools.text.search import TextSearch
 from simwright.tools.text.settings import TextSettings, confirmation_size
 
 # The seeds for each budget, and those on which GEPA's set-up is chosen.
-BUDGETS, TUNING_SEEDS = {200: range(100), 600: range(30)}, range(1000, 1030)
+BUDGETS, TUNING_SEEDS = {200: range(100)}, range(1000, 1030)
 # GEPA's choice of parent, the size of its validation set, and the size of its minibatch.
 SETUPS = [
     *itertools.product(("pareto", "current_best"), (5, 10, 25), (3,)),

@@ -10,6 +10,7 @@ import pytest
 
 import simwright as sw
 from support.commands import simwright
+from support.dashboards import dashboard_of
 from support.scripted_server import ScriptedServer, completion, prompt_of
 
 WORDS = ("seat", "cheap", "late")
@@ -139,6 +140,11 @@ def test_a_models_unusable_texts_are_repaired_or_counted_and_its_markup_stays_te
     assert answer.text.unusable == {"too long": 1, "no text in the reply": 1}
     assert (answer.text.candidates[1].design, answer.fallbacks) == ({"notice": markup}, 1)
     assert "<b>seat" not in Path("run/report.html").read_text()
+    with dashboard_of(Path.cwd()) as dashboard:
+        pages = [dashboard.get(), *(dashboard.get(p, run="run") for p in ("overview", "report"))]
+    assert [page.status for page in pages] == [200] * 3
+    assert markup in pages[1].text
+    assert not any("<b>seat" in page.body for page in pages)
 
 
 def town(**keys):

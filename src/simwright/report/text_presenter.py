@@ -14,12 +14,13 @@ from simwright.report.scale import Scale
 from simwright.report.text_changes import Change, changes
 from simwright.runtime.export import ExportTable, evaluations_table, without_clashes
 from simwright.runtime.run import Run
+from simwright.runtime.variable_search import DEFAULT_METHOD
 
 # The report lists the winner's ancestors, and the best of the other candidates up to this number.
 MAX_LISTED = 60
 # In that list, this many characters stay on each side of a change.
 CONTEXT_CHARS = 50
-_AUTHORS = {START: "the start", LISTED: "your list", BY_RULE: "a rule"}
+_AUTHORS = {START: "the start", LISTED: "your list", BY_RULE: "a rule", DEFAULT_METHOD: "tuning"}
 
 
 class TextPresenter(Presenter):
