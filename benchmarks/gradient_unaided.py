@@ -6,8 +6,7 @@ python benchmarks/gradient_unaided.py
 from functools import partial
 from pathlib import Path
 
-from gradient_calls import calls_cell, with_policy, with_rule
-from gradient_episodes import EPISODES, PROBLEMS, SEEDS, row_of
+from gradient_episodes import EPISODES, PROBLEMS, SEEDS, calls_cell, row_of, with_policy, with_rule
 from harness import measured, print_table, where
 
 from simwright.tools.descent.policy_file import parse_policy, read_policy_text

@@ -16,6 +16,7 @@ from simwright.tools.descent.rules import (
     AdaptiveRule,
     CallDecision,
     CallSummary,
+    DisagreementRule,
     FixedIntervalRule,
     StepObservation,
 )
@@ -147,8 +148,8 @@ def view(signal=5.0, value=0.0, **changes):
         (view(disagreement=0.9, signal=1), CallDecision(1.5)),
     ],
 )
-def test_the_default_s_reasons_to_call(seen, decision):
-    assert AdaptiveRule()(seen) == decision
+def test_the_reasons_to_call_when_a_policy_hands_over(seen, decision):
+    assert DisagreementRule()(seen) == decision
 
 
 def test_central_differences_take_the_exact_gradient_s_eight_steps_and_are_charged_for_them():

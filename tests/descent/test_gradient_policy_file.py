@@ -66,7 +66,7 @@ def test_a_file_may_be_laid_out_anew(policy):
         (lambda text: "[" * 100_000, "not valid JSON"),
         (lambda text: "[1, 2]", "is not a Simwright call policy"),
         (lambda text: text.replace("call policy", "training"), "is not a Simwright call policy"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "needs a newer Simwright"),
+        (lambda text: text.replace('"format": 2', '"format": 3'), "needs a newer Simwright"),
         (lambda text: text.replace('"points": 5', '"points": 6'), "edited or damaged"),
     ],
 )

@@ -136,5 +136,5 @@ def test_a_fit_sees_only_its_box_and_replay_thins_geometrically():
     assert rows_in_box(history, np.zeros(2), np.ones(2)) == history[:2]
     rng = np.random.default_rng(0)
     for age in range(1, 4):
-        history = subsample_rows(history, rng)
+        history = subsample_rows(history, 0.85, rng)
         assert len(history[0].targets) / 4000 == pytest.approx(0.85**age, abs=0.03)

@@ -65,13 +65,13 @@ METHODS = {
     ),
     "lgso-auto": Method(
         partial(_build, "build_adaptive"),
-        "lgso-e that simulates only when it leaves the sampled region or its members disagree",
+        "descends a local model of all nearby calls, and simulates at its minimum or its edge",
         settings.SurrogateSettings,
         check_problem,
     ),
     "lgso-policy": Method(
         partial(_build, "build_with_policy"),
-        "lgso-e in which a trained policy decides when to simulate",
+        "a descent in which a trained policy decides when to simulate",
         settings.PolicySettings,
         check_problem,
     ),

@@ -200,7 +200,7 @@ def build_lgso(problem: Problem, settings: EnsembleSettings, seed: int) -> Desce
 
 
 def build_adaptive(problem: Problem, settings: SurrogateSettings, seed: int) -> DescentOptimizer:
-    """Build L-GSO-E with the adaptive call rule."""
+    """Build the default descent, which steps within a trust region."""
     encoder, preset = DescentEncoder(problem, settings), surrogate_preset(problem, settings)
     descent = SurrogateDescent(encoder.config, AdaptiveRule(), seed, preset)
     return DescentOptimizer(problem, encoder, descent)
@@ -219,7 +219,7 @@ def build_with_policy(problem: Problem, settings: PolicySettings, seed: int) -> 
     _check_fit(problem, policy.preset)
     config = policy.configure(encoder.config)
     descent = SurrogateDescent(
-        config, policy.rule(config), seed, policy.preset, warm_start=policy.warm_start
+        config, policy.rule(config, seed=seed), seed, policy.preset, warm_start=policy.warm_start
     )
     return DescentOptimizer(problem, encoder, descent)
 

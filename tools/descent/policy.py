@@ -1,17 +1,10 @@
 """A learned policy for when to call the simulator, and how large a box to sample.
 
 The three kinds are the paper's: `call` is pi-E, `region` also picks the box's size (pi_AL-E), and
-`warm` adds a surrogate that persists between episodes (pi_AL^G-E). These departures make a short
-training effective:
-
-- The state also holds what has happened since the last call, and the distance to the target.
-- The network corrects a prior that calls about every six steps, not with probability one half.
-  Initially it calls sooner as the episode runs out of steps.
-- Outside training, a policy takes its median waiting time and size, so it is deterministic.
-- `region` and `warm` reset Adam on a gentle slope.
+`warm` adds a surrogate that persists between episodes (pi_AL^G-E). A policy's variant says what it
+sees, which prior its network corrects, and whose steps it takes; see `policy_rules`.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -20,24 +13,28 @@ import numpy as np
 
 from simwright.core.arrays import Floats
 from simwright.core.errors import InputError
+from simwright.core.seeds import generator
 from simwright.core.variables import Real, Shares, Variable
 from simwright.tools.descent.config import DescentConfig, SurrogatePreset
 from simwright.tools.descent.lgso import WarmStart
-from simwright.tools.descent.network import MlpEnsemble, as_columns
-from simwright.tools.descent.ppo import ActionDistribution, PolicyAction, new_actor
-from simwright.tools.descent.rules import AdaptiveRule, CallDecision, StepObservation
+from simwright.tools.descent.network import MlpEnsemble
+from simwright.tools.descent.policy_rules import (
+    AdamPolicyRule,
+    PaperPolicyRule,
+    PolicyRule,
+    TrustRegionPolicyRule,
+)
+from simwright.tools.descent.ppo import DEFAULT_PPO, PpoSettings, new_actor, paper_ppo
 
 PolicyKind = Literal["call", "region", "warm"]
+PolicyVariant = Literal["trust-region", "adam", "paper"]
+RULES: Mapping[PolicyVariant, type[PolicyRule]] = {
+    "trust-region": TrustRegionPolicyRule,
+    "adam": AdamPolicyRule,
+    "paper": PaperPolicyRule,
+}
 # The variables that a policy was trained on: each one's name and range, in order.
 VariableSignature = tuple[tuple[str, str], ...]
-# The length of the state, apart from the design. See `PolicyRule._state`.
-FEATURES = 13
-# The prior logit of a call rises by this slope per step, and is zero after this many steps.
-_PRIOR_SLOPE, _PRIOR_STEPS = 0.6, 8
-# The initial weight of the hidden unit that makes calls likelier late in an episode.
-_LATE_CALL_WEIGHT = 6.0
-# A box is between a tenth of the configured radius and four times that radius.
-_LOG_SIZE_BOUNDS = math.log(0.1), math.log(4)
 
 
 def variable_signature(variables: Mapping[str, Variable]) -> VariableSignature:
@@ -62,6 +59,7 @@ class CallPolicy:
     """
 
     kind: PolicyKind
+    variant: PolicyVariant
     signature: VariableSignature
     preset: SurrogatePreset
     origin: Floats
@@ -99,9 +97,23 @@ class CallPolicy:
             config, radius=self.radius, rate=self.rate, points=self.points, target=target
         )
 
-    def rule(self, config: DescentConfig, rng: np.random.Generator | None = None) -> "PolicyRule":
-        """Return the call rule for one episode. With `rng` it samples its actions, for training."""
-        return PolicyRule(self, self.target if config.target is None else config.target, rng)
+    def rule(
+        self, config: DescentConfig, rng: np.random.Generator | None = None, *, seed: int = 0
+    ) -> PolicyRule:
+        """Return the call rule for one episode. With `rng` it samples its actions, for training.
+
+        The paper's policy always samples them, and without `rng` does so from the episode's `seed`.
+        """
+        if rng is None and self.variant == "paper":
+            rng = generator(seed, "choices")
+        target = self.target if config.target is None else config.target
+        setup = replace(config, start=self.origin, radius=self.radius, target=target)
+        return RULES[self.variant](self.actor, setup, self.preset, rng, sizes=self.kind != "call")
+
+
+def ppo_settings(variant: PolicyVariant, preset: SurrogatePreset) -> PpoSettings:
+    """Return the sizes and rates with which this variant of policy is trained."""
+    return paper_ppo(preset.steps) if variant == "paper" else DEFAULT_PPO
 
 
 def _names(variables: VariableSignature) -> str:
@@ -115,19 +127,17 @@ def new_policy(
     config: DescentConfig,
     preset: SurrogatePreset,
     rng: np.random.Generator,
+    *,
+    paper: bool = False,
 ) -> CallPolicy:
-    """Return an untrained policy, which follows its prior."""
+    """Return an untrained policy, which follows its prior. It is the `paper`'s if that is asked."""
     assert config.target is not None
-    actor = new_actor(len(config.start) + FEATURES, rng)
-    # One hidden unit counts the steps past a quarter of the limit. Few episodes get that far, so
-    # PPO would be slow to learn that a call then costs less than the risk of failing.
-    # A warm policy has no such unit, since many late calls would flood its replay buffer.
-    if kind != "warm":
-        hidden, output = (layer[0] for layer in actor.layers)
-        hidden[0] = 0
-        hidden[0, len(config.start)], hidden[0, -1], output[0, 0] = 1, -0.5, _LATE_CALL_WEIGHT
+    # What a warm start keeps is the networks, so its steps must follow their gradient.
+    variant: PolicyVariant = "paper" if paper else "adam" if kind == "warm" else "trust-region"
+    inputs = len(config.start) + RULES[variant].features
     return CallPolicy(
         kind=kind,
+        variant=variant,
         signature=signature,
         preset=preset,
         origin=config.start,
@@ -135,77 +145,6 @@ def new_policy(
         rate=config.rate,
         points=config.points,
         target=config.target,
-        actor=actor,
-        warm_start=WarmStart() if kind == "warm" else None,
+        actor=new_actor(inputs, rng, ppo_settings(variant, preset)),
+        warm_start=WarmStart(paper=paper) if kind == "warm" else None,
     )
-
-
-class PolicyRule:
-    """The `CallRule` of a policy in one episode. It records each state and action in `actions`."""
-
-    def __init__(self, policy: CallPolicy, target: float, rng: np.random.Generator | None) -> None:
-        self._policy, self._target, self._rng = policy, target, rng
-        # The probability that a sampling policy would have made no call since the last one.
-        self._survival = 1.0
-        self.actions: list[PolicyAction] = []
-
-    def first_call(self) -> CallDecision:
-        """Return the first call. It is forced, but the policy chooses its size."""
-        state = np.zeros(len(self._policy.origin) + FEATURES)
-        state[-1] = 1
-        return self._act(state, 0.0, forced=True) or CallDecision()
-
-    def __call__(self, observation: StepObservation) -> CallDecision | None:
-        """Follow the policy. Beyond the limits of its training, follow the adaptive rule."""
-        preset = self._policy.preset
-        if observation.steps >= preset.steps or len(observation.calls) > preset.calls:
-            return AdaptiveRule()(observation)
-        prior = _PRIOR_SLOPE * (observation.steps_since_call - _PRIOR_STEPS)
-        decision = self._act(self._state(observation), prior, forced=False)
-        if decision is None or self._policy.kind == "call":
-            return decision
-        return replace(decision, reset_adam=observation.on_gentle_slope)
-
-    def _act(self, state: Floats, prior: float, *, forced: bool) -> CallDecision | None:
-        outputs = self._policy.actor.forward(as_columns(state[None]))[0]
-        distribution = ActionDistribution.of(outputs, np.array([prior]))
-        probability, log_size = float(distribution.probability[0]), float(distribution.location[0])
-        self._survival *= 1 - probability
-        if self._rng is None:
-            called = forced or self._survival <= 0.5
-        else:
-            called = forced or self._rng.random() < probability
-            log_size += float(distribution.scale[0]) * self._rng.standard_normal()
-        sized = called and self._policy.kind != "call"
-        self.actions.append(PolicyAction(state, prior, forced, called, log_size if sized else None))
-        if not called:
-            return None
-        self._survival = 1.0
-        return CallDecision(math.exp(np.clip(log_size, *_LOG_SIZE_BOUNDS)) if sized else 1.0)
-
-    def _state(self, observation: StepObservation) -> Floats:
-        """Return the actor's input. Each feature is scaled to about 1, and has no unit."""
-        policy, calls = self._policy, observation.calls
-        first, last = calls[0], calls[-1]
-        initial_gap = (abs(first.value - self._target) + first.error) or 1.0
-        gaps = (
-            observation.value - self._target,
-            last.value - self._target,
-            last.value - min(call.value for call in calls),
-        )
-        offset = (observation.design - policy.origin) / policy.radius
-        position = offset / (2 * len(policy.origin) ** 0.5)
-        features = (
-            2 * observation.steps / policy.preset.steps,
-            5 * len(calls) / policy.preset.calls,
-            math.log1p(5 * observation.sigma / initial_gap),
-            observation.steps_since_call / 10,
-            math.log1p(observation.distance),
-            2 * observation.disagreement,
-            observation.alignment,
-            *(math.asinh(2 * gap / initial_gap) for gap in gaps),
-            math.log(last.size),
-            math.log1p(last.signal) / 3,
-            0.0,  # This is 1 only for the first call.
-        )
-        return np.asarray(np.nan_to_num(np.concatenate([position, features])).clip(-4, 4))

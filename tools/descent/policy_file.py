@@ -5,7 +5,7 @@ Arrays are little-endian floats in base 64, so they load bit for bit.
 
 import base64
 import binascii
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -19,13 +19,19 @@ from simwright.core.file_format import FileFormat
 from simwright.tools.descent.config import Fit, SurrogatePreset
 from simwright.tools.descent.lgso import WarmStart
 from simwright.tools.descent.network import FloatArray, MlpEnsemble
-from simwright.tools.descent.policy import FEATURES, CallPolicy, PolicyKind, VariableSignature
+from simwright.tools.descent.policy import (
+    RULES,
+    CallPolicy,
+    PolicyKind,
+    PolicyVariant,
+    VariableSignature,
+)
 from simwright.tools.descent.surrogate import ColumnScaler, FittedEnsemble, PointRows
 
 MAX_BYTES = 500_000_000
 _REPAIR_HINT = "Copy it again, or train it again with `simwright train`."
 FILE_FORMAT = FileFormat(
-    "simwright call policy", 1, "Name a file that `simwright train` wrote.", _REPAIR_HINT
+    "simwright call policy", 2, "Name a file that `simwright train` wrote.", _REPAIR_HINT
 )
 _Count = Annotated[int, Field(ge=1, le=100_000)]
 _Positive = Annotated[float, Field(gt=0)]
@@ -67,6 +73,8 @@ class _StoredWarmStart(_StoredPart):
 
 class _StoredPolicy(_StoredPart):
     kind: PolicyKind
+    # Format 1 has only this variant.
+    variant: PolicyVariant = "adam"
     variables: VariableSignature
     training: dict[str, str | int | float]
     preset: _StoredPreset
@@ -100,6 +108,7 @@ def policy_text(policy: CallPolicy) -> str:
     """Return the text of the policy's file."""
     content = {
         "kind": policy.kind,
+        "variant": policy.variant,
         "variables": policy.signature,
         "training": dict(policy.training),
         "preset": asdict(policy.preset),
@@ -196,9 +205,13 @@ def _load_policy(stored: _StoredPolicy) -> CallPolicy:
     trains = preset.updates or preset.epochs
     if {len(stored.radius), len(stored.rate)} != {dimension} or not trains:
         raise ValueError("its sizes disagree")
+    if stored.kind == "warm" and stored.variant == "trust-region":
+        raise ValueError("a warm policy cannot have a trust region")
     warm_start = _load_warm_start(stored.memory, preset, dimension)
+    warm_start = replace(warm_start, paper=stored.variant == "paper")
     return CallPolicy(
         kind=stored.kind,
+        variant=stored.variant,
         signature=stored.variables,
         preset=preset,
         origin=np.array(stored.origin),
@@ -207,7 +220,7 @@ def _load_policy(stored: _StoredPolicy) -> CallPolicy:
         points=stored.points,
         target=stored.target,
         maximize=stored.maximize,
-        actor=_load_network(stored.actor, 1, (dimension + FEATURES, 3)),
+        actor=_load_network(stored.actor, 1, (dimension + RULES[stored.variant].features, 3)),
         warm_start=warm_start if stored.kind == "warm" else None,
         training=stored.training,
     )

@@ -2,11 +2,13 @@
 
 The actor has three outputs: the logit of a call, and the location and scale of the log size.
 Trajectories are whole and undiscounted, there is no entropy term, and updates stop at a limit on
-the KL divergence from the old policy. Departures from the local-surrogate paper: narrower networks
-with higher learning rates; wider KL limits that tighten during training; and a critic that sees
-the mean return of the other episodes on the same task, which reduces the advantages' variance.
+the KL divergence from the old policy. `paper_ppo` has the local-surrogate paper's settings (its
+appendices B.1 and C.1). The default ones depart from them: narrower networks with higher learning
+rates; wider KL limits that tighten during training; and a critic that sees the mean return of the
+other episodes on the same task, which reduces the advantages' variance.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,16 +17,49 @@ import numpy as np
 from simwright.core.arrays import Flags, Floats
 from simwright.tools.descent.network import Adam, Floats32, MlpEnsemble, as_columns
 
-_HIDDEN_UNITS = 64
-_CLIP, _GAE_LAMBDA = 0.2, 0.95
-_ACTOR_RATE, _ACTOR_UPDATES, _MAX_CALL_KL, _MAX_SIZE_KL = 3e-3, 20, 0.01, 0.03
-_CRITIC_RATE, _CRITIC_UPDATES = 3e-3, 30
-# After this many iterations, the actor's learning rate and the KL limits have halved.
-_ANNEALING_ITERATIONS = 20
-# The critic predicts returns in units of this many calls, so that its outputs are near 1.
-_RETURN_UNIT = 10.0
+_CLIP, _GAE_LAMBDA, _ACTOR_UPDATES = 0.2, 0.95, 20
 # The softplus of this is 0.5, the initial scale of the log size.
 _SCALE_SHIFT = -0.4328
+
+
+@dataclass(frozen=True, kw_only=True)
+class PpoSettings:
+    """The networks' width, and the rates and limits of their updates.
+
+    The critic predicts returns in units of `return_unit` calls, and its updates stop once its mean
+    squared error is at most `critic_error`. After `annealing` iterations, the actor's rate and the
+    KL limits have halved. If `baseline`, the critic also sees each trajectory's baseline.
+    """
+
+    width: int = 64
+    actor_rate: float = 3e-3
+    max_call_kl: float = 0.01
+    max_size_kl: float = 0.03
+    annealing: float = 20
+    critic_rate: float = 3e-3
+    critic_updates: int = 30
+    critic_error: float = 0.0
+    return_unit: float = 10.0
+    baseline: bool = True
+
+
+DEFAULT_PPO = PpoSettings()
+
+
+def paper_ppo(max_steps: int) -> PpoSettings:
+    """Return the paper's settings, for episodes of at most so many steps."""
+    return PpoSettings(
+        width=256,
+        actor_rate=3e-4,
+        max_call_kl=3e-3,
+        max_size_kl=1e-2,
+        annealing=math.inf,
+        critic_rate=1e-4,
+        critic_updates=10,
+        critic_error=30.0,
+        return_unit=max_steps,
+        baseline=False,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +98,11 @@ class ActionDistribution:
         return cls(probability, location, np.logaddexp(0, raw_scale + _SCALE_SHIFT) + 1e-6)
 
 
-def new_actor(features: int, rng: np.random.Generator) -> MlpEnsemble:
+def new_actor(
+    features: int, rng: np.random.Generator, settings: PpoSettings = DEFAULT_PPO
+) -> MlpEnsemble:
     """Return an actor whose outputs are all zero."""
-    return _zero_output_network((features, _HIDDEN_UNITS, 3), rng)
+    return _zero_output_network((features, settings.width, 3), rng)
 
 
 def _zero_output_network(sizes: tuple[int, ...], rng: np.random.Generator) -> MlpEnsemble:
@@ -141,9 +178,12 @@ class ActionBatch:
 class PpoLearner:
     """Improves an `actor` in place. Its public attributes are all that a checkpoint needs."""
 
-    def __init__(self, actor: MlpEnsemble, rng: np.random.Generator) -> None:
-        self.actor = actor
-        self.critic = _zero_output_network((actor.sizes[0] + 1, _HIDDEN_UNITS, 1), rng)
+    def __init__(
+        self, actor: MlpEnsemble, rng: np.random.Generator, settings: PpoSettings = DEFAULT_PPO
+    ) -> None:
+        self.actor, self._settings = actor, settings
+        inputs = actor.sizes[0] + settings.baseline
+        self.critic = _zero_output_network((inputs, settings.width, 1), rng)
         self.actor_adam, self.critic_adam = Adam(actor.weights), Adam(self.critic.weights)
         self.iterations = 0
 
@@ -153,12 +193,14 @@ class PpoLearner:
         rewards = [trajectory.rewards for trajectory in trajectories]
         lengths = [len(trajectory.actions) for trajectory in trajectories]
         states = np.array([action.state for action in actions])
-        baselines = np.repeat([trajectory.baseline for trajectory in trajectories], lengths)
-        critic_inputs = as_columns(np.column_stack([states, baselines / _RETURN_UNIT]))
+        unit = self._settings.return_unit
+        baselines = np.repeat([trajectory.baseline / unit for trajectory in trajectories], lengths)
+        seen = np.column_stack([states, baselines]) if self._settings.baseline else states
+        critic_inputs = as_columns(seen)
         returns = np.concatenate([episode[::-1].cumsum()[::-1] for episode in rewards])
         if not self.iterations:
             self._fit_critic(critic_inputs, returns)
-        values = self.critic.forward(critic_inputs)[0, 0].astype(float) * _RETURN_UNIT
+        values = self.critic.forward(critic_inputs)[0, 0].astype(float) * unit
         episodes = zip(rewards, np.split(values, np.cumsum(lengths)[:-1]), strict=True)
         advantages = np.concatenate([generalised_advantages(*episode) for episode in episodes])
         advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
@@ -167,20 +209,28 @@ class PpoLearner:
         self.iterations += 1
 
     def _fit_actor(self, states: Floats32, batch: ActionBatch, advantages: Floats) -> None:
-        annealing = 1 / (1 + self.iterations / _ANNEALING_ITERATIONS)
+        settings = self._settings
+        annealing = 1 / (1 + self.iterations / settings.annealing)
+        max_call_kl, max_size_kl = (
+            settings.max_call_kl * annealing,
+            settings.max_size_kl * annealing,
+        )
         old = ActionDistribution.of(self.actor.forward(states)[0], batch.priors)
         for _ in range(_ACTOR_UPDATES):
             new = ActionDistribution.of(self.actor.forward(states)[0], batch.priors)
             call_kl, size_kl = batch.kl_divergences(new, old)
-            if call_kl >= _MAX_CALL_KL * annealing or size_kl >= _MAX_SIZE_KL * annealing:
+            if call_kl >= max_call_kl or size_kl >= max_size_kl:
                 break
             upstream = batch.loss_gradient(new, old, advantages)[None].astype(np.float32)
             gradient = self.actor.weight_gradient(upstream)
-            self.actor.weights -= self.actor_adam.step(gradient, _ACTOR_RATE * annealing)
+            self.actor.weights -= self.actor_adam.step(gradient, settings.actor_rate * annealing)
 
     def _fit_critic(self, inputs: Floats32, returns: Floats) -> None:
-        targets = (returns / _RETURN_UNIT).astype(np.float32)
-        for _ in range(_CRITIC_UPDATES):
-            upstream = (self.critic.forward(inputs) - targets) * np.float32(2 / len(targets))
-            gradient = self.critic.weight_gradient(upstream)
-            self.critic.weights -= self.critic_adam.step(gradient, _CRITIC_RATE)
+        settings = self._settings
+        targets = (returns / settings.return_unit).astype(np.float32)
+        for _ in range(settings.critic_updates):
+            errors = self.critic.forward(inputs) - targets
+            if np.mean(errors**2) * settings.return_unit**2 <= settings.critic_error:
+                break
+            gradient = self.critic.weight_gradient(errors * np.float32(2 / len(targets)))
+            self.critic.weights -= self.critic_adam.step(gradient, settings.critic_rate)

@@ -14,12 +14,14 @@ StopReason = Literal["target", "settled", "steps", "calls", "failures"]
 # A descent gives up after this many failed calls in a row.
 MAX_FAILED_CALLS = 5
 
-# The adaptive rule trusts a surrogate for many steps, or for few if its members disagree.
+# A rule trusts a surrogate for many steps, or for few if its members disagree.
 _MAX_DISAGREEMENT, _MIN_STEPS, _MAX_STEPS = 0.7, 3, 15
+# In a trust region, this many steps are far more than its edge usually takes.
+_MAX_REGION_STEPS = 30
 # Thresholds on a call's signal-to-noise ratio. Pure noise gives 1.
 _WEAK_SIGNAL, _CLEAR_SIGNAL, _STRONG_SIGNAL, _MAX_SIGNAL = 3, 8, 20, 1e6
-# The factors by which the adaptive rule resizes the box, and the limits of its relative size.
-_GROWTH, _SHRINKAGE, _MAX_SIZE, _MIN_SIZE = 1.5, 0.6, 2.0, 1e-4
+# The factors by which the rules resize the box, and the limits of its relative size.
+_FAST_GROWTH, _GROWTH, _SHRINKAGE, _MAX_SIZE, _MIN_SIZE = 2.0, 1.5, 0.6, 2.0, 1e-4
 # Convergence is judged by comparing two consecutive windows of this many calls.
 _WINDOW = 8
 # A call is compared with every earlier one, so chance alone would often reach two standard errors.
@@ -53,10 +55,14 @@ def summarise_call(
         error = noise**0.5
     else:
         noise, error = float(np.mean(errors**2)), float(errors[0])
+    return CallSummary(centre, size, float(values[0]), error, signal_to_noise(values, noise))
+
+
+def signal_to_noise(values: Floats, noise: float) -> float:
+    """Return the variance between the points' `values`, divided by their `noise` variance."""
     between = float(values.var(ddof=1)) if len(values) > 1 else 0.0
     noiseless_signal = _MAX_SIGNAL if between else 0.0
-    signal = min(between / noise, _MAX_SIGNAL) if noise else noiseless_signal
-    return CallSummary(centre, size, float(values[0]), error, signal)
+    return min(between / noise, _MAX_SIGNAL) if noise else noiseless_signal
 
 
 def _residual_variance(nearby: Sequence[PointRows], centre: Floats, radius: Floats) -> float:
@@ -72,6 +78,22 @@ def _residual_variance(nearby: Sequence[PointRows], centre: Floats, radius: Floa
     return float(values.var())
 
 
+@dataclass(frozen=True)
+class RegionState:
+    """Where the steps stand in their trust region. `used` is 0 at its centre and 1 at its edge.
+
+    They have `stalled` at a minimum of the model. The move before the last call was `last_move`
+    radii long, and may have made the objective `worse`. `signal` is that call's signal-to-noise
+    ratio, once the effect of the inputs is taken out.
+    """
+
+    used: float
+    stalled: bool
+    worse: bool
+    last_move: float
+    signal: float
+
+
 @dataclass(frozen=True, eq=False)
 class StepObservation:
     """What a rule observes before a step. It comes only from calls that were paid for.
@@ -79,7 +101,7 @@ class StepObservation:
     `distance` is from the last call's centre, and is 1 at the edge of its box. `value` and `sigma`
     are the mean and standard deviation of the members' objectives. `disagreement` is 0 if their
     gradients are equal and 1 if they cancel. `alignment` is the cosine between the descent
-    direction and the last step.
+    direction and the last step. `region` is None if the steps are Adam's.
     """
 
     design: Floats
@@ -91,6 +113,7 @@ class StepObservation:
     disagreement: float
     alignment: float
     calls: tuple[CallSummary, ...]
+    region: RegionState | None = None
 
     @property
     def advancing(self) -> bool:
@@ -116,6 +139,10 @@ class CallDecision:
 class CallRule(Protocol):
     """Decides whether to call the simulator before each step. The first step always has a call."""
 
+    @property
+    def trust_region(self) -> bool:
+        """Whether the steps are those of a `TrustRegion`, and not Adam's on the networks."""
+
     def first_call(self) -> CallDecision:
         """Return the first call."""
 
@@ -128,6 +155,7 @@ class FixedIntervalRule:
     """Calls every `steps` steps. L-GSO calls before every step."""
 
     steps: int = 1
+    trust_region = False
 
     def first_call(self) -> CallDecision:
         """Sample the configured box."""
@@ -139,13 +167,52 @@ class FixedIntervalRule:
 
 
 class AdaptiveRule:
-    """The rule of `lgso-auto`, which needs no training. It treats the box as a trust region.
+    """The rule of `lgso-auto`, which needs no training.
+
+    It calls when the steps reach the model's minimum or the edge of the trust region. The box grows
+    while its points differ by little more than noise. It shrinks when they differ clearly and the
+    last move was short or did harm, since the minimum is then near.
+    """
+
+    trust_region = True
+
+    def first_call(self) -> CallDecision:
+        """Sample the configured box."""
+        return CallDecision()
+
+    def __call__(self, observation: StepObservation) -> CallDecision | None:
+        """Call if further steps would gain nothing, or could not be trusted."""
+        region = observation.region
+        assert region is not None
+        # A step that ends on the edge may fall short of it by a rounding error.
+        due = region.stalled or region.used >= 1 - 1e-9
+        if not due and observation.steps_since_call < _MAX_REGION_STEPS:
+            return None
+        size = self.next_size(observation)
+        return CallDecision(size, min(size, 1.0))
+
+    def next_size(self, observation: StepObservation) -> float:
+        """Return the size of the next call's box, whenever that call is made."""
+        region, size = observation.region, observation.calls[-1].size
+        assert region is not None
+        near_minimum = len(observation.calls) > 1 and (region.worse or region.last_move < size)
+        if region.signal < (_WEAK_SIGNAL if region.worse else _CLEAR_SIGNAL):
+            size = min(size * _FAST_GROWTH, _MAX_SIZE)
+        elif near_minimum and region.signal > _STRONG_SIGNAL:
+            size *= _SHRINKAGE
+        return size
+
+
+class DisagreementRule:
+    """The rule that takes over from a policy whose steps are Adam's, where the policy cannot go on.
 
     It calls when the design leaves the box, the members' gradients disagree, the descent direction
     reverses, or many steps have passed. The box grows while its points differ by little more than
     noise, or while the design leaves it down a steep slope. The box and the steps shrink when the
     design stalls or gets worse.
     """
+
+    trust_region = False
 
     def first_call(self) -> CallDecision:
         """Sample the configured box."""

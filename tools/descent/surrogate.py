@@ -18,9 +18,6 @@ from simwright.core.wording import counted
 from simwright.tools.descent.config import DescentConfig, Fit, PointSample, SurrogatePreset
 from simwright.tools.descent.network import Adam, Floats32, MlpEnsemble, as_columns
 
-# The fraction of rows that survives each episode of a warm start. The paper keeps a half, which
-# lets one failed episode crowd out the good ones before it.
-_REPLAY_FRACTION = 0.85
 # The cap on training rows in L-GSO's reference code.
 _MAX_ROWS = 1_000_000
 # Batches are gathered in chunks of about this many rows, to spread NumPy's overhead.
@@ -61,13 +58,15 @@ def rows_in_box(history: Sequence[PointRows], centre: Floats, radius: Floats) ->
     return [history[index] for index in np.flatnonzero(distances.max(axis=1) <= 1 + 1e-9)]
 
 
-def subsample_rows(history: Sequence[PointRows], rng: np.random.Generator) -> list[PointRows]:
-    """Keep each row with a fixed probability. Once per episode, this gives geometric replay."""
+def subsample_rows(
+    history: Sequence[PointRows], fraction: float, rng: np.random.Generator
+) -> list[PointRows]:
+    """Keep a random `fraction` of the rows. Once per episode, this gives geometric replay."""
     sizes = np.array([len(rows.targets) for rows in history], dtype=int)
     # A point's rows are already in random order, so its first few are a random subset.
     return [
         PointRows(rows.point, rows.inputs[:count], rows.targets[:count])
-        for rows, count in zip(history, rng.binomial(sizes, _REPLAY_FRACTION), strict=True)
+        for rows, count in zip(history, rng.binomial(sizes, fraction), strict=True)
         if count
     ]
 
@@ -169,20 +168,14 @@ class LocalSurrogate:
         """Return the objective and its gradient, averaged over resampled recent inputs."""
         fitted, dimension, recent = self.fitted, len(design), self._recent_inputs
         draws = self._preset.draws if self._inputs.shape[1] or self._noise_inputs else 1
-        rows = np.empty((draws, dimension + self._inputs.shape[1]), np.float32)
-        rows[:, :dimension] = fitted.design(design)
-        rows[:, dimension:] = recent.take(self._rng.integers(len(recent), size=draws), 0)
-        standardised = fitted.network.forward(self._with_noise(as_columns(rows))).swapaxes(1, 2)
-        outputs = standardised * fitted.targets.spread + fitted.targets.centre
+        inputs = recent.take(self._rng.integers(len(recent), size=draws), 0)
+        outputs, losses = self._forward(design, inputs)
         if self._preset.fit == "loss":
-            losses, upstream = outputs[..., 0], np.ones_like(outputs)
+            upstream = np.ones_like(outputs)
         else:
             flat = outputs.reshape(-1, outputs.shape[-1])
-            losses = np.reshape(self._loss(flat), outputs.shape[:2])
             upstream = _loss_gradients(self._loss, flat, fitted.targets.spread)
             upstream = upstream.reshape(outputs.shape)
-            # A predicted output may lie where the loss is undefined, such as under a square root.
-            losses = np.where(np.isfinite(losses), losses, 0.0)
         weights = self._averaging_weights(losses)
         upstream = upstream * weights[..., None] * fitted.targets.spread
         # Normalise, so that the loss's units cannot overflow single precision.
@@ -191,6 +184,24 @@ class LocalSurrogate:
         gradients = fitted.network.input_gradient(normalised)[:, :dimension]
         values = (losses * weights).sum(axis=1)
         return EnsemblePrediction(values, gradients / fitted.design.spread * unit)
+
+    def losses(self, design: Floats, inputs: Floats) -> Floats:
+        """Return the members' mean loss [n] at one design, for each of the inputs [n, dx]."""
+        chunks = np.array_split(self.fitted.inputs(inputs), math.ceil(len(inputs) / _CHUNK_ROWS))
+        return np.concatenate([self._forward(design, chunk)[1].mean(axis=0) for chunk in chunks])
+
+    def _forward(self, design: Floats, inputs: Floats32) -> tuple[Floats, Floats]:
+        """Return the outputs [members, n, dy] and their losses, for standardised inputs [n, dx]."""
+        fitted, dimension = self.fitted, len(design)
+        rows = np.empty((len(inputs), dimension + inputs.shape[1]), np.float32)
+        rows[:, :dimension], rows[:, dimension:] = fitted.design(design), inputs
+        standardised = fitted.network.forward(self._with_noise(as_columns(rows))).swapaxes(1, 2)
+        outputs = standardised * fitted.targets.spread + fitted.targets.centre
+        if self._preset.fit == "loss":
+            return outputs, outputs[..., 0]
+        losses = np.reshape(self._loss(outputs.reshape(-1, outputs.shape[-1])), outputs.shape[:2])
+        # A predicted output may lie where the loss is undefined, such as under a square root.
+        return outputs, np.where(np.isfinite(losses), losses, 0.0)
 
     @property
     def _loss(self) -> Callable[[Floats], Floats]:

@@ -18,7 +18,7 @@ from simwright.core.seeds import derive_seed, generator
 from simwright.tools.descent.episodes import DescentEpisode, DescentTask, run_episode
 from simwright.tools.descent.lgso import WarmStart
 from simwright.tools.descent.network import Adam, FloatArray
-from simwright.tools.descent.policy import CallPolicy
+from simwright.tools.descent.policy import CallPolicy, ppo_settings
 from simwright.tools.descent.policy_file import (
     decode_array,
     encode_array,
@@ -104,7 +104,7 @@ def run_rollouts(family: TaskFamily, job: RolloutJob) -> RolloutResult:
         task, group, descents = family(FIRST_DRAW + seed), [], []
         for index in range(size):
             rng = generator(seed, "choices", index) if job.explore else None
-            rule = policy.rule(task.config, rng)
+            rule = policy.rule(task.config, rng, seed=seed)
             episode, descent = run_episode(
                 task, rule, seed, policy.preset, warm_start=warm_start, test_samples=test_samples
             )
@@ -130,16 +130,21 @@ class PolicyTrainer:
 
     def __init__(self, policy: CallPolicy, config: TrainingConfig) -> None:
         self.policy, self.config = policy, config
-        self.learner = PpoLearner(policy.actor, generator(config.seed, "critic"))
+        settings = ppo_settings(policy.variant, policy.preset)
+        self.learner = PpoLearner(policy.actor, generator(config.seed, "critic"), settings)
         self.best: CallPolicy | None = None
         self.scores: list[TrainingScore] = []
 
     def iterate(self, runner: RolloutRunner) -> TrainingScore:
         """Run one iteration's episodes, and update the policy."""
         config, iteration = self.config, self.learner.iterations + 1
-        parts = np.array_split(range(config.episodes), math.ceil(config.episodes / _GROUP_SIZE))
+        # The paper draws a task for each episode, and passes a warm start through all of them.
+        group_size, warm_jobs = (
+            (1, 1) if self.policy.variant == "paper" else (_GROUP_SIZE, _WARM_JOBS)
+        )
+        parts = np.array_split(range(config.episodes), math.ceil(config.episodes / group_size))
         groups = [(derive_seed(config.seed, iteration, i), len(p)) for i, p in enumerate(parts)]
-        count = min(len(groups), _WARM_JOBS) if self.policy.warm_start else len(groups)
+        count = min(len(groups), warm_jobs) if self.policy.warm_start else len(groups)
         jobs = [
             RolloutJob(self.policy, groups[first::count], config.test_samples, explore=True)
             for first in range(count)

@@ -33,6 +33,13 @@ def train(
             "sizes the region of each call. warm also keeps its surrogate between episodes.",
         ),
     ] = None,
+    paper: Annotated[
+        bool,
+        Option(
+            "--paper",
+            help="Train the paper's own policy, with its state, prior and networks.",
+        ),
+    ] = False,
     iterations: Annotated[
         int | None, _count_option("The iterations in all, including those done. By default, 30.")
     ] = None,
@@ -58,7 +65,7 @@ def train(
     iteration. The same command again continues it, and a higher --iterations extends it.
     """
     keys = {"kind": kind, "iterations": iterations, "episodes": episodes, "calls": calls}
-    keys |= {"test_samples": test_samples, "workers": workers}
+    keys |= {"test_samples": test_samples, "workers": workers, "paper": paper}
     keys = {key: value for key, value in keys.items() if value is not None}
     out = out or study.parent / f"{study.stem}.policy.json"
     with interruptible():

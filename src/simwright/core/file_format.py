@@ -39,7 +39,7 @@ class FileFormat:
             raise InputError(f"{name} is not a {noun}. {self.wrong_type_advice}")
         version, checksum = content.pop("format", None), content.pop("checksum", None)
         check_format(name, version, self.version)
-        if version != self.version or checksum != _checksum(content):
+        if version not in range(1, self.version + 1) or checksum != _checksum(content):
             raise InputError(
                 f"{name} was edited or damaged: its checksum does not match. {self.damage_advice}"
             )

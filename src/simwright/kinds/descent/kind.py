@@ -36,7 +36,7 @@ class DescentKind(VariableSearch):
     name = "descent"
     graph = "simwright.graphs.descent.graph"
     presenter = "simwright.kinds.descent.report:DescentPresenter"
-    version = 3
+    version = 4
 
     @classmethod
     def accepts(cls, spec: StudySpec, samples: int) -> bool:

@@ -78,6 +78,7 @@ class TrainingOptions(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
     kind: PolicyKind = "region"
+    paper: bool = False
     iterations: int = Field(30, ge=1, le=100_000)
     episodes: int = Field(32, ge=2, le=10_000)
     calls: int = Field(50, ge=2, le=10_000)
@@ -296,7 +297,8 @@ def _new_trainer(
     problem = family.setup.problem
     signature = variable_signature(problem.space.variables)
     preset, rng = replace(family.preset, calls=options.calls), generator(config.seed, "actor")
-    policy = new_policy(options.kind, signature, family.encoder.config, preset, rng)
+    descent = family.encoder.config
+    policy = new_policy(options.kind, signature, descent, preset, rng, paper=options.paper)
     return PolicyTrainer(replace(policy, maximize=problem.maximize), config)
 
 
@@ -306,7 +308,7 @@ def _identity(family: StudyFamily, config: TrainingConfig, options: TrainingOpti
     folder = setup.path.parent if setup.path else Path.cwd()
     simulator = setup.spec.simulator
     identity = {
-        "kind": options.kind,
+        "kind": f"the paper's {options.kind}" if options.paper else options.kind,
         "calls": options.calls,
         **asdict(config),
         "target": setup.problem.sign * (descent.target or 0.0),

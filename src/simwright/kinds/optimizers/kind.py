@@ -34,6 +34,7 @@ class OptimizersKind(VariableSearch):
     graph = "simwright.graphs.optimizers.resume"
     presenter = "simwright.kinds.optimizers.kind:OptimizersPresenter"
     evaluator = "simwright.kinds.optimizers.kind:open_continuing_simulator"
+    version = 2
     amendable_keys = Kind.amendable_keys
     supports_ask_and_tell = False
     paired_methods = ("auto",)
