@@ -53,6 +53,7 @@ def pick_winner(run: ActiveRun, end: int) -> Json:
         estimated_probability=pcs,
         guarantee=guarantee,
         predictors=board.correlations(),
+        common_seeds=bool(board.paired.any()),
     )
     return {"winner": winner, "selection": selection.model_dump()}
 

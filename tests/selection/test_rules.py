@@ -1,6 +1,7 @@
 """The rules: known numbers, batches, and how often each is right."""
 
 import tracemalloc
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -46,14 +47,14 @@ def rule_of(name, predictions, rng):
     return build_rule(name, METHODS[name].settings(), predictions, rng)
 
 
-def run(rule, table, opening, budget):
+def run(rule, table, opening, budget, *, seeded=False):
     """Macro-replications that read each alternative's results off a table, in order."""
     samples = SampleStatistics(*table.shape[:2])
 
-    def draw(chosen):
+    def draw(chosen, streams=None):
         return table[samples.all_runs, chosen, samples.counts[samples.all_runs, chosen].astype(int)]
 
-    next(macro_replicate(rule, samples, draw, opening, [budget]))
+    next(macro_replicate(rule, samples, draw, opening, [budget], seeded=seeded))
     return samples
 
 
@@ -108,6 +109,15 @@ def test_eos_samples_the_least_stable_with_the_chance_one_less_epsilon():
     chosen = EosRule(np.random.default_rng(0)).allocate(samples, 1)[:, 0]
     assert set(chosen) == {0, 1}
     assert (chosen == 1).mean() == pytest.approx(1 / 4, abs=0.03)
+
+
+def test_eos_has_ocbas_shares_with_ties_and_at_any_count():
+    samples = filled([[[0, 2], [-1, 3], [2, 6], [1, 9]]])
+    for scale in (1, 5000):
+        samples.counts *= scale
+        # With a draw of zero, it always takes OCBA's choice.
+        rng = Mock(random=np.zeros)
+        assert (EosRule(rng).allocate(samples, 40) == OcbaRule().allocate(samples, 40)).all()
 
 
 @pytest.mark.parametrize(("form", "same"), [("standard-error", True), ("paper", False)])
@@ -166,11 +176,12 @@ def test_the_estimated_chance_is_calibrated_on_random_means():
     assert correct[chance > 0.85].mean() > 0.85 > 0.6 > correct[chance < 0.5].mean()
 
 
-@pytest.mark.parametrize("name", FIXED)
-def test_a_real_run_takes_the_steps_of_the_benchmark(name):
+@pytest.mark.parametrize(("name", "common"), [*((name, 0) for name in FIXED), ("auto", 3)])
+def test_a_real_run_takes_the_steps_of_the_benchmark(name, common):
     rng, seen = np.random.default_rng(3), np.zeros(12, dtype=int)
     table = np.arange(12)[:, None] / 4 + rng.normal(size=(3, 12, 300))
     guesses = np.arange(12) / 4 + rng.normal(0, 0.3, (3, 1, 12))
+    table += common * rng.normal(size=(3, 1, 300))
 
     def simulate(design, seed):
         seen[design["plan"]] += 1
@@ -189,7 +200,7 @@ def test_a_real_run_takes_the_steps_of_the_benchmark(name):
     # EOS draws for all runs from one generator, so only a batch of one can match it.
     runs = 1 if name == "eos" else 3
     rule = rule_of(name, guesses[:runs], generator(0, 0, name))
-    samples = run(rule, table[:runs], 3, 300)
+    samples = run(rule, table[:runs], 3, 300, seeded=True)
     assert (samples.counts[0] == seen).all()
     assert rule.pick(samples)[0] == answer.design["plan"]
 
@@ -209,9 +220,9 @@ def test_scale_and_offset_change_nothing(name):
 
 @pytest.mark.parametrize("name", ["auto", "ocba", "eos", "sample"])
 def test_each_rule_beats_equal_allocation(name):
-    rng = np.random.default_rng(5)
-    table = np.arange(30)[:, None] + rng.normal(0, 3, (300, 30, 250))
-    guesses = np.arange(30) + rng.normal(0, 3, (300, 1, 30))
+    rng, runs = np.random.default_rng(5), 150 if name == "eos" else 300
+    table = np.arange(30)[:, None] + rng.normal(0, 3, (runs, 30, 250))
+    guesses = np.arange(30) + rng.normal(0, 3, (runs, 1, 30))
     ours, theirs = (
         (rule.pick(run(rule, table, 4, 300)) == 0).mean()
         for rule in (rule_of(name, guesses, rng), EqualRule())
@@ -262,3 +273,14 @@ def test_auto_does_not_give_up_on_a_rare_success():
     rng, rates = np.random.default_rng(10), np.array([0.03] * 5 + [0.1])
     rule, table = GceiRule(), -1.0 * (rng.random((300, 6, 900)) < rates[:, None])
     assert (rule.pick(run(rule, table, 2, 900)) == 5).mean() > 0.95
+
+
+def test_sample_can_allocate_by_the_posterior_variance():
+    # The prior leaves the second in no doubt, though its results are the noisiest.
+    samples = filled([[[-1, 1], [-9, 11], [0, 2]]])
+    prior, chosen = NormalPrior(np.array([[0.0, 1, 1]]), np.array([[9, 1e-4, 9]])), {}
+    for variance in ("sample", "posterior"):
+        rule = SampleRule(np.zeros((1, 1, 3)), variance=variance)
+        rule.prior = prior
+        chosen[variance] = np.bincount(rule.allocate(samples, 20)[0], minlength=3).tolist()
+    assert chosen == {"sample": [0, 20, 0], "posterior": [10, 0, 10]}

@@ -52,7 +52,8 @@ def test_each_method_picks_the_best_in_either_direction(method, batch):
 def test_a_tenth_estimates_the_winner_on_fresh_seeds():
     calls = []
     answer = select(logged(calls))
-    assert len({seed for _, seed in calls}) == len(calls) == 300
+    assert len(set(calls)) == len(calls) == 300
+    assert len({seed for _, seed in calls[270:]} - {seed for _, seed in calls[:270]}) == 30
     assert {plan for plan, _ in calls[270:]} == {7}
     fresh = [profit({"plan": 7}, seed) for _, seed in calls[270:]]
     assert answer.estimate.mean == pytest.approx(np.mean(fresh))

@@ -13,12 +13,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simwright.core.arrays import Floats, Indices
-from simwright.tools.selection.estimates import SampleStatistics
+from simwright.core.arrays import Flags, Floats, Indices
+from simwright.tools.selection.estimates import MeanEstimates, SampleStatistics, pool_variances
 
 # An allocation takes time in proportion to the number of alternatives. Planning one replication for
 # every so many of them keeps the time per replication bounded.
 ALTERNATIVES_PER_REPLICATION = 500
+# A squared gap of at most this share of the variance is a tie.
+TIE = 1e-20
 # These bound the memory of the table of priorities in `_allocate_greedily`.
 _MAX_TABLE_DEPTH, _MAX_TABLE_CELLS = 64, 2**19
 
@@ -36,6 +38,14 @@ class AllocationRule(ABC):
     def step(self, samples: SampleStatistics) -> int:
         """Return how many replications to allocate now, unless idle workers call for more."""
         return max(1, samples.size // ALTERNATIVES_PER_REPLICATION)
+
+    def sharing(self, samples: SampleStatistics) -> Flags | None:
+        """Return which alternatives should now run on shared seeds, or None if none ever does."""
+        return None
+
+    def estimates(self, samples: SampleStatistics) -> MeanEstimates:
+        """Return estimates from the results alone, whose error variances add up to a gap's."""
+        return pool_variances(samples).estimates(samples)
 
     def means(self, samples: SampleStatistics) -> Floats:
         """Return the expected losses by which the rule ranks, without changing its state."""
@@ -74,12 +84,16 @@ class OcbaRule(AllocationRule):
 
     def allocate(self, samples: SampleStatistics, count: int) -> Indices:
         """Return the alternatives that are furthest below their OCBA shares."""
-        means = self.means(samples)
-        shares = ocba_shares(samples, means, samples.positive_variances(), samples.leader(means))
+        means, variances = self._moments(samples)
+        shares = ocba_shares(samples, means, variances, samples.leader(means))
         if self._batched:
             return apportion(samples, shares, count)
         spent = samples.masked(samples.allocated, 0).sum(axis=1, keepdims=True)
         return most_starving(samples, shares * (spent + count), count)
+
+    def _moments(self, samples: SampleStatistics) -> tuple[Floats, Floats]:
+        """Return the means and the variances that enter the formula."""
+        return samples.means, samples.positive_variances()
 
 
 def ocba_shares(
@@ -89,7 +103,7 @@ def ocba_shares(
     squared_gaps = np.square(means - samples.take(means, leader))
     squared_gaps[samples.all_runs, leader] = np.inf
     squared_gaps = samples.masked(squared_gaps, np.inf)
-    if (tied := squared_gaps <= 1e-20 * variances).any():
+    if (tied := squared_gaps <= TIE * variances).any():
         errors = variances / np.maximum(samples.counts, 1)
         squared_gaps = np.where(tied, errors + samples.take(errors, leader), squared_gaps)
     shares: Floats = variances / squared_gaps

@@ -7,6 +7,9 @@ The prior is the model of Fay and Herriot (1979). The sample means are regressed
 and on its ranks, with a residual variance for what the predictors miss. So a predictor's scale,
 offset and sign do not matter. With no predictors, the prior is the spread of the means themselves.
 
+Alternatives share seeds. Where `common_seeds.py` finds that their results are then correlated, its
+paired estimates take the place of the sample means and their variances.
+
 Departures:
 - Tails are those of the t distribution, since the variances are estimated.
 - The slopes count only as far as BIC supports them. The residual variance is set above its
@@ -22,8 +25,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simwright.core.arrays import Floats, Indices
+from simwright.core.arrays import Flags, Floats, Indices
 from simwright.tools.selection.allocation import AllocationRule, apportion
+from simwright.tools.selection.common_seeds import (
+    PAIRING_GROWTH,
+    PairedEstimates,
+    paired_estimates,
+    seed_correlation,
+)
 from simwright.tools.selection.estimates import (
     MeanEstimates,
     PooledVariance,
@@ -31,6 +40,7 @@ from simwright.tools.selection.estimates import (
     pool_variances,
     ranks,
     standardised,
+    weighted_average,
 )
 
 # The prior odds of an outlier, and its variance as a multiple of that among all the means.
@@ -77,18 +87,46 @@ class RegressionPrior:
         return replace(observed, means=means, error_variances=variances)
 
 
+@dataclass(frozen=True)
+class _Fit:
+    """What is refitted only now and then. `is_paired` marks the runs in which seeds matter."""
+
+    pool: PooledVariance
+    correlation: Floats
+    paired: PairedEstimates
+    is_paired: Flags
+    prior: RegressionPrior
+
+
 class GceiRule(AllocationRule):
     """The method `auto`. `predictions` are [runs, predictors, alternatives], on any scale."""
 
-    def __init__(self, predictions: Floats | None = None, *, step: int | None = None) -> None:
+    def __init__(
+        self,
+        predictions: Floats | None = None,
+        *,
+        step: int | None = None,
+        common_seeds: bool = True,
+    ) -> None:
         self._features = None if predictions is None else _features(predictions)
-        self._step, self._refit_at = step, 0.0
-        self._fitted: tuple[PooledVariance, RegressionPrior] | None = None
+        self._step, self._common_seeds = step, common_seeds
+        self._refit_at = self._pair_at = 0.0
+        self._fitted: _Fit | None = None
 
     def step(self, samples: SampleStatistics) -> int:
         """Take longer steps as the results accumulate."""
         grown = min(int(STEP_SHARE * (samples.total - samples.size)), MAX_STEP)
         return self._step or max(1, grown, samples.size // 100)
+
+    def sharing(self, samples: SampleStatistics) -> Flags | None:
+        """Share seeds, except where the last fit found that this does harm."""
+        if not self._common_seeds:
+            return None
+        return self._fitted.paired.sharing if self._fitted else np.ones(samples.means.shape, bool)
+
+    def estimates(self, samples: SampleStatistics) -> MeanEstimates:
+        """Return the estimates that the next allocation starts from."""
+        return self._current(samples)[0]
 
     def means(self, samples: SampleStatistics) -> Floats:
         """Return the posterior means."""
@@ -96,21 +134,16 @@ class GceiRule(AllocationRule):
 
     def posterior(self, samples: SampleStatistics) -> MeanEstimates:
         """Return the posterior from a fresh fit."""
-        pool, prior = self._fit(samples)
-        observed = pool.estimates(samples)
-        posterior = prior.posterior(observed)
+        fit = self._fit(samples)
+        observed = fit.paired.relative
+        posterior = fit.prior.posterior(observed)
         # The t tails come from the results alone, so they fade as the prior takes over.
         data_weight = np.clip(posterior.error_variances / observed.error_variances, 0.01, 1)
         return replace(posterior, dof=observed.dof / np.square(data_weight))
 
     def allocate(self, samples: SampleStatistics, count: int) -> Indices:
         """Apportion the replications by how much each would lower the expected improvement."""
-        if self._fitted is None or samples.total >= self._refit_at:
-            self._fitted = self._fit(samples)
-            # Only repeats inform the variances, so while they are few, refit when they double.
-            self._refit_at = min(REFIT_GROWTH * samples.total, 2 * samples.total - samples.size + 1)
-        pool, prior = self._fitted
-        observed = pool.estimates(samples)
+        observed, prior, paired = self._current(samples)
         posterior = prior.posterior(observed)
         leader = samples.leader(posterior.means)
         gradients = _gradients(samples, posterior, posterior, leader)
@@ -120,13 +153,41 @@ class GceiRule(AllocationRule):
         gains = gradients * np.square(posterior.error_variances / observed.error_variances) + hedges
         noise = observed.noise_variances
         weights = np.sqrt(gains * (noise / samples.take(noise, leader)) + 1e-300)
-        skewed = (samples.skewed_extremes() > 0).any(axis=1)
-        weights[skewed, leader[skewed]] = weights[skewed].max(axis=1)
+        # A rival's result on a shared seed is of little use until the leader has run on that too.
+        keeps_up = paired | (samples.skewed_extremes() > 0).any(axis=1)
+        weights[keeps_up, leader[keeps_up]] = weights[keeps_up].max(axis=1)
         return apportion(samples, weights, count)
 
-    def _fit(self, samples: SampleStatistics) -> tuple[PooledVariance, RegressionPrior]:
+    def _current(self, samples: SampleStatistics) -> tuple[MeanEstimates, RegressionPrior, Flags]:
+        """Return the estimates, their prior, and the runs in which they are paired by seed."""
+        if self._fitted is None or samples.total >= self._refit_at:
+            self._fitted, self._pair_at = self._fit(samples), PAIRING_GROWTH * samples.total
+            # Only repeats inform the variances, so while they are few, refit when they double.
+            self._refit_at = min(REFIT_GROWTH * samples.total, 2 * samples.total - samples.size + 1)
+        fit = self._fitted
+        independent = fit.pool.estimates(samples)
+        if not fit.is_paired.any():
+            return independent, fit.prior, fit.is_paired
+        if samples.total >= self._pair_at:
+            relative = paired_estimates(samples, independent, fit.correlation).relative
+            self._fitted = fit = replace(fit, paired=replace(fit.paired, relative=relative))
+            self._pair_at = PAIRING_GROWTH * samples.total
+        is_paired = fit.is_paired[:, None]
+        parts = zip(vars(fit.paired.relative).values(), vars(independent).values(), strict=True)
+        observed = MeanEstimates(*(np.where(is_paired, *pair) for pair in parts))
+        # A new seed moves all paired means together, and the prior has to move with them.
+        weights = (samples.counts > 0) / (fit.prior.residual_variances + observed.error_variances)
+        shift = weighted_average(observed.means - fit.prior.means, weights)
+        prior = replace(fit.prior, means=fit.prior.means + is_paired * shift)
+        return observed, prior, fit.is_paired
+
+    def _fit(self, samples: SampleStatistics) -> _Fit:
         pool = pool_variances(samples)
-        return pool, _fit_prior(samples, pool.estimates(samples), self._features)
+        independent = pool.estimates(samples)
+        correlation = seed_correlation(samples, independent)
+        paired = paired_estimates(samples, independent, correlation)
+        prior = _fit_prior(samples, paired.relative, self._features)
+        return _Fit(pool, correlation, paired, paired.paired.any(axis=1), prior)
 
 
 def _gradients(
@@ -156,8 +217,8 @@ def _fit_prior(
     """Average the regressions with and without the predictors, weighted by BIC."""
     seen, errors = samples.counts > 0, observed.error_variances
     count = np.maximum(seen.sum(axis=1, keepdims=True), 1)
-    centre = samples.take(samples.means, seen.argmax(axis=1))
-    values = seen * (samples.means - centre)
+    centre = samples.take(observed.means, seen.argmax(axis=1))
+    values = seen * (observed.means - centre)
     level = values.sum(axis=1, keepdims=True) / count
     centre, values = centre + level, seen * (values - level)
     unit = (seen * (np.square(values) + errors)).sum(axis=1, keepdims=True) / count + 1e-300

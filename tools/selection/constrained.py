@@ -13,7 +13,13 @@ from scipy.special import ndtr
 
 from simwright.core.arrays import Flags, Floats, Indices
 from simwright.tools.selection.allocation import AllocationRule, EqualRule, apportion
-from simwright.tools.selection.estimates import SampleStatistics, normal_deviates, pool_variances
+from simwright.tools.selection.common_seeds import PAIRING_GROWTH, paired_estimates
+from simwright.tools.selection.estimates import (
+    MeanEstimates,
+    SampleStatistics,
+    normal_deviates,
+    pool_variances,
+)
 
 # Multiples of this, modulo one, are evenly spread. They split the replications with no random draw.
 _GOLDEN_RATIO = 0.618034
@@ -29,25 +35,37 @@ class ConstrainedRule(AllocationRule):
         self, rule: AllocationRule, excesses: Sequence[SampleStatistics], strict: Sequence[bool]
     ) -> None:
         self.rule, self._constraints = rule, list(zip(excesses, strict, strict=True))
+        self._excess_estimates, self._pair_at = list[MeanEstimates](), 0.0
 
     def step(self, samples: SampleStatistics) -> int:
         """Return the inner rule's step."""
         return self.rule.step(samples)
+
+    def sharing(self, samples: SampleStatistics) -> Flags | None:
+        """Share seeds as the inner rule does."""
+        return self.rule.sharing(samples)
 
     def feasibility(self, samples: SampleStatistics) -> tuple[Flags, Floats]:
         """Return which alternatives seem feasible, and each one's probability of being so.
 
         If none seems feasible, those with the smallest violation are marked.
         """
+        return self._feasibility(samples, self._estimate_excesses())
+
+    def _estimate_excesses(self) -> list[MeanEstimates]:
+        return [paired_estimates(excess).absolute for excess, _ in self._constraints]
+
+    def _feasibility(
+        self, samples: SampleStatistics, excess_estimates: Sequence[MeanEstimates]
+    ) -> tuple[Flags, Floats]:
         probabilities, violations = np.ones_like(samples.means), np.zeros_like(samples.means)
-        for excess, strict in self._constraints:
-            pool = pool_variances(excess)
-            estimates, means = pool.estimates(excess), excess.means
+        for (excess, strict), estimates in zip(self._constraints, excess_estimates, strict=True):
+            means = estimates.means
             deviates = normal_deviates(means**2 / estimates.error_variances, estimates.dof)
             # An output that always equals its bound meets it, though a t test would give one half.
             on_bound = (means == 0) & (excess.squares == 0)
             probabilities *= np.where(on_bound, not strict, ndtr(-np.sign(means) * deviates))
-            unit = np.sqrt(pool.variance + means.var(axis=1, keepdims=True))
+            unit = np.sqrt(pool_variances(excess).variance + means.var(axis=1, keepdims=True))
             violations += np.maximum(means, 0) / unit + 1e-300 * (strict & (means == 0))
         violations = samples.masked(violations, np.inf)
         return violations <= violations.min(axis=1, keepdims=True), samples.masked(probabilities, 0)
@@ -60,8 +78,11 @@ class ConstrainedRule(AllocationRule):
         """Interleave checks of feasibility with the inner rule's choices."""
         if isinstance(self.rule, EqualRule):
             return self.rule.allocate(samples, count)
-        feasible, probabilities = self.feasibility(samples)
-        estimates = pool_variances(samples).estimates(samples)
+        if not samples.shared or samples.total >= self._pair_at:
+            self._excess_estimates = self._estimate_excesses()
+            self._pair_at = PAIRING_GROWTH * samples.total
+        feasible, probabilities = self._feasibility(samples, self._excess_estimates)
+        estimates = self.rule.estimates(samples)
         leader = np.where(feasible, estimates.means, np.inf).argmin(axis=1)
         gaps = estimates.means - samples.take(estimates.means, leader)
         gap_variances = estimates.error_variances + samples.take(estimates.error_variances, leader)

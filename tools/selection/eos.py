@@ -13,14 +13,22 @@ Departures:
 - Equation 7 divides a gap by a variance, so it depends on the output's units. That is the form
   "paper". The form "standard-error" divides by the square root of that variance.
 - A batch is allocated one replication at a time, against the pending counts.
+
+Most of an allocation's time is the overhead of NumPy calls. So this rule works on one run at a
+time, with plain numbers where it can, and looks up whatever depends only on a count.
 """
+
+import math
 
 import numpy as np
 from scipy.special import ndtr
 
 from simwright.core.arrays import Floats, Indices
-from simwright.tools.selection.allocation import AllocationRule, ocba_shares
+from simwright.tools.selection.allocation import TIE, AllocationRule
 from simwright.tools.selection.estimates import SampleStatistics, normal_deviates
+
+# Counts below this are looked up.
+_TABLE_COUNTS = 4096
 
 
 class EosRule(AllocationRule):
@@ -29,72 +37,116 @@ class EosRule(AllocationRule):
     def __init__(
         self, rng: np.random.Generator, predictions: Floats | None = None, *, form: str = "paper"
     ) -> None:
-        self._rng, self._predictions, self._form = rng, predictions, form
+        self._rng, self._form = rng, form
+        self._predictions = [] if predictions is None else [[*run] for run in predictions]
+        self._table = _count_terms(np.arange(_TABLE_COUNTS, dtype=np.float64))
 
     def allocate(self, samples: SampleStatistics, count: int) -> Indices:
         """Choose each replication at random between OCBA's choice and the least stable one."""
-        runs, leader = samples.all_runs, samples.leader(samples.means)
-        variances = samples.positive_variances()
-        shares = ocba_shares(samples, samples.means, variances, leader)
-        gaps = samples.masked(samples.means - samples.take(samples.means, leader), np.inf)
-        gaps[runs, leader] = np.inf
-        runner_up = gaps.argmin(axis=1)
-        gaps[runs, leader] = lead = gaps[runs, runner_up]
-        predicted = self._predictor_terms(samples, variances, leader, runner_up, lead)
-        allocated = samples.allocated
-        spent = samples.masked(allocated, 0).sum(axis=1, keepdims=True)
-        deficits = samples.masked(shares * (spent + count) - allocated, -np.inf)
-        ratios, dof = gaps * gaps / variances, np.maximum(samples.counts - 1, 1)
-        instability = samples.masked(_instability(ratios, allocated, dof, predicted), -np.inf)
-        excluded = 0 if samples.excluded is None else samples.excluded.sum(axis=1)
-        chosen = np.empty((samples.runs, count), dtype=np.intp)
-        for turn in range(count):
-            ocba = deficits.argmax(axis=1)
-            as_stable = (instability <= samples.take(instability, ocba)).sum(axis=1) - excluded
-            # Equation 5.
-            greedy = self._rng.random(samples.runs) * (samples.size - excluded) >= as_stable
-            chosen[:, turn] = np.where(greedy, instability.argmax(axis=1), ocba)
-            if turn + 1 < count:
-                at = runs, chosen[:, turn]
-                allocated[at] += 1
-                deficits[at] -= 1
-                instability[at] = _instability(
-                    ratios[at], allocated[at], dof[at], None if predicted is None else predicted[at]
-                )
-        return chosen
+        normals = self._rng.standard_normal(samples.means.shape) if self._predictions else None
+        draws = self._rng.random((count, samples.runs)).T.tolist()
+        variances, chosen = samples.positive_variances(), []
+        for run in range(samples.runs):
+            chosen.append(self._allocate_run(samples, run, variances[run], normals, draws[run]))
+        return np.array(chosen)
 
-    def _predictor_terms(
+    def _allocate_run(
         self,
         samples: SampleStatistics,
+        run: int,
         variances: Floats,
-        leader: Indices,
-        runner_up: Indices,
-        lead: Floats,
-    ) -> Floats | None:
-        """Return beta times the predictors' probabilities that each rival beats the leader."""
-        if (predictions := self._predictions) is None:
-            return None
-        runs, errors = samples.all_runs, variances / np.maximum(samples.counts, 1)
-        scale = errors[runs, leader] if self._form == "paper" else np.sqrt(errors[runs, leader])
-        beta = np.exp(-lead / scale)  # Equation 7.
-        drawn = samples.means + np.sqrt(errors) * self._rng.standard_normal(errors.shape)
-        squared_errors = np.square(predictions - drawn[:, None])
-        if not (seen := samples.counts > 0).all():
-            squared_errors *= (seen / seen.mean(axis=1, keepdims=True))[:, None]
-        ahead = predictions[runs, :, leader][..., None] - predictions
-        ahead[runs, :, leader] = ahead[runs, :, runner_up]
-        # A difference of two predictions has twice the mean squared error.
-        ahead /= np.sqrt(squared_errors.sum(axis=2, keepdims=True) * (2 / samples.size) + 1e-300)
-        return np.asarray(beta[:, None] * ndtr(ahead).sum(axis=1))
+        normals: Floats | None,
+        draws: list[float],
+    ) -> list[np.intp]:
+        """Return one run's next alternatives, one for each of the uniform `draws`."""
+        means, counts, size = samples.means[run], samples.counts[run], samples.size
+        if counts[counts.argmax()] < _TABLE_COUNTS:
+            terms = self._table.take(counts.astype(np.intp), axis=1)
+        else:
+            terms = _count_terms(counts)
+        factors, inverse_dof, inverse_counts, ones = terms[0], terms[1], terms[2], terms[3]
+        allocated, competing, eligible = counts + samples.pending[run], means, ones
+        if samples.excluded is not None:
+            eligible = ones - samples.excluded[run]
+            competing, size = np.where(eligible, means, np.inf), int(eligible.sum())
+        leader = competing.argmin()
+        gaps = competing - means[leader]
+        gaps[leader] = np.inf
+        runner_up, ratios = gaps.argmin(), gaps * gaps / variances
+        lead, errors = gaps[runner_up], variances * inverse_counts
+
+        shares = _ocba_weights(ratios, variances, errors, leader)
+        deficits = shares * ((allocated.dot(eligible) + len(draws)) / shares.dot(ones)) - allocated
+        ratios[leader] = lead * lead / variances[leader]
+        ratios *= inverse_dof
+        instability = tails = _tails(factors, ratios, allocated + ones)  # Equation 3.
+        if normals is not None:
+            drawn = means + np.sqrt(errors) * normals[run]
+            predicted = _probabilities_ahead(self._predictions[run], drawn, counts, leader)
+            predicted[leader] = predicted[runner_up]
+            scale = errors[leader] if self._form == "paper" else math.sqrt(errors[leader])
+            predicted *= math.exp(-lead / scale)  # Equation 7.
+            instability = ndtr(tails) + predicted  # Equation 6.
+        if samples.excluded is not None:
+            deficits[samples.excluded[run]] = instability[samples.excluded[run]] = -np.inf
+
+        chosen: list[np.intp] = []
+        for draw in draws:
+            if chosen:
+                allocated[last := chosen[-1]] += 1
+                deficits[last] -= 1
+                tails[last] = _tails(factors[last], ratios[last], allocated[last] + 1)
+                if normals is not None:
+                    instability[last] = ndtr(tails[last]) + predicted[last]
+            ocba = deficits.argmax()
+            # Where a stability rounds to one, the tails still tell the alternatives apart.
+            scores = instability if instability[ocba] else np.where(instability, instability, tails)
+            as_stable = size - np.count_nonzero(scores > scores[ocba])
+            chosen.append(scores.argmax() if draw * size >= as_stable else ocba)  # Equation 5.
+        return chosen
 
 
-def _instability(ratios: Floats, counts: Floats, dof: Floats, predicted: Floats | None) -> Floats:
-    """Return a score that rises as the stability falls, even where the stability rounds to one.
+def _ocba_weights(ratios: Floats, variances: Floats, errors: Floats, leader: np.intp) -> Floats:
+    """Return `ocba_shares` for one run, unscaled. `ratios` are squared gaps over variances."""
+    if ratios[ratios.argmin()] <= TIE:
+        ratios = np.where(ratios <= TIE, (errors + errors[leader]) / variances, ratios)
+    weights: Floats = np.reciprocal(ratios)
+    weights[leader] = math.sqrt(weights.dot(weights / variances) * variances[leader]) + 1e-300
+    return weights
 
-    `ratios` are the squared gaps to the leader, divided by the variances.
+
+def _tails(factors: Floats, ratios: Floats, new_counts: Floats) -> Floats:
+    """Return the normal deviates of the probability that one more replication changes the leader.
+
+    `ratios` are the squared gaps, over the variances and their degrees of freedom.
     """
-    tails = -normal_deviates(ratios * np.square(counts + 1), dof)
-    if predicted is None:
-        return tails
-    probabilities = ndtr(tails) + predicted
-    return np.where(probabilities > 0, probabilities, tails)
+    tails: Floats = factors * np.sqrt(np.log1p(ratios * (new_counts * new_counts)))
+    return tails
+
+
+def _probabilities_ahead(
+    predictors: list[Floats], drawn: Floats, counts: Floats, leader: np.intp
+) -> Floats:
+    """Sum the predictors' probabilities that each rival beats the leader.
+
+    A predictor's mean squared error is taken against the `drawn` means.
+    """
+    parts: list[Floats] = []
+    for predictions in predictors:
+        errors = predictions - drawn
+        if not counts[counts.argmin()]:
+            errors = errors[counts > 0]
+        # A difference of two predictions has twice the mean squared error.
+        deviation = math.sqrt(2 * errors.dot(errors) / len(errors) + 1e-300)
+        parts.append(ndtr((predictions[leader] - predictions) / deviation))
+    return sum(parts[1:], parts[0])
+
+
+def _count_terms(counts: Floats) -> Floats:
+    """Return rows of the factor in Wallace's formula, one over the dof and the count, and ones.
+
+    A product with the ones is quicker than a sum.
+    """
+    dof = np.maximum(counts - 1, 1)
+    factors = -normal_deviates(dof * (math.e - 1), dof)
+    return np.array([factors, 1 / dof, 1 / np.maximum(counts, 1), np.ones_like(counts)])

@@ -11,6 +11,7 @@ Departure: the pooled variance is a capped average and not a geometric one, so t
 zero variances of a binary output, and a few very noisy alternatives do not set it.
 """
 
+from array import array
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,34 @@ MAX_POOL_DOF = 30.0
 PRIOR_SCATTER, PRIOR_SCATTER_WEIGHT = 1.0, 1.5
 
 
+class SharedResults:
+    """The results that ran on shared seeds, in order of arrival.
+
+    Each has a stream, a loss, and a cell: its flat index in an array [runs, alternatives]. A table
+    of alternatives by streams would be almost empty, since most alternatives run on few of them.
+    """
+
+    def __init__(self) -> None:
+        self._cells, self._streams, self._losses = array("q"), array("q"), array("d")
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def add(self, cells: Indices | int, streams: Indices | int, losses: Floats | float) -> None:
+        """Add one result or several. Those with a negative stream had seeds of their own."""
+        shared = np.asarray(streams) >= 0
+        for column, values in (
+            (self._cells, cells),
+            (self._streams, streams),
+            (self._losses, losses),
+        ):
+            column.frombytes(np.asarray(values, dtype=column.typecode)[shared].tobytes())
+
+    def arrays(self) -> tuple[Indices, Indices, Floats]:
+        """Return the cells, the streams and the losses."""
+        return np.array(self._cells), np.array(self._streams), np.array(self._losses)
+
+
 class SampleStatistics:
     """Running means and variances, by Welford's method, of `total` results in each run.
 
@@ -41,16 +70,23 @@ class SampleStatistics:
         self.means, self.squares, self.variances = np.zeros((3, runs, size))
         self.lowest, self.highest = np.full((runs, size), np.inf), np.full((runs, size), -np.inf)
         self.excluded: Flags | None = None
-        self.all_runs = np.arange(runs)
+        self.all_runs, self.shared = np.arange(runs), SharedResults()
 
     @property
     def allocated(self) -> Floats:
         """The replications of each alternative, including the pending ones."""
         return self.counts + self.pending
 
-    def add(self, chosen: Indices | int, losses: Floats | float) -> None:
-        """Add to each run the loss of its `chosen` alternative: arrays [runs], or two numbers."""
+    def add(
+        self, chosen: Indices | int, losses: Floats | float, streams: Indices | int | None = None
+    ) -> None:
+        """Add to each run the loss of its `chosen` alternative: arrays [runs], or numbers.
+
+        `streams` name the shared seeds that the replications ran on.
+        """
         at = (0 if isinstance(chosen, int) else self.all_runs), chosen
+        if streams is not None:
+            self.shared.add(at[0] * self.size + chosen, streams, losses)
         count, mean = self.counts[at] + 1, self.means[at]
         change = losses - mean
         mean = mean + change / count
@@ -60,6 +96,16 @@ class SampleStatistics:
         self.lowest[at] = np.minimum(self.lowest[at], losses)
         self.highest[at] = np.maximum(self.highest[at], losses)
         self.total += 1
+
+    def distinct_seeds(self) -> Floats:
+        """Return how many different seeds [runs] the results came from."""
+        cells, streams, _ = self.shared.arrays()
+        runs = cells // self.size
+        distinct = np.unique(streams * self.runs + runs) % self.runs
+        repeats = np.bincount(runs, minlength=self.runs) - np.bincount(
+            distinct, minlength=self.runs
+        )
+        return np.asarray(self.counts.sum(axis=1) - repeats)
 
     def masked(self, values: Floats, fill: float) -> Floats:
         """Return the values with `fill` in place of each excluded alternative's."""
@@ -86,7 +132,7 @@ class SampleStatistics:
         A few equal results do not show that an output is constant. Such an alternative gets the
         average variance divided by its count, so it is sampled again, but ever more rarely.
         """
-        if self.variances.all():
+        if np.count_nonzero(self.variances) == self.variances.size:
             return self.variances
         average = self.variances.mean(axis=1, keepdims=True)
         assumed = np.where(average > 0, average, self.variance_floor()) / np.maximum(self.counts, 1)
@@ -129,7 +175,7 @@ class PooledVariance:
         return MeanEstimates(samples.means, noise / counts, noise, dof)
 
 
-def pool_variances(samples: SampleStatistics) -> PooledVariance:
+def pool_variances(samples: SampleStatistics, max_dof: float = MAX_POOL_DOF) -> PooledVariance:
     """Pool the variances of all alternatives that have two results or more."""
     variances, dof = samples.variances, np.maximum(samples.counts - 1, 0)
     # The position of the median among the variances that are not zero.
@@ -137,21 +183,24 @@ def pool_variances(samples: SampleStatistics) -> PooledVariance:
     middle = np.minimum(samples.size - varied + np.maximum(varied - 1, 0) // 2, samples.size - 1)
     cap = VARIANCE_CAP * samples.take(np.sort(variances, axis=1), middle)
     weights = dof / (dof + 4)
-    pooled = np.maximum(_average(np.minimum(variances, cap), weights), samples.variance_floor())
+    pooled = np.maximum(
+        weighted_average(np.minimum(variances, cap), weights), samples.variance_floor()
+    )
     # The mean and variance of the log of a chi-square over its degrees of freedom, to within 2%.
     half = np.maximum(dof, 1) / 2
     bias, sampling = -(0.5 + 0.07 / half) / half, (1 + (0.5 + 0.117 / half) / half) / half
     logs = np.log(np.clip(variances / pooled, 0.1 ** (2 / half + 0.5), 1e6)) - bias
     weights = (variances > 0) / np.square(sampling + 0.5)
-    excess = np.square(logs - _average(logs, weights)) - sampling
+    excess = np.square(logs - weighted_average(logs, weights)) - sampling
     scatter = (weights * excess).sum(axis=1, keepdims=True) + PRIOR_SCATTER_WEIGHT * PRIOR_SCATTER
     scatter /= weights.sum(axis=1, keepdims=True) + PRIOR_SCATTER_WEIGHT
-    pool_dof = 1 + 2 / np.maximum(scatter, 2 / (MAX_POOL_DOF - 1))
+    pool_dof = 1 + 2 / np.maximum(scatter, 2 / (max_dof - 1))
     supported_dof = np.maximum(dof.sum(axis=1, keepdims=True) / 2, 1)
     return PooledVariance(pooled, np.minimum(pool_dof, supported_dof))
 
 
-def _average(values: Floats, weights: Floats) -> Floats:
+def weighted_average(values: Floats, weights: Floats) -> Floats:
+    """Return the weighted average [runs, 1] over the alternatives, or 0 if all weights are."""
     total = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     return np.asarray((weights * values).sum(axis=1, keepdims=True) / total)
 

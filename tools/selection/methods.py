@@ -31,6 +31,11 @@ class GceiSettings(MethodSettings):
 
     opening: int | None = Field(default=None, ge=1, le=10**7, strict=True, description=_INITIAL)
     step: Step = None
+    common_seeds: bool = Field(
+        default=True,
+        strict=True,
+        description="whether alternatives may share seeds, as far as that is found to help",
+    )
 
 
 class OcbaSettings(MethodSettings):
@@ -61,6 +66,11 @@ class SampleSettings(MethodSettings):
     opening: InitialReplications = None
     components: int = Field(
         default=4, ge=1, le=20, description="the most components that the mixture may have"
+    )
+    variance: Literal["sample", "posterior"] = Field(
+        default="sample",
+        description="whether OCBA's ratios take the variance of one replication, or the posterior "
+        "variance of the mean",
     )
     step: Step = None
 
@@ -122,8 +132,15 @@ def build_rule(
         return EosRule(rng, predictions, form=settings.form)
     if name == "sample":
         assert predictions is not None, "a study without predictions was refused"
-        return SampleRule(predictions, components=settings.components, step=settings.step)
-    return GceiRule(predictions, step=settings.step) if name == "auto" else EqualRule()
+        return SampleRule(
+            predictions,
+            components=settings.components,
+            step=settings.step,
+            variance=settings.variance,
+        )
+    if name == "auto":
+        return GceiRule(predictions, step=settings.step, common_seeds=settings.common_seeds)
+    return EqualRule()
 
 
 def _build(name: str, task: SelectionTask, settings: MethodSettings, seed: int) -> Optimizer:
@@ -143,7 +160,11 @@ def _build(name: str, task: SelectionTask, settings: MethodSettings, seed: int) 
 METHODS = {
     name: Method(partial(_build, name), summary, settings)
     for name, summary, settings in (
-        ("auto", "Pools the variances, and learns how far to trust each predictor.", GceiSettings),
+        (
+            "auto",
+            "Learns how far common seeds and each predictor help, and uses them.",
+            GceiSettings,
+        ),
         ("equal", "The same number of replications for every alternative.", MethodSettings),
         ("ocba", "Optimal computing budget allocation.", OcbaSettings),
         ("eos", "Epsilon optimal sampling, with or without predictors.", EosSettings),

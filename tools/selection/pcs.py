@@ -6,6 +6,7 @@ only a lower bound, and a loose one when there are many rivals.
 The posteriors know only the results so far, and a rare event that has not yet occurred could
 reverse the order. So an alternative with skewed results gets the added variance of one more such
 event, and the estimate is capped while the pick or its most sampled rival has few replications.
+Shared seeds give an event fewer chances to occur, so their number caps the estimate too.
 """
 
 import numpy as np
@@ -57,10 +58,11 @@ def _unseen_event_probability(samples: SampleStatistics, pick: Indices, skewed: 
     """Return the probability [runs] that the pick leads only because an event has not yet occurred.
 
     By Laplace's rule, a result is unlike all n before it with probability 1 / (n + 2). Where
-    results are `skewed`, a missed rare event is taken to change the order half of the time.
+    results are `skewed`, a missed rare event is taken to change the order half of the time. So is
+    one that no seed has brought about for any alternative.
     """
     rival_counts = samples.masked(samples.counts, 0).copy()
     rival_counts[samples.all_runs, pick] = 0
     fewest = np.minimum(samples.take(samples.counts, pick)[:, 0], rival_counts.max(axis=1))
-    missed = np.where(skewed, 0.5 * (1 - RARE_EVENT) ** fewest, 0)
+    missed = 0.5 * (1 - RARE_EVENT) ** np.where(skewed, fewest, samples.distinct_seeds())
     return np.asarray(np.maximum(1 / (fewest + 2), missed))

@@ -7,12 +7,11 @@ Replication i of every alternative runs on the same seed, so that they meet the 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from simwright.core.arrays import Floats, Indices
-from simwright.core.contract import Request, Result
+from simwright.core.arrays import Flags, Floats, Indices
+from simwright.core.contract import Result
 from simwright.tools.selection.allocation import AllocationRule
 from simwright.tools.selection.alternatives import Alternatives
 from simwright.tools.selection.estimates import SampleStatistics
@@ -26,6 +25,9 @@ RESCORE_GROWTH = 1.02
 class RiskSelector(FixedBudgetSelector):
     """A selector whose `samples` and `excesses` are of risk scores, where there is a measure."""
 
+    # The scores keep changing, so they are not paired by seed.
+    _keeps_streams = False
+
     def __init__(
         self,
         alternatives: Alternatives,
@@ -35,16 +37,6 @@ class RiskSelector(FixedBudgetSelector):
     ) -> None:
         super().__init__(alternatives, rule, initial_replications, rng)
         self._worked, self._indices, self._scored = list[Result](), list[int](), 0
-        self._next_streams = np.zeros(len(alternatives.designs), dtype=np.intp)
-
-    def ask(self, limit: int) -> Sequence[Request]:
-        """Return the next replications, each on its alternative's next seed."""
-        requests = []
-        for request in super().ask(limit):
-            index = self.alternatives.index(request.design)
-            requests.append(replace(request, stream=int(self._next_streams[index])))
-            self._next_streams[index] += 1
-        return requests
 
     def tell(self, results: Sequence[Result]) -> None:
         """Record the results of listed alternatives, and ignore any others."""
@@ -54,9 +46,6 @@ class RiskSelector(FixedBudgetSelector):
             if index is not None and result.ok:
                 self._worked.append(result)
                 self._indices.append(index)
-        # An earlier segment's results have used their seeds.
-        tries = (self.samples.counts[0] + self.failures).astype(np.intp)
-        self._next_streams = np.maximum(self._next_streams, tries)
         if len(self._worked) >= RESCORE_GROWTH * self._scored:
             self.refresh()
 
@@ -70,6 +59,9 @@ class RiskSelector(FixedBudgetSelector):
         scorer = RiskScores(self.alternatives.problem, self._worked, np.zeros(1), points=points)
         for column, scores in scorer.by_column(self._worked, points).items():
             _replace_results([self.samples, *self.excesses][column], indices, scores)
+
+    def _sharing(self) -> Flags | None:
+        return np.ones(self.samples.means.shape, dtype=bool)
 
 
 def _replace_results(samples: SampleStatistics, indices: Indices, scores: Floats) -> None:

@@ -5,6 +5,10 @@ predictions g, where f is seen through a sample mean of variance s^2 / n. The or
 transformation, the ranking by prediction, is cut into equal parts to start the clusters, and BIC
 chooses their number. An alternative's prior is f given g in its likeliest component.
 
+The tutorial's equation 6 does not say which variance it takes. The form "sample" takes that of one
+replication, as OCBA does. The form "posterior" takes that of equation 5, which shrinks as an
+alternative is sampled, and so spreads the replications more widely.
+
 Each component is held as the law of g and a regression of f on g, which is the same family as a
 joint Gaussian. The residual variance takes Fisher scoring steps, as EM's are slow when it is small.
 """
@@ -13,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simwright.core.arrays import Floats, Indices
+from simwright.core.arrays import Floats
 from simwright.tools.selection.allocation import OcbaRule
 from simwright.tools.selection.estimates import SampleStatistics, ranks, standardised
 
@@ -38,15 +42,24 @@ class NormalPrior:
 class SampleRule(OcbaRule):
     """The SAMPLE algorithm. `predictions` are losses [runs, predictors, alternatives]."""
 
-    def __init__(self, predictions: Floats, *, components: int = 4, step: int | None = None):
+    def __init__(
+        self,
+        predictions: Floats,
+        *,
+        components: int = 4,
+        step: int | None = None,
+        variance: str = "sample",
+    ) -> None:
         super().__init__(step=step)
-        self._predictions, self._components = predictions, components
+        self._predictions, self._components, self._variance = predictions, components, variance
         self.prior: NormalPrior | None = None
 
-    def allocate(self, samples: SampleStatistics, count: int) -> Indices:
-        """Allocate by OCBA on the posterior means. The first call fits the mixture."""
+    def _moments(self, samples: SampleStatistics) -> tuple[Floats, Floats]:
+        """Return the posterior means, and the chosen variances. The first call fits the mixture."""
         self.prior = self.prior or mixture_prior(samples, self._predictions, self._components)
-        return super().allocate(samples, count)
+        noise = samples.positive_variances()
+        means, variances = self.prior.posterior(samples, noise)  # Equations 4 and 5.
+        return means, variances if self._variance == "posterior" else noise
 
     def means(self, samples: SampleStatistics) -> Floats:
         """Return the posterior means."""

@@ -20,6 +20,7 @@ from simwright.tools.selection.alternatives import Alternatives
 from simwright.tools.selection.constrained import ConstrainedRule
 from simwright.tools.selection.estimates import SampleStatistics
 from simwright.tools.selection.screening import IndifferenceZone, SequentialScreening
+from simwright.tools.selection.streams import MAX_SHARED_STREAMS, SharedStreams
 
 # An alternative may be set aside once its failures outnumber its successes by this many. One that
 # fails a fifth of the time gets there with a probability of 0.4%.
@@ -39,12 +40,14 @@ FAILURE_CHECK_SHARE = 0.3
 class FixedBudgetSelector:
     """Gives each alternative its initial replications, then follows an allocation rule.
 
-    Random streams are independent. The rule would give few replications to a reliable alternative
+    The rule says which alternatives share seeds. It would give few replications to a reliable one
     that seems to be behind, and so never show that the leader fails more. While the leader has
     failures, some replications therefore go to the best rival that may prove more reliable.
     """
 
     asynchronous = True
+    # Whether the statistics keep each result's stream, so that estimates can be paired by seed.
+    _keeps_streams = True
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class FixedBudgetSelector:
         self._order = rng.permutation(size)
         self._initial_replications = initial_replications
         self._queue: deque[int] = deque()
+        self._streams = SharedStreams(size)
         self._initialised = self._any_failed = False
         self._failure_level = FAILURE_TEST_LEVEL / np.clip(size - 1, 1, FAILURE_TEST_RIVALS)
         self._less_reliable: Flags = np.zeros(size, dtype=bool)
@@ -93,8 +97,13 @@ class FixedBudgetSelector:
         while len(self._queue) < limit and (planned := self._plan(limit - len(self._queue))):
             self._queue.extend(planned)
             np.add.at(self.samples.pending[0], planned, 1)
-        designs, count = self.alternatives.designs, min(limit, len(self._queue))
-        return [Request(designs[self._queue.popleft()]) for _ in range(count)]
+        designs, sharing, requests = self.alternatives.designs, self._sharing(), []
+        for _ in range(min(limit, len(self._queue))):
+            index = self._queue.popleft()
+            shares = sharing is not None and sharing[0, index]
+            stream = self._streams.take(index) if shares else None
+            requests.append(Request(designs[index], stream=stream))
+        return requests
 
     def tell(self, results: Sequence[Result]) -> None:
         """Record the results of listed alternatives, and ignore any others."""
@@ -104,15 +113,17 @@ class FixedBudgetSelector:
                 continue
             if pending[index]:
                 pending[index] -= 1
+            stream = self._streams.record(index, result.request.stream, ok=result.ok)
+            stream = stream if self._keeps_streams else None
             if not result.ok:
                 self.failures[index] += 1
                 self._any_failed = True
                 continue
             self.priced_failures[index] += result.priced
-            self.samples.add(index, alternatives.loss(result))
+            self.samples.add(index, alternatives.loss(result), stream)
             if self.excesses:
                 for excess, value in zip(self.excesses, alternatives.excesses(result), strict=True):
-                    excess.add(index, value)
+                    excess.add(index, value, stream)
 
     def refresh(self) -> None:
         """Bring the statistics up to date. Those of means always are."""
@@ -133,6 +144,9 @@ class FixedBudgetSelector:
             return Recommendation(self.alternatives.designs[0])
         mean = self.alternatives.problem.sign * float(self.samples.means[0, index])
         return Recommendation(self.alternatives.designs[index], mean)
+
+    def _sharing(self) -> Flags | None:
+        return self.rule.sharing(self.samples)
 
     def _plan(self, wanted: int) -> list[int]:
         """Return the next alternatives to sample: initial ones, failure checks, or the rule's."""
@@ -204,7 +218,7 @@ class FixedBudgetSelector:
 
 
 # Retry t of stage r runs on stream r + t * MAX_STAGES. No budget reaches this many stages.
-MAX_STAGES, MAX_TRIES = 2**24, 32
+MAX_STAGES, MAX_TRIES = MAX_SHARED_STREAMS, 32
 # A retry waits behind this many other replications, as the driver stops at a streak of failures.
 RETRY_DELAY = 8
 # Failure rates are compared after every round, and a false alarm could set the best one aside. So

@@ -51,7 +51,8 @@ class Standing(BaseModel, frozen=True):
     """The alternative."""
     mean: float | None
     """Its mean objective, or an estimate of the risk measure, which then has no interval. The
-    leaders lead partly by luck, so their means are optimistic."""
+    leaders lead partly by luck, so their means are optimistic. With `common_seeds`, it is corrected
+    for the shared seeds that the row did not run on."""
     low: float | None
     """The lower end of a 95% t interval, which needs two replications. If its results are all equal
     and another's are not, the interval allows for an event that they missed."""
@@ -101,6 +102,8 @@ class SelectionAnswer(BaseModel, frozen=True):
     """The state of the guarantee, if the study asks for one."""
     predictors: dict[str, float | None] = {}
     """Each predictor's rank correlation with the means, or None if either is constant."""
+    common_seeds: bool = False
+    """Whether results on the same seed proved correlated, so that rows were compared by seed."""
 
 
 class PolicyShare(BaseModel, frozen=True):

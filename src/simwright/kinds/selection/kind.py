@@ -61,7 +61,7 @@ class SelectionKind(Kind):
     name = "selection"
     graph = "simwright.graphs.selection.graph"
     presenter = "simwright.kinds.selection.report:SelectionPresenter"
-    version = 3
+    version = 4
     stopping_keys = ("time_limit",)
     amendable_keys = (
         *Kind.amendable_keys,

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
-from scipy.special import stdtrit
 
 from simwright.core.answer import Standing
 from simwright.core.contract import Recommendation, Result
@@ -17,6 +16,7 @@ from simwright.runtime.run import Run
 from simwright.tools.confirmation.intervals import unseen_chance
 from simwright.tools.selection.allocation import AllocationRule, EqualRule
 from simwright.tools.selection.auto import GceiRule
+from simwright.tools.selection.common_seeds import paired_estimates
 from simwright.tools.selection.estimates import ranks, standardised
 from simwright.tools.selection.risk import selector_type
 from simwright.tools.selection.selectors import FixedBudgetSelector
@@ -27,6 +27,8 @@ class Leaderboard:
 
     `half_widths` are those of 95% t intervals. A priced failure is in both `counts` and `failures`.
     If the objective is a risk measure, `means` are its estimates, and there are no intervals.
+    Rows that ran on different numbers of shared seeds would not be comparable, so those that are
+    `paired` have their means corrected for the seeds that they lack, with intervals to match.
     """
 
     def __init__(self, kind: SelectionKind, selector: FixedBudgetSelector) -> None:
@@ -36,10 +38,10 @@ class Leaderboard:
         self.counts, self.variances = samples.counts[0].astype(int), samples.variances[0]
         self.failures = (selector.failures + selector.priced_failures).astype(int)
         self.spent = (self.counts + selector.failures).astype(int)
-        self.means = np.where(self.counts > 0, self.problem.sign * samples.means[0] + 0.0, np.nan)
-        sizes, inverse = np.unique(self.counts, return_inverse=True)
-        quantiles = stdtrit(sizes - 1, 0.975)[inverse]
-        self.half_widths = quantiles * np.sqrt(self.variances / np.maximum(self.counts, 1))
+        by_seed = paired_estimates(samples)
+        estimates, self.paired = by_seed.absolute, by_seed.paired[0]
+        self.means = np.where(self.counts > 0, self.problem.sign * estimates.means[0] + 0.0, np.nan)
+        self.half_widths = by_seed.half_widths(samples)[0]
         if self.problem.measure:
             # Most alternatives have far too few results for a risk measure's interval.
             self.half_widths = np.full_like(self.means, np.nan)
@@ -48,11 +50,12 @@ class Leaderboard:
         elif (varied := self.variances > 0).any():
             # Equal results may only have missed the event that moved the other alternatives.
             event = np.median((samples.highest - samples.lowest)[0, varied])
+            sizes, inverse = np.unique(self.counts, return_inverse=True)
             unseen = np.array([unseen_chance(max(size, 1)) for size in sizes])[inverse]
             self.half_widths = np.where(self.half_widths == 0, unseen * event, self.half_widths)
         self.feasible = self.counts > 0
         for constraint, excess in zip(self.problem.limits, selector.excesses, strict=True):
-            means = excess.means[0]
+            means = paired_estimates(excess).absolute.means[0]
             self.feasible &= means < 0 if constraint.sense == "<" else means <= 0
 
     @classmethod

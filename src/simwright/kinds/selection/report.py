@@ -58,6 +58,8 @@ class SelectionPresenter(Presenter):
         ]
         if next_best := [_rival_text(rival) for rival in rivals if rival.mean is not None]:
             lines.append(f"Next best: {', '.join(next_best)}.")
+        if selection.common_seeds:
+            lines.append("Results on the same seed were correlated, so rows were compared by seed.")
         return lines
 
     def page(self, answer: Answer) -> Page:
@@ -84,6 +86,7 @@ class SelectionPresenter(Presenter):
             "confidence_line": _confidence_line(selection, answer.stopped_by) if selection else "",
             "mean_text": _mean_text,
             "size": len(order),
+            "paired": bool(board.paired.any()),
             "leaders": [(standing, _cell_texts(standing.design)) for standing in leaders],
             "leaders_scale": charts.leaders_scale(leaders),
             "still_in": guarantee.still_in if guarantee and not guarantee.met else [],
