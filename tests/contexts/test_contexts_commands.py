@@ -117,3 +117,13 @@ def test_the_report_maps_ranges(simulate, levels, tmp_path, others, maps):
     assert page.count("data:image/png") == maps
     # Of three variables, the one that decides must be on the map, and not sliced through.
     assert ('alt="The best design by demand' in page) == (others != 1)
+
+
+def test_decide_saves_what_it_simulates_by_sample(tmp_path):
+    file = Path(shutil.copy("run/policy.json", tmp_path))
+    arguments = "decide", file, "sky=wet", "demand=3", "--json"
+    before = simwright(*arguments).json
+    simulating = "--study", "study.toml", "--budget", "60", "--method", "sample", "--save"
+    assert simwright(*arguments, *simulating).json["replications"] == 60
+    assert simwright(*arguments).json["doubt"] < before["doubt"] / 1.5
+    assert "are for simulating" in simwright(*arguments, "--save").err

@@ -180,7 +180,7 @@ def resealed(change):
     [
         (lambda text: text[:300], "not valid JSON"),
         (lambda text: "[]", "not a Simwright policy"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "needs a newer Simwright"),
+        (lambda text: text.replace('"format": 1', '"format": 3'), "needs a newer Simwright"),
         (lambda text: text.replace("minimize", "maximize"), "edited or damaged"),
         (resealed({"sites": [{"demand": 1}] * 7000}), "too large a policy"),
         (resealed({"axes": [{"name": str(n), "type": "real"} for n in range(51)]}), "too large"),

@@ -17,7 +17,7 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from simwright.core.arrays import Flags, Floats
 from simwright.tools.contexts.domain import ContextDomain, PolicyPart
-from simwright.tools.contexts.observations import PairStatistics
+from simwright.tools.contexts.observations import PENALTY_JUMP, PairStatistics
 from simwright.tools.contexts.prediction import LossPrediction
 from simwright.tools.surrogate.kernels import matern_at
 
@@ -64,7 +64,7 @@ class StochasticKriging:
         counts: Floats,
         excluded: Flags,
     ) -> None:
-        self.domain, self.train_x = domain, train_x
+        self.domain, self.train_x, self._parameters = domain, train_x, parameters
         self.excluded, self.usable = excluded, (counts > 0) & ~excluded
         self.lengthscales, self.scales = np.array(parameters.lengths), np.array(parameters.sizes)
         self._prior_means, self._log_noise = parameters.levels, np.log(parameters.noise)
@@ -83,6 +83,24 @@ class StochasticKriging:
             factor = np.linalg.cholesky(self.covariance[np.ix_(rows, rows)] + np.diag(nugget))
             residuals = means[rows, design] - self._prior_means[design]
             self._solved.append((factor, solve_triangular(factor, residuals, lower=True)))
+
+    def with_results(self, points: Floats, stats: PairStatistics) -> "StochasticKriging":
+        """Return the posterior given further results at `points`, with the same hyperparameters."""
+        parameters, noise = self._parameters, self.predict(points).noise_variances
+        known = np.array(parameters.means)[self.usable]
+        # A smooth model cannot fit a huge penalty, so the design is avoided there instead.
+        penalty = known.max() + PENALTY_JUMP * (np.ptp(known) + np.sqrt(noise))
+        penalised = (stats.counts > 0) & (stats.lowest > penalty)
+        excluded = stats.given_up | penalised
+        added = {"means": stats.means, "errors": _mean_errors(stats, noise), "noise": noise}
+        joined = {name: getattr(parameters, name) + rows.tolist() for name, rows in added.items()}
+        return StochasticKriging(
+            parameters.model_copy(update=joined),
+            self.domain,
+            np.vstack([self.train_x, points]),
+            np.vstack([self.usable, stats.counts]),
+            np.vstack([self.excluded, excluded]),
+        )
 
     def whiten(self, design: int, covariances: Floats) -> Floats:
         """Return A = L^-1 K for the prior `covariances` K [contexts, n] of n points.
@@ -130,9 +148,7 @@ def fit_kriging(
     """Fit the processes. Without `tune`, keep the `previous` hyperparameters and noise."""
     usable, reused = stats.usable, None if tune else previous
     noise = np.array(reused.noise) if reused else _fit_noise(domain, train_x, stats)
-    # To trust a context less for having met a rare event would understate the event's rate.
-    variances = noise if stats.rare_event() else stats.shrunk_variances(noise)
-    errors = variances / np.maximum(stats.counts, 1) * usable
+    errors = _mean_errors(stats, noise)
     worst = stats.means[usable].max()
     prior_means = np.array(
         [stats.means[rows, i].mean() if rows.any() else worst for i, rows in enumerate(usable.T)]
@@ -150,6 +166,13 @@ def fit_kriging(
         sizes=scales.tolist(),
         noise=noise.tolist(),
     )
+
+
+def _mean_errors(stats: PairStatistics, noise: Floats) -> Floats:
+    """Return the variances of the sample means, given the modelled `noise` of one replication."""
+    # To trust a context less for having met a rare event would understate the event's rate.
+    variances = noise if stats.rare_event() else stats.shrunk_variances(noise)
+    return np.asarray(variances / np.maximum(stats.counts, 1) * stats.usable)
 
 
 def _tune(

@@ -19,9 +19,10 @@ from simwright.tools.confirmation.failures import FALSE_ALARM, fails_more
 from simwright.tools.contexts.domain import ContextDomain
 from simwright.tools.contexts.kriging import KrigingParameters
 from simwright.tools.contexts.neighbours import NeighbourParameters
-from simwright.tools.contexts.observations import FAILURES_TO_GIVE_UP, PairStatistics
+from simwright.tools.contexts.observations import FAILURES_TO_GIVE_UP, PENALTY_JUMP, PairStatistics
 from simwright.tools.contexts.policy import LearnedPolicy
 from simwright.tools.contexts.task import PolicyTask, TrainingPlan, WeightedContexts
+from simwright.tools.selection.methods import SampleSettings
 
 # A round adds this share to what has been spent, so that the number of rounds is logarithmic.
 ROUND_GROWTH = 0.04
@@ -30,9 +31,8 @@ _MAX_RISKY_IN_A_ROW = 20
 # The log likelihood, in bits, that a split of the contexts by failure rate must gain. Chance seldom
 # gives this much.
 _MIN_SPLIT_BITS = 7
-# A jump in the losses is a penalty if it is this many times the range of all the losses below it,
-# and if those belong to at least this share of the pairs.
-_PENALTY_JUMP, _MIN_SHARE_BELOW_PENALTY = 20, 0.1
+# The losses below a penalty must belong to at least this share of the pairs.
+_MIN_SHARE_BELOW_PENALTY = 0.1
 
 
 class PolicyLearner(ABC):
@@ -42,6 +42,8 @@ class PolicyLearner(ABC):
     """
 
     name: str
+    # The settings of the online stage, if the policy is to decide by SAMPLE.
+    sample: SampleSettings | None = None
     asynchronous = True
 
     def __init__(self, task: PolicyTask, plan: TrainingPlan, seed: int) -> None:
@@ -115,6 +117,7 @@ class PolicyLearner(ABC):
             failing=np.argwhere(stats.excluded).tolist(),
             model=model,
             failure_value=self.task.failure_value,
+            sample=self.sample,
         )
 
     def _training_contexts(self, count: int, seed: int) -> WeightedContexts:
@@ -211,7 +214,7 @@ def penalised_pairs(stats: PairStatistics) -> Flags:
     order = np.argsort(stats.lowest[seen])
     lows, highs = stats.lowest[seen][order], np.maximum.accumulate(stats.highest[seen][order])
     ranges = highs[:-1] - lows[:1]
-    jumps = (lows[1:] - highs[:-1] > _PENALTY_JUMP * ranges) & (ranges > 1e-9 * np.abs(highs[:-1]))
+    jumps = (lows[1:] - highs[:-1] > PENALTY_JUMP * ranges) & (ranges > 1e-9 * np.abs(highs[:-1]))
     jumps[: max(int(_MIN_SHARE_BELOW_PENALTY * len(lows)), 2)] = False
     if not jumps.any():
         return np.zeros(seen.shape, dtype=bool)

@@ -11,6 +11,7 @@ from pydantic import Field
 from simwright.core.contract import Optimizer
 from simwright.core.method import Method, MethodSettings
 from simwright.tools.contexts.task import PolicyTask, TrainingPlan
+from simwright.tools.selection.methods import SampleSettings
 
 # The most training contexts by default. A Gaussian process costs the cube of their number.
 _MAX_GP_CONTEXTS, _MAX_TABLE_CONTEXTS = 500, 5000
@@ -54,6 +55,10 @@ class KrigingSettings(MethodSettings):
     )
 
 
+class TwoStageSettings(KrigingSettings, SampleSettings):
+    """The settings of `sample`. `sites` is for the offline stage, and the rest for decisions."""
+
+
 def training_plan(name: str, task: PolicyTask, settings: Any) -> TrainingPlan:
     """Return a method's number of training contexts and its initial replications.
 
@@ -61,7 +66,7 @@ def training_plan(name: str, task: PolicyTask, settings: Any) -> TrainingPlan:
     """
     distribution, per_design = task.distribution, task.budget // len(task.alternatives)
     listed = len(distribution.support.contexts) if distribution.support else 0
-    if name == "gp":
+    if name in ("gp", "sample"):
         width = len(distribution.domain.columns)
         contexts = settings.sites or min(64 * width, _MAX_GP_CONTEXTS)
         contexts = min(contexts, listed or contexts)
@@ -86,6 +91,11 @@ def _build(name: str, task: PolicyTask, settings: Any, seed: int) -> Optimizer:
     plan = training_plan(name, task, settings)
     if name == "gp":
         return allocation.ContextualKnowledgeGradient(task, plan, seed)
+    if name == "sample":
+        learner = allocation.ContextualKnowledgeGradient(task, plan, seed)
+        online = settings.model_dump(exclude={"sites"})
+        learner.name, learner.sample = name, SampleSettings(**online)
+        return learner
     if name == "equal":
         return allocation.ContextualEqualAllocation(name, task, plan, seed, settings.neighbours)
     return allocation.ContextualOcba(name, task, plan, seed, settings.neighbours)
@@ -106,6 +116,11 @@ METHODS = {
         partial(_build, "gp"),
         "A Gaussian process for each design, sampled by the knowledge gradient.",
         KrigingSettings,
+    ),
+    "sample": Method(
+        partial(_build, "sample"),
+        "SAMPLE: a predictor is learned as by gp, and decisions allocate by OCBA on its mixture.",
+        TwoStageSettings,
     ),
     "nearest": Method(
         partial(_build, "nearest"),

@@ -9,6 +9,8 @@ from simwright.core.problem import MAX_OUTPUT
 FAILURES_TO_GIVE_UP = 3
 # A pooled or modelled variance is worth this many degrees of freedom beside a pair's sample.
 PRIOR_VARIANCE_DOF = 4.0
+# A jump in the losses is a penalty if it is this many times the range of all the losses below it.
+PENALTY_JUMP = 20
 # One replication is a rare event if it accounts for this share of the squares of at least this many
 # replications, and gives its pair this many times the median variance. Normal noise hardly ever
 # does all three.
@@ -40,8 +42,8 @@ class PairStatistics:
         self.means[at] += step / self.counts[at]
         self.squares[at] += step * (loss - self.means[at])
 
-    def subset(self, contexts: Flags) -> "PairStatistics":
-        """Return a copy with only the marked contexts."""
+    def subset(self, contexts: Flags | int) -> "PairStatistics":
+        """Return the statistics of the marked contexts, or of one context."""
         subset = PairStatistics()
         vars(subset).update({name: table[contexts] for name, table in vars(self).items()})
         return subset

@@ -49,11 +49,11 @@ class ContextPick:
     probability: float
 
 
-def pick_from_prior(prior: LossPrediction) -> ContextPick:
-    """Pick for the first context of a prediction, with no simulation."""
-    best = int(prior.best[0])
+def pick_from_prior(prior: LossPrediction, design: int | None = None) -> ContextPick:
+    """Pick the best design, or the given one, for a prediction of one context."""
+    best = int(prior.best[0]) if design is None else design
     loss, error = float(prior.means[0, best]), float(prior.standard_errors[0, best])
-    return ContextPick(best, loss, error, float(prior.pcs()[0]))
+    return ContextPick(best, loss, error, float(prior.pcs(np.array([best]))[0]))
 
 
 @dataclass(frozen=True)
@@ -93,17 +93,13 @@ class OnlineSelection:
         return np.asarray(self._allowed & ~self.stats.excluded & ~self._less_reliable)
 
     def ask(self) -> int | None:
-        """Return the design to simulate, or None if there is nothing more to learn."""
+        """Return the design to simulate, or None if there is nothing more to learn for now."""
         eligible, counts = self.eligible, self.stats.counts + self.pending
         candidates = eligible & (counts == 0) if self.deterministic else eligible
         if not candidates.any() or (eligible.sum() == 1 and counts[eligible].all()):
             return None
-        minimum = math.isqrt(int(counts.sum() / (_FORCED_SAMPLING_DELAY * eligible.sum())))
-        if (neglected := candidates & (counts < np.maximum(minimum, self._tries_to_match()))).any():
-            design = int(np.where(neglected, self.prior.means[0], np.inf).argmin())
-        else:
-            design = int(np.where(candidates, self._knowledge_gradients(), -1).argmax())
-        self.pending[design] += 1
+        if (design := self._next_design(candidates)) is not None:
+            self.pending[design] += 1
         return design
 
     def tell(self, design: int, loss: float | None) -> None:
@@ -113,26 +109,48 @@ class OnlineSelection:
         if self.stats.failures.max() >= FAILURES_TO_GIVE_UP:
             self._less_reliable = self._compare_failure_rates()
 
+    def recall(self, stats: PairStatistics) -> None:
+        """Start from the statistics [designs] of earlier decisions in this context."""
+        self.stats = stats
+        if stats.failures.max() >= FAILURES_TO_GIVE_UP:
+            self._less_reliable = self._compare_failure_rates()
+
     def cancel(self, design: int) -> None:
         """Forget a replication that `ask` chose but that could not run."""
         self.pending[design] -= 1
 
     def pick(self) -> ContextPick:
         """Pick the design with the least expected loss, avoiding one that has only ever failed."""
+        if (posterior := self.posterior()) is self.prior:
+            return pick_from_prior(posterior)
+        return pick_from_prior(posterior, self._best_design(posterior))
+
+    def posterior(self) -> LossPrediction:
+        """Return the prediction, given the results so far."""
         stats, eligible = self.stats, self.eligible
         if not (stats.counts * eligible).any():
-            return pick_from_prior(self.prior)
+            return self.prior
         eligible &= (stats.counts > 0) | (stats.failures < 2)
         mixture = self._posterior()
         means = mixture.mean
         squares = mixture.variances + (mixture.means - means[:, None]) ** 2
-        variances = (mixture.weights * squares).sum(1)
-        posterior = replace(
-            self.prior, means=means[None], error_variances=variances[None], usable=eligible[None]
+        return replace(
+            self.prior,
+            means=means[None],
+            error_variances=(mixture.weights * squares).sum(1)[None],
+            shared_variances=mixture.shared[[np.where(eligible, means, np.inf).argmin()]],
+            usable=eligible[None],
         )
-        best = int(posterior.best[0])
-        error = math.sqrt(variances[best] + mixture.shared[best])
-        return ContextPick(best, float(means[best]), error, float(posterior.pcs()[0]))
+
+    def _next_design(self, candidates: Flags) -> int | None:
+        counts = self.stats.counts + self.pending
+        minimum = math.isqrt(int(counts.sum() / (_FORCED_SAMPLING_DELAY * self.eligible.sum())))
+        if (neglected := candidates & (counts < np.maximum(minimum, self._tries_to_match()))).any():
+            return int(np.where(neglected, self.prior.means[0], np.inf).argmin())
+        return int(np.where(candidates, self._knowledge_gradients(), -1).argmax())
+
+    def _best_design(self, posterior: LossPrediction) -> int:
+        return int(posterior.best[0])
 
     def _compare_failure_rates(self) -> Flags:
         """Mark the designs that clearly fail more often than the most reliable one.

@@ -57,14 +57,15 @@ class LossPrediction:
         """The standard errors of the means, with the shared error included."""
         return np.sqrt(self.error_variances + self.shared_variances[:, None])
 
-    def pcs(self) -> Floats:
-        """Return the probability of correct selection in each context.
+    def pcs(self, chosen: Indices | None = None) -> Floats:
+        """Return the probability that each context's `chosen` design, or else its best, is right.
 
         The best of several noisy means has usually been lucky, so its leads are shrunk. Errors are
         taken as independent, and as a heavy-tailed mixture of normals.
         """
-        rows, best, losses = np.arange(len(self.means)), self.best, self.losses
-        leads = (losses - losses[rows, best, None]) * np.sqrt(self._reliability())
+        rows, losses = np.arange(len(self.means)), self.losses
+        best = self.best if chosen is None else chosen
+        leads = (losses - losses[rows, best, None]) * np.sqrt(self._reliability(best))
         leads[rows, best] = np.inf
         deviations = np.sqrt(np.maximum(self.error_variances, MIN_VARIANCE))
         total = np.zeros(len(rows))
@@ -75,13 +76,13 @@ class LossPrediction:
                 total += weight * ndtr((leads / factor - best_errors) / deviations).prod(-1).sum(0)
         return (total / len(_QUANTILES)).clip(max=1)
 
-    def _reliability(self) -> Floats:
+    def _reliability(self, best: Indices) -> Floats:
         """Return the share of each squared gap to the chosen design that is not noise.
 
         This is the James-Stein factor 1 - 1 / r, where the squared gap averages r error variances,
         here and at the training contexts.
         """
-        reliability, best = np.ones(self.means.shape), self.best
+        reliability = np.ones(self.means.shape)
         if (training := self.at_training) is None:
             return reliability
         for design in np.unique(best):

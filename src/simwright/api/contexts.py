@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import threading
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -15,15 +16,25 @@ from simwright.core.answer import Answer
 from simwright.core.checks import is_whole
 from simwright.core.errors import InputError, RunPaused
 from simwright.core.variables import Design
-from simwright.kinds.contexts.decision import DeadlineRunner, Decision, check_limits, decide_context
-from simwright.kinds.contexts.policy_file import policy_text, read_policy
+from simwright.kinds.contexts.decision import (
+    DeadlineRunner,
+    Decision,
+    check_limits,
+    decide_context,
+    online_method,
+)
+from simwright.kinds.contexts.policy_file import read_policy, write_policy
 from simwright.runtime.execution.python_file import check_callable
-from simwright.runtime.folder import RESULT, write_atomically
+from simwright.runtime.folder import RESULT
 from simwright.runtime.progress import ProgressOption
 from simwright.tools.contexts.policy import LearnedPolicy
 
 if TYPE_CHECKING:
     from langchain_core.runnables import RunnableConfig
+
+# Threads that remember decisions at once must not lose each other's. A policy holds no lock of its
+# own, so that it can be pickled.
+_UPDATING = threading.Lock()
 
 
 class Policy:
@@ -64,16 +75,43 @@ class Policy:
     def save(self, path: Location) -> None:
         """Write the policy as JSON. The file names no code, and is replaced atomically.
 
+        If the file holds this same policy, the decisions that were saved into it are kept, and
+        this object learns of them too.
+
         Args:
             path: The file to write, in a folder that exists.
         """
-        text = policy_text(self._learned.model_dump(mode="json"))
-        try:
-            write_atomically(as_path(path, "path"), text)
-        except OSError as error:
+        with _UPDATING:
+            self._learned = write_policy(self._learned, as_path(path, "path"))
+
+    def remember(self, decision: Decision) -> None:
+        """Add what a decision simulated to the policy, so that later decisions start from it.
+
+        Nothing is counted twice, however often a decision is remembered or repeated. Call `save`
+        to keep the results in a file.
+
+        Args:
+            decision: A decision of this policy. One that simulated nothing changes nothing.
+
+        Raises:
+            InputError: If it is a decision for other alternatives, contexts or another objective.
+        """
+        if not isinstance(decision, Decision):
+            raise InputError(f"decision is {decision!r:.60}. Give what Policy.decide returned.")
+        if not (results := decision.results):
+            if decision.replications:
+                raise InputError(
+                    "The decision was read from JSON, which leaves out its results. Give the "
+                    "object that Policy.decide returned."
+                )
+            return
+        if results.problem != self._learned.problem:
             raise InputError(
-                f"{path} cannot be written: {error.strerror}. Name a file in a folder that exists."
-            ) from None
+                "The decision is for other alternatives, contexts or another objective. Give it "
+                "to the policy that made it."
+            )
+        with _UPDATING:
+            self._learned = self._learned.with_saved([results])
 
     def decide(
         self,
@@ -85,12 +123,15 @@ class Policy:
         workers: int | None = None,
         timeout: float | None = None,
         seed: int = 0,
+        method: str | None = None,
+        settings: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> Decision:
         """Choose the design for a context, either at once or after simulating.
 
         Simulation stops at the deadline or the budget, whichever comes first. A replication that
         is still running then is left to end in its thread. With `workers` or `timeout`,
-        replications run in processes, and it is killed instead. Deciding never changes the policy.
+        replications run in processes, and it is killed instead. Deciding never changes the policy:
+        `remember` does.
 
         Args:
             context: The value of each context variable.
@@ -102,6 +143,9 @@ class Policy:
             timeout: The seconds after which one replication counts as failed.
             seed: The seed of the replications. With `budget` alone, the same `seed` and `workers`
                 give the same decision.
+            method: How to share out the replications: "auto" or "sample". By default it is
+                "sample" only if the policy was learned with that method.
+            settings: SAMPLE's settings as in a study, such as `{"sample": {"opening": 3}}`.
 
         Returns:
             The decision. Each of its `warnings` is also issued as a `UserWarning`.
@@ -114,7 +158,7 @@ class Policy:
         if not is_whole(seed):
             raise InputError(f"seed is {seed!r:.60}. Give a whole number.")
         if simulate is None:
-            if deadline or budget or workers or timeout:
+            if deadline or budget or workers or timeout or method or settings:
                 raise InputError("A policy holds no simulator. To refine, give simulate as well.")
             decision = decide_context(self._learned, context)
         else:
@@ -122,6 +166,7 @@ class Policy:
             if not deadline and not budget:
                 raise InputError("simulate needs a limit. Give a deadline in seconds, or a budget.")
             limits: dict[str, Any] = {"deadline": deadline, "budget": budget, "seed": seed}
+            limits["sample"] = online_method(self._learned, method, settings)
             with DeadlineRunner(simulate, self._learned.objective, workers, timeout) as runner:
                 decision = decide_context(self._learned, context, runner, began=began, **limits)
         for warning in decision.warnings:

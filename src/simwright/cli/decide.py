@@ -47,6 +47,13 @@ def decide(
     ] = None,
     workers: options.Workers = None,
     seed: Annotated[int, Option(metavar="N", help="The seed of the replications.")] = 0,
+    method: Annotated[
+        str | None,
+        Option(metavar="NAME", help="How to simulate: auto or sample. By default, the study's."),
+    ] = None,
+    save: Annotated[
+        bool, Option("--save", help="Save what is simulated into the policy, for later decisions.")
+    ] = False,
     as_json: Annotated[
         bool, Option("--json", help="Print each decision as a JSON object on one line.")
     ] = False,
@@ -58,18 +65,29 @@ def decide(
     """
     began = time.monotonic()
     from simwright.kinds.contexts import decision_tables
-    from simwright.kinds.contexts.decision import DeadlineRunner, check_limits, decide_context
-    from simwright.kinds.contexts.policy_file import read_policy
+    from simwright.kinds.contexts.decision import (
+        DeadlineRunner,
+        check_limits,
+        decide_context,
+        online_method,
+    )
+    from simwright.kinds.contexts.policy_file import POLICY_FILE, read_policy, write_policy
     from simwright.runtime.text_files import stated_encoding
 
     check_limits(deadline, budget, workers)
     if (study or workers) and not (deadline or budget):
         raise InputError("--study and --workers are for simulating. Add --deadline or --budget.")
+    if (method or save) and not (deadline or budget):
+        raise InputError("--method and --save are for simulating. Add --deadline or --budget.")
     if contexts and pairs:
         raise InputError("Give the context as key=value pairs or with --contexts, and not both.")
     if encoding and not contexts:
         raise InputError("--encoding is for a table of contexts. Add --contexts, or leave it out.")
     learned = read_policy(policy)
+    sample, file = (
+        online_method(learned, method, None),
+        policy / POLICY_FILE if policy.is_dir() else policy,
+    )
     if contexts:
         with stated_encoding(encoding):
             rows, notes = decision_tables.read_context_table(learned.domain, contexts)
@@ -90,18 +108,25 @@ def decide(
 
         def decisions() -> Iterator[tuple[dict[str, Any], "Decision"]]:
             limits: dict[str, Any] = {"deadline": deadline, "budget": budget, "seed": seed}
-            warned = 0
+            current, warned = learned, 0
             for context, cells in rows:
                 # One context's deadline includes the program's start. A table's rows each get all
                 # of theirs, with the workers already started.
                 if runner and contexts:
                     runner.start_workers()
                 start = None if contexts else began
-                decision = decide_context(learned, context, runner, began=start, **limits)
+                decision = decide_context(
+                    current, context, runner, began=start, sample=sample, **limits
+                )
                 warned += bool(decision.warnings)
                 for warning in [] if contexts else decision.warnings:
                     print_message(f"Warning: {warning}")
                 yield cells, decision
+                # The decision is printed first, since saving may take longer than the deadline.
+                if save and decision.results:
+                    current = write_policy(
+                        current.with_saved([decision.results]), file, replace=False
+                    )
             if contexts and warned:
                 print_message(f"Warning: {counted(warned, 'decision')} came with warnings.")
 

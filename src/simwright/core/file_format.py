@@ -20,7 +20,11 @@ class FileFormat:
 
     def dumps(self, content: Json) -> str:
         """Return the file's text, with one top-level key on each line."""
-        head = {"type": self.type_name, "format": self.version, "checksum": _checksum(content)}
+        head = {
+            "type": self.type_name,
+            "format": self.version,
+            "checksum": content_checksum(content),
+        }
         lines = (f" {json.dumps(k)}: {json.dumps(value)}" for k, value in (head | content).items())
         return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -39,14 +43,14 @@ class FileFormat:
             raise InputError(f"{name} is not a {noun}. {self.wrong_type_advice}")
         version, checksum = content.pop("format", None), content.pop("checksum", None)
         check_format(name, version, self.version)
-        if version not in range(1, self.version + 1) or checksum != _checksum(content):
+        if version not in range(1, self.version + 1) or checksum != content_checksum(content):
             raise InputError(
                 f"{name} was edited or damaged: its checksum does not match. {self.damage_advice}"
             )
         return content
 
 
-def _checksum(content: Json) -> str:
+def content_checksum(content: Json) -> str:
     """Hash the content, ignoring layout, the order of keys, and whether 1.0 is written as 1."""
     plain = json.loads(json.dumps(content), parse_int=float, parse_float=lambda t: float(t) + 0.0)
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()

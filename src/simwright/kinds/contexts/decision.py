@@ -6,20 +6,23 @@ deadline. A thread cannot be, so its result is dropped.
 """
 
 import contextlib
+import itertools
 import json
 import math
 import queue
 import statistics
 import threading
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from simwright.core.checks import check_count, check_seconds
 from simwright.core.contract import Simulator
+from simwright.core.errors import InputError
 from simwright.core.seeds import derive_seed, replication_seed
 from simwright.core.variables import Design
 from simwright.core.wording import counted
@@ -31,7 +34,11 @@ from simwright.runtime.execution.program import Program
 from simwright.runtime.execution.python_file import PythonFunction
 from simwright.tools.contexts.domain import Context
 from simwright.tools.contexts.online import OnlineSelection, pick_from_prior
+from simwright.tools.contexts.online_sample import OnlineSample
 from simwright.tools.contexts.policy import LearnedPolicy
+from simwright.tools.contexts.prediction import LossPrediction
+from simwright.tools.contexts.saved import DecisionResults
+from simwright.tools.selection.methods import SampleSettings, default_initial_replications
 
 if TYPE_CHECKING:
     from simwright.runtime.execution.local import WorkerPool
@@ -71,6 +78,8 @@ class Decision(BaseModel):
     """The time that the decision took."""
     warnings: list[str]
     """Anything to know about the decision. Each is also issued as a `UserWarning`."""
+    results: DecisionResults | None = Field(default=None, exclude=True, repr=False)
+    """What it simulated, for `Policy.remember`. This is left out of its JSON."""
     format: int = 1
     """The version of this format."""
 
@@ -85,6 +94,32 @@ def check_limits(deadline: Any, budget: Any, workers: Any = None, timeout: Any =
             check_count(name, value, maximum=most)
 
 
+def online_method(policy: LearnedPolicy, method: Any, settings: Any) -> SampleSettings | None:
+    """Return the settings of SAMPLE if a decision is to use it, or None for the default method.
+
+    Without a `method`, that is the one which the policy was learned for.
+    """
+    if method is None:
+        method = "sample" if policy.sample else "auto"
+    if method not in ("auto", "sample"):
+        raise InputError(f"method is {method!r:.60}. A decision can use auto or sample.")
+    if method == "auto":
+        if settings:
+            raise InputError('settings are for method="sample". Add that, or leave them out.')
+        return None
+    stored = policy.sample or SampleSettings()
+    if settings is None:
+        return stored
+    if not isinstance(settings, Mapping) or not isinstance(own := settings.get("sample"), Mapping):
+        raise InputError(
+            f"settings is {settings!r:.60}. Give them as a study does, such as "
+            '{"sample": {"variance": "posterior"}}.'
+        )
+    from simwright.runtime.spec import validated
+
+    return validated(SampleSettings, stored.model_dump() | dict(own), "settings.sample")
+
+
 def decide_context(
     policy: LearnedPolicy,
     context: Any,
@@ -94,10 +129,12 @@ def decide_context(
     budget: int | None = None,
     seed: int = 0,
     began: float | None = None,
+    sample: SampleSettings | None = None,
 ) -> Decision:
     """Choose the design for a context.
 
     With a `runner`, first simulate until `deadline` seconds after `began`, or `budget` is spent.
+    With the settings `sample`, do so by SAMPLE.
     """
     began = time.monotonic() if began is None else began
     context = policy.domain.checked(context)
@@ -109,14 +146,21 @@ def decide_context(
             "simulated."
         )
     if runner is None:
-        pick, log = pick_from_prior(prior), _SimulationLog()
+        pick, log, results = pick_from_prior(prior), _SimulationLog(), None
     else:
-        selection, until = OnlineSelection(prior, deterministic=policy.deterministic), math.inf
+        selection, until = _online_selection(policy, prior, sample, budget), math.inf
+        seed = _unused_seed(policy, context, seed)
         if deadline:
             until = began + deadline - min(_RESERVED_SHARE * deadline, _MAX_RESERVED_SECONDS)
         log = _simulate(policy, context, selection, runner, until, budget or math.inf, seed)
         pick = selection.pick()
+        results = DecisionResults.of(policy.problem, context, seed, selection.stats)
         warnings += log.warnings(policy.failure_value)
+        if isinstance(selection, OnlineSample) and log.replications and not selection.has_begun:
+            warnings.append(
+                "SAMPLE's initial replications were not completed, so the design was picked by "
+                "the default method."
+            )
     return Decision(
         # A copy, so that the caller cannot change the policy.
         design=json.loads(json.dumps(policy.alternatives[pick.design])),
@@ -130,7 +174,34 @@ def decide_context(
         failures=len(log.errors),
         seconds=time.monotonic() - began,
         warnings=warnings,
+        results=results if log.replications else None,
     )
+
+
+def _online_selection(
+    policy: LearnedPolicy, prior: LossPrediction, sample: SampleSettings | None, budget: int | None
+) -> OnlineSelection:
+    """Return the method that allocates. With no noise, SAMPLE has no variances to work with."""
+    if sample is None or policy.deterministic:
+        return OnlineSelection(prior, deterministic=policy.deterministic)
+    size = len(policy.alternatives)
+    initial = sample.opening or default_initial_replications("sample", size, budget or 0)
+    if budget and budget < size * initial:
+        raise InputError(
+            f"budget is {budget:,}, but sample starts with {initial:,} replications of each of "
+            f"{size:,} alternatives. Give at least {size * initial}, or use method auto."
+        )
+    return OnlineSample(prior, sample, initial)
+
+
+def _unused_seed(policy: LearnedPolicy, context: Context, seed: int) -> int:
+    """Return a seed that differs from the run's, from any other context's, and from saved ones.
+
+    The prediction has taken in the saved results, so repeating them would count them twice.
+    """
+    used, path = {saved.seed for saved in policy.saved_in(context)}, ["decide", json.dumps(context)]
+    seeds = (derive_seed(seed, *path, *([turn] if turn else [])) for turn in itertools.count())
+    return next(derived for derived in seeds if derived not in used)
 
 
 @dataclass
@@ -181,8 +252,6 @@ def _simulate(
     seed: int,
 ) -> _SimulationLog:
     """Run the replications that `selection` asks for, and tell it their results."""
-    # These seeds differ from the run's, and from those of any other context.
-    seed = derive_seed(seed, "decide", json.dumps(context))
     log, timed, halfway = _SimulationLog(), until < math.inf, (time.monotonic() + until) / 2
     started = started_by_halfway = outages_in_a_row = 0
     running: dict[int, int] = {}

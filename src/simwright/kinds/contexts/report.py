@@ -85,10 +85,11 @@ class ContextsPresenter(Presenter):
 
     def files(self) -> dict[str, str]:
         """Return `policy.json`."""
-        from simwright.kinds.contexts.policy_file import POLICY_FILE, policy_text
+        from simwright.kinds.contexts.policy_file import POLICY_FILE, run_policy_text
 
         record = self.run.records(ContextsKind.name).get(POLICY_KEY)
-        return {POLICY_FILE: policy_text(record["value"])} if record else {}
+        folder = self.run.journal.folder
+        return {POLICY_FILE: run_policy_text(record["value"], folder)} if record else {}
 
     def recommend(self) -> Recommendation | None:
         """Return the alternative that is best so far over all contexts, if any has worked."""
