@@ -187,7 +187,7 @@ class GceiRule(AllocationRule):
         correlation = seed_correlation(samples, independent)
         paired = paired_estimates(samples, independent, correlation)
         prior = _fit_prior(samples, paired.relative, self._features)
-        return _Fit(pool, correlation, paired, paired.paired.any(axis=1), prior)
+        return _Fit(pool, correlation, paired, np.asarray(paired.paired.any(axis=1)), prior)
 
 
 def _gradients(

@@ -15,6 +15,7 @@ from array import array
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from simwright.core.arrays import Flags, Floats, Indices
 
@@ -42,7 +43,7 @@ class SharedResults:
     def __len__(self) -> int:
         return len(self._cells)
 
-    def add(self, cells: Indices | int, streams: Indices | int, losses: Floats | float) -> None:
+    def add(self, cells: ArrayLike, streams: Indices | int, losses: Floats | float) -> None:
         """Add one result or several. Those with a negative stream had seeds of their own."""
         shared = np.asarray(streams) >= 0
         for column, values in (
@@ -86,7 +87,7 @@ class SampleStatistics:
         """
         at = (0 if isinstance(chosen, int) else self.all_runs), chosen
         if streams is not None:
-            self.shared.add(at[0] * self.size + chosen, streams, losses)
+            self.shared.add(np.ravel_multi_index(at, self.counts.shape), streams, losses)
         count, mean = self.counts[at] + 1, self.means[at]
         change = losses - mean
         mean = mean + change / count
