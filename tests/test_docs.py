@@ -221,6 +221,8 @@ OUTCOMES = {
     "clusters": lambda names, out: names["result"].status == "finished",
     "congestion": lambda names, out: names["commuter"].count == 30,
     "contexts": lambda names, out: "{'loaves': 100}" in out,
+    "papers/adaptive-intelligence": lambda names, out: any(f"{n}}}" in out for n in (90, 100, 110)),
+    "papers/eos": lambda names, out: names["result"].design["plan"] >= 35,
     "experiments": lambda names, out: (
         names["result"].winner == "careful" and names["better"].improvement.confirmed
     ),

@@ -148,7 +148,8 @@ def result_fields(model):
         rows, inner_models = [], []
         for name, field in current.model_fields.items():
             text = meaning(current, name)
-            for inner in nested_types(field.annotation):
+            # What is left out of the JSON is internal, so its parts are not documented.
+            for inner in () if field.exclude else nested_types(field.annotation):
                 if isinstance(inner, type(BaseModel)):
                     inner_path = f"{path}.{name}".lstrip(".")
                     title = titles.setdefault(inner, f"`{inner_path}`")
