@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import simwright as sw
-from simwright.core.variables import restore_value, stored_form
+from simwright.core.stored_choices import restore_value, stored_form
 from simwright.runtime.spec import read_variable, write_variable
 from support.commands import simwright
 from support.small_world import market

@@ -13,6 +13,7 @@ from typing import Any
 from simwright.core.checks import is_real
 from simwright.core.errors import InputError
 from simwright.core.space import Space
+from simwright.core.stored_choices import plain_form, stored_form
 from simwright.core.variables import (
     Choice,
     Design,
@@ -21,8 +22,6 @@ from simwright.core.variables import (
     Shares,
     Subset,
     Variable,
-    plain_form,
-    stored_form,
     typed_value,
 )
 from simwright.runtime.tables.cells import parse_number

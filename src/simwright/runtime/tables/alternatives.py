@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import Any
 
 from simwright.core.errors import InputError, suggest
-from simwright.core.variables import Design, form_key, plain_form, stored_form
+from simwright.core.stored_choices import form_key, plain_form, stored_form
+from simwright.core.variables import Design
 from simwright.runtime.tables.cells import (
     BOOLEAN_WORDS,
     Cell,

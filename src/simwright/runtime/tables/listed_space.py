@@ -13,17 +13,8 @@ import numpy as np
 from simwright.core.arrays import Flags
 from simwright.core.errors import InputError
 from simwright.core.space import Space, table_columns
-from simwright.core.variables import (
-    Choice,
-    Design,
-    Real,
-    Shares,
-    Variable,
-    checked_value,
-    form_key,
-    plain_form,
-    restore_value,
-)
+from simwright.core.stored_choices import form_key, plain_form, restore_value
+from simwright.core.variables import Choice, Design, Real, Shares, Variable, checked_value
 
 # A column's choice variable only describes the list, so it need not hold every value.
 _MAX_OPTIONS = 1000
