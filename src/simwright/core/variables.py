@@ -28,8 +28,14 @@ MAX_TEXT_CHARS, MAX_LISTED_TEXTS = 30_000, 200
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
+class _Displayed:
+    """A variable with fields that say how to show results. A change to them alters no result."""
+
+    _display_only = ("label", "unit")
+
+
 @dataclass(frozen=True)
-class Real:
+class Real(_Displayed):
     """A real variable.
 
     Args:
@@ -71,7 +77,7 @@ class Real:
 
 
 @dataclass(frozen=True)
-class Integer:
+class Integer(_Displayed):
     """An integer variable.
 
     Args:
@@ -122,7 +128,7 @@ class Integer:
 
 
 @dataclass(frozen=True)
-class Choice:
+class Choice(_Displayed):
     """A categorical variable, which takes one of a list of values.
 
     Args:
@@ -256,7 +262,7 @@ class LabelledChoice(Choice):
 
 
 @dataclass(frozen=True)
-class Shares:
+class Shares(_Displayed):
     """Fractions that sum to one. The simulator receives them as a dict by part.
 
     Args:
@@ -287,7 +293,7 @@ class Shares:
 
 
 @dataclass(frozen=True)
-class Permutation:
+class Permutation(_Displayed):
     """An order of some items. The simulator receives it as a list that has each item once.
 
     Args:
@@ -313,7 +319,7 @@ class Permutation:
 
 
 @dataclass(frozen=True)
-class Subset:
+class Subset(_Displayed):
     """Some of a list of items. The simulator receives them as a list, in the order of `items`.
 
     Args:
@@ -353,7 +359,7 @@ class Subset:
 
 
 @dataclass(frozen=True)
-class Text:
+class Text(_Displayed):
     """Free text: a variable whose wording a search improves, or an agent's action.
 
     Args:

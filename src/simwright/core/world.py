@@ -184,6 +184,9 @@ class World:
     # Internal: the path of a table of what people did in this world, to compare the agents with.
     lab: str | None = None
 
+    # The fields that say how to show results. A change to them alters no result.
+    _display_only = ("outputs",)
+
     def __post_init__(self) -> None:
         if not self.roles or not isinstance(self.roles, Mapping):
             raise InputError("a world needs roles: a dict from names to simwright.AgentRole.")

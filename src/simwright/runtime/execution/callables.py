@@ -29,7 +29,6 @@ from typing import Any
 
 import cloudpickle
 
-from simwright.core.variables import Variable
 from simwright.runtime.execution.file_use import absolute, is_library_file, is_simwright_file
 
 # A dict or an object with more members than this, or further down, is one part as a whole.
@@ -41,8 +40,6 @@ MAX_VALUES = 200_000
 # Longer texts are not taken for the names of files.
 _MAX_PATH_CHARS = 255
 
-# These attributes of a variable or a world say how to show results, and cannot change them.
-_DISPLAY_ONLY = ("label", "unit", "outputs")
 _SCALARS = {type(None), bool, int, float, complex, bytes, range}
 _Members = list[tuple[str, Any]]
 
@@ -282,12 +279,9 @@ class CallableParts:
             return "wrapper", [("function", wrapped)]
         if _is_user_defined(kind) or package == "simwright":
             if not isinstance(value, tuple | list) and hasattr(value, "__dict__"):
-                # Imported here, because it needs NumPy, and workers start faster without that.
-                from simwright.core.world import World
-
-                state = vars(value)
-                if isinstance(value, Variable | World):
-                    state = {name: v for name, v in state.items() if name not in _DISPLAY_ONLY}
+                # A type may name fields that only say how to show results, and alter none.
+                ignored = getattr(kind, "_display_only", ())
+                state = {name: v for name, v in vars(value).items() if name not in ignored}
                 return "object", members + _attributes(kind, state)
         else:
             # What cannot be pickled is a live resource, such as a pool or a connection.
