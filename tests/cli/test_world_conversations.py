@@ -1,6 +1,8 @@
 """Whole runs in the bargaining world, where a scripted model buys from rule-based sellers."""
 
+import runpy
 import signal
+import sys
 import threading
 from collections import Counter
 from pathlib import Path
@@ -84,3 +86,14 @@ def test_conversations_are_forecast_exported_reported_and_replayed(monkeypatch):
     departed = simwright("replay", "out")
     assert departed.code == 1
     assert "haggle/seller_1/0" in departed.err
+
+
+def test_the_recorded_round_replays_with_no_key_as_the_docs_show_it(monkeypatch, capsys):
+    root = Path(__file__).parents[2]
+    monkeypatch.setattr(sys, "argv", ["replay.py"])
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    runpy.run_path(str(root / "examples/bargaining/replay.py"), run_name="__main__")
+    page = (root / "docs/conversations.md").read_text(encoding="utf-8")
+    shown = page.partition("```text\n")[2].partition("```")[0]
+    assert "Welfare of a pair" in shown
+    assert " ".join(shown.split()) in " ".join(capsys.readouterr().out.split())
