@@ -35,16 +35,19 @@ MAX_SPARE_ROUNDS = 50
 SUGGESTED_GROWTH = 4
 
 
-def confirm_design(run: ActiveRun, winner: Design, settling: int | None = None) -> None:
+def confirm_design(
+    run: ActiveRun, winner: Design, settling: int | None = None, *, takes_spare: bool = True
+) -> None:
     """Confirm the winner and journal the answer.
 
-    `settling` is the number of rounds that the search saw the world take to adapt.
+    `settling` is the number of rounds that the search saw the world take to adapt. Unless it
+    `takes_spare`, the confirmation leaves the search's unused rounds unspent.
     """
     baseline, one_shot = run.record.baseline, world_setup(run.setup).world.one_shot
     designs = {"confirm": winner} | ({"baseline": baseline} if baseline else {})
     run.progress.phase("Confirming the design on long runs")
     stored = run.journal.get("confirmation", run.context("").key)
-    plan = stored or _plan(run, len(designs), settling)
+    plan = stored or _plan(run, len(designs), settling, takes_spare)
     if one_shot:
         results = _play(run, designs, plan["start"], plan["runs"], plan["rounds"])
         outputs = [RoundOutputs.from_results(runs, run.problem.targets) for runs in results]
@@ -82,12 +85,12 @@ def groups_for_answer(run: ActiveRun, sample: RoundSample) -> list[Json]:
     return [group.model_dump() for group in groups]
 
 
-def _plan(run: ActiveRun, design_count: int, settling: int | None) -> Json:
+def _plan(run: ActiveRun, design_count: int, settling: int | None, takes_spare: bool) -> Json:
     """Journal and return where the confirmation starts, and each design's runs and rounds."""
     # A step that was begun under a larger budget may have left rounds beyond the search's end.
     start = max(run.journal.tally().end, run.segment.start)
     if run.segment.design is None:
-        spare = max(run.search_end - start, 0) // design_count
+        spare = max(run.search_end - start, 0) // design_count if takes_spare else 0
         total = run.budget.confirm + min(spare, run.budget.confirm + MAX_SPARE_ROUNDS)
     else:
         earlier = [plan.get("settling") for plan in run.journal.all("confirmation").values()]

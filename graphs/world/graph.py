@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.replaced import replaceable_names
@@ -23,9 +23,10 @@ from simwright.core.budget import MIN_SEARCH_ROUNDS
 from simwright.core.contract import CallContext, Json
 from simwright.core.errors import InputError, SimulatorError
 from simwright.core.registry import find_method
-from simwright.core.rounds import PATH, WorldTask, rounds_in
+from simwright.core.rounds import PATH, STAND_IN, WorldTask, rounds_in
 from simwright.core.schedule import Stage, parse_schedule
 from simwright.core.seeds import derive_seed
+from simwright.core.stand_ins import SHARES, USE
 from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.graphs.plan_sentences import describe_budget, describe_goal, describe_spending
@@ -34,6 +35,7 @@ from simwright.graphs.workflow import GraphStart, Workflow
 from simwright.graphs.world.confirmation import confirm_design
 from simwright.kinds.world.evaluator import WorldEvaluator
 from simwright.kinds.world.kind import world_setup
+from simwright.kinds.world.stand_in_use import rounds_needed, wants_stand_ins, why_no_stand_ins
 from simwright.runtime.kind import Setup
 from simwright.runtime.output_streams import PrintsToStderr
 from simwright.runtime.spec import validated
@@ -55,6 +57,14 @@ class WorldState(TypedDict, total=False):
     stage: int
     span: int
     stalled: bool
+
+
+class InitialSearch(NamedTuple):
+    """A search's first design, its first budget, and whether it uses stand-ins."""
+
+    start: Design
+    rounds: int
+    has_stand_ins: bool
 
 
 @dataclass
@@ -83,8 +93,8 @@ class WorldContext:
         return [(start, record["end"]) for start, record in by_start.items() if record]
 
     @cached_property
-    def initial_search(self) -> tuple[Design, int]:
-        """The search's first design and its first budget, which an extension does not change."""
+    def initial_search(self) -> InitialSearch:
+        """How the search began, which neither an extension nor a new release changes."""
         run, space = self.run, self.run.problem.space
         version, revision = run.segment.graph_version, run.segment.revision
         key = f"{version}/{revision}" if revision else str(version)
@@ -94,13 +104,19 @@ class WorldContext:
             if not (space.can_place(start) and space.allows([start])[0]):
                 start = space.nearest(start)
             record = {"start": start, "rounds": run.budget.search}
+            if wants_stand_ins(run.setup):
+                refusal = why_no_stand_ins(run.setup, run.budget.search)
+                # A search that is too short for them anyway has lost nothing, and gets no note.
+                if refusal and run.budget.search >= rounds_needed(run.setup):
+                    run.keep("note", "stand-ins", {"text": refusal})
+                record["stand_ins"] = not refusal
             run.journal.put("search", key, record)
-        return record["start"], record["rounds"]
+        return InitialSearch(record["start"], record["rounds"], record.get("stand_ins", False))
 
     @cached_property
     def stages(self) -> list[Stage]:
         """The schedule, as the first budget divides it."""
-        return parse_schedule(self.run.spec.method, self.initial_search[1])
+        return parse_schedule(self.run.spec.method, self.initial_search.rounds)
 
     def rounds_left(self, state: WorldState) -> tuple[int, int]:
         """Return the rounds left in the span and in the stage. The last stage has no end."""
@@ -132,7 +148,7 @@ def search(context: WorldContext, state: WorldState) -> WorldState:
 
     span_start, span_end = context.spans[state["span"]]
     until = start + min(room, -(-(span_end - span_start) // CHECKS_PER_SPAN))
-    position, stride = start, max(1, context.initial_search[1] // PATH_POINTS)
+    position, stride = start, max(1, context.initial_search.rounds // PATH_POINTS)
     while position < until:
         before, position = position, run.driver.step(key, call, position, start + room)
         if position == before:
@@ -167,7 +183,12 @@ def confirm(context: WorldContext, state: WorldState) -> WorldState:
     run = context.run
     if run.segment.design is None:
         settling = getattr(run.driver.optimizer, "settling", None)
-        confirm_design(run, _recommended_design(run), settling)
+        takes_spare = True
+        if describe_use := getattr(run.driver.optimizer, "stand_in_use", None):
+            use = describe_use(max(run.search_end - state["position"], 0))
+            run.keep(USE, "", use.model_dump())
+            takes_spare = bool(use.dropped)
+        confirm_design(run, _recommended_design(run), settling, takes_spare=takes_spare)
     else:
         confirm_design(run, run.segment.design)
     return {}
@@ -220,7 +241,16 @@ def describe(setup: Setup) -> list[str]:
     ]
     stages = parse_schedule(spec.method, budget.search)
     method_calls = sum(_method_calls(setup, stage) for stage in stages)
-    return [*lines, *describe_players(setup, method_calls)]
+    rounds_saved = 0
+    if wants_stand_ins(setup):
+        if not (refusal := why_no_stand_ins(setup, budget.search)):
+            rounds_saved = budget.search - round(sum(SHARES) * budget.search)
+        lines.append(
+            refusal
+            or f"Stand-ins that learn from the agents should save about {rounds_saved:,} of the "
+            "search's rounds. Set stand_ins = false to have the real agents play them all."
+        )
+    return [*lines, *describe_players(setup, method_calls, rounds_saved)]
 
 
 def describe_agents(setup: Setup) -> str:
@@ -230,7 +260,7 @@ def describe_agents(setup: Setup) -> str:
     return f"Agents: {', '.join(names)}."
 
 
-def describe_players(setup: Setup, method_calls: int = 0) -> list[str]:
+def describe_players(setup: Setup, method_calls: int = 0, rounds_saved: int = 0) -> list[str]:
     """Return the lines on who plays the agents, and on what any model's calls will cost."""
     spec, loaded, lines = setup.spec, world_setup(setup), []
     if played := [name for name in setup.roles.labels if name in replaceable_names(loaded.world)]:
@@ -239,7 +269,7 @@ def describe_players(setup: Setup, method_calls: int = 0) -> list[str]:
         why = "" if spec.model else " (no model is configured)"
         lines.append(f"All agents are rule-based{why}.")
     if spec.model and (method_calls or loaded.has_models):
-        lines += _describe_model_use(setup, method_calls)
+        lines += _describe_model_use(setup, method_calls, rounds_saved)
     # Neither can be estimated without being run.
     unknown = ["the calls that your own code makes"] * bool(setup.roles)
     unknown += ["the calls that tools add"] * any(r.tools for r in loaded.world.roles.values())
@@ -268,7 +298,13 @@ def _task(context: WorldContext, rounds: int, key: str) -> WorldTask:
             return None
 
     task = world_setup(run.setup).task(run.spec, run.problem, rounds, ask_model)
-    return replace(task, start=context.initial_search[0])
+    if context.initial_search.has_stand_ins:
+        from simwright.kinds.world.stand_ins import LearnedStandIns
+
+        place, seed = f"{run.segment.revision}/{key}", derive_seed(run.spec.seed, STAND_IN)
+        stand_ins = LearnedStandIns(evaluator.engine, run.problem, run.journal, place, seed)
+        task = replace(task, stand_ins=stand_ins)
+    return replace(task, start=context.initial_search.start)
 
 
 def _record_path(run: ActiveRun, method: str, position: int) -> None:
@@ -306,7 +342,7 @@ def _method_calls(setup: Setup, stage: Stage) -> int:
     return method.model_calls(task, settings) if method.model_calls else 0
 
 
-def _describe_model_use(setup: Setup, method_calls: int) -> list[str]:
+def _describe_model_use(setup: Setup, method_calls: int, rounds_saved: int) -> list[str]:
     """Estimate the run's model calls, tokens and cost from the prompts of one trial round."""
     spec, loaded = setup.spec, world_setup(setup)
     assert spec.model, "only a study with a model calls one"
@@ -318,7 +354,7 @@ def _describe_model_use(setup: Setup, method_calls: int) -> list[str]:
         cause = describe_fault(error).partition("\n")[0]
         return [f"The calls could not be estimated, since a trial round failed: {cause}"]
     # Each use is a model's settings, its calls, and the tokens that it reads and writes.
-    rounds, count = spec.budget, method_calls
+    rounds, count = spec.budget - rounds_saved, method_calls
     uses = [(model, rounds * n, rounds * read, rounds * out) for model, n, read, out in per_round]
     if count:
         uses.append((spec.model, count, count * PROMPT_TOKENS, count * REPLY_TOKENS))
@@ -330,6 +366,14 @@ def _describe_model_use(setup: Setup, method_calls: int) -> list[str]:
     lines = describe_spending(spec.model, calls.total(), tokens, costs)
     if loaded.world.conversations:
         lines.insert(1, "That is if every conversation goes on until its last turn.")
+    if rounds_saved:
+        factor = spec.budget / rounds
+        most = round(spec.budget * sum(n for _, n, _, _ in per_round))
+        lines.insert(
+            1,
+            f"If the stand-ins fail their tests, the run takes up to {most:,} calls, and "
+            f"{factor:.1f} times the tokens and cost.",
+        )
     if len(calls) > 1:
         lines.insert(1, f"By model: {', '.join(f'{n:,} to {name}' for name, n in calls.items())}.")
     return lines

@@ -62,6 +62,8 @@ def _choices(task: WorldTask) -> list[str]:
 
 
 def _build_auto(task: WorldTask, settings: WorldAutoSettings, seed: int) -> Optimizer:
+    if task.stand_ins:
+        return _build("stand_in_search:StandInSearch", task, settings, seed)
     if not (choices := _choices(task)):
         return _build("auto:BranchingTrustRegion", task, settings, seed)
     cost = max(task.rounds // _VALUES_WITH_CHOICE, min(RUN_LENGTH, task.rounds // 12), 1)

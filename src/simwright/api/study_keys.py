@@ -77,6 +77,7 @@ class SearchKeys(_PickKeys, total=False):
     personas: Location | Sequence[Location] | None
     population: Literal["once", "each round"] | None
     agents: str | Mapping[str, Any] | None
+    stand_ins: bool | None
     endpoints: Sequence[Mapping[str, str]] | None
 
 

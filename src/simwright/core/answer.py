@@ -364,6 +364,24 @@ class TextAnswer(BaseModel, frozen=True):
     """How many proposed texts were not tried, by reason."""
 
 
+class StandInUse(BaseModel, frozen=True):
+    """How a world's search used stand-ins for the agents that models play."""
+
+    real_rounds: int = 0
+    """The rounds of the real agents that the stand-ins learned from."""
+    calls_saved: int = 0
+    """The model calls that the rest of the search's rounds would have taken."""
+    tests: int = 0
+    """How often the stand-ins were compared with new runs of the real agents."""
+    tests_passed: int = 0
+    """How many of those tests they passed."""
+    errors: dict[str, dict[str, float]] = {}
+    """The error on held-out moves, by role and action: for a number, the root mean squared error as
+    a share of its range, and for a choice, the share guessed wrongly."""
+    dropped: str = ""
+    """Why the real agents took over the search, if they did."""
+
+
 class AgentCounts(BaseModel, frozen=True):
     """Counts of the actions that a world's agents took."""
 
@@ -381,6 +399,8 @@ class AgentCounts(BaseModel, frozen=True):
     """The calls of tools, by rules, models and your own agents."""
     tool_errors: int = 0
     """The calls of tools that ended in an error."""
+    stand_ins: StandInUse | None = None
+    """What stand-ins did, if the search had any. Their actions are counted under `"stand-in"`."""
 
 
 class GroupEstimate(BaseModel, frozen=True):

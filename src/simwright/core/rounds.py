@@ -9,23 +9,27 @@ from simwright.core.contract import Json, Request
 from simwright.core.conversation import turn_key
 from simwright.core.problem import Problem
 from simwright.core.scene import ConversationState, Move, Round, SummaryNotes, frozen, thawed
+from simwright.core.stand_ins import StandIns
 from simwright.core.variables import Design
 from simwright.core.world import World
 
 # Kinds of record. A round's key is its position, and so is a failed round's. Both say which round
 # it `follows`: the one whose state it began in, or None for the world's first state.
 ROUND, FAILED_ROUND, CAST, PATH = "round", "failed round", "cast", "path"
+# Who made a move that imitates a model's, and the branch of the rounds that have such moves.
+STAND_IN = "stand-in"
 # The keys of a move's record that describe its agent, and so hold for that agent's turns too.
 _ABOUT_THE_AGENT = ("role", "persona", "attributes", "own")
 
 
 @dataclass(frozen=True)
 class WorldTask:
-    """What a method knows about a world. It holds nothing that could play a round.
+    """What a method knows about a world. It holds nothing that could play a real round.
 
     `rounds` is the search's initial budget, as a guide only: a run may be cut short or extended.
     `ask_model(template, values, schema, key)` fills a prompt and returns the model's reply as a
     `schema`, or None if no reply could be used. `ask_model` is None if the study has no model.
+    `stand_ins` imitate the world's model agents, if the search may use such.
     """
 
     problem: Problem
@@ -34,6 +38,7 @@ class WorldTask:
     one_shot: bool = False
     score_uses_design: bool = True
     ask_model: Callable[[str, Json, Any, str], Any] | None = None
+    stand_ins: StandIns | None = None
 
 
 def round_record(world: World, played: Round, step: int, branch: str) -> Json:

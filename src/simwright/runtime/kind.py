@@ -428,7 +428,7 @@ KINDS = {
 # No key marks these. The first that accepts the study's method and simulator takes it.
 UNMARKED_KINDS = ("front", "descent", "search")
 # The keys that only a world takes, and the keys that are written as TOML tables.
-_WORLD_KEYS = ("personas", "population", "agents", "endpoints")
+_WORLD_KEYS = ("personas", "population", "agents", "stand_ins", "endpoints")
 _TOML_TABLES = ("tree", "parameters")
 
 

@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    StrictBool,
     ValidationError,
     WrapValidator,
     model_validator,
@@ -53,7 +54,7 @@ BUDGET_WITH_TIME_LIMIT = 1_000_000
 # The keys of `[simulator]` that each name a simulator.
 SOURCES = ("python", "command", "builtin", "simopt", "world")
 # The top-level keys of a world's study.
-WORLD_KEYS = ("personas", "population", "agents", "endpoints", "start")
+WORLD_KEYS = ("personas", "population", "agents", "stand_ins", "endpoints", "start")
 VARIABLE_TYPES: dict[str, type[Variable | Text]] = {
     "real": Real,
     "integer": Integer,
@@ -262,6 +263,9 @@ class StudySpec(BaseModel):
     """For a world: when seats are drawn from personas that outnumber them or do not fit them."""
     agents: str | dict[str, Any] | None = None
     """For a world: who plays, as `"rule"`, `"model"` or a table by role."""
+    stand_ins: StrictBool | None = None
+    """For a world with models as agents: false makes the real agents play every round. By default
+    `auto` searches on stand-ins that it learns from their moves."""
     endpoints: list[EndpointSettings] | None = None
     """For a world: additional servers and keys that its personas may use."""
     start: dict[str, Any] | None = None

@@ -33,6 +33,7 @@ BRANCHES = {
     "minus": "Minus branch",
     "probe": "Probe",
     "fresh": "Fresh run",
+    "stand-in": "Stand-ins at the design found",
     "confirm": "Confirming the answer",
     "baseline": "Confirming the baseline",
     "lab": "Playing a lab design",

@@ -24,12 +24,14 @@ from simwright.core.errors import RunPaused, SimulatorError
 from simwright.core.rounds import (
     FAILED_ROUND,
     ROUND,
+    STAND_IN,
     recorded_moves_by_key,
     restored_move,
     round_record,
 )
-from simwright.core.scene import Round, Scene, State, Values, frozen
+from simwright.core.scene import Move, Round, Scene, State, Values, frozen
 from simwright.core.seeds import derive_seed
+from simwright.core.stand_ins import MOVES
 from simwright.runtime.evaluators.base import Batch, JournalEntry, Replication
 from simwright.runtime.evaluators.simulator import MAX_INITIAL_BUGS
 from simwright.runtime.execution.failures import outage_in
@@ -49,6 +51,8 @@ _OUTAGE = "world outage"
 # The phase of the rounds of a play.
 PLAY = "play"
 
+Play = Callable[[Values, State, CallContext], Round]
+
 
 @dataclass(frozen=True)
 class RoundPlayer:
@@ -57,7 +61,7 @@ class RoundPlayer:
     With no `threads`, rounds are played in the calling thread.
     """
 
-    play: Callable[[Values, State, CallContext], Round]
+    play: Play
     threads: int = 0
 
 
@@ -88,11 +92,19 @@ def recorded_actions(journal: Journal, position: int) -> Mapping[str, Json]:
     return {name: move.get("action", {}) for name, move in moves.items()}
 
 
+def recorded_moves(journal: Journal, position: int) -> Mapping[str, Move]:
+    """Return the moves from which a journalled round can be settled again."""
+    moves = recorded_moves_by_key(journal.get(ROUND, str(position)) or {})
+    return {key: restored_move(move) for key, move in moves.items()}
+
+
 class WorldEvaluator:
     """Plays the rounds that the journal lacks, and restores the states of those that it has.
 
     A request's `context` may give a `branch` to label its rounds, `carry_on` to continue after a
     failed round, and `slope` to get the objective's direct gradient among the result's arrays.
+    With `keep_moves`, those also hold each round's context and moves. A `player` plays them with
+    stand-ins.
     """
 
     keeps_state, asynchronous, is_external = True, False, False
@@ -132,12 +144,12 @@ class WorldEvaluator:
                 self._watch_failures(replication, entry.row)
 
     def attempt(
-        self, row: Evaluation, state: State, context: CallContext
+        self, row: Evaluation, state: State, context: CallContext, player: Play | None = None
     ) -> tuple[Evaluation, Round | None, str | None]:
         """Play one round. Return its row, the round if it succeeded, and any kind of outage."""
         started, targets = time.perf_counter(), self._run.problem.targets
         try:
-            played = self._player.play(row.design, state, context)
+            played = (player or self._player.play)(row.design, state, context)
             outputs, by_agent = score_round(self.engine.world, played.scene, targets)
             played = replace(played, outputs=by_agent) if by_agent else played
         except RunPaused:
@@ -195,6 +207,7 @@ class WorldEvaluator:
         options, steps = request.context or {}, request.steps or 1
         state = request.start or self.engine.initial
         series: dict[str, Floats] = {}
+        kept: list[tuple[CallContext, Mapping[str, Move]]] = []
         latest, error = None, None
         for step in range(steps):
             position, seed = first.position + step, derive_seed(first.seed, step)
@@ -206,14 +219,15 @@ class WorldEvaluator:
                 row = stored
                 played = self._restore(row, state, context) if row.status == "ok" else None
             else:
-                row, played = self._play_round(row, state, context)
+                row, played = self._play_round(row, state, context, options.get("player"))
                 link = {"follows": state.position}
                 if played:
                     branch = options.get("branch", "fresh")
                     record = round_record(self.engine.world, played, step, branch)
                     yield JournalEntry(row, {ROUND: record | link})
                 else:
-                    yield JournalEntry(row, {FAILED_ROUND: link})
+                    by = {"by": STAND_IN} if "player" in options else {}
+                    yield JournalEntry(row, {FAILED_ROUND: link | by})
             if played is None:
                 error = error or row.error
                 if options.get("carry_on"):
@@ -221,6 +235,8 @@ class WorldEvaluator:
                 latest = None
                 break
             state, latest = replace(played.state, position=position), (row, played.scene)
+            if options.get("keep_moves"):
+                kept.append((context, played.moves))
             for name, value in row.outputs.items():
                 if name not in series:
                     series[name] = np.full(steps, math.nan)
@@ -235,13 +251,14 @@ class WorldEvaluator:
             # The journal takes precedence, in case another machine's arithmetic differs.
             request = replace(request, design=row.design)
         seconds = time.perf_counter() - started
-        replication.result = Result(request, "ok", row.outputs, series, state, seconds, error=error)
+        arrays = {**series, MOVES: kept} if kept else series
+        replication.result = Result(request, "ok", row.outputs, arrays, state, seconds, error=error)
 
     def _play_round(
-        self, row: Evaluation, state: State, context: CallContext
+        self, row: Evaluation, state: State, context: CallContext, player: Play | None
     ) -> tuple[Evaluation, Round | None]:
         """Play a new round. Raise `RunPaused` if it meets an outage."""
-        row, played, outage = self.attempt(row, state, context)
+        row, played, outage = self.attempt(row, state, context, player)
         if outage and not self._is_caused_by_design(outage, row.position):
             raise RunPaused(
                 f"The world met {outage}, so the run has paused and that round is not counted. "
@@ -251,8 +268,7 @@ class WorldEvaluator:
 
     def _restore(self, row: Evaluation, state: State, context: CallContext) -> Round:
         """Settle a journalled round again from its recorded moves."""
-        recorded = recorded_moves_by_key(self._journal.get(ROUND, str(row.position)) or {})
-        moves = {key: restored_move(move) for key, move in recorded.items()}
+        moves = recorded_moves(self._journal, row.position)
         try:
             return self.engine.play(row.design, state, context, moves)
         except RunPaused:

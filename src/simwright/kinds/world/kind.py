@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from simwright.agents.roles.replaced import UserRoles
 from simwright.agents.worlds.replaced import replaceable_names
 from simwright.agents.worlds.seating import Seating
-from simwright.core.answer import AgentCounts, SummaryFacts
+from simwright.core.answer import AgentCounts, StandInUse, SummaryFacts
 from simwright.core.budget import Budget, share_rounds
 from simwright.core.checks import check_format
 from simwright.core.contract import Json, Simulator
@@ -26,6 +26,7 @@ from simwright.core.problem import Problem
 from simwright.core.registry import find_method
 from simwright.core.rounds import CAST, ROUND, WorldTask, each_move
 from simwright.core.schedule import methods_in
+from simwright.core.stand_ins import USE
 from simwright.core.usage import TOOL_CALL
 from simwright.core.variables import Design, Text, Variable
 from simwright.core.world import Action, World
@@ -501,6 +502,8 @@ def _unused_keys(spec: StudySpec, keys: Json) -> Iterator[UnusedKey]:
         yield UnusedKey("batch", reason, refused=True)
     if spec.method != "auto":
         yield from unused_settings(spec)
+        if spec.stand_ins:
+            yield UnusedKey("stand_ins", "only the method auto uses stand-ins", refused=True)
 
 
 def _as_table(action: Action) -> Mapping[str, Any]:
@@ -595,12 +598,14 @@ def _count_actions(journal: Journal) -> tuple[AgentCounts, list[str]]:
             f"Warning: for {unsummarised:,} of {summaries.total():,} summaries of agents' memories "
             "no reply was usable, so only the averages and counts of those rounds were kept."
         )
+    uses = [StandInUse(**use) for use in journal.all(USE).values()]
     counts = AgentCounts(
         actions=actions.total(),
         by=dict(sorted(deciders.items())),
         clipped=clipped.total(),
         fallen_back=replaced.total(),
         summaries=dict(sorted(summaries.items())),
+        stand_ins=uses[-1] if uses else None,
         tool_calls=journal.count(TOOL_CALL),
         tool_errors=sum("error" in call for _, call in journal.each(TOOL_CALL)),
     )

@@ -8,12 +8,19 @@ import json
 import math
 from collections import defaultdict, deque
 from collections.abc import Mapping
+from functools import partial
 
 from simwright.core.errors import SimulatorError
-from simwright.core.rounds import FAILED_ROUND, ROUND
+from simwright.core.rounds import FAILED_ROUND, ROUND, STAND_IN
 from simwright.core.scene import Round, State
 from simwright.core.seeds import derive_seed, replication_seed
-from simwright.kinds.world.evaluator import WorldEvaluator, context_of, recorded_actions, segment_of
+from simwright.kinds.world.evaluator import (
+    WorldEvaluator,
+    context_of,
+    recorded_actions,
+    recorded_moves,
+    segment_of,
+)
 from simwright.runtime.journal import Evaluation
 from simwright.runtime.progress import Progress
 from simwright.runtime.run import Run
@@ -48,8 +55,14 @@ def _replay_round(
     """Play a round from each of `starts`. Return the end states of those that match the journal."""
     context, ends, differences = context_of(run.segments, stored), [], []
     actions = recorded_actions(run.journal, stored.position)
+    if (run.journal.get(FAILED_ROUND, str(stored.position)) or {}).get("by") == STAND_IN:
+        return []
+    # Like a model's replies, a stand-in's moves come from the journal.
+    player = None
+    if (run.journal.get(ROUND, str(stored.position)) or {}).get("branch") == STAND_IN:
+        player = partial(evaluator.engine.play, known=recorded_moves(run.journal, stored.position))
     for start in starts:
-        row, played, _ = evaluator.attempt(stored, start, context)
+        row, played, _ = evaluator.attempt(stored, start, context, player)
         if difference := _difference(row, played, stored, actions):
             differences.append(difference)
         elif played:

@@ -17,12 +17,13 @@ from simwright.core.contract import Json
 from simwright.core.conversation import MESSAGE, MOVE
 from simwright.core.persona import RULE
 from simwright.core.problem import Problem
-from simwright.core.rounds import CAST, PATH, ROUND, each_move
+from simwright.core.rounds import CAST, PATH, ROUND, STAND_IN, each_move
 from simwright.core.usage import TOOL_CALL
 from simwright.core.variables import Design
 from simwright.core.wording import counted
 from simwright.kinds.world.conversations import ConversationTally
 from simwright.kinds.world.group_tables import group_lines, group_tables, groups_table
+from simwright.kinds.world.stand_in_use import stand_in_sentences
 from simwright.kinds.world.transcript import MAX_VARIABLES, TranscriptSample
 from simwright.kinds.world.transcript_pages import transcript_page
 from simwright.report import summary
@@ -50,7 +51,9 @@ class WorldPresenter(Presenter):
     @staticmethod
     def method_lines(answer: Answer) -> list[str]:
         """Return the lines on the methods, and on who made the agents' actions."""
-        return [summary.method_line(answer, summary.schedule_text(answer)), agents_line(answer)]
+        method = summary.method_line(answer, summary.schedule_text(answer))
+        stand_ins = stand_in_sentences(answer)
+        return [method, agents_line(answer), *stand_ins]
 
     @property
     def side_by_side(self) -> int:
@@ -175,6 +178,7 @@ def template_values(run: Run, answer: Answer, side_by_side: int = 1) -> dict[str
         "confirmation": run.records("confirmation").get(""),
         "counts": counts,
         "players": players,
+        "stand_ins": stand_in_sentences(answer),
         "paths": charts.variable_paths(run, world["start"], answer, end),
         "over_time": charts.objective_chart(run, branch_codes, answer),
         "actions": actions,
@@ -204,7 +208,7 @@ class MoveCounts:
     @property
     def models(self) -> list[str]:
         """The models that made any move, with the most active first."""
-        return [name for name, _ in self.by.most_common() if name != RULE]
+        return [name for name, _ in self.by.most_common() if name not in (RULE, STAND_IN)]
 
 
 @dataclass(frozen=True)
