@@ -3,6 +3,7 @@
 import json
 import random
 import re
+import runpy
 import sys
 from pathlib import Path
 
@@ -270,3 +271,11 @@ def test_ask_and_tell_and_the_optimiser_tools_refuse_text():
         sw.Study(NOTICE, maximize="score", budget=60)
     with pytest.raises(sw.InputError, match="this is a text study"):
         sw.optimizer_tools(simulate, NOTICE, maximize="score", budget=60)
+
+
+def test_the_recorded_search_replays_on_the_prompts_that_it_was_recorded_with(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["replay.py"])
+    script = Path(__file__).parents[2] / "examples/notice/replay.py"
+    names = runpy.run_path(str(script), run_name="__main__")
+    assert (names["model"].turns, names["answer"].text.improved) == ([], True)
+    assert "No model was called" in capsys.readouterr().out
