@@ -51,10 +51,8 @@ UNTRAINED = {
 # An episode of BOCK can take a hundred times the processor of another.
 BOCK_EPISODES = {"three-hump": 2, "rosenbrock": 1, "submanifold-hump": 4}
 ONE_SEED = {("parameterised", "differences"), ("parameterised", "bock")}
+# These policies take minutes to train on the other problems.
 ROSENBROCK_ONLY = ("paper region", "paper warm")
-# The policies that are not trained on every problem, since each training takes minutes.
-SOME_PROBLEMS = {"region": ("three-hump", "rosenbrock")}
-SOME_PROBLEMS |= dict.fromkeys(ROSENBROCK_ONLY, ("rosenbrock",))
 QUICK_EPISODES = 2
 PLOTTED = {"lgso": "#6b7280", "paper call": "#1e4e79", "default": "#c2410c"}
 
@@ -93,7 +91,7 @@ def cases(quick):
         policies = [method for each, method in TRAININGS if each == inputs]
         intervals = INTERVALS[inputs][2:5:2] if quick else INTERVALS[inputs]
         for method in (*untrained, *intervals, *policies):
-            for problem in SOME_PROBLEMS.get(method, PROBLEMS):
+            for problem in ["rosenbrock"] if method in ROSENBROCK_ONLY else PROBLEMS:
                 episodes = BOCK_EPISODES[problem] if method == "bock" else EPISODES
                 case = {"problem": problem, "inputs": inputs, "method": method}
                 if not quick:
@@ -178,16 +176,13 @@ def paired_table(varied):
         [LABELS[first], LABELS[second], *(listed([d]) for d in varied.extra_calls(first, second))]
         for first, second in pairs
     ]
-    header = ["The calls of", "Less those of", *TITLES]
-    return markdown_table(header, [line + [""] * (len(header) - len(line)) for line in lines])
+    return markdown_table(["The calls of", "Less those of", *TITLES], lines)
 
 
 def parts_table(varied, reachable):
     """Splits each mean into draws that cannot reach the target, other failures and successes."""
 
     def parts(rows, can_reach):
-        if not rows:
-            return ""
         calls, solved = np.array(pooled(rows, "calls")), np.array(pooled(rows, "success")) == 1
         groups = (~solved & ~can_reach, ~solved & can_reach, solved)
         return " + ".join(f"{(calls * group).mean():.1f}" for group in groups)
@@ -262,7 +257,7 @@ def claims(fixed, varied):
             (
                 "A policy also saves calls with parameterised inputs",
                 "On all three problems",
-                f"{listed(family, 0, '')}% fewer on the first two, with our `region` policy",
+                f"{listed(family, 0, '')}% fewer, with our `region` policy",
                 "Partly: the paper's own policy was not trained on them"
                 if any(each.low > 0 for each in family)
                 else "Not reproduced",
