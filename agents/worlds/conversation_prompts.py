@@ -43,7 +43,10 @@ def speaking_fields(conversation: Conversation, view: View, room: int) -> dict[s
 
 
 def ended_fields(name: str, states: Sequence[ConversationState], room: int) -> dict[str, Any]:
-    """Return the ended conversations that fit in `room` characters. The agent's own come first."""
+    """Return the ended conversations that fit in `room` characters. The agent's own come first.
+
+    `name` is the seat that the agent held in them, which the template marks as "you".
+    """
     ordered = sorted(states, key=lambda state: name not in state.speakers)
     shown: list[dict[str, Any]] = []
     own = sum(name in state.speakers for state in states)
@@ -52,7 +55,7 @@ def ended_fields(name: str, states: Sequence[ConversationState], room: int) -> d
             break
         shown.append(fields := _conversation_fields(state, room // max(own - len(shown), 1)))
         room -= _HEADING_CHARS + sum(map(_size, fields["turns"]))
-    return {"shown": shown, "left_out": len(states) - len(shown)}
+    return {"you": name, "shown": shown, "left_out": len(states) - len(shown)}
 
 
 def _conversation_fields(state: ConversationState, room: int) -> dict[str, Any]:

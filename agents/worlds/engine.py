@@ -213,7 +213,7 @@ class RoundEngine:
                 past, (seat,) = memory.rounds[-1]
                 return self.recall(past, seat, state.rounds + 1 - past.number, as_rule=is_rule)
             state = self.initial
-        return Memory(*self._experience(agent, agents, state, is_rule))
+        return Memory(*self._experience(agent, agents, state, is_rule), agent.name, agent.role)
 
     def _recollection(self, played: Round, agent: Agent, *, is_first: bool) -> Recollection:
         """Return a person's memory. Only their first move of a round may summarise it."""

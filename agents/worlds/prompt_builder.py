@@ -141,7 +141,7 @@ class PromptBuilder:
                 "action": last.action,
                 "sees": last.sees,
                 "messages": before,
-                "conversations": ended_fields(view.name, last.conversations, talk_room),
+                "conversations": ended_fields(last.name, last.conversations, talk_room),
             },
             "memory": memory_fields(self._name, view, self._digest, context_chars),
             "ranges": {

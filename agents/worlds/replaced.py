@@ -184,7 +184,7 @@ class _MixedCast:
             "sees": thawed(view.sees),
             "messages": thawed(view.messages),
             "last": thawed({"action": last.action, "sees": last.sees, "messages": last.messages})
-            | {"conversations": [*map(state_as_json, last.conversations)]},
+            | {"name": last.name, "conversations": [*map(state_as_json, last.conversations)]},
             "memory": recollection_as_json(view.memory),
             "conversations": [*map(state_as_json, view.conversations)],
             "conversation": state_as_json(view.conversation) if view.conversation else None,

@@ -195,6 +195,22 @@ def test_conversations_are_remembered_and_summarised():
     assert memory.summary.conversations == {"deal": {"ended": {"agreed": 2}, "terms": {"price": 4}}}
 
 
+def test_someone_who_has_changed_seats_knows_which_of_their_last_turns_were_their_own():
+    world = talkers([], memory=0)
+    talk = replace(world.conversations["deal"], roles=["a"], max_turns=2)
+    world = replace(world, roles={"a": sw.AgentRole(count=2)}, conversations={"deal": talk})
+    model = FunctionModel(
+        answer=lambda text: {"move": "talk", "message": re.findall(r"I am (\w+)", text)[0]},
+        asked=[],
+    )
+    personas = [{"name": name, "text": f"I am {name}."} for name in ("ann", "bo", "cy")]
+    sw.play(world, rounds=8, model=model, personas=personas, seed=1)
+    recalled = [text for text in model.asked if "In the last round" in text]
+    assert len(recalled) > 8
+    for text in recalled:
+        assert re.findall(r'\(you\) said: "(\w+)"', text) == re.findall(r"I am (\w+)", text)
+
+
 def test_a_model_that_only_talks_writes_its_notes_once_in_a_round():
     model = FunctionModel(
         answer=lambda text: {"notes": "b is slow"} if "to forget" in text else {"move": "talk"},

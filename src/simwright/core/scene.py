@@ -93,8 +93,8 @@ Conversations = Mapping[str, tuple[ConversationState, ...]]
 class Memory:
     """What an agent did, saw and heard in one round, including messages sent after it.
 
-    The rounds in `View.memory` also have the agent's `name` and `role` at the time, the `design`,
-    its `reason`, and `rounds_ago`, which is 0 for a move earlier in this round in another role.
+    `name` and `role` are the agent's at the time. The rounds in `View.memory` also have the
+    `design`, its `reason`, and `rounds_ago`, which is 0 for a move of this round in another role.
     """
 
     action: Values
