@@ -79,6 +79,7 @@ class _OpenRound:
     engine: RoundEngine
     context: CallContext
     number: int
+    cast_seed: int
     before_turn: list[Round]
     # The turn of the conversation under way, and how many moves its round has been brought up to.
     moves_applied: tuple[int, int] | None = None
@@ -118,12 +119,13 @@ class _RoundNodes:
             scored = score_round(opened.engine.world, played.scene, self.setup.problem.targets)
         after = played.state
         conversations = conversations_as_json(after.conversations)
+        place = {"round": opened.number + 1, "cast_seed": opened.cast_seed}
         moves = (*(name for names in self.turns for name in names), *played.spoken)
         return {
             "moves": {key: state["made"][key] for key in moves},
             **({"conversations": conversations} if conversations else {}),
             "outputs": scored.outputs,
-            "world_state": {"round": opened.number + 1, **state_as_data(after)},
+            "world_state": place | state_as_data(after),
         }
 
     def _round_before(self, turn: int, state: Json) -> tuple[_OpenRound, Round]:
@@ -170,17 +172,26 @@ class _RoundNodes:
             )
             resources.enter_context(models)
         meter = models.meter if models else CallMeter(journal, loaded.caps_for(setup.roles))
-        cast = Cast(loaded.world, loaded.cast, seed, models, setup.prompts, meter)
+        cast_seed = _cast_seed(state.get("world_state"), seed)
+        cast = Cast(loaded.world, loaded.cast, cast_seed, models, setup.prompts, meter)
         # Each agent has a node to itself here, so a reply cannot reach another's interrupt.
         roles = replace(setup.roles, may_interrupt=True)
         engine = RoundEngine(loaded.world, with_user_agents(loaded.world, cast, roles))
         number, start = _read_state(state.get("world_state"), engine.initial)
         context = CallContext(f"round/{number}", derive_seed(seed, "round", number))
-        return _OpenRound(engine, context, number, [engine.begin(design, start, context)])
+        return _OpenRound(
+            engine, context, number, cast_seed, [engine.begin(design, start, context)]
+        )
 
 
 def _moves_made(state: Json) -> dict[str, Move]:
     return {key: restored_move(made) for key, made in state["made"].items()}
+
+
+def _cast_seed(stored: Any, seed: int) -> int:
+    """Return the seed that drew a state's people, since its memories belong to those people."""
+    first = stored.get("cast_seed") if isinstance(stored, Mapping) else None
+    return first if isinstance(first, int) else seed
 
 
 def _read_state(stored: Any, initial: State) -> tuple[int, State]:

@@ -294,6 +294,15 @@ def test_the_round_graph_carries_memory_in_plain_data_to_the_user_s_own_agent():
         graph.invoke({"world_state": state | {"memory": {"format": 1}}})
 
 
+def test_the_round_graph_keeps_its_people_when_each_round_has_another_seed():
+    personas = [{"role": "saver", "name": f"p{i}", "attributes": {"id": i}} for i in range(40)]
+    graph, state = sw.round_graph(counter(views := [], memory=2), personas=personas), None
+    views.clear()
+    for seed in range(3):
+        state = graph.invoke({"seed": seed, "world_state": state})["world_state"]
+    assert [past.reason for past in views[-1].memory.rounds] == [f"{views[-1].attributes}"] * 2
+
+
 def test_a_drawn_population_and_its_further_attributes_reach_the_answer():
     ages = [{"role": "saver", "name": f"p{i}", "town": "ab"[i % 2]} for i in range(40)]
     played = sw.play(counter(count=12), rounds=3, personas=ages, population="once")
