@@ -57,16 +57,17 @@ class Seating:
     Attributes:
         counts: For each role whose personas keep their seats, how many each of them holds.
         drawn_once: Those of these roles whose counts are a random draw.
+        drawn_each_round: The roles whose people change seats, and take their memories along.
     """
 
     def __init__(self, world: World, cast: CastList, seed: int) -> None:
         self._world, self._personas = world, cast.by_role()
         roles_by_name = Counter(persona.name for persona in cast.personas)
-        # The roles that share a persona, and those whose people change seats with their memories.
+        # The roles that share a persona.
         self._linked = {p.role for p in cast.personas if roles_by_name[p.name] > 1}
-        self._mobile: set[str] = set()
         self.counts: dict[str, list[int]] = {}
         self.drawn_once: list[str] = []
+        self.drawn_each_round: list[str] = []
         self._draws: dict[str, SeatDraw] = {}
         rng = default_rng(derive_seed(seed, "cast"))
         agents: dict[str, Agent] = {}
@@ -88,7 +89,7 @@ class Seating:
             if people or (has_new_agents and role.attributes.keys() - role.defaults.keys()):
                 self._draws[name] = draw
             if people and not world.one_shot and cast.format > 1:
-                self._mobile.add(name)
+                self.drawn_each_round.append(name)
         self._agents = self._with_people(agents)
 
     def seat(self, seed: int) -> Mapping[str, Agent]:
@@ -125,7 +126,8 @@ class Seating:
     def _with_people(self, agents: dict[str, Agent]) -> Mapping[str, Agent]:
         """Return the agents, with `person` set for those who change seats or hold several."""
         seats_by_person: dict[str, list[str]] = {}
-        for role in (role for role in self._personas if role in self._linked | self._mobile):
+        roles = self._linked.union(self.drawn_each_round)
+        for role in (role for role in self._personas if role in roles):
             seen = Counter[str]()
             for seat in self._world.seats[role]:
                 seen[persona := agents[seat].persona] += 1
@@ -133,7 +135,7 @@ class Seating:
         for person, seats in seats_by_person.items():
             for seat in seats:
                 others = tuple(other for other in seats if other != seat)
-                stays = not others and agents[seat].role not in self._mobile
+                stays = not others and agents[seat].role not in self.drawn_each_round
                 agents[seat] = replace(
                     agents[seat], person=seat if stays else person, other_seats=others
                 )

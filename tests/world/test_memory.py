@@ -303,6 +303,14 @@ def test_the_round_graph_keeps_its_people_when_each_round_has_another_seed():
     assert [past.reason for past in views[-1].memory.rounds] == [f"{views[-1].attributes}"] * 2
 
 
+def test_the_report_has_a_row_for_each_person_and_not_for_each_seat_that_they_drew(tmp_path):
+    personas = [{"role": "saver", "name": f"p{i}"} for i in range(5)]
+    sw.play(counter(count=3), rounds=12, personas=personas, seed=1, out=tmp_path / "run")
+    page = (tmp_path / "run" / "report.html").read_text("utf-8")
+    rows = re.findall(r'<th scope="row">saver\w*<br><span class="quiet">(p\d)</span>', page)
+    assert sorted(rows) == [persona["name"] for persona in personas]
+
+
 def test_a_drawn_population_and_its_further_attributes_reach_the_answer():
     ages = [{"role": "saver", "name": f"p{i}", "town": "ab"[i % 2]} for i in range(40)]
     played = sw.play(counter(count=12), rounds=3, personas=ages, population="once")

@@ -304,13 +304,15 @@ class WorldKind(Kind):
             }
             for name, role in world.roles.items()
         }
+        seating = Seating(world, loaded.cast, spec.seed)
         outline = {
             "name": spec.simulator.world,
             "one_shot": world.one_shot,
             "start": spec.start,
             "roles": roles,
             "turns": world.turns,
-            "drawn_once": Seating(world, loaded.cast, spec.seed).drawn_once,
+            "drawn_once": seating.drawn_once,
+            "drawn_each_round": seating.drawn_each_round,
             "conversations": {
                 name: {
                     "turn": turn,

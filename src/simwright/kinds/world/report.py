@@ -213,7 +213,7 @@ class MoveCounts:
 
 @dataclass(frozen=True)
 class Player:
-    """A row of the cast's table: an agent, or in a one-shot world all who had one persona."""
+    """A row of the cast's table: an agent or, where seats change hands, a role's persona."""
 
     name: str
     persona: str
@@ -226,13 +226,14 @@ class MoveCounter:
 
     def __init__(self, world: Json) -> None:
         self._one_shot = world["one_shot"]
+        self._redrawn = world["roles"] if self._one_shot else world.get("drawn_each_round", ())
         self._first: dict[tuple[str, str], Json] = {}
         self._tallies: dict[tuple[str, str, str, bool, bool], int] = defaultdict(int)
 
     def add(self, moves: Iterable[tuple[str, Json]]) -> None:
         """Count one round."""
         for agent, move in moves:
-            who = move["role"] if self._one_shot else agent, move.get("persona", "")
+            who = move["role"] if move["role"] in self._redrawn else agent, move.get("persona", "")
             self._first.setdefault(who, move)
             self._tallies[*who, move["by"], "clipped" in move, "fallback" in move] += 1
 
