@@ -188,6 +188,14 @@ def test_groups_are_fixed_or_drawn_or_the_worlds_own():
             groups(groups=lambda scene, rng, returned=returned: returned)
 
 
+def test_an_agent_that_is_in_no_group_needs_no_private_value():
+    world = fair(offer(60), ACCEPT, count=2, groups=lambda scene, rng: [["seller_1", "buyer_1"]])
+    world = replace(world, environment={"secret": {"seller_1": "low", "buyer_1": "high"}})
+    moves = round_record(world, play(world), 0, "main")["moves"]
+    assert moves["buyer_1"]["own"] == {"secret": "high"}
+    assert "own" not in moves["buyer_2"]
+
+
 def test_the_outcome_reaches_after_and_later_roles_and_the_next_round():
     views = {}
 

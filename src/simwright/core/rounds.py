@@ -1,7 +1,7 @@
 """The task of a method that searches a world, and the journal's record of each round."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -51,12 +51,17 @@ def round_record(world: World, played: Round, step: int, branch: str) -> Json:
     moves = {}
     for name, move in played.moves.items():
         agent = played.scene.agents[name]
-        seen = played.seen[agent.role]
+        # An agent that only talks, and has had no turn, may lack a value of its own.
+        own = {
+            key: values[name]
+            for key in world.roles[agent.role].sees_own
+            if isinstance(values := played.seen[agent.role].get(key), Mapping) and name in values
+        }
         parts = {
             "role": agent.role,
             "persona": agent.persona,
             "attributes": thawed(agent.attributes),
-            "own": {key: thawed(seen[key][name]) for key in world.roles[agent.role].sees_own},
+            "own": thawed(own),
             "outputs": played.outputs.get(name),
         }
         moves[name] = {key: part for key, part in parts.items() if part} | _move_record(move)

@@ -297,6 +297,7 @@ class WorldKind(Kind):
                 "seats": world.seats[name],
                 "actions": {key: _as_table(kind) for key, kind in role.actions.items()},
                 "attributes": {key: _as_table(kind) for key, kind in role.attributes.items()},
+                "sees_own": [*role.sees_own],
                 "tools": [*role.tools_by_name],
                 "memory": role.memory,
                 "hears": {sender: [*parts] for sender, parts in role.hears.items()},

@@ -270,10 +270,11 @@ def transcript_table(problem: Problem, journal: Journal) -> ExportTable:
     stored = journal.get(CAST, "") or {}
     world, personas = stored["world"], stored["cast"]["personas"]
     roles, talks = world["roles"].values(), world.get("conversations", {}).values()
-    # What an agent alone is shown has the same keys in every round.
+    # The first release's outline lacks `sees_own`, but its agents had those keys in every round.
     _, first = next(journal.each(ROUND), ("", {"moves": {}}))
     details = [
         *(f"attribute.{name}" for one in (*roles, *personas) for name in one["attributes"]),
+        *(f"own.{name}" for role in roles for name in role.get("sees_own", ())),
         *(f"own.{name}" for move in first["moves"].values() for name in move.get("own", ())),
         *(f"action.{name}" for role in roles for name in role["actions"]),
     ]
