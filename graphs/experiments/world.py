@@ -6,6 +6,7 @@ from statistics import fmean
 
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine
+from simwright.agents.worlds.forecast import forecast_round
 from simwright.core.errors import RunPaused
 from simwright.core.persona import RULE
 from simwright.core.scene import Round, thawed
@@ -39,7 +40,7 @@ class WorldExperimentTask(ExperimentTask):
         assert contender.cast
         cast = Cast(self._world, contender.cast, self.plan.spec.seed, None, self.prompts(contender))
         with contextlib.suppress(ArithmeticError):
-            spending = cast.forecast(self._design, self.plan.spec.model)
+            spending = forecast_round(cast, self._design, self.plan.spec.model)
             totals = map(sum, zip(*(usage[1:] for usage in spending), strict=True))
             return UsageForecast(*(self._rounds * total for total in totals))
         return UsageForecast(self._rounds * sum(map(len, self._world.seats.values())), 0, 0)

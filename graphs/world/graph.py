@@ -18,6 +18,7 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypedDict
 
 from simwright.agents.worlds.cast import Cast
+from simwright.agents.worlds.forecast import forecast_round
 from simwright.agents.worlds.replaced import replaceable_names
 from simwright.core.budget import MIN_SEARCH_ROUNDS
 from simwright.core.contract import CallContext, Json
@@ -349,7 +350,7 @@ def _describe_model_use(setup: Setup, method_calls: int, rounds_saved: int) -> l
     try:
         with loaded.source.within(), PrintsToStderr():
             cast = Cast(loaded.world, loaded.cast, spec.seed, prompts=setup.prompts)
-            per_round = cast.forecast(spec.start or {}, spec.model)
+            per_round = forecast_round(cast, spec.start or {}, spec.model)
     except ArithmeticError as error:
         cause = describe_fault(error).partition("\n")[0]
         return [f"The calls could not be estimated, since a trial round failed: {cause}"]

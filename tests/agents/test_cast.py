@@ -5,6 +5,7 @@ import pytest
 from simwright.agents.models.client import ModelPool
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine
+from simwright.agents.worlds.forecast import forecast_round
 from simwright.core.contract import CallContext
 from simwright.core.errors import RunPaused
 from simwright.core.model_settings import ModelSettings
@@ -106,12 +107,12 @@ def test_the_forecast_matches_what_is_sent():
     listed, world = buyers(2, 1, 1, models=[{}, {"name": "other"}]), market(buyers=4)
     _, requests = play([GOOD] * 3, listed, world)
     study = ModelSettings(name="scripted", base_url="http://127.0.0.1/v1", api_key_env="UNSET")
-    forecast = Cast(world, listed, 0).forecast(DESIGN, study)
+    forecast = forecast_round(Cast(world, listed, 0), DESIGN, study)
     assert [(one.settings.name, one.calls) for one in forecast] == [("scripted", 2), ("other", 1)]
     chars = sum(len(prompt_of(request)) for request in requests)
     assert sum(one.input_tokens for one in forecast) == pytest.approx(chars / 3, rel=0.02)
     drawn = Cast(market(buyers=1), buyers(1, 3, models=[{}]), 0)
-    assert drawn.forecast(DESIGN, study)[0].calls == 0.25
+    assert forecast_round(drawn, DESIGN, study)[0].calls == 0.25
     assert drawn.has_models
     assert not Cast(world, buyers(1), 0).has_models
 

@@ -2,7 +2,8 @@ from dataclasses import replace
 
 import pytest
 
-from simwright.agents.worlds.cast import Cast, FirstRound
+from simwright.agents.worlds.cast import Cast
+from simwright.agents.worlds.first_round import FirstRound
 from simwright.agents.worlds.prompt_builder import PromptBuilder
 from simwright.agents.worlds.templates import AgentTemplates
 from simwright.core.errors import InputError

@@ -14,6 +14,7 @@ from simwright.agents.models.client import ModelPool
 from simwright.agents.worlds.bargaining import bargaining, rule_welfare
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine
+from simwright.agents.worlds.forecast import forecast_round
 from simwright.core.contract import CallContext
 from simwright.core.persona import CastList
 from simwright.core.rounds import each_move, round_record
@@ -355,7 +356,9 @@ def test_a_speaker_may_use_its_tools():
 def test_the_forecast_is_of_conversations_that_reach_their_cap():
     world, design = bargaining(pairs=2, max_turns=5), {"subsidy": 5, "turn_fee": 1}
     with ScriptedServer([]) as server:
-        (use,) = Cast(world, CastList(models={"seller": {}}), 0).forecast(design, server.settings())
+        (use,) = forecast_round(
+            Cast(world, CastList(models={"seller": {}}), 0), design, server.settings()
+        )
     _, prompts = with_models(
         world, lambda body: offer(60, message="word " * 30), ("seller", "buyer"), design=design
     )

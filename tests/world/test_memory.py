@@ -11,6 +11,7 @@ import pytest
 import simwright as sw
 from simwright.agents.worlds.cast import Cast
 from simwright.agents.worlds.engine import RoundEngine
+from simwright.agents.worlds.forecast import forecast_round
 from simwright.core.contract import CallContext
 from simwright.core.model_settings import ModelSettings
 from simwright.core.persona import CastList, Persona
@@ -270,7 +271,9 @@ def test_the_rule_summarises_if_no_notes_are_wanted_or_none_can_be_used():
 def test_the_forecast_counts_the_summaries_and_the_longer_prompts():
     study = ModelSettings(name="scripted", base_url="http://127.0.0.1:1/v1")
     (without,), (with_memory,) = (
-        Cast(counter(memory=n, count=2), CastList(models={"saver": {}}), 0).forecast(DESIGN, study)
+        forecast_round(
+            Cast(counter(memory=n, count=2), CastList(models={"saver": {}}), 0), DESIGN, study
+        )
         for n in (0, 4)
     )
     assert (without.calls, with_memory.calls) == (2, 2.5)

@@ -9,7 +9,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from simwright.agents.worlds.cast import Cast, FirstRound
+from simwright.agents.worlds.cast import Cast
+from simwright.agents.worlds.first_round import FirstRound
 from simwright.core.errors import InputError, suggest
 from simwright.core.persona import CastList
 from simwright.core.problem import Problem

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from simwright.agents.worlds.actions import action_ranges
-from simwright.agents.worlds.cast import FirstRound
+from simwright.agents.worlds.first_round import FirstRound
 from simwright.agents.worlds.prompt_builder import PromptBuilder
 from simwright.agents.worlds.seating import Seating
 from simwright.agents.worlds.speech import term_ranges
