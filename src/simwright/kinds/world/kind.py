@@ -2,8 +2,7 @@
 
 import copy
 import os
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,8 +13,7 @@ from pydantic import ValidationError
 
 from simwright.agents.roles.replaced import UserRoles
 from simwright.agents.worlds.replaced import replaceable_names
-from simwright.agents.worlds.seating import Seating
-from simwright.core.answer import AgentCounts, StandInUse, SummaryFacts
+from simwright.core.answer import SummaryFacts
 from simwright.core.budget import Budget, share_rounds
 from simwright.core.checks import check_format
 from simwright.core.contract import Json, Simulator
@@ -24,18 +22,19 @@ from simwright.core.model_settings import ModelSettings, caps_alone, has_only_ca
 from simwright.core.persona import CAST_FORMAT, RULE, CastList
 from simwright.core.problem import Problem
 from simwright.core.registry import find_method
-from simwright.core.rounds import CAST, ROUND, WorldTask, each_move
+from simwright.core.rounds import CAST, WorldTask
 from simwright.core.schedule import methods_in
-from simwright.core.stand_ins import USE
-from simwright.core.usage import TOOL_CALL
 from simwright.core.variables import Design, Text, Variable
-from simwright.core.world import Action, World
+from simwright.core.world import World
+from simwright.kinds.world.action_counts import count_actions
+from simwright.kinds.world.outline import world_outline
+from simwright.kinds.world.resumed_cast import with_current_models
 from simwright.runtime.journal import Journal
 from simwright.runtime.kind import AgentSummary, AnswerDetails, Kind, Setup, StudyInput, kind_named
 from simwright.runtime.output_changes import Change, Confirmed
 from simwright.runtime.output_streams import PrintsToStderr
 from simwright.runtime.personas.cast import read_cast
-from simwright.runtime.personas.models import ADDS_ENDPOINT, check_endpoints, check_stored_endpoints
+from simwright.runtime.personas.models import check_endpoints, check_stored_endpoints
 from simwright.runtime.problem_spec import (
     baseline_notes,
     build_problem,
@@ -45,13 +44,7 @@ from simwright.runtime.problem_spec import (
     refuse_special,
 )
 from simwright.runtime.simulators import refuse_unknown
-from simwright.runtime.spec import (
-    SimulatorSpec,
-    StudySpec,
-    explain_errors,
-    validated,
-    write_variable,
-)
+from simwright.runtime.spec import SimulatorSpec, StudySpec, explain_errors, validated
 from simwright.runtime.unused_keys import UnusedKey, notes_on_unused, unused_settings
 from simwright.runtime.variable_search import resolve_variables
 from simwright.runtime.worlds import LoadedWorld, load_world, play_trial_round
@@ -63,10 +56,6 @@ _METHOD_PROMPTS = {
     "solver-cot": "design_solver",
     "designer": "design_designer",
 }
-# If more than this share of a role's actions were clipped or replaced, the result says as much
-# about those repairs as about the agents.
-_REPAIRED_SHARE_TO_WARN = 0.05
-_MAX_AGENTS_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -290,43 +279,8 @@ class WorldKind(Kind):
 
     def store(self, journal: Journal, setup: Setup) -> None:
         """Write the cast and an outline of the world, so that a report needs none of its code."""
-        loaded, spec = world_setup(setup), setup.spec
-        world = loaded.world
-        roles = {
-            name: {
-                "seats": world.seats[name],
-                "actions": {key: _as_table(kind) for key, kind in role.actions.items()},
-                "attributes": {key: _as_table(kind) for key, kind in role.attributes.items()},
-                "sees_own": [*role.sees_own],
-                "tools": [*role.tools_by_name],
-                "memory": role.memory,
-                "hears": {sender: [*parts] for sender, parts in role.hears.items()},
-                "hears_later": {sender: [*parts] for sender, parts in role.hears_later.items()},
-            }
-            for name, role in world.roles.items()
-        }
-        seating = Seating(world, loaded.cast, spec.seed)
-        outline = {
-            "name": spec.simulator.world,
-            "one_shot": world.one_shot,
-            "start": spec.start,
-            "roles": roles,
-            "turns": world.turns,
-            "drawn_once": seating.drawn_once,
-            "drawn_each_round": seating.drawn_each_round,
-            "conversations": {
-                name: {
-                    "turn": turn,
-                    "roles": [*dict.fromkeys(world.conversations[name].roles)],
-                    "terms": {
-                        key: _as_table(kind)
-                        for key, kind in world.conversations[name].terms.items()
-                    },
-                    "max_turns": world.conversations[name].max_turns,
-                }
-                for turn, name in world.conversation_turns.items()
-            },
-        }
+        loaded = world_setup(setup)
+        outline = world_outline(loaded.world, loaded.cast, setup.spec)
         cast = loaded.cast.model_dump(mode="json")
         caps = {} if loaded.caps is None else {"caps": loaded.caps}
         journal.put(CAST, "", {"cast": cast, "world": outline, "lab": loaded.lab} | caps)
@@ -361,7 +315,7 @@ class WorldKind(Kind):
             )
         notes: list[str] = []
         if spec.personas or (loaded.has_models and not loaded.cast.personas):
-            cast, notes = _with_current_models(loaded, setup, folder)
+            cast, notes = with_current_models(source, loaded.cast, setup, folder)
             loaded = replace(loaded, cast=cast)
         kind = copy.copy(self)
         kind.loaded = loaded
@@ -373,7 +327,7 @@ class WorldKind(Kind):
 
     def answer_details(self, journal: Journal, spec: StudySpec, finished: bool) -> AnswerDetails:
         """Count who made the agents' actions, and warn if many of them had to be repaired."""
-        counts, warnings = _count_actions(journal)
+        counts, warnings = count_actions(journal)
         planner = "rules" if spec.method == "auto" else None
         plans = [*journal.all("confirmation").values()]
         facts = SummaryFacts(confirm=plans[-1]["runs"] * plans[-1]["rounds"] if plans else None)
@@ -507,109 +461,3 @@ def _unused_keys(spec: StudySpec, keys: Json) -> Iterator[UnusedKey]:
         yield from unused_settings(spec)
         if spec.stand_ins:
             yield UnusedKey("stand_ins", "only the method auto uses stand-ins", refused=True)
-
-
-def _as_table(action: Action) -> Mapping[str, Any]:
-    if isinstance(action, Text):
-        return {"type": "text", "max_chars": action.max_chars, "description": action.description}
-    return write_variable(action)
-
-
-def _with_current_models(
-    loaded: WorldSetup, setup: Setup, folder: Path
-) -> tuple[CastList, list[str]]:
-    """Return the stored cast with the model settings that its files have now, and notes on that."""
-    stored, spec = loaded.cast, setup.spec
-    try:
-        with loaded.source.within(), PrintsToStderr():
-            current, _, reading_notes = read_cast(
-                loaded.world,
-                spec.personas,
-                spec.agents,
-                spec.model,
-                folder,
-                prompts=setup.prompts,
-                replaced=setup.roles,
-                population=stored.population,
-            )
-    except InputError as error:
-        return stored, [f"The run keeps the cast that it began with, and its models. {error}"]
-    changed, notes = [], []
-
-    def updated(name: str, old: Any, new: Any) -> Any:
-        if RULE in (old, new) or new in (None, old):
-            return old
-        changed.append(name)
-        return new
-
-    def without_sources(personas: Sequence[Any]) -> list[Json]:
-        return [persona.model_dump(exclude={"source"}) for persona in personas]
-
-    by_persona = {(p.role, p.name): p.model for p in current.personas}
-    personas = [
-        p.model_copy(update={"model": updated(p.name, p.model, by_persona.get((p.role, p.name)))})
-        for p in stored.personas
-    ]
-    models = {r: updated(r, old, current.models.get(r)) for r, old in stored.models.items()}
-    if changed:
-        names = ", ".join(changed[:_MAX_AGENTS_NAMED])
-        if len(changed) > _MAX_AGENTS_NAMED:
-            names += f" and {len(changed) - _MAX_AGENTS_NAMED:,} more"
-        notes.append(f"The run takes up the new model settings of {names}.")
-    if without_sources(personas) != without_sources(current.personas) or models != current.models:
-        notes.append("The personas have changed. The run keeps those that it began with.")
-    if changed:
-        notes += [note for note in reading_notes if ADDS_ENDPOINT in note]
-    return stored.model_copy(update={"personas": personas, "models": models}), notes
-
-
-def _count_actions(journal: Journal) -> tuple[AgentCounts, list[str]]:
-    """Return the counts of all the agents' actions, and warnings about roles with many repairs."""
-    deciders, actions, clipped, replaced, summaries = (Counter[str]() for _ in range(5))
-    unsummarised = 0
-    last_cause, substitute = "", "the agent's last action was repeated"
-    for _, played in journal.each(ROUND):
-        for _, move in each_move(played):
-            deciders[move.get("by", RULE)] += 1
-            actions[move["role"]] += 1
-            clipped[move["role"]] += "clipped" in move
-            replaced[move["role"]] += "fallback" in move
-            last_cause = move.get("fallback", last_cause)
-            if summary := move.get("summary"):
-                summaries[summary["by"]] += 1
-                unsummarised += "fallback" in summary
-            if "fallback" in move and "conversation" in move:
-                substitute = "silence or the agent's last action was put"
-
-    def roles_with_many(repairs: Counter[str]) -> str:
-        shares = ((role, count / actions[role]) for role, count in repairs.items())
-        return ", ".join(f"{s:.0%} for {role}" for role, s in shares if s > _REPAIRED_SHARE_TO_WARN)
-
-    warnings = []
-    if roles := roles_with_many(clipped):
-        warnings.append(
-            f"Warning: actions were often out of range and clipped ({roles}), so the ranges shape "
-            "this result as much as the agents do. Check the prompts and the ranges."
-        )
-    if roles := roles_with_many(replaced):
-        warnings.append(
-            f"Warning: replies were often unusable, and {substitute} in their place ({roles}). "
-            f"The result says little about how those agents would act. The last cause: {last_cause}"
-        )
-    if unsummarised > _REPAIRED_SHARE_TO_WARN * summaries.total():
-        warnings.append(
-            f"Warning: for {unsummarised:,} of {summaries.total():,} summaries of agents' memories "
-            "no reply was usable, so only the averages and counts of those rounds were kept."
-        )
-    uses = [StandInUse(**use) for use in journal.all(USE).values()]
-    counts = AgentCounts(
-        actions=actions.total(),
-        by=dict(sorted(deciders.items())),
-        clipped=clipped.total(),
-        fallen_back=replaced.total(),
-        summaries=dict(sorted(summaries.items())),
-        stand_ins=uses[-1] if uses else None,
-        tool_calls=journal.count(TOOL_CALL),
-        tool_errors=sum("error" in call for _, call in journal.each(TOOL_CALL)),
-    )
-    return counts, warnings
