@@ -281,8 +281,8 @@ class CallableParts:
             if not isinstance(value, tuple | list) and hasattr(value, "__dict__"):
                 # A type may name fields that only say how to show results, and alter none.
                 ignored = getattr(kind, "_display_only", ())
-                state = {name: v for name, v in vars(value).items() if name not in ignored}
-                return "object", members + _attributes(kind, state)
+                kept = {name: v for name, v in vars(value).items() if name not in ignored}
+                return "object", members + _attributes(kind, kept)
         else:
             # What cannot be pickled is a live resource, such as a pool or a connection.
             cloudpickle.dumps(value)
