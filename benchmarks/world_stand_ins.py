@@ -34,15 +34,17 @@ from simwright.runtime.worlds import load_world
 from simwright.tools.confirmation.long_runs import RoundOutputs, estimate_long_runs
 
 NOISE = 0.05
+# Seeds below this one, and those from 101 up, were seen while the method was tuned.
+FIRST_SEED = 31
 JUMPS = ("cliff", "oblique", "bonus", "far")
 # Each case's world, its budget, and its seeds with stand-ins. Twice as many are run without.
 CASES = {
-    "supply-600": ("supply", 600, 8),
-    "contest-2000": ("contest", 2000, 8),
+    "supply-600": ("supply", 600, 12),
+    "contest-2000": ("contest", 2000, 12),
     **{name: (name, 600, 6) for name in JUMPS},
     "contest-600": ("contest", 600, 10),
     "supply-2000": ("supply", 2000, 6),
-    "congestion": ("congestion", 400, 2),
+    "congestion": ("congestion", 400, 4),
 }
 # Each pick in a world with a jump is confirmed this often, on fresh runs.
 CONFIRMATIONS = 4
@@ -224,10 +226,10 @@ def measure(case, stand_ins, seed):
 def main(cases):
     keys = [
         {"case": case, "stand_ins": stand_ins, "seed": seed}
-        for seed in range(1, 21)
+        for index, seed in enumerate(range(FIRST_SEED, FIRST_SEED + 40), 1)
         for case in cases
         for stand_ins in (False, True)
-        if seed <= CASES[case][2] * (1 if stand_ins else 2)
+        if index <= CASES[case][2] * (1 if stand_ins else 2)
     ]
     rows, lines = measured("world_stand_ins", keys, measure), []
     for case in cases:

@@ -50,15 +50,18 @@ class _Radii(NamedTuple):
     trusted: float
 
 
-_RADII = (_Radii(0.2, 0.1), _Radii(0.15, 0.08), _Radii(0.12, 0.07), _Radii(0.1, 0.06))
+_RADII = (_Radii(0.2, 0.1), _Radii(0.15, 0.06), _Radii(0.12, 0.04), _Radii(0.1, 0.03))
 # This share of the first cycle's designs comes from the whole space.
 _FIRST_WIDE_SHARE = 0.5
 # Regressions learn most from designs far apart. So while they do for every role, this share of the
 # designs comes from a beta distribution that favours the ends of each range. They need no trust
 # region, and their last design may lie this far from the one that was tested.
 _LINEAR_WIDE_SHARE, _EDGE_SHAPE, _LINEAR_REACH = 0.75, 0.25, 0.25
-# A design beyond the trust region must lead by this many standard errors, over so many rounds.
-_CLEAR_LEAD, _COMPARED_ROUNDS = 2.0, 80
+# A design beyond the trust region is taken if it leads by the first of these standard errors, over
+# so many rounds. If it leads by the second, this share of the next real runs goes to test it.
+_CLEAR_LEAD, _POSSIBLE_LEAD, _COMPARED_ROUNDS, _RIVAL_SHARE = 3.0, 1.3, 120, 0.3
+# The trust region doubles if a move crosses this share of it, at this cosine to the last move.
+_FULL_MOVE, _SAME_WAY = 0.7, 0.8
 # In a world with memory, this many trajectories each play one design after another.
 _TRAJECTORIES, _ONE_SHOT_BATCH = 4, 32
 # A run has one round for so many of the search's, within these bounds.
@@ -217,6 +220,9 @@ class StandInSearch(GeneratorOptimizer):
         elif self._latest["is_linear"]:
             wide = int(_LINEAR_WIDE_SHARE * count)
             points[:wide] = betaincinv(_EDGE_SHAPE, _EDGE_SHAPE, unit[:wide])
+        elif rival := self._latest.get("rival"):
+            (low, high), near = self._box(rival, _RADII[-1].sampled), int(_RIVAL_SHARE * count)
+            points[:near] = low + unit[:near] * (high - low)
         return [self._relaxed.nearest_design(point) for point in points]
 
     @property
@@ -242,23 +248,43 @@ class StandInSearch(GeneratorOptimizer):
             return {"obstacle": obstacle}
         summary = stand_ins.summary()
         effort = _FINAL_EFFORT if is_last and not failure else 1
+        plans: Json = {}
         if summary["is_linear"]:
             search, reach = self._search(self._space, tested, effort * _QUICK_ROUNDS), _LINEAR_REACH
         else:
-            rival = self._search(self._space, self._best_real[1], _QUICK_ROUNDS)
-            centre = rival.recommend().design if self._clearly_leads(rival, results) else tested
-            rounds = max(
-                min(self._task.rounds, _MAX_ROUNDS, _MAX_MOVES // stand_ins.agents), _QUICK_ROUNDS
-            )
-            search = self._search(self._trust_region(centre), centre, effort * rounds)
-            reach = self._radii.sampled
+            (search, plans), reach = self._cautious_search(results, effort), self._radii.sampled
         best, doubt = search.recommend(), ""
         if not self._is_within(reach, tested, [best.design])[0]:
             doubt = "their best design kept moving away from where they had been tested"
         elif stand_ins.unfamiliar_share(best.design, search.state) > _MAX_UNFAMILIAR:
             doubt = "at their best design they met situations that no real agent had been in"
         found = {"design": best.design, "value": best.value, "settling": search.settling}
-        return found | summary | {"failure": failure, "doubt": doubt}
+        return found | summary | plans | {"failure": failure, "doubt": doubt}
+
+    def _cautious_search(
+        self, results: Sequence[Result], effort: int
+    ) -> tuple[BranchingTrustRegion, Json]:
+        """Search the whole space, and then a trust region around the better design.
+
+        Also return what the next cycle needs: any `rival` to test, the `move`, and the `stretch` of
+        its trust region.
+        """
+        rival = self._search(self._space, self._best_real[1], _QUICK_ROUNDS)
+        lead, distant = self._lead(rival, results), rival.recommend().design
+        centre = distant if lead > _CLEAR_LEAD else self._best.design
+        stretch = 1 if lead > _CLEAR_LEAD else self._latest.get("stretch", 1)
+        radius = stretch * self._radii.trusted
+        rounds = min(self._task.rounds, _MAX_ROUNDS, _MAX_MOVES // self._stand_ins.agents)
+        region = self._trust_region(centre, radius)
+        search = self._search(region, centre, effort * max(rounds, _QUICK_ROUNDS))
+        before, after = self._space.encode([centre, search.recommend().design])
+        move, last = after - before, np.array(self._latest.get("move", 0 * before))
+        goes_on = move @ last > _SAME_WAY * np.linalg.norm(move) * np.linalg.norm(last)
+        return search, {
+            "rival": distant if _POSSIBLE_LEAD < lead <= _CLEAR_LEAD else None,
+            "move": move.tolist(),
+            "stretch": 2 * stretch if goes_on and abs(move).max() > _FULL_MOVE * radius else 1,
+        }
 
     def _search(self, space: Space, start: Design, rounds: int) -> BranchingTrustRegion:
         """Run `auto` in the world that the stand-ins play."""
@@ -273,10 +299,10 @@ class StandInSearch(GeneratorOptimizer):
             rounds -= rounds_in(requests)
         return search
 
-    def _trust_region(self, centre: Design) -> Space:
+    def _trust_region(self, centre: Design, radius: float) -> Space:
         """Return the part of the space in which a search on stand-ins may move from `centre`."""
         space = self._space
-        lows, highs = map(space.to_values, self._box(centre, self._radii.trusted))
+        lows, highs = map(space.to_values, self._box(centre, radius))
         variables = dict(space.variables)
         for name, variable in variables.items():
             if isinstance(variable, Real | Integer):
@@ -287,8 +313,8 @@ class StandInSearch(GeneratorOptimizer):
                 variables[name] = replace(variable, low=low, high=high)
         return Space(variables, space.constraints)
 
-    def _clearly_leads(self, rival: BranchingTrustRegion, results: Sequence[Result]) -> bool:
-        """Return whether a search's design beats the current one by more than the data leave open.
+    def _lead(self, rival: BranchingTrustRegion, results: Sequence[Result]) -> float:
+        """Return by how many standard errors a search's design beats the current one.
 
         A search of the whole space is drawn to wherever the stand-ins happen to be too hopeful.
         """
@@ -298,17 +324,18 @@ class StandInSearch(GeneratorOptimizer):
         scores: list[Floats] = []
         for result in self._stand_ins.play(requests, self._seed):
             if not result.ok:
-                return not scores
+                return -math.inf if scores else math.inf
             targets = np.array([result.arrays[name][rounds // 4 :] for name in problem.targets])
             point = self._space.encode([result.request.design])[0]
-            scores.append(problem.scores(point, targets.T).mean(axis=0))
-        current, found = scores
-        if current[1:].max(initial=0) > found[1:].max(initial=0):
-            return True
+            scores.append(problem.scores(point, targets.T))
+        current, found = (series.mean(axis=0)[1:].max(initial=0) for series in scores)
+        if current > found:
+            return math.inf
+        gains = scores[0][:, 0] - scores[1][:, 0]
         counts = [self._is_within(_RADII[0].sampled, d, self._played).sum() for d in designs]
         noise = agents_noise(problem, results, self._stand_ins)
-        error = noise * math.sqrt(sum(1 / max(count, 1) for count in counts))
-        return bool(current[0] - found[0] > _CLEAR_LEAD * error)
+        variance = noise**2 * sum(1 / max(count, 1) for count in counts) + gains.var() / len(gains)
+        return float(gains.mean() / math.sqrt(variance + 1e-300))
 
     def _shown_run(self) -> Request:
         """Return a run of the stand-ins at the last design, which shows the user how they play."""
