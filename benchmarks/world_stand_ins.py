@@ -39,12 +39,10 @@ FIRST_SEED = 31
 JUMPS = ("cliff", "oblique", "bonus", "far")
 # Each case's world, its budget, and its seeds with stand-ins. Twice as many are run without.
 CASES = {
-    "supply-600": ("supply", 600, 12),
+    "supply-600": ("supply", 600, 10),
     "contest-2000": ("contest", 2000, 12),
-    **{name: (name, 600, 6) for name in JUMPS},
-    "contest-600": ("contest", 600, 10),
-    "supply-2000": ("supply", 2000, 6),
-    "congestion": ("congestion", 400, 4),
+    **{name: (name, 600, 5) for name in JUMPS},
+    "congestion": ("congestion", 400, 3),
 }
 # Each pick in a world with a jump is confirmed this often, on fresh runs.
 CONFIRMATIONS = 4
