@@ -123,6 +123,24 @@ def test_the_real_agents_take_over_if_they_read_free_text():
     assert answer.design["price"] == pytest.approx(4, abs=0.5)
 
 
+def test_the_real_agents_take_over_if_the_stand_ins_keep_failing_their_tests():
+    def answer(prompt):
+        return {"amount": steady.answer(prompt)["amount"] * next(appetites, 1)}
+
+    # The buyer's appetite grows with each of the first three cycles, whose rounds these are. So
+    # nothing that the stand-ins have learned foretells the next real runs.
+    steady, appetites = buyer(), iter(np.repeat([1e-6, 1e-4, 1e-2], [22, 14, 12]))
+    model = FunctionModel(answer=answer, asked=[])
+    with without_report():
+        found = sw.optimize(market(), model=model, **STUDY)
+    use = found.agents.stand_ins
+    assert "mispredicted revenue" in use.dropped
+    assert (use.tests, use.tests_passed, use.calls_saved) == (3, 0, 0)
+    assert any(f"dropped after {use.real_rounds} rounds" in note for note in found.notes)
+    assert found.agents.by == {"scripted": 240}
+    assert found.design["price"] == pytest.approx(4, abs=0.5)
+
+
 def test_the_plan_says_why_the_real_agents_play():
     def tool() -> int:
         """Count the stock."""
