@@ -234,6 +234,14 @@ def test_a_paused_experiment_says_that_python_must_continue_it():
     assert (run(model, out="out").winner, len(model.asked)) == ("good", 16)
 
 
+def test_a_scorer_that_is_named_beside_a_file_gets_the_same_replies_as_one_named_in_it():
+    Path("score.py").write_text("def score(reply, case):\n    return len(reply['answer'])\n")
+    Path("experiment.toml").write_text('task = "custom"\n')
+    model = FunctionModel(answer=lambda _: '{"answer": "four"}')
+    result = run(model, path="experiment.toml", scorer="score.py:score")
+    assert [contender.score for contender in result.contenders] == [4, 4]
+
+
 def test_an_experiment_of_the_first_release_takes_another_contender():
     shutil.copytree(Path(__file__).parents[1] / "fixtures/format-1/experiment", "old")
     stored = json.loads(Path("old/finished/result.json").read_text())

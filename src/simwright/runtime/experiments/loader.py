@@ -26,6 +26,7 @@ from simwright.runtime.experiments.judging import count_judgements, judge_output
 from simwright.runtime.experiments.plan import QUESTION, ExperimentPlan
 from simwright.runtime.experiments.spec import (
     FREE_TEXT,
+    FUNCTION_LABEL,
     MAX_TRIALS,
     ExperimentSpec,
     read_experiment_file,
@@ -87,7 +88,9 @@ def _merged_keys(in_file: Json, overrides: Json) -> Json:
         del overrides["improve"]
     keys = merged(keys, {"model": None if only_cap else model}) | _with_plain_paths(overrides)
     is_custom = keys.get("task", "custom") == "custom"
-    return {"reply": FREE_TEXT, **keys} if is_custom and "scorer" not in in_file else keys
+    is_function = str(keys.get("scorer")).startswith(FUNCTION_LABEL)
+    names_scorer = "scorer" in in_file or (in_file and "scorer" in keys and not is_function)
+    return {"reply": FREE_TEXT, **keys} if is_custom and not names_scorer else keys
 
 
 def _with_plain_paths(value: Any) -> Any:

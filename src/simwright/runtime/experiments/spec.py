@@ -208,8 +208,8 @@ class ExperimentSpec(BaseModel):
     case, and returns a number or a dict of them."""
     reply: Annotated[str | dict[str, Any], BeforeValidator(_reply_form)] = {"answer": "text"}
     """For a custom task: `"text"` for free text, or a table that gives each field of a JSON reply
-    as `"text"`, `"number"`, `"integer"`, `"boolean"`, `"texts"` or a list of options. Unless an
-    experiment file names a `scorer`, the default is `"text"`."""
+    as `"text"`, `"number"`, `"integer"`, `"boolean"`, `"texts"` or a list of options. The default
+    is `"text"`, unless the experiment has a file and its `scorer` is a file too."""
     judge: Annotated[JudgeSpec | None, _table_with("criteria")] = None
     """For a custom task: the `[judge]` table, or only its `criteria`."""
     improve: Annotated[ImproveSpec | None, _table_with("prompt")] = None
