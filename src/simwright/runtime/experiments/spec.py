@@ -161,7 +161,7 @@ class ExperimentSpec(BaseModel):
     """The files or folders of cases. Discovery, planning and chat default to `"shipped"`. In
     Python it may also be a list of dicts or a data frame."""
     replications: Count = Field(default=3, ge=1, le=MAX_REPLICATIONS)
-    """The trials of each contender on each case. With `improve` and one case, the default is 30."""
+    """The trials of each contender on each case. With `improve` and one case, the default is 25."""
     seed: Count = 0
     """Every other seed derives from this."""
     adaptive: bool = False
