@@ -212,7 +212,7 @@ def claims(scores):
                 bayesian_lead,
             ),
             by_problem(
-                "Replicas with a skeleton have a lower test error than one network",
+                "A skeleton lets replicas learn from few rows (test error, against one network)",
                 "No figure",
                 replica_error,
             ),
