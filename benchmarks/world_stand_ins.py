@@ -40,6 +40,8 @@ JUMPS = ("cliff", "oblique", "bonus", "far")
 # Each case's world, its budget, and its seeds with stand-ins. Twice as many are run without.
 CASES = {
     "supply-600": ("supply", 600, 10),
+    "supply-2000": ("supply", 2000, 8),
+    "contest-600": ("contest", 600, 10),
     "contest-2000": ("contest", 2000, 12),
     **{name: (name, 600, 5) for name in JUMPS},
     "congestion": ("congestion", 400, 3),
