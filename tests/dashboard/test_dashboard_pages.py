@@ -106,6 +106,15 @@ def test_rule_based_agents_are_labelled_beside_their_results(stored):
     assert "Agents played by rules, scripted" in stored.get("overview", run="agents/finished").text
 
 
+def test_a_play_is_not_shown_as_advice(tmp_path):
+    with without_report():
+        assert simwright("play", "contest", "--rounds", 4, "--out", tmp_path / "play").code == 0
+    with dashboard_of(tmp_path) as client:
+        text = client.get("overview", run="play").text
+    assert "The design that is played" in text
+    assert "Maximise" not in text
+
+
 def test_the_download_is_the_export(stored):
     exported = simwright("export", stored.server.folder / FINISHED).out
     assert stored.get("export", run=FINISHED).body == exported

@@ -46,6 +46,7 @@ def test_it_needs_no_file_and_no_folder():
     result = run(model)
     assert (result.winner, list(Path().iterdir())) == ("good", [])
     assert sorted(model.asked)[0] == "Double 1"
+    assert "good" in sw.summarize(result).splitlines()[0]
     frame = pickle.loads(pickle.dumps(result)).frame()
     assert frame.groupby("contender")["score"].mean().to_dict() == {"good": 1, "bad": 0}
     first = frame.iloc[0]
@@ -140,6 +141,7 @@ def test_a_bad_json_case_is_named(text, said):
     ("keys", "said"),
     [
         ({"prompts": PROMPTS | {"bad": "Guess {n}"}}, "double braces"),
+        ({"prompts": PROMPTS | {"bad": "{n}"}}, "double braces"),
         ({"cases": ["What is 2 + 2?", "And 3 + 3?"]}, "give it as a dict"),
         ({"cases": {"n": [1, 2]}}, "a dict for each case"),
         ({"cases": [{"n": object()}]}, "case 1: .* cannot be stored"),

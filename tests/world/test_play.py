@@ -179,6 +179,13 @@ def test_model_calls_are_estimated_first_capped_and_never_repeated():
     assert simwright("replay", "run").code == 0
 
 
+def test_the_summary_of_a_paused_run_says_why_it_paused():
+    with ScriptedServer(scripted_agent) as server:
+        model = {"name": "scripted", "base_url": server.url, "max_calls": 0}
+        paused = sw.play("contest", rounds=3, model=model)
+    assert "max_calls is 0" in sw.summarize(paused)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

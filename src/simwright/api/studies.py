@@ -30,6 +30,8 @@ from simwright.runtime.setup import load_study, merged, prepare
 if TYPE_CHECKING:
     from langchain_core.runnables import RunnableConfig
 
+    from simwright.runtime.experiments.results import ExperimentResult
+
 
 @lists_keys
 def optimize(
@@ -295,13 +297,19 @@ def replay(
         return replay_study(as_path(folder, "folder").absolute(), display, world)
 
 
-def summarize(answer: Answer) -> str:
-    """Return an answer as the text that `simwright run` prints, with its notes and warnings.
+def summarize(answer: "Answer | ExperimentResult") -> str:
+    """Return an answer as the text that the command prints, with its notes and warnings.
 
     Args:
-        answer: The answer of a run of any kind.
+        answer: The answer of a run of any kind, or the result of an experiment.
     """
-    return summarise(answer)
+    if isinstance(answer, Answer):
+        text = summarise(answer)
+    else:
+        from simwright.report.experiments.summary import summarise as summarise_experiment
+
+        text = summarise_experiment(answer)
+    return f"{text}\n{answer.message}" if answer.message else text
 
 
 def run_setup(

@@ -53,6 +53,7 @@ class Summary:
     # The causes of an experiment's failures, each with its count.
     trial_failures: list[tuple[str, int]] = field(default_factory=list)
     elapsed: float = 0.0
+    optimises: bool = True
 
     @classmethod
     def of_error(cls, message: str) -> "Summary":
@@ -164,12 +165,14 @@ def summarise_journal(journal: Journal, folder: Path, follower: RunFollower) -> 
     run, (done, failed) = follower.study(journal), journal.count_ended()
     stored = run.records("answer").get("") or {}
     state = run.status
-    goals = (_goal(run.labels.label(name), maximize) for name, maximize in run.spec.objectives)
+    presenter = presenter_of(run)
+    objectives = run.spec.objectives if presenter.optimises else ()
+    goals = (_goal(run.labels.label(name), maximize) for name, maximize in objectives)
     return Summary(
         state,
         run.with_resume_advice(stored.get("message", ""), folder),
         run.kind.name,
-        " · ".join(filter(None, [*goals, presenter_of(run).players()])),
+        " · ".join(filter(None, [*goals, presenter.players()])),
         run.unit,
         done,
         run.segment.budget if run.spec.has_budget else 0,
@@ -177,6 +180,7 @@ def summarise_journal(journal: Journal, folder: Path, follower: RunFollower) -> 
         run,
         _brief_answer(run, stored) if state == "finished" else None,
         elapsed=(journal.get(CLOCK, f"{run.segment.index}/") or {}).get("seconds", 0.0),
+        optimises=presenter.optimises,
     )
 
 

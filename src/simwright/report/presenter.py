@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from simwright.core.answer import Answer
 from simwright.core.contract import Recommendation
@@ -82,6 +82,9 @@ class Page:
 
 class Presenter:
     """Presents a run with the shared parts alone. A kind overrides what it adds to."""
+
+    # Whether the answer's design was chosen by the run, and not given to it.
+    optimises: ClassVar[bool] = True
 
     def __init__(self, run: Run) -> None:
         self.run = run

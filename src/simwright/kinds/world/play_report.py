@@ -22,6 +22,8 @@ _BRANCHES = {"main": "The design", "baseline": "The baseline"}
 class PlayPresenter(WorldPresenter):
     """Presents a world that was played at one design."""
 
+    optimises = False
+
     @staticmethod
     def summary(answer: Answer) -> list[str]:
         """State the design, each output's estimate, what its interval means, and the groups."""

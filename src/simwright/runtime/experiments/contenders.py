@@ -142,7 +142,8 @@ def build_contenders(spec: ExperimentSpec) -> tuple[list[Contender], list[str]]:
 
 def _read_variant(task: str, source: str, folder: Path, notes: list[str]) -> PromptSet:
     path, is_written = folder / source, is_written_prompt(source)
-    if not is_written and len(source.split()) > 1 and not os.path.exists(path):  # noqa: PTH110 - this one never raises
+    looks_written = len(source.split()) > 1 or "{" in source
+    if not is_written and looks_written and not os.path.exists(path):  # noqa: PTH110 - this one never raises
         raise InputError(
             f"there is no file {source!r:.80}. If that is the prompt itself, it needs a field of "
             "the case in double braces, such as {{ question }}."
