@@ -10,9 +10,10 @@ install: .venv/.base
 demo: .venv/.base
 	$(BIN)/simwright demo
 
+# Many tests wait for other processes, so three workers keep two cores busy.
 test: .venv/.extra-test
 	$(BIN)/python -m compileall -q src agents graphs tools prompts
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 test-live: .venv/.extra-test .venv/.extra-live
 	tests/live/setup.sh
