@@ -142,7 +142,7 @@ def test_the_journal_is_read_once_and_the_connection_is_kept(records, monkeypatc
         assert server.connections == 0
         for key in range(6):
             ask(models.client(server.settings(name=f"model {key % 2}")), key)
-    assert (reads, server.connections) == (["model_call", "lost_request"], 1)
+    assert (reads, server.connections) == (["tool_call", "model_call", "lost_request"], 1)
     assert [body["model"] for body in server.requests] == ["model 0", "model 1"] * 3
 
 

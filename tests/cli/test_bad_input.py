@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from simwright.runtime.study_file import read_study_file
 from support.commands import STUDY, add_keys, edit, simwright
 
 X = 'x = { type = "real", low = 0, high = 1 }'
@@ -227,3 +228,12 @@ def test_a_constraint_on_a_slip_for_a_variable(name, meant):
     edit("study.toml", X, f"{X}\nday{X[1:]}\n{mix}")
     add_keys(f'constraints = ["{name} <= 0.3"]')
     assert f"Did you mean {meant!r}?" in refused("check", "study.toml")
+
+
+@pytest.mark.parametrize("table", ["simulator", "baseline", "start"])
+def test_only_a_way_of_drawing_people_is_taken_for_the_study_s_population(tmp_path, table):
+    path = tmp_path / "study.toml"
+    path.write_text(f"[{table}]\npopulation = 200\n")
+    assert read_study_file(path) == ({table: {"population": 200}}, [])
+    path.write_text(f'[{table}]\npopulation = "once"\n')
+    assert read_study_file(path)[0] == {table: {}, "population": "once"}

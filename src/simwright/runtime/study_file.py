@@ -73,6 +73,9 @@ def _is_top_level(keys: Json, at: list[str], key: str, value: Any) -> bool:
     if key == "encoding" and not _is_encoding(value):
         # Simulators and methods have options of this name, such as encoding = "one-hot".
         return False
+    if key == "population" and value not in ("once", "each round"):
+        # A world's option, a variable or a method's setting may be called population too.
+        return False
     if at == ["tree"]:
         return key in _NOT_TREE_OPTIONS
     if len(at) == 1 and at[0] in _VARIABLE_TABLES:
