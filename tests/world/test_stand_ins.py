@@ -11,13 +11,17 @@ import pytest
 
 import simwright as sw
 from simwright.agents.worlds.bargaining import bargaining
+from simwright.core.contract import Recommendation, Result
+from simwright.core.rounds import WorldTask
 from simwright.graphs.world.graph import describe
 from simwright.kinds.world.report import WorldPresenter
 from simwright.kinds.world.stand_in_use import why_no_stand_ins
 from simwright.runtime.journal import Journal
 from simwright.runtime.setup import prepare
 from simwright.tools.world.imitation import Example, Imitation
+from simwright.tools.world.settings import WorldAutoSettings
 from simwright.tools.world.stand_in_checks import mispredicts
+from simwright.tools.world.stand_in_search import StandInSearch
 from simwright.tools.world.unread_text import depends_on_text
 from support.commands import without_report
 from support.function_model import FunctionModel
@@ -139,6 +143,27 @@ def test_the_real_agents_take_over_if_the_stand_ins_keep_failing_their_tests():
     assert any(f"dropped after {use.real_rounds} rounds" in note for note in found.notes)
     assert found.agents.by == {"scripted": 240}
     assert found.design["price"] == pytest.approx(4, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("current_wait", "distant_wait", "leads"),
+    [(None, None, False), (None, 0, True), (0, None, False), (0, 2, False), (3, 2, True)],
+)
+def test_a_distant_design_that_fails_or_breaks_a_limit_more_does_not_lead(
+    current_wait, distant_wait, leads
+):
+    def run(request, wait):
+        if wait is None:
+            return Result(request, "failed")
+        outputs = {"revenue": request.design["price"], "wait": wait}
+        return Result(request, arrays={k: np.full(request.steps, v) for k, v in outputs.items()})
+
+    keys = {"variables": {"price": sw.Real(0, 6)}, "maximize": "revenue", "budget": 50}
+    problem = prepare(keys | {"constraints": ["wait <= 1"]}, lambda design, seed: 0).problem
+    stand_ins = mock.Mock(play=lambda asked, _: [*map(run, asked, (current_wait, distant_wait))])
+    task = WorldTask(problem, {"price": 1}, 300, stand_ins=stand_ins)
+    rival = mock.Mock(settling=0, recommend=lambda: Recommendation({"price": 5}))
+    assert (StandInSearch(task, WorldAutoSettings(), 0)._lead(rival, []) > 0) == leads
 
 
 def test_the_plan_says_why_the_real_agents_play():

@@ -322,15 +322,17 @@ class StandInSearch(GeneratorOptimizer):
         rounds = max(_COMPARED_ROUNDS, 4 * (rival.settling or 0))
         requests = [Request(design, 1, 0, rival.state, rounds) for design in designs]
         scores: list[Floats] = []
-        for result in self._stand_ins.play(requests, self._seed):
-            if not result.ok:
-                return -math.inf if scores else math.inf
+        played = self._stand_ins.play(requests, self._seed)
+        if not all(result.ok for result in played):
+            return math.inf if played[1].ok else -math.inf
+        for result in played:
             targets = np.array([result.arrays[name][rounds // 4 :] for name in problem.targets])
             point = self._space.encode([result.request.design])[0]
             scores.append(problem.scores(point, targets.T))
         current, found = (series.mean(axis=0)[1:].max(initial=0) for series in scores)
-        if current > found:
-            return math.inf
+        if current != found:
+            # The design that is nearer to meeting the limits leads, whatever the objective.
+            return math.copysign(math.inf, current - found)
         gains = scores[0][:, 0] - scores[1][:, 0]
         counts = [self._is_within(_RADII[0].sampled, d, self._played).sum() for d in designs]
         noise = agents_noise(problem, results, self._stand_ins)
