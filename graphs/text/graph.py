@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
+from simwright.agents.models.tokens import CHARS_PER_TOKEN
 from simwright.core.contract import Request, Result
 from simwright.core.variables import Design
 from simwright.graphs.confirm import paired_answer, replicate_with_baseline, require_results
@@ -19,7 +20,7 @@ from simwright.graphs.workflow import GraphStart
 from simwright.runtime.kind import Setup
 
 # The usual tokens of the proposer's prompt and of its reply, apart from the text itself.
-PROMPT_TOKENS, REPLY_TOKENS, CHARS_PER_TOKEN = 1200, 60, 4
+PROMPT_TOKENS, REPLY_TOKENS = 1200, 60
 
 
 def confirm(context: TextContext, state: TextState) -> TextState:

@@ -233,6 +233,7 @@ def test_a_program_gets_the_text_unchanged_in_its_arguments_and_files():
     [
         (["sh", "-c", "echo {notice}"], {}, "could be run as code"),
         (["sh", "-c", "{notice}"], {}, "could be run as code"),
+        (["ssh", "127.0.0.1", "simulate", "{notice}"], {}, "could be run as code"),
         (["{notice}"], {}, "could be run as code"),
         (["sh", "in.sh"], {"sh": "echo {{notice}}"}, "in.sh, line 1: the text notice would be"),
         (["cat", "in.yaml"], {"yaml": "a: '{{notice}}'"}, "Use double quotes"),

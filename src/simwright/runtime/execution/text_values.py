@@ -14,6 +14,8 @@ _INTERPRETER = re.compile(
     r"(?i)(?:(?:ba|da|z|k|c|tc|fi|pw)?sh|python[\d.]*|pypy3?|perl|ruby|node|deno|php|lua|julia|r"
     r"|rscript|g?awk|sed|octave|matlab|powershell|cmd|env|eval|xargs|sudo)(?:\.exe)?"
 )
+# These join all of their later arguments into one line for a shell.
+_REMOTE_SHELL = re.compile(r"(?i)(?:ssh|rsh|plink)(?:\.exe)?")
 _OPTION = re.compile(r"-.*|/\w", re.DOTALL)
 _OPTION_NAME = re.compile(r"(?:[\w.-]+=)?")
 # Formats whose quoted strings are written as in JSON.
@@ -28,6 +30,8 @@ def is_plain_argument(command: Sequence[str], index: int, name: str) -> bool:
     if not index or not placeholder or after or not _OPTION_NAME.fullmatch(before):
         return False
     receivers = [argument for argument in command[:index] if not _OPTION.fullmatch(argument)]
+    if any(_REMOTE_SHELL.fullmatch(PurePath(argument).name) for argument in receivers):
+        return False
     return not (receivers and _INTERPRETER.fullmatch(PurePath(receivers[-1]).name))
 
 
