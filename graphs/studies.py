@@ -218,8 +218,7 @@ def publish(run: Run, folder: Path | None) -> Answer:
         try:
             write_atomically(folder / RESULT, answer.model_dump_json(indent=2) + "\n")
             if answer.status == "finished":
-                for name, text in presenter_of(run).files().items():
-                    write_atomically(folder / name, text)
+                presenter_of(run).write_files(folder)
             write_report(run, folder)
         except OSError as error:
             note = f"The result and report could not be written to {folder}: {error.strerror}."

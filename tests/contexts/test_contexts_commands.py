@@ -4,8 +4,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
 import simwright as sw
+from simwright.kinds.contexts import policy_file
 from support.commands import exported, simwright, without_report
 
 MODEL = """
@@ -127,3 +129,21 @@ def test_decide_saves_what_it_simulates_by_sample(tmp_path):
     assert simwright(*arguments, *simulating).json["replications"] == 60
     assert simwright(*arguments).json["doubt"] < before["doubt"] / 1.5
     assert "are for simulating" in simwright(*arguments, "--save").err
+
+
+def test_a_resume_keeps_saved_decisions_and_locks_out_other_saves(tmp_path, monkeypatch):
+    run, held = Path(shutil.copytree("run", tmp_path / "run")), []
+    simulating = "--study", "study.toml", "--budget", "20", "--save"
+    assert simwright("decide", run / "policy.json", "sky=wet", "demand=3", *simulating).code == 0
+    saved, write = policy_file.read_policy(run).saved, policy_file.write_atomically
+
+    def write_if_locked(path, text):
+        with pytest.raises(TimeoutError):
+            FileLock(run / ".policy.json.lock").acquire(timeout=0)
+        held.append(path)
+        write(path, text)
+
+    monkeypatch.setattr(policy_file, "write_atomically", write_if_locked)
+    with without_report():
+        assert simwright("resume", run).code == 0
+    assert (len(held), len(saved), policy_file.read_policy(run).saved) == (1, 1, saved)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -122,9 +123,8 @@ class Presenter:
         """Return the design that the method now recommends, if it journals one as it goes."""
         return None
 
-    def files(self) -> dict[str, str]:
-        """Return the text of further files for a finished run's folder, by file name."""
-        return {}
+    def write_files(self, folder: Path) -> None:
+        """Write any further files that belong in a finished run's folder."""
 
     def explanation(self) -> list[str]:
         """Return the lines that the kind adds to the study tools' explanation of its answer."""

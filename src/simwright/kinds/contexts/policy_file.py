@@ -43,9 +43,7 @@ def write_policy(policy: LearnedPolicy, path: Path, *, replace: bool = True) -> 
             if policy.saved or path.is_file():
                 # The lock would create a folder that is missing.
                 path.parent.stat()
-                stack.enter_context(
-                    acquire_lock(path.with_name(f".{path.name}.lock"), _LOCK_SECONDS)
-                )
+                stack.enter_context(_locked(path))
             earlier = _policy_in(path)
             if earlier and _offline_part(earlier) == _offline_part(policy):
                 policy = earlier.with_saved(policy.saved)
@@ -69,14 +67,18 @@ def write_policy(policy: LearnedPolicy, path: Path, *, replace: bool = True) -> 
     return policy
 
 
-def run_policy_text(policy: Json, folder: Path | None) -> str:
-    """Return the text for a run's folder, with the decisions that were saved into its last one."""
-    earlier = _policy_in(folder / POLICY_FILE) if folder else None
-    if not earlier or not earlier.saved:
-        return policy_text(policy)
-    learned = LearnedPolicy.model_validate(policy)
-    saved = earlier.saved if earlier.problem == learned.problem else []
-    return policy_text(learned.with_saved(saved).model_dump(mode="json"))
+def write_run_policy(policy: Json, path: Path) -> None:
+    """Write a run's policy, with the decisions that were saved into its last one."""
+    with _locked(path) if path.is_file() else contextlib.nullcontext():
+        if (earlier := _policy_in(path)) and earlier.saved:
+            learned = LearnedPolicy.model_validate(policy)
+            saved = earlier.saved if earlier.problem == learned.problem else []
+            policy = learned.with_saved(saved).model_dump(mode="json")
+        write_atomically(path, policy_text(policy))
+
+
+def _locked(path: Path) -> contextlib.AbstractContextManager[object]:
+    return acquire_lock(path.with_name(f".{path.name}.lock"), _LOCK_SECONDS)
 
 
 def _policy_in(path: Path) -> LearnedPolicy | None:

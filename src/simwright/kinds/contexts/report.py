@@ -5,6 +5,7 @@ Printing a summary needs neither SciPy nor matplotlib, so their users are import
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -83,13 +84,12 @@ class ContextsPresenter(Presenter):
         changes = _policy_changes(self.run, answer, answer.contexts)
         return replace(page, sections=sections, values=values, changes=changes)
 
-    def files(self) -> dict[str, str]:
-        """Return `policy.json`."""
-        from simwright.kinds.contexts.policy_file import POLICY_FILE, run_policy_text
+    def write_files(self, folder: Path) -> None:
+        """Write `policy.json`."""
+        from simwright.kinds.contexts.policy_file import POLICY_FILE, write_run_policy
 
-        record = self.run.records(ContextsKind.name).get(POLICY_KEY)
-        folder = self.run.journal.folder
-        return {POLICY_FILE: run_policy_text(record["value"], folder)} if record else {}
+        if record := self.run.records(ContextsKind.name).get(POLICY_KEY):
+            write_run_policy(record["value"], folder / POLICY_FILE)
 
     def recommend(self) -> Recommendation | None:
         """Return the alternative that is best so far over all contexts, if any has worked."""
