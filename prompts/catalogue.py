@@ -145,7 +145,7 @@ _REMEMBERED = {
             | {"means": AnyKeyMapping(price=2.5), "tallies": AnyKeyMapping(mood={"glad": 9})}
         ],
     },
-    "conversations": {"shown": [], "left_out": 0},
+    "conversations": {"you": "buyer", "shown": [], "left_out": 0},
 }
 _MARKET = {"description": "A market.", "objective": "welfare", "meaning": "in all"}
 _TEXT = {
