@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-live test-lowest test-physics test-server serve lint format docs papers
+.PHONY: install demo test test-integration test-live test-lowest test-physics test-server serve lint format docs papers
 
 install: .venv/.base
 
@@ -14,6 +14,9 @@ demo: .venv/.base
 test: .venv/.extra-test
 	$(BIN)/python -m compileall -q src agents graphs tools prompts
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+test-integration: .venv/.extra-test
+	$(BIN)/pytest -m integration --numprocesses 2 --dist worksteal
 
 test-live: .venv/.extra-test .venv/.extra-live
 	tests/live/setup.sh

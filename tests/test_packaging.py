@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.integration
+
 ROOT = Path(__file__).parents[1]
 PACKAGES = {"src/simwright": "", "agents": "agents", "graphs": "graphs"}
 PACKAGES |= {"tools": "tools", "prompts": "prompts"}

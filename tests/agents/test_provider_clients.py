@@ -20,6 +20,8 @@ from support.memory_records import MemoryRecords
 from support.scripted_server import ScriptedServer
 from support.small_world import market
 
+pytestmark = pytest.mark.integration
+
 KEY = "made-up-4-this-test-0123456789"
 PLACE = CallContext("here", 0)
 # Each role reads its own fields from this reply.

@@ -12,6 +12,8 @@ import simwright as sw
 from simwright.runtime.kind import KINDS
 from simwright.runtime.spec import StudySpec
 
+pytestmark = pytest.mark.integration
+
 NOTEBOOK = Path(__file__).parents[2] / "examples" / "notebook" / "clinic.ipynb"
 KEYS = {*StudySpec.model_fields, "timeout", "deterministic"} - {"format"}
 OF_ONE_KIND = {key for entry in KINDS.values() for key in entry.keys}

@@ -26,6 +26,8 @@ from support import loopback
 from support.dask_cluster import dask_cluster
 from support.waiting import alive, numbers_in, wait_until
 
+pytestmark = pytest.mark.integration
+
 MODEL = """
 import os
 import rates

@@ -17,6 +17,8 @@ from support.scripted_server import ScriptedServer
 from support.toolbox import CLINIC, STUDY
 from support.waiting import alive, numbers_in, wait_until
 
+pytestmark = pytest.mark.integration
+
 NOISY = CLINIC.replace('open("imported', 'NOISE\nopen("imported').replace(
     "    rng,", "    NOISE\n    rng,"
 )
